@@ -1,0 +1,1 @@
+//! A virtual machine monitor to embed in Rust programs.
