@@ -1,0 +1,97 @@
+//! One request: a descriptor chain, checked and resolved to host addresses.
+
+use smallvec::SmallVec;
+use virtio_queue::DescriptorChain;
+use vm_memory::GuestMemoryBackend;
+
+use crate::buffers::Segment;
+use crate::{Buffers, Fault, Memory, Queue};
+
+/// The most buffers in one request, which is also what one vectored system call takes.
+pub const MAX_SEGMENTS: usize = 1024;
+
+/// Where a request's bytes are: the readable segments, then the writable ones.
+pub(crate) struct Layout {
+    head: u16,
+    segments: SmallVec<[Segment; 4]>,
+    readable: usize,
+}
+
+impl Layout {
+    pub(crate) fn resolve(chain: DescriptorChain<&Memory>, memory: &Memory) -> Result<Self, Fault> {
+        let mut layout = Self { head: chain.head_index(), segments: SmallVec::new(), readable: 0 };
+        let (mut writing, mut ended) = (false, false);
+        for descriptor in chain.take(MAX_SEGMENTS) {
+            if writing && !descriptor.is_write_only() {
+                return Err(Fault::new("a readable buffer follows a writable one"));
+            }
+            writing = descriptor.is_write_only();
+            ended = !descriptor.has_next();
+            let len = descriptor.len() as usize;
+            if len == 0 {
+                continue;
+            }
+            // RAM regions are never adjacent, so a buffer in RAM is in one of them.
+            let slice = memory.get_slice(descriptor.addr(), len).map_err(|_| {
+                Fault::new(format!("the buffer at {:#x} is not in RAM", descriptor.addr().0))
+            })?;
+            layout.segments.push(Segment { start: slice.ptr_guard_mut().as_ptr(), len });
+            layout.readable += usize::from(!writing);
+        }
+        // The iterator just stops at a loop, a bad index or a bad indirect table.
+        if !ended {
+            return Err(Fault::new("a descriptor chain is broken or too long"));
+        }
+        Ok(layout)
+    }
+}
+
+/// A request in flight. Any thread may complete it.
+///
+/// Pausing and resetting the device wait for it. If it is dropped, the driver gets no answer.
+pub struct Chain {
+    /// `None` once the queue has been told how the request ended.
+    queue: Option<Queue>,
+    layout: Layout,
+}
+
+impl Chain {
+    pub(crate) fn new(queue: Queue, layout: Layout) -> Self {
+        Self { queue: Some(queue), layout }
+    }
+
+    /// What the driver sent, from its first byte.
+    pub fn readable(&self) -> Buffers<'_> {
+        // SAFETY: the segments lie in guest memory, which `self.queue` keeps mapped.
+        unsafe { Buffers::new(&self.layout.segments[..self.layout.readable]) }
+    }
+
+    /// The room for the answer, from its first byte.
+    pub fn writable(&self) -> Buffers<'_> {
+        // SAFETY: the segments lie in guest memory, which `self.queue` keeps mapped.
+        unsafe { Buffers::new(&self.layout.segments[self.layout.readable..]) }
+    }
+
+    /// Answers the request; `written` bytes of [`writable`](Self::writable) are valid.
+    pub fn complete(mut self, written: usize) {
+        let written = u32::try_from(written).unwrap_or(u32::MAX);
+        if let Some(queue) = self.queue.take() {
+            queue.complete(self.layout.head, written);
+        }
+    }
+
+    /// Gives up on a request that cannot even be answered with an error.
+    pub fn fail(self, fault: &Fault) {
+        if let Some(queue) = &self.queue {
+            queue.fail(fault);
+        }
+    }
+}
+
+impl Drop for Chain {
+    fn drop(&mut self) {
+        if let Some(queue) = self.queue.take() {
+            queue.abandon();
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! What every virtio device implements.
+
+use std::borrow::Cow;
+use std::io;
+use std::os::fd::BorrowedFd;
+
+use crate::Queue;
+
+/// What a device shows to its driver.
+#[derive(Clone, Debug)]
+pub struct Identity {
+    /// The device ID of the virtio specification.
+    pub device_type: u32,
+    /// The device's own feature bits. The transport adds those of the rings.
+    pub features: u64,
+    /// The largest size of each queue, a power of two.
+    pub queue_sizes: Vec<u16>,
+    /// The device-specific configuration space.
+    pub config: Vec<u8>,
+}
+
+/// Why a device is asked to do work.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Wake {
+    /// The queue with this index may hold new requests.
+    Queue(usize),
+    /// [`Device::source`] has become readable or writable.
+    Source,
+}
+
+/// A fault after which a device serves nothing until its driver resets it.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Fault(Cow<'static, str>);
+
+impl Fault {
+    /// A fault with this explanation.
+    pub fn new(why: impl Into<Cow<'static, str>>) -> Self {
+        Self(why.into())
+    }
+}
+
+impl From<virtio_queue::Error> for Fault {
+    fn from(error: virtio_queue::Error) -> Self {
+        Self::new(error.to_string())
+    }
+}
+
+/// A virtio device. All calls but the first two come from the device's worker thread.
+///
+/// Pausing needs no method: the queues stop giving out requests, and the transport waits until
+/// every [`Chain`](crate::Chain) is completed or dropped.
+pub trait Device: Send + 'static {
+    /// Describes the device; asked once.
+    fn identity(&self) -> Identity;
+
+    /// A host descriptor whose readiness brings work; asked once. It is edge-triggered.
+    fn source(&self) -> Option<BorrowedFd<'_>> {
+        None
+    }
+
+    /// The driver is ready, and has accepted `features`.
+    fn activate(&mut self, features: u64) -> Result<(), Fault>;
+
+    /// Does the work that `wake` announces. There is one queue for each of
+    /// [`Identity::queue_sizes`]; one that the driver left disabled is always empty.
+    fn process(&mut self, wake: Wake, queues: &[Queue]) -> Result<(), Fault>;
+
+    /// Forgets the driver. No request is in flight.
+    fn reset(&mut self);
+
+    /// Puts completed writes on stable storage, when the VM pauses or ends. No request is in flight.
+    fn sync(&mut self) -> io::Result<()>;
+}

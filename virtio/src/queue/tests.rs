@@ -1,0 +1,158 @@
+use std::io;
+use std::sync::mpsc::{Receiver, Sender, channel};
+
+use crate::testing::{Descriptor, Driver, INDIRECT, NEXT, RAM_SIZE, UNTOUCHED, WRITE, encode};
+use crate::transport::common::EVENT_IDX;
+use crate::{Chain, Device, Fault, Identity, MAX_SEGMENTS, Queue, Wake};
+
+/// Hands its requests to the test.
+struct Relay(Sender<Chain>);
+
+impl Device for Relay {
+    fn identity(&self) -> Identity {
+        Identity { device_type: 0, features: 0, queue_sizes: vec![8], config: Vec::new() }
+    }
+
+    fn activate(&mut self, _: u64) -> Result<(), Fault> {
+        Ok(())
+    }
+
+    fn process(&mut self, _: Wake, queues: &[Queue]) -> Result<(), Fault> {
+        queues[0].drain(|chain| self.0.send(chain).unwrap());
+        Ok(())
+    }
+
+    fn reset(&mut self) {}
+
+    fn sync(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn relay(features: u64) -> (Driver, Receiver<Chain>) {
+    let (sender, chains) = channel();
+    (Driver::start(Relay(sender), features), chains)
+}
+
+#[test]
+fn bytes_are_found_whatever_the_framing() {
+    let (mut driver, chains) = relay(u64::MAX);
+    driver.submit(0, &[b"ab", b"", b"c", b"defgh"], &[1, 0, 3, 4]);
+    let chain = chains.recv().unwrap();
+    let mut input = chain.readable();
+    assert_eq!(input.read_obj(), Some(*b"abcd"));
+    assert!(input.split_at(5).is_none());
+    let (mut left, mut right) = input.split_at(1).unwrap();
+    assert_eq!((left.read_obj::<[u8; 2]>(), right.read_obj()), (None, Some(*b"fgh")));
+    let mut output = chain.writable();
+    assert_eq!(output.write_obj(b"123456"), Some(()));
+    assert_eq!(output.write_obj(b"789"), None);
+    chain.complete(6);
+    let answer = driver.answer(0);
+    assert_eq!(answer.written, 6);
+    assert_eq!(answer.data, [&b"123456"[..], &[UNTOUCHED; 2]].concat());
+}
+
+#[test]
+fn payloads_move_straight_to_and_from_a_file() {
+    let (mut driver, chains) = relay(u64::MAX);
+    let file = tempfile::tempfile().unwrap();
+    driver.submit(0, &[b"head", b"er, bo", b"dy"], &[3, 9]);
+    let chain = chains.recv().unwrap();
+    let (_, mut body) = chain.readable().split_at(8).unwrap();
+    assert_eq!(body.write_to(&file, Some(2)).unwrap(), 4);
+    assert_eq!(chain.writable().read_from(&file, None).unwrap(), 6);
+    assert!(chain.writable().read_from(&file, Some(u64::MAX)).is_err());
+    chain.complete(6);
+    assert_eq!(&driver.answer(0).data[..6], b"\0\0body");
+}
+
+#[test]
+fn no_interrupt_is_lost_while_the_ring_indices_wrap() {
+    for features in [u64::MAX, !EVENT_IDX] {
+        let mut driver = Driver::start(crate::rng::Rng, features);
+        for _ in 0..(70_000 / 7) {
+            (0..7).for_each(|_| _ = driver.submit(0, &[], &[1]));
+            (0..7).for_each(|_| assert_eq!(driver.answer(0).written, 1));
+        }
+    }
+}
+
+#[test]
+fn interrupts_are_held_back_as_the_driver_asks() {
+    // With the event index at 0 only the first completion interrupts; with the flag, none.
+    for (features, expected) in [(u64::MAX, 1), (!EVENT_IDX, 0)] {
+        let (mut driver, chains) = relay(features);
+        driver.set_avail_flags(0, 1);
+        for _ in 0..3 {
+            driver.submit(0, &[b"x"], &[]);
+            chains.recv().unwrap().complete(0);
+        }
+        driver.common.pause().unwrap();
+        assert_eq!(driver.interrupt_count(), expected);
+    }
+}
+
+#[test]
+fn a_malformed_chain_breaks_the_device_until_it_is_reset() {
+    let (mut driver, chains) = relay(u64::MAX);
+    let long: Vec<Descriptor> = (1..=2 * MAX_SEGMENTS)
+        .map(|next| (0, 1, u16::from(next < 2 * MAX_SEGMENTS), next.try_into().unwrap()))
+        .collect();
+    let cases: [&dyn Fn(&mut Driver) -> Vec<Descriptor>; 8] = [
+        &|_| vec![(0, 1, NEXT, 0)],
+        &|_| vec![(0, 1, NEXT, 8)],
+        &|_| vec![(RAM_SIZE - 1, 2, 0, 0)],
+        &|_| vec![(u64::MAX, 2, 0, 0)],
+        &|_| vec![(0, 1, WRITE | NEXT, 1), (0, 1, 0, 0)],
+        &|_| vec![(RAM_SIZE, 16, INDIRECT, 0)],
+        &|driver| vec![(driver.alloc(&encode(&[(0, 16, INDIRECT, 0)])), 16, INDIRECT, 0)],
+        &|driver| vec![(driver.alloc(&encode(&long)), 16 * 2048, INDIRECT, 0)],
+    ];
+    for case in cases {
+        let descriptors = case(&mut driver);
+        driver.submit_raw(0, 0, &descriptors);
+        driver.await_fault();
+        assert!(chains.try_recv().is_err());
+        driver.restart(u64::MAX);
+        driver.submit(0, &[b"fine"], &[]);
+        chains.recv().unwrap().complete(0);
+        driver.answer(0);
+    }
+}
+
+#[test]
+fn offering_one_request_again_and_again_is_bounded() {
+    let (mut driver, chains) = relay(u64::MAX);
+    let mut held = Vec::new();
+    for _ in 0..8 {
+        driver.submit_raw(0, 0, &[(0, 1, 0, 0)]);
+        held.push(chains.recv().unwrap());
+    }
+    driver.submit_raw(0, 0, &[(0, 1, 0, 0)]);
+    driver.await_fault();
+}
+
+#[test]
+fn a_reset_does_not_stall_the_vcpu_and_ends_with_the_last_request() {
+    let (mut driver, chains) = relay(u64::MAX);
+    driver.submit(0, &[b"slow"], &[]);
+    let slow = chains.recv().unwrap();
+    driver.common.set_status(0);
+    assert_ne!(driver.common.status(), 0);
+    slow.complete(0);
+    assert_eq!(driver.common.status(), 0);
+    assert!(driver.try_answer(0).is_none());
+    assert_eq!(driver.interrupt_count(), 0);
+}
+
+#[test]
+fn a_request_kicked_during_a_pause_is_served_after_it() {
+    let (mut driver, chains) = relay(u64::MAX);
+    driver.common.pause().unwrap();
+    driver.submit(0, &[b"x"], &[]);
+    driver.common.pause().unwrap();
+    assert!(chains.try_recv().is_err());
+    driver.common.resume();
+    assert_eq!(chains.recv().unwrap().readable().len(), 1);
+}

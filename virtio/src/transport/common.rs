@@ -1,0 +1,196 @@
+//! The part of a device's registers that every transport has: status, features and queue set-up.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use quoll_devices::event_loop::event_fd;
+use quoll_devices::log_limit::LogLimit;
+use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
+use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRECT_DESC};
+use virtio_queue::{QueueState, QueueT};
+
+use crate::queue::{Interrupt, Link, Mode};
+use crate::worker::Worker;
+use crate::{Device, Fault, Identity, Memory, Queue};
+
+pub(crate) const DRIVER_OK: u8 = 4;
+pub(crate) const FEATURES_OK: u8 = 8;
+pub(crate) const NEEDS_RESET: u8 = 64;
+
+pub(crate) const VERSION_1: u64 = 1 << VIRTIO_F_VERSION_1;
+pub(crate) const EVENT_IDX: u64 = 1 << VIRTIO_RING_F_EVENT_IDX;
+const INDIRECT_DESC: u64 = 1 << VIRTIO_RING_F_INDIRECT_DESC;
+
+/// How long a vCPU waits for requests in flight when it resets a device. After that it runs on,
+/// and the status stays non-zero until they end; the specification has the driver poll it.
+const RESET_PATIENCE: Duration = Duration::from_millis(10);
+
+/// A device as its transport sees it.
+pub(crate) struct Common {
+    pub(crate) identity: Identity,
+    pub(crate) link: Arc<Link>,
+    worker: Worker,
+    status: u8,
+    driver_features: u64,
+    setup: Vec<QueueState>,
+    /// The running queues; empty unless the driver has said `DRIVER_OK`.
+    queues: Vec<Queue>,
+    resetting: bool,
+}
+
+impl Common {
+    pub(crate) fn new(
+        name: &str,
+        device: Box<dyn Device>,
+        memory: Memory,
+        interrupt: Arc<dyn Interrupt>,
+    ) -> io::Result<Self> {
+        let mut identity = device.identity();
+        identity.features |= VERSION_1 | EVENT_IDX | INDIRECT_DESC;
+        let link = Arc::new(Link {
+            name: name.to_owned(),
+            memory,
+            interrupt,
+            kicks: identity.queue_sizes.iter().map(|_| event_fd()).collect::<io::Result<_>>()?,
+            broken: AtomicBool::new(false),
+            log: LogLimit::default(),
+        });
+        Ok(Self {
+            worker: Worker::spawn(device, Arc::clone(&link))?,
+            setup: blank_setup(&identity),
+            identity,
+            link,
+            status: 0,
+            driver_features: 0,
+            queues: Vec::new(),
+            resetting: false,
+        })
+    }
+
+    pub(crate) fn is_active(&self) -> bool {
+        !self.queues.is_empty() && !self.resetting
+    }
+
+    pub(crate) fn status(&mut self) -> u8 {
+        if self.resetting {
+            self.finish_reset(Some(Instant::now()));
+        }
+        self.status | if self.link.broken.load(Ordering::SeqCst) { NEEDS_RESET } else { 0 }
+    }
+
+    pub(crate) fn set_status(&mut self, status: u8) {
+        if status == 0 {
+            return self.reset(Some(Instant::now() + RESET_PATIENCE));
+        }
+        if self.resetting && !self.finish_reset(Some(Instant::now())) {
+            return;
+        }
+        // Only a reset clears a bit.
+        let mut added = status & !self.status & !NEEDS_RESET;
+        let unknown = self.driver_features & !self.identity.features;
+        if unknown != 0 || self.driver_features & VERSION_1 == 0 {
+            added &= !FEATURES_OK;
+        }
+        self.status |= added;
+        if added & DRIVER_OK != 0
+            && let Err(fault) = self.activate()
+        {
+            self.link.fail(&fault);
+        }
+    }
+
+    pub(crate) fn driver_features(&self) -> u64 {
+        self.driver_features
+    }
+
+    pub(crate) fn set_driver_features(&mut self, features: u64) {
+        if self.status & FEATURES_OK == 0 {
+            self.driver_features = features;
+        }
+    }
+
+    pub(crate) fn queue(&self, index: usize) -> Option<&QueueState> {
+        self.setup.get(index)
+    }
+
+    /// A queue's set-up, while the driver may still change it. It is checked at activation.
+    pub(crate) fn queue_mut(&mut self, index: usize) -> Option<&mut QueueState> {
+        self.setup.get_mut(index).filter(|_| self.status & DRIVER_OK == 0)
+    }
+
+    fn activate(&mut self) -> Result<(), Fault> {
+        if self.status & FEATURES_OK == 0 {
+            return Err(Fault::new("the driver started without agreeing on virtio 1.0 features"));
+        }
+        let event_idx_enabled = self.driver_features & EVENT_IDX != 0;
+        let start = |(index, setup): (usize, &QueueState)| {
+            let ring = if setup.ready {
+                virtio_queue::Queue::try_from(QueueState { event_idx_enabled, ..*setup })?
+            } else {
+                virtio_queue::Queue::new(setup.max_size)?
+            };
+            if setup.ready && !rings_are_in_ram(setup, &self.link.memory) {
+                return Err(Fault::new(format!("queue {index} is not in RAM")));
+            }
+            Ok(Queue::new(Arc::clone(&self.link), index, ring))
+        };
+        self.queues = self.setup.iter().enumerate().map(start).collect::<Result<_, _>>()?;
+        self.worker.activate(self.driver_features, self.queues.clone());
+        Ok(())
+    }
+
+    /// Starts a reset, and ends it if the requests in flight end before `deadline`.
+    pub(crate) fn reset(&mut self, deadline: Option<Instant>) {
+        self.queues.iter().for_each(|queue| queue.set_mode(Mode::Retired));
+        self.resetting = true;
+        self.finish_reset(deadline);
+    }
+
+    fn finish_reset(&mut self, deadline: Option<Instant>) -> bool {
+        if !self.queues.iter().all(|queue| queue.wait_idle(deadline)) {
+            return false;
+        }
+        if !std::mem::take(&mut self.queues).is_empty() {
+            self.worker.reset();
+        }
+        self.setup = blank_setup(&self.identity);
+        (self.status, self.driver_features, self.resetting) = (0, 0, false);
+        self.link.broken.store(false, Ordering::SeqCst);
+        true
+    }
+
+    /// Stops taking requests, waits for those in flight, and syncs the device's storage.
+    pub(crate) fn pause(&self) -> io::Result<()> {
+        self.queues.iter().for_each(|queue| queue.set_mode(Mode::Paused));
+        self.queues.iter().for_each(|queue| _ = queue.wait_idle(None));
+        self.worker.sync()
+    }
+
+    /// Takes requests again, those kicked during the pause too.
+    pub(crate) fn resume(&self) {
+        for (index, queue) in self.queues.iter().enumerate() {
+            queue.set_mode(Mode::Running);
+            self.link.kick(index);
+        }
+    }
+}
+
+fn blank_setup(identity: &Identity) -> Vec<QueueState> {
+    let blank = |&size| QueueState { max_size: size, size, ..QueueState::default() };
+    identity.queue_sizes.iter().map(blank).collect()
+}
+
+/// `QueueT::is_valid` would do, but it logs without a limit.
+fn rings_are_in_ram(setup: &QueueState, memory: &Memory) -> bool {
+    use vm_memory::{GuestAddress, GuestMemoryBackend};
+    let size = usize::from(setup.size);
+    [
+        (setup.desc_table, 16 * size),
+        (setup.avail_ring, 6 + 2 * size),
+        (setup.used_ring, 6 + 8 * size),
+    ]
+    .into_iter()
+    .all(|(start, len)| memory.get_slice(GuestAddress(start), len).is_ok())
+}

@@ -1,0 +1,104 @@
+//! The thread that a device lives on.
+
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+use std::sync::Arc;
+use std::sync::mpsc::{Sender, channel};
+
+use event_manager::EventSet;
+use parking_lot::Mutex;
+use quoll_devices::event_loop::{EventLoop, Handler};
+
+use crate::queue::Link;
+use crate::{Device, Queue, Wake};
+
+const SOURCE: u32 = u32::MAX - 1;
+
+/// What the transport wants of the device. A later wish replaces an earlier one of its kind, so
+/// a guest cannot pile them up behind a slow device.
+#[derive(Default)]
+struct Wishes {
+    reset: bool,
+    activate: Option<(u64, Vec<Queue>)>,
+    sync: Option<Sender<io::Result<()>>>,
+}
+
+/// The transport's handle on a device's thread.
+pub(crate) struct Worker {
+    wishes: Arc<Mutex<Wishes>>,
+    event_loop: EventLoop,
+}
+
+impl Worker {
+    pub(crate) fn spawn(device: Box<dyn Device>, link: Arc<Link>) -> io::Result<Self> {
+        let kicks = link.kicks.iter().zip(0..).map(|(kick, i)| (kick.as_raw_fd(), i, EventSet::IN));
+        let source =
+            device.source().map(|fd| (fd.as_raw_fd(), SOURCE, EventSet::IN | EventSet::OUT));
+        let sources: Vec<(RawFd, u32, EventSet)> = kicks.chain(source).collect();
+        let wishes = Arc::<Mutex<Wishes>>::default();
+        let name = link.name.clone();
+        let state = State { device, link, wishes: Arc::clone(&wishes), queues: None };
+        Ok(Self { wishes, event_loop: EventLoop::spawn(&name, &sources, state)? })
+    }
+
+    pub(crate) fn activate(&self, features: u64, queues: Vec<Queue>) {
+        self.wishes.lock().activate = Some((features, queues));
+        self.event_loop.wake();
+    }
+
+    pub(crate) fn reset(&self) {
+        let mut wishes = self.wishes.lock();
+        (wishes.reset, wishes.activate) = (true, None);
+        self.event_loop.wake();
+    }
+
+    /// Waits until the device has met all earlier wishes and has synced its storage.
+    pub(crate) fn sync(&self) -> io::Result<()> {
+        let (reply, answer) = channel();
+        self.wishes.lock().sync = Some(reply);
+        self.event_loop.wake();
+        self.event_loop.await_reply(&answer)?
+    }
+}
+
+struct State {
+    device: Box<dyn Device>,
+    link: Arc<Link>,
+    wishes: Arc<Mutex<Wishes>>,
+    queues: Option<Vec<Queue>>,
+}
+
+impl State {
+    fn process(&mut self, wake: Wake) {
+        let Some(queues) = &self.queues else { return };
+        if let Err(fault) = self.device.process(wake, queues)
+            && let Some(queue) = queues.first()
+        {
+            queue.fail(&fault);
+        }
+    }
+}
+
+impl Handler for State {
+    fn ready(&mut self, token: u32) {
+        self.process(if token == SOURCE { Wake::Source } else { Wake::Queue(token as usize) });
+    }
+
+    fn woken(&mut self) {
+        let wishes = std::mem::take(&mut *self.wishes.lock());
+        if wishes.reset && self.queues.take().is_some() {
+            self.device.reset();
+        }
+        if let Some((features, queues)) = wishes.activate {
+            if let (Err(fault), Some(queue)) = (self.device.activate(features), queues.first()) {
+                queue.fail(&fault);
+            }
+            // The driver may have filled and kicked its queues already.
+            (0..queues.len()).for_each(|index| self.link.kick(index));
+            self.queues = Some(queues);
+        }
+        if let Some(reply) = wishes.sync {
+            let _ = reply.send(self.device.sync());
+        }
+    }
+}
