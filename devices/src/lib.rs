@@ -2,6 +2,16 @@
 //!
 //! This crate is a part of `quoll-vmm` and makes no promise of stability on its own.
 
+pub mod arch;
+pub mod bus;
+pub mod chardev;
 pub mod event_loop;
+pub mod interrupt;
+pub mod lifecycle;
 pub mod log_limit;
+pub mod pci;
+pub mod power;
+pub mod serial;
+#[cfg(any(test, feature = "testing"))]
+pub mod testing;
 pub mod thread;

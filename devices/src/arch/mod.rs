@@ -1,0 +1,3 @@
+//! Devices that belong to one architecture.
+
+pub mod x86_64;

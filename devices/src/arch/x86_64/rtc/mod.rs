@@ -1,0 +1,124 @@
+//! The MC146818 real-time clock, at ports 0x70 and 0x71.
+
+mod chip;
+#[cfg(test)]
+mod tests;
+
+use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use event_manager::EventSet;
+use parking_lot::Mutex;
+use rustix::time::{
+    Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec, timerfd_create,
+    timerfd_settime,
+};
+
+use self::chip::Chip;
+use crate::bus::BusDevice;
+use crate::event_loop::{EventLoop, Handler};
+use crate::interrupt::IrqPin;
+use crate::lifecycle::Lifecycle;
+
+struct State {
+    chip: Chip,
+    index: u8,
+    irq: IrqPin,
+    timer: OwnedFd,
+    /// The host time that `timer` is set to.
+    deadline: Option<Duration>,
+    paused: bool,
+}
+
+impl State {
+    /// Brings the chip up to the present, does `access`, and follows with interrupt and timer.
+    fn with_chip<T>(&mut self, access: impl FnOnce(&mut Chip) -> T) -> T {
+        self.chip.advance(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
+        let result = access(&mut self.chip);
+        if !self.paused {
+            self.irq.set(self.chip.interrupt_pending());
+        }
+        let deadline = self.chip.next_interrupt().filter(|_| !self.paused);
+        if std::mem::replace(&mut self.deadline, deadline) != deadline {
+            let it_value = Timespec::try_from(deadline.unwrap_or_default()).unwrap_or_default();
+            let setting = Itimerspec { it_interval: Timespec::default(), it_value };
+            // It fails only for a time that is not normalised.
+            let _ = timerfd_settime(&self.timer, TimerfdTimerFlags::ABSTIME, &setting);
+        }
+        result
+    }
+}
+
+struct Ticker(Arc<Mutex<State>>);
+
+impl Handler for Ticker {
+    fn ready(&mut self, _token: u32) {
+        self.0.lock().with_chip(|_| ());
+    }
+}
+
+/// A clock that starts at the host's UTC and keeps pace with it, through pauses and resets.
+pub struct Rtc {
+    state: Arc<Mutex<State>>,
+    _ticker: EventLoop,
+}
+
+impl Rtc {
+    /// The CMOS index of the century, for the FADT.
+    pub const CENTURY: u8 = chip::CENTURY;
+
+    /// A clock that interrupts through `irq`.
+    pub fn new(irq: IrqPin) -> io::Result<Self> {
+        let timer = timerfd_create(TimerfdClockId::Realtime, TimerfdFlags::CLOEXEC)?;
+        let sources = [(timer.as_raw_fd(), 0, EventSet::IN)];
+        let state = State { chip: Chip::new(), index: 0, irq, timer, deadline: None, paused: true };
+        let state = Arc::new(Mutex::new(state));
+        Ok(Self { _ticker: EventLoop::spawn("rtc", &sources, Ticker(Arc::clone(&state)))?, state })
+    }
+
+    fn set_paused(&self, paused: bool) {
+        let mut state = self.state.lock();
+        state.paused = paused;
+        state.with_chip(|_| ());
+    }
+}
+
+impl BusDevice for Rtc {
+    fn read(&self, offset: u64, data: &mut [u8]) {
+        if let (1, [byte]) = (offset, data) {
+            let mut state = self.state.lock();
+            let index = state.index;
+            *byte = state.with_chip(|chip| chip.read(index));
+        }
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) {
+        let mut state = self.state.lock();
+        let index = state.index;
+        match (offset, data) {
+            // The top bit masks NMIs, of which this chip has none.
+            (0, [index]) => state.index = index & 0x7f,
+            (1, [value]) => state.with_chip(|chip| chip.write(index, *value)),
+            _ => {}
+        }
+    }
+}
+
+impl Lifecycle for Rtc {
+    fn pause(&self) -> io::Result<()> {
+        self.set_paused(true);
+        Ok(())
+    }
+
+    fn resume(&self) {
+        self.set_paused(false);
+    }
+
+    fn reset(&self) {
+        let mut state = self.state.lock();
+        state.with_chip(Chip::reset);
+        state.irq.set(false);
+    }
+}

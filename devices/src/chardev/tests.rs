@@ -1,0 +1,134 @@
+use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
+use std::sync::mpsc::{Receiver, channel};
+use std::time::Duration;
+
+use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer, openpt, unlockpt};
+use rustix::termios::{LocalModes, tcgetattr};
+
+use super::port::OUTPUT_LIMIT;
+use super::*;
+
+fn pump(chardev: Chardev) -> (Port, Pump, Receiver<()>) {
+    let (port, (sender, changes)) = (Port::new().unwrap(), channel());
+    let pump = Pump::spawn(chardev, port.clone(), move || _ = sender.send(())).unwrap();
+    (port, pump, changes)
+}
+
+fn read_input(port: &Port, changes: &Receiver<()>, len: usize) -> Vec<u8> {
+    let (mut data, mut done) = (vec![0; len], 0);
+    while done < len {
+        done += port.read(&mut data[done..]);
+        if done < len {
+            changes.recv_timeout(Duration::from_secs(60)).unwrap();
+        }
+    }
+    data
+}
+
+fn pattern(len: usize) -> Vec<u8> {
+    (0..=250).cycle().take(len).collect()
+}
+
+#[test]
+fn a_late_client_gets_the_newest_output_and_the_guest_never_waits() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("console");
+    let (port, pump, _) = pump(Chardev::listen(&SocketAddress::Unix(path.clone())).unwrap());
+    let output = pattern(3 * OUTPUT_LIMIT + 17);
+    output.chunks(1000).for_each(|chunk| port.write(chunk));
+    assert!(!port.is_congested());
+    let mut seen = vec![0; OUTPUT_LIMIT];
+    UnixStream::connect(&path).unwrap().read_exact(&mut seen).unwrap();
+    assert!(seen == output[output.len() - OUTPUT_LIMIT..]);
+    drop(pump);
+    assert!(!path.exists());
+}
+
+#[test]
+fn clients_take_turns_and_the_input_of_one_that_left_is_kept() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("console");
+    let (port, _pump, changes) = pump(Chardev::listen(&SocketAddress::Unix(path.clone())).unwrap());
+    UnixStream::connect(&path).unwrap().write_all(&pattern(5000)).unwrap();
+    port.write(b"for the next");
+    assert_eq!(read_input(&port, &changes, 5000), pattern(5000));
+    let mut seen = [0; 12];
+    UnixStream::connect(&path).unwrap().read_exact(&mut seen).unwrap();
+    assert_eq!(&seen, b"for the next");
+}
+
+#[test]
+fn input_from_a_file_comes_in_bounded_bursts_and_its_end_is_noticed_once() {
+    let mut file = tempfile::NamedTempFile::new().unwrap();
+    file.write_all(&pattern(100_000)).unwrap();
+    let null = File::options().write(true).open("/dev/null").unwrap();
+    let (port, pump, changes) = pump(Chardev::pair(file.reopen().unwrap(), null));
+    changes.recv().unwrap();
+    assert_eq!(port.0.buffers.lock().input.len(), 1024);
+    assert!(read_input(&port, &changes, 100_000) == pattern(100_000));
+    port.write(b"x");
+    pump.flush(|| false);
+    drop(pump);
+    assert!(changes.iter().count() <= 2);
+}
+
+#[test]
+fn flush_waits_for_a_slow_pipe_and_a_closed_one_frees_the_guest() {
+    let (mut reader, writer) = io::pipe().unwrap();
+    let (port, pump, _) = pump(Chardev::pair(File::open("/dev/null").unwrap(), writer));
+    port.write(&pattern(500_000));
+    assert!(port.is_congested());
+    let reading = std::thread::spawn(move || {
+        let mut seen = vec![0; 500_000];
+        reader.read_exact(&mut seen).unwrap();
+        seen
+    });
+    pump.flush(|| false);
+    assert!(reading.join().unwrap() == pattern(500_000));
+    port.write(&pattern(500_000));
+    pump.flush(|| false);
+    assert!(!port.is_congested());
+}
+
+#[test]
+fn a_pipe_that_nobody_reads_does_not_hold_up_the_end() {
+    let (mut reader, writer) = io::pipe().unwrap();
+    let (port, pump, _) = pump(Chardev::pair(File::open("/dev/null").unwrap(), writer));
+    port.write(&pattern(500_000));
+    pump.flush(|| true);
+    drop(pump);
+    let mut seen = Vec::new();
+    reader.read_to_end(&mut seen).unwrap();
+    assert!(!seen.is_empty() && pattern(500_000).starts_with(&seen));
+}
+
+#[test]
+fn a_stale_socket_is_replaced_but_a_file_is_not() {
+    let dir = tempfile::tempdir().unwrap();
+    let (socket, file) = (dir.path().join("socket"), dir.path().join("file"));
+    drop(std::os::unix::net::UnixListener::bind(&socket).unwrap());
+    let _listening = Chardev::listen(&SocketAddress::Unix(socket.clone())).unwrap();
+    UnixStream::connect(socket).unwrap();
+    std::fs::write(&file, "precious").unwrap();
+    let error = Chardev::listen(&SocketAddress::Unix(file.clone())).unwrap_err();
+    assert!(error.to_string().contains("no socket"), "{error}");
+    assert_eq!(std::fs::read(file).unwrap(), b"precious");
+}
+
+#[test]
+fn a_terminal_is_put_back() {
+    let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY;
+    let master = openpt(flags).unwrap();
+    unlockpt(&master).unwrap();
+    let terminal = ioctl_tiocgptpeer(&master, flags).unwrap();
+    let modes = || tcgetattr(&terminal).unwrap().local_modes;
+    let before = modes();
+    let raw = terminal::RawMode::enter(terminal.as_fd(), true).unwrap();
+    assert_eq!(
+        modes() & (LocalModes::ICANON | LocalModes::ECHO | LocalModes::ISIG),
+        LocalModes::ISIG
+    );
+    drop(raw);
+    assert_eq!(modes(), before);
+}

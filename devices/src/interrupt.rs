@@ -1,0 +1,107 @@
+//! The wires between devices and the accelerator.
+
+use std::io;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use vmm_sys_util::eventfd::EventFd;
+
+/// What an accelerator offers to devices.
+pub trait Wiring: Send + Sync {
+    /// Drives an input of the interrupt controller.
+    fn set_irq_level(&self, gsi: u32, high: bool);
+
+    /// A sender for one MSI vector. It takes resources only once it is used.
+    fn msi_sender(self: Arc<Self>) -> Box<dyn MsiSender>;
+
+    /// Makes any guest write to `address` signal `event` without leaving the accelerator.
+    /// This only saves time: the device must also serve that write on its bus.
+    fn attach_doorbell(&self, address: u64, event: &EventFd) -> io::Result<()>;
+
+    /// Undoes [`attach_doorbell`](Self::attach_doorbell).
+    fn detach_doorbell(&self, address: u64, event: &EventFd);
+}
+
+/// A message-signalled interrupt.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct MsiMessage {
+    /// Where the message is written.
+    pub address: u64,
+    /// What is written.
+    pub data: u32,
+}
+
+/// Sends the messages of one vector, and is quickest when the message stays the same.
+pub trait MsiSender: Send {
+    /// Interrupts the guest.
+    fn send(&mut self, message: MsiMessage);
+}
+
+/// An interrupt line, which is high while any of its pins is.
+#[derive(Clone)]
+pub struct IrqLine {
+    wiring: Arc<dyn Wiring>,
+    gsi: u32,
+    high_pins: Arc<Mutex<usize>>,
+}
+
+impl IrqLine {
+    /// The line to input `gsi`.
+    pub fn new(wiring: Arc<dyn Wiring>, gsi: u32) -> Self {
+        Self { wiring, gsi, high_pins: Arc::default() }
+    }
+
+    /// The number of the controller's input.
+    pub fn gsi(&self) -> u32 {
+        self.gsi
+    }
+
+    /// Connects one more device.
+    pub fn pin(&self) -> IrqPin {
+        IrqPin { line: self.clone(), high: false }
+    }
+}
+
+/// One device's connection to an [`IrqLine`].
+pub struct IrqPin {
+    line: IrqLine,
+    high: bool,
+}
+
+impl IrqPin {
+    /// Drives the pin. It costs nothing when the level stays.
+    pub fn set(&mut self, high: bool) {
+        if std::mem::replace(&mut self.high, high) == high {
+            return;
+        }
+        let mut count = self.line.high_pins.lock();
+        *count = if high { *count + 1 } else { *count - 1 };
+        if *count == usize::from(high) {
+            self.line.wiring.set_irq_level(self.line.gsi, high);
+        }
+    }
+}
+
+impl Drop for IrqPin {
+    fn drop(&mut self) {
+        self.set(false);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::testing::Recorder;
+
+    #[test]
+    fn a_shared_line_is_high_while_any_pin_is() {
+        let (wiring, line) = Recorder::line(16);
+        let (mut first, mut second) = (line.pin(), line.pin());
+        first.set(true);
+        second.set(true);
+        first.set(false);
+        first.set(false);
+        assert!(wiring.is_high(16));
+        drop(second);
+        assert!(!wiring.is_high(16));
+    }
+}
