@@ -8,6 +8,7 @@
 mod buffers;
 mod chain;
 mod device;
+pub mod net;
 mod pool;
 mod queue;
 pub mod rng;

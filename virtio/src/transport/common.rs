@@ -10,6 +10,7 @@ use quoll_devices::log_limit::LogLimit;
 use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
 use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRECT_DESC};
 use virtio_queue::{QueueState, QueueT};
+use vm_memory::{GuestAddress, GuestMemoryBackend};
 
 use crate::queue::{Interrupt, Link, Mode};
 use crate::worker::Worker;
@@ -161,9 +162,14 @@ impl Common {
         true
     }
 
+    /// Stops taking requests.
+    pub(crate) fn hold(&self) {
+        self.queues.iter().for_each(|queue| queue.set_mode(Mode::Paused));
+    }
+
     /// Stops taking requests, waits for those in flight, and syncs the device's storage.
     pub(crate) fn pause(&self) -> io::Result<()> {
-        self.queues.iter().for_each(|queue| queue.set_mode(Mode::Paused));
+        self.hold();
         self.queues.iter().for_each(|queue| _ = queue.wait_idle(None));
         self.worker.sync()
     }
@@ -184,7 +190,6 @@ fn blank_setup(identity: &Identity) -> Vec<QueueState> {
 
 /// `QueueT::is_valid` would do, but it logs without a limit.
 fn rings_are_in_ram(setup: &QueueState, memory: &Memory) -> bool {
-    use vm_memory::{GuestAddress, GuestMemoryBackend};
     let size = usize::from(setup.size);
     [
         (setup.desc_table, 16 * size),
