@@ -9,6 +9,7 @@ mod buffers;
 mod chain;
 mod device;
 pub mod net;
+pub mod p9;
 mod pool;
 mod queue;
 pub mod rng;

@@ -1,0 +1,90 @@
+//! The shared folder on the host.
+//!
+//! Confinement rests on three rules.
+//!
+//! - A name from the guest is a [`Name`]: one component, never `.` or `..`. It is only used
+//!   relative to a folder's descriptor, in a call that does not follow a link.
+//! - A file is first held by an `O_PATH` descriptor, which opens nothing. All else goes through that
+//!   descriptor or its entry in `/proc`, so what was checked is what is used.
+//! - Every change passes [`Host::writable`].
+
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use rustix::fs::{Mode, OFlags};
+use rustix::io::{Errno, Result};
+
+pub(super) use self::attributes::{Changes, Owner};
+use self::descriptors::Descriptors;
+pub(super) use self::file::OpenFile;
+use self::inodes::Inodes;
+pub(super) use self::lock::{Lock, LockKind};
+pub(super) use self::name::Name;
+use self::node::Tree;
+pub(super) use self::node::{Node, Place};
+pub(super) use self::xattr::{MAX_XATTR, XattrName};
+use super::Error;
+use super::limits::Limits;
+
+mod attributes;
+mod descriptors;
+mod entries;
+mod file;
+mod inodes;
+mod lock;
+mod name;
+mod node;
+mod xattr;
+
+pub(super) const PROC_FDS: &str = "/proc/self/fd";
+
+pub(super) struct Host {
+    pub(super) root: Arc<Node>,
+    pub(super) inodes: Inodes,
+    tree: Tree,
+    descriptors: Descriptors,
+    /// [`PROC_FDS`], held open to spare each call the walk to it.
+    proc_fds: OwnedFd,
+    read_only: bool,
+}
+
+impl Host {
+    pub(super) fn new(
+        path: PathBuf,
+        read_only: bool,
+        limits: Limits,
+    ) -> std::result::Result<Self, Error> {
+        let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        let descriptors = Descriptors::new(limits.descriptors);
+        let tree = Tree::new(limits.fids);
+        let root = rustix::fs::open(&path, flags, Mode::empty());
+        let root =
+            root.and_then(|fd| tree.root(fd, &descriptors)).map_err(|error| match error {
+                Errno::NOENT => Error::Missing(path),
+                Errno::NOTDIR => Error::NotAFolder(path),
+                _ => Error::Open(path, error.into()),
+            })?;
+        let proc_fds = rustix::fs::open(PROC_FDS, flags, Mode::empty())
+            .map_err(|error| Error::NoProc(error.into()))?;
+        Ok(Self {
+            inodes: Inodes::new(root.device()),
+            root,
+            tree,
+            descriptors,
+            proc_fds,
+            read_only,
+        })
+    }
+
+    /// Fails on a read-only share.
+    pub(super) fn writable(&self) -> Result<()> {
+        if self.read_only { Err(Errno::ROFS) } else { Ok(()) }
+    }
+}
+
+/// The entry of `fd` in [`PROC_FDS`]. Following it leads to that very file and no further, even if
+/// the file is a symbolic link or has no name left. It is valid while `fd` is open.
+fn proc_name(fd: &OwnedFd) -> String {
+    fd.as_raw_fd().to_string()
+}

@@ -1,0 +1,52 @@
+//! What one share may take from the host.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use rustix::process::{Resource, getrlimit};
+
+#[derive(Clone, Copy)]
+pub(super) struct Limits {
+    /// Fids, and also the files and folders that they keep known.
+    pub(super) fids: usize,
+    /// Host descriptors that are kept between requests.
+    pub(super) descriptors: usize,
+    /// Bytes of extended attributes on their way in or out.
+    pub(super) xattr_bytes: usize,
+}
+
+impl Limits {
+    /// Leaves three quarters of the process's descriptors to other devices and other machines.
+    pub(super) fn of_process() -> Self {
+        let allowed = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        let descriptors = usize::try_from(allowed / 4).unwrap_or(usize::MAX).clamp(16, 16384);
+        Self { fids: 1 << 21, descriptors, xattr_bytes: 16 << 20 }
+    }
+}
+
+/// An amount of something, lent out in parts.
+pub(super) struct Quota(Arc<AtomicUsize>);
+
+/// A part of a [`Quota`], given back on drop.
+pub(super) struct Permit {
+    left: Arc<AtomicUsize>,
+    amount: usize,
+}
+
+impl Quota {
+    pub(super) fn new(amount: usize) -> Self {
+        Self(Arc::new(AtomicUsize::new(amount)))
+    }
+
+    pub(super) fn take(&self, amount: usize) -> Option<Permit> {
+        let rest = |left: usize| left.checked_sub(amount);
+        self.0.fetch_update(Ordering::Relaxed, Ordering::Relaxed, rest).ok()?;
+        Some(Permit { left: Arc::clone(&self.0), amount })
+    }
+}
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        self.left.fetch_add(self.amount, Ordering::Relaxed);
+    }
+}

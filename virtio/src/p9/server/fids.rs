@@ -1,0 +1,93 @@
+//! Fids: the client's numbers for the files that it refers to.
+
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rustix::io::{Errno, Result};
+
+use super::xattr::Xattr;
+use crate::p9::host::{Node, OpenFile};
+
+/// A fid never changes; a request replaces it. So those in flight keep what they began with.
+pub(super) struct Fid {
+    pub(super) node: Arc<Node>,
+    /// The guest's user who attached, and who should own what is made through this fid.
+    pub(super) uid: u32,
+    pub(super) state: State,
+}
+
+pub(super) enum State {
+    Walked,
+    Open(Arc<OpenFile>),
+    Xattr(Box<Xattr>),
+}
+
+impl Fid {
+    pub(super) fn file(&self) -> Result<&OpenFile> {
+        match &self.state {
+            State::Open(file) => Ok(file),
+            _ => Err(Errno::BADF),
+        }
+    }
+
+    /// A fid of the same user.
+    pub(super) fn derive(&self, node: &Arc<Node>, state: State) -> Self {
+        Self { node: Arc::clone(node), uid: self.uid, state }
+    }
+}
+
+/// Dropping a fid can close a file, which can be slow; none is dropped under the lock.
+pub(super) struct Fids {
+    table: Mutex<HashMap<u32, Arc<Fid>>>,
+    limit: usize,
+}
+
+impl Fids {
+    pub(super) fn new(limit: usize) -> Self {
+        Self { table: Mutex::default(), limit }
+    }
+
+    pub(super) fn get(&self, number: u32) -> Result<Arc<Fid>> {
+        self.table.lock().get(&number).cloned().ok_or(Errno::BADF)
+    }
+
+    /// A fid that is not yet open.
+    pub(super) fn get_walked(&self, number: u32) -> Result<Arc<Fid>> {
+        let fid = self.get(number)?;
+        if matches!(fid.state, State::Walked) { Ok(fid) } else { Err(Errno::BADF) }
+    }
+
+    pub(super) fn add(&self, number: u32, fid: Fid) -> Result<()> {
+        let mut table = self.table.lock();
+        let full = table.len() >= self.limit;
+        match table.entry(number) {
+            Entry::Occupied(_) => Err(Errno::BADF),
+            Entry::Vacant(_) if full => Err(Errno::NFILE),
+            Entry::Vacant(entry) => {
+                entry.insert(Arc::new(fid));
+                Ok(())
+            }
+        }
+    }
+
+    pub(super) fn replace(&self, number: u32, fid: Fid) -> Result<()> {
+        let mut fid = Arc::new(fid);
+        std::mem::swap(self.table.lock().get_mut(&number).ok_or(Errno::BADF)?, &mut fid);
+        Ok(())
+    }
+
+    /// Stores the result of a walk from `old`, which the client may name as its target too.
+    pub(super) fn store_walk(&self, old: u32, new: u32, fid: Fid) -> Result<()> {
+        if old == new { self.replace(new, fid) } else { self.add(new, fid) }
+    }
+
+    pub(super) fn remove(&self, number: u32) -> Result<Arc<Fid>> {
+        self.table.lock().remove(&number).ok_or(Errno::BADF)
+    }
+
+    pub(super) fn clear(&self) {
+        let _dropped_after_unlocking = std::mem::take(&mut *self.table.lock());
+    }
+}

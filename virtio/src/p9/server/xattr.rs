@@ -1,0 +1,95 @@
+//! Extended attributes, which travel as the contents of a fid.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use rustix::fs::XattrFlags;
+use rustix::io::{Errno, Result};
+
+use super::Server;
+use super::fids::State;
+use crate::Buffers;
+use crate::p9::host::{Host, MAX_XATTR, Node, XattrName};
+use crate::p9::limits::Permit;
+use crate::p9::wire::{Fields, Reply};
+
+/// What each transfer is charged beside its value, for its name and bookkeeping.
+const OVERHEAD: usize = 512;
+
+pub(super) struct Xattr {
+    transfer: Transfer,
+    _memory: Permit,
+}
+
+enum Transfer {
+    /// A value or the list of names, as it was at the walk.
+    Out(Box<[u8]>),
+    /// A value that is set at the clunk, when all `size` bytes have come.
+    In { name: XattrName, flags: XattrFlags, size: usize, value: Mutex<Vec<u8>> },
+}
+
+impl Xattr {
+    pub(super) fn read(&self, offset: u64, mut room: Buffers<'_>) -> Result<usize> {
+        let Transfer::Out(value) = &self.transfer else { return Err(Errno::BADF) };
+        let rest = usize::try_from(offset).ok().and_then(|offset| value.get(offset..));
+        Ok(room.copy_from(rest.unwrap_or_default()))
+    }
+
+    pub(super) fn write(&self, offset: u64, mut data: Buffers<'_>) -> Result<usize> {
+        let Transfer::In { size, value, .. } = &self.transfer else { return Err(Errno::BADF) };
+        let mut value = value.lock();
+        let start = value.len();
+        if offset != start as u64 || data.len() > size - start {
+            return Err(Errno::INVAL);
+        }
+        value.resize(start + data.len(), 0);
+        Ok(data.copy_to(&mut value[start..]))
+    }
+
+    pub(super) fn commit(&self, host: &Host, node: &Arc<Node>) -> Result<()> {
+        let Transfer::In { name, flags, size, value } = &self.transfer else { return Ok(()) };
+        let value = value.lock();
+        if value.len() != *size {
+            Err(Errno::INVAL)
+        } else if value.is_empty() && *flags == XattrFlags::REPLACE {
+            // This is how Linux spells removexattr.
+            host.remove_xattr(node, name)
+        } else {
+            host.set_xattr(node, name, &value, *flags)
+        }
+    }
+}
+
+impl Server {
+    fn transfer(&self, size: usize, transfer: Transfer) -> Result<State> {
+        let memory = self.xattr_bytes.take(size + OVERHEAD).ok_or(Errno::NOMEM)?;
+        Ok(State::Xattr(Box::new(Xattr { transfer, _memory: memory })))
+    }
+
+    pub(super) fn xattrwalk(&self, request: &mut Fields<'_>) -> Result<Reply> {
+        let (old, new, name) = (request.u32()?, request.u32()?, request.text()?);
+        let fid = self.fids.get(old)?;
+        let value = match &*name {
+            b"" => self.host.list_xattrs(&fid.node)?,
+            name => self.host.get_xattr(&fid.node, &XattrName::new(name)?)?,
+        };
+        let size = value.len();
+        let state = self.transfer(size, Transfer::Out(value.into()))?;
+        self.fids.store_walk(old, new, fid.derive(&fid.node, state))?;
+        Ok(Reply::new().u64(size as u64))
+    }
+
+    pub(super) fn xattrcreate(&self, request: &mut Fields<'_>) -> Result<Reply> {
+        let (number, name) = (request.u32()?, request.text()?);
+        let (size, flags) = (request.u64()?, XattrFlags::from_bits_retain(request.u32()?));
+        let fid = self.fids.get_walked(number)?;
+        // Older kernels drop an error that only comes with the clunk.
+        self.host.writable()?;
+        let name = XattrName::new(&name)?;
+        let size = usize::try_from(size).ok().filter(|&size| size <= MAX_XATTR);
+        let size = size.ok_or(Errno::TOOBIG)?;
+        let value = Mutex::new(Vec::with_capacity(size));
+        let state = self.transfer(size, Transfer::In { name, flags, size, value })?;
+        self.fids.replace(number, fid.derive(&fid.node, state)).map(|()| Reply::new())
+    }
+}

@@ -1,0 +1,84 @@
+//! What a guest can make the server hold.
+
+use std::fs;
+
+use rustix::io::Errno;
+
+use super::client::*;
+use crate::p9::limits::Limits;
+
+#[test]
+fn descriptors_stay_bounded_however_many_fids_there_are() {
+    let mut client = Client::with(false, TIGHT);
+    let names: Vec<_> = (0..3000).map(|index| format!("{}/{index}", index % 50)).collect();
+    let mut fids = Vec::new();
+    for name in &names {
+        client.put(name, name);
+        fids.push((client.fid(name), client.open(name, RDWR).unwrap()));
+    }
+    for (name, &(walked, open)) in names.iter().zip(&fids) {
+        assert_eq!(client.getattr(walked).unwrap().size, name.len() as u64);
+        assert_eq!(&client.contents(open).unwrap(), name);
+    }
+    assert!(client.host_descriptors() <= TIGHT.descriptors);
+
+    let folder = client.fid("0");
+    for index in (0..3000).step_by(50) {
+        client.unlinkat(folder, index.to_string(), 0).unwrap();
+    }
+    assert!(client.host_descriptors() <= TIGHT.descriptors);
+    for fid in fids.into_iter().flat_map(<[u32; 2]>::from).chain([folder]) {
+        client.clunk(fid).unwrap();
+    }
+    assert_eq!(client.host_descriptors(), 1);
+}
+
+#[test]
+fn fids_and_the_folders_above_them_are_counted() {
+    let mut client = Client::with(false, Limits { fids: 4, ..TIGHT });
+    let fids = [(); 3].map(|()| client.fid(""));
+    assert_eq!(client.walk(ROOT, ""), Err(Errno::NFILE));
+    fids.into_iter().for_each(|fid| client.clunk(fid).unwrap());
+
+    client.put("a/b/c/d", "");
+    let deep = client.fid("a/b/c");
+    assert_eq!(client.walk(deep, "d"), Err(Errno::NFILE));
+}
+
+#[test]
+fn attributes_in_transit_are_counted() {
+    let mut client = Client::with(false, TIGHT);
+    let fids = [(); 4].map(|()| client.fid(""));
+    let begin = |fid| message(32).d(fid).s("user.a").q(65536).d(0);
+    assert_eq!(
+        fids.map(|fid| client.send(&begin(fid))),
+        [Ok(()), Ok(()), Ok(()), Err(Errno::NOMEM)]
+    );
+    assert_eq!(client.clunk(fids[0]), Err(Errno::INVAL));
+    client.send(&begin(fids[3])).unwrap();
+}
+
+#[test]
+fn a_very_deep_tree_overflows_no_stack() {
+    let mut client = Client::with(false, TIGHT);
+    let (top, spare, depth) = (client.path("d"), client.path("spare"), 16_000);
+    // Built and taken apart at the top, since no path and no recursion reaches the bottom.
+    fs::create_dir(&top).unwrap();
+    for _ in 1..depth {
+        fs::create_dir(&spare).unwrap();
+        fs::rename(&top, spare.join("d")).unwrap();
+        fs::rename(&spare, &top).unwrap();
+    }
+    let fid = client.fid("");
+    let descent = ["d"; 16].into_iter().fold(message(110).d(fid).d(fid).w(16), Message::s);
+    for _ in 0..depth / 16 {
+        assert_eq!(client.call(&descent).unwrap().int(2), 16);
+    }
+    client.evict();
+    client.getattr(fid).unwrap();
+    client.clunk(fid).unwrap();
+    for _ in 1..depth {
+        fs::rename(top.join("d"), &spare).unwrap();
+        fs::rename(&spare, &top).unwrap();
+    }
+}

@@ -1,0 +1,89 @@
+//! Byte-range locks.
+
+use std::fs::File;
+
+use rustix::fs::{FlockOperation, fcntl_lock};
+use rustix::io::{Errno, Result};
+
+use super::client::*;
+
+const READ: u8 = 0;
+const WRITE: u8 = 1;
+const UNLOCK: u8 = 2;
+
+/// Whether `process` got the lock on ten bytes at `start`.
+fn lock(client: &mut Client, fid: u32, kind: u8, start: u64, process: u32) -> Result<bool> {
+    let request = message(52).d(fid).raw(&[kind]).d(1).q(start).q(10).d(process).s("guest");
+    Ok(client.call(&request)?.int(1) == 0)
+}
+
+/// The kind, start and length of what is in the way of a lock on the whole file.
+fn getlock(client: &mut Client, fid: u32, kind: u8, process: u32) -> [u64; 3] {
+    let request = message(54).d(fid).raw(&[kind]).q(0).q(0).d(process).s("guest");
+    let mut reply = client.call(&request).unwrap();
+    [1, 8, 8].map(|len| reply.int(len))
+}
+
+fn two_opens(first: u32, second: u32) -> (Client, u32, u32) {
+    let mut client = Client::with(false, TIGHT);
+    client.put("file", "");
+    let [a, b] = [first, second].map(|flags| client.open("file", flags).unwrap());
+    (client, a, b)
+}
+
+#[test]
+fn ranges_exclude_other_processes_until_the_clunk() {
+    let (mut client, a, b) = two_opens(RDWR, RDWR);
+    assert_eq!(lock(&mut client, a, WRITE, 20, 1), Ok(true));
+    client.evict();
+    assert_eq!(lock(&mut client, b, READ, 25, 2), Ok(false));
+    assert_eq!(lock(&mut client, b, READ, 30, 2), Ok(true));
+    assert_eq!(getlock(&mut client, b, UNLOCK, 2), [1, 20, 10]);
+    assert_eq!(getlock(&mut client, a, WRITE, 1), [0, 30, 10]);
+    assert_eq!(getlock(&mut client, a, UNLOCK, 1), [2, 0, 0]);
+    client.clunk(a).unwrap();
+    assert_eq!(lock(&mut client, b, WRITE, 25, 2), Ok(true));
+    assert_eq!(lock(&mut client, b, 3, 0, 2), Err(Errno::INVAL));
+    assert_eq!(lock(&mut client, b, READ, u64::MAX, 2), Err(Errno::INVAL));
+}
+
+#[test]
+fn the_guest_and_the_host_exclude_each_other() {
+    // As flock(1) does, the guest takes a write lock through a fid that only reads.
+    let (mut client, fid, _) = two_opens(RDONLY, RDONLY);
+    let host = File::open(client.path("file")).unwrap();
+    fcntl_lock(&host, FlockOperation::NonBlockingLockShared).unwrap();
+    assert_eq!(getlock(&mut client, fid, WRITE, 1), [0, 0, 0]);
+    fcntl_lock(&host, FlockOperation::Unlock).unwrap();
+
+    assert_eq!(lock(&mut client, fid, WRITE, 0, 1), Ok(true));
+    assert_eq!(fcntl_lock(&host, FlockOperation::NonBlockingLockShared), Err(Errno::AGAIN));
+    // The lock of an inherited descriptor is freed by another process.
+    assert_eq!(lock(&mut client, fid, UNLOCK, 0, 2), Ok(true));
+    fcntl_lock(&host, FlockOperation::NonBlockingLockShared).unwrap();
+    assert_eq!(lock(&mut client, fid, WRITE, 0, 1), Ok(false));
+}
+
+#[test]
+fn a_process_does_not_wait_for_itself() {
+    let (mut client, a, b) = two_opens(RDONLY, WRONLY);
+    let other = client.open("file", RDWR).unwrap();
+    assert_eq!(lock(&mut client, a, READ, 0, 1), Ok(true));
+    assert_eq!(lock(&mut client, b, WRITE, 0, 1), Ok(true));
+    assert_eq!(lock(&mut client, other, READ, 0, 2), Ok(false));
+    assert_eq!(lock(&mut client, a, UNLOCK, 0, 1), Ok(true));
+    assert_eq!(lock(&mut client, other, WRITE, 0, 2), Ok(true));
+}
+
+#[test]
+fn a_read_only_share_takes_locks_as_far_as_descriptors_allow() {
+    let mut client = Client::with(true, TIGHT);
+    client.put("file", "");
+    let results: Vec<_> = (0..8)
+        .map(|process| {
+            let fid = client.open("file", RDONLY).unwrap();
+            lock(&mut client, fid, WRITE, u64::from(process) * 10, process)
+        })
+        .collect();
+    assert_eq!(results, [vec![Ok(true); 7], vec![Err(Errno::NOLCK)]].concat());
+}

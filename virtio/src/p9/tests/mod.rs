@@ -1,0 +1,10 @@
+//! Tests that play the guest's 9p client, through the queue, on temporary folders.
+
+mod client;
+mod confinement;
+mod files;
+mod folders;
+mod lifetimes;
+mod limits;
+mod locks;
+mod session;
