@@ -99,7 +99,8 @@ fn a_malformed_chain_breaks_the_device_until_it_is_reset() {
     let long: Vec<Descriptor> = (1..=2 * MAX_SEGMENTS)
         .map(|next| (0, 1, u16::from(next < 2 * MAX_SEGMENTS), next.try_into().unwrap()))
         .collect();
-    let cases: [&dyn Fn(&mut Driver) -> Vec<Descriptor>; 8] = [
+    type Case<'a> = &'a dyn Fn(&mut Driver) -> Vec<Descriptor>;
+    let cases: [Case; 8] = [
         &|_| vec![(0, 1, NEXT, 0)],
         &|_| vec![(0, 1, NEXT, 8)],
         &|_| vec![(RAM_SIZE - 1, 2, 0, 0)],
