@@ -1,1 +1,30 @@
 //! Raw and qcow2 disk images.
+//!
+//! An [`Image`] is a fixed number of bytes that any number of threads read and write at once.
+//!
+//! ```no_run
+//! use quoll_block::{Format, OpenOptions};
+//!
+//! let image = OpenOptions::new().format(Format::Qcow2).open("disk.qcow2")?;
+//! let mut sector = [0; 512];
+//! image.read_at(&mut sector, 0)?;
+//! image.write_at(&sector, image.size() - 512)?;
+//! image.close()?;
+//! # Ok::<(), quoll_block::Error>(())
+//! ```
+
+mod error;
+mod format;
+mod image;
+mod iovec;
+mod layer;
+mod options;
+mod qcow2;
+mod raw;
+mod storage;
+
+pub use error::{Error, ErrorKind};
+pub use format::{Format, ParseFormatError};
+pub use image::Image;
+pub use iovec::{IoVec, IoVecMut};
+pub use options::OpenOptions;

@@ -5,6 +5,7 @@
 //!
 //! This crate is a part of `quoll-vmm` and makes no promise of stability on its own.
 
+pub mod blk;
 mod buffers;
 mod chain;
 mod device;

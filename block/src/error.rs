@@ -1,0 +1,147 @@
+//! What can go wrong with an image.
+
+use std::fmt::{self, Write};
+use std::io;
+use std::path::{Path, PathBuf};
+
+/// The result of a layer, which does not know its own path.
+pub(crate) type Result<T> = std::result::Result<T, ErrorKind>;
+
+/// A failure, and the file that it concerns. It displays as one line.
+#[derive(Debug)]
+pub struct Error {
+    path: PathBuf,
+    kind: ErrorKind,
+}
+
+impl Error {
+    pub(crate) fn new(path: &Path, kind: ErrorKind) -> Self {
+        Self { path: path.to_owned(), kind }
+    }
+
+    /// The image, as it was named on opening.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// The cause.
+    pub fn kind(&self) -> &ErrorKind {
+        &self.kind
+    }
+
+    /// This error, as seen from an overlay. Only the two ends of a long chain are named.
+    pub(crate) fn in_backing_file(self) -> ErrorKind {
+        match self.kind {
+            ErrorKind::Backing(_) => self.kind,
+            _ => ErrorKind::Backing(Box::new(self)),
+        }
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        // Names come out of untrusted images, and must not break the line or steer a terminal.
+        format!("{}: {}", self.path.display(), self.kind).chars().try_for_each(|c| {
+            if c.is_control() { write!(f, "{}", c.escape_default()) } else { f.write_char(c) }
+        })
+    }
+}
+
+impl std::error::Error for Error {}
+
+/// The cause of an [`Error`].
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The host refused an operation.
+    #[error("cannot {action}: {error}")]
+    Io {
+        /// What was tried, such as `read`.
+        action: &'static str,
+        /// The host's answer.
+        error: io::Error,
+    },
+    /// The path names a folder, a pipe or the like.
+    #[error("not a regular file or a block device")]
+    NotAFile,
+    /// Another user of the file holds a conflicting lock.
+    #[error("locked by another VM or program; stop that, or give each its own overlay")]
+    Locked,
+    /// The image was opened as qcow2, and is not.
+    #[error("not a qcow2 image; if it is a raw one, use format=raw")]
+    NotQcow2,
+    /// The image has a format or a feature that this crate lacks.
+    #[error("{what} is not supported; {remedy}")]
+    Unsupported {
+        /// The format or feature.
+        what: String,
+        /// The way out.
+        remedy: String,
+    },
+    /// The metadata contradicts itself or the specification.
+    #[error("damaged image: {0}; examine it with `qemu-img check`")]
+    Damaged(String),
+    /// The header has the dirty or the corrupt bit, so the image opens for reading alone.
+    #[error("{0}; open it read-only, or repair it with `qemu-img check -r all`")]
+    NeedsRepair(&'static str),
+    /// The backing file does not exist.
+    #[error("backing file {} not found (looked in {})", name.display(), folder.display())]
+    BackingNotFound {
+        /// The last part of its path.
+        name: PathBuf,
+        /// The folder that should hold it.
+        folder: PathBuf,
+    },
+    /// The backing file is this image, or one above it in the chain.
+    #[error("backing file {} makes the chain a loop; mend it with `qemu-img rebase -u`", .0.display())]
+    BackingLoop(PathBuf),
+    /// A file further down the chain failed.
+    #[error("backing file {0}")]
+    Backing(Box<Error>),
+    /// A request reaches past the end of the image.
+    #[error("{len} bytes at offset {offset} reach past the end of the image")]
+    OutOfRange {
+        /// The first byte of the request.
+        offset: u64,
+        /// Its length.
+        len: usize,
+    },
+    /// A write to an image that was opened for reading.
+    #[error("cannot write: the image was opened read-only")]
+    ReadOnly,
+    /// A write would make an image that was probed as raw look like another format.
+    #[error("refused a write that would change the probed format; use format=raw to allow it")]
+    WouldChangeFormat,
+    /// An earlier flush failed, and the host may have dropped the data.
+    #[error(
+        "an earlier flush failed, so writes may be lost; mend the storage and reopen the image"
+    )]
+    FlushFailed,
+}
+
+impl ErrorKind {
+    /// For `map_err` on the result of `action`.
+    pub(crate) fn io<E: Into<io::Error>>(action: &'static str) -> impl Fn(E) -> Self {
+        move |error| Self::Io { action, error: error.into() }
+    }
+
+    pub(crate) fn unsupported(what: impl Into<String>, remedy: impl Into<String>) -> Self {
+        Self::Unsupported { what: what.into(), remedy: remedy.into() }
+    }
+
+    /// Something that QEMU reads, and leaves out of a copy.
+    pub(crate) fn convertible(what: impl Into<String>) -> Self {
+        Self::unsupported(what, "convert the image with `qemu-img convert -O qcow2 OLD NEW`")
+    }
+}
+
+/// Returns [`ErrorKind::Damaged`] with a formatted reason, unless the condition holds.
+macro_rules! ensure {
+    ($condition:expr, $($reason:tt)+) => {
+        let holds: bool = $condition;
+        if !holds {
+            return Err($crate::ErrorKind::Damaged(format!($($reason)+)));
+        }
+    };
+}
+pub(crate) use ensure;

@@ -1,0 +1,83 @@
+//! Reading compressed clusters.
+
+use std::collections::VecDeque;
+use std::io::Read;
+use std::sync::Arc;
+
+use flate2::{Decompress, FlushDecompress};
+use parking_lot::Mutex;
+use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
+
+use super::metadata::Geometry;
+use crate::error::{Result, ensure};
+use crate::iovec::at_most;
+use crate::storage::Store;
+
+/// How much of the latest clusters is kept, though always one.
+const KEPT_BYTES: usize = 256 << 10;
+const MAX_KEPT: usize = 8;
+
+#[derive(Clone, Copy)]
+pub(super) enum Compression {
+    /// Called zlib, but without its header.
+    Deflate,
+    Zstd,
+}
+
+/// Keeps the latest clusters, because small reads tend to come for the same one in a row.
+pub(super) struct Decompressor {
+    compression: Compression,
+    cluster_len: usize,
+    /// By offset in the file. Nothing here writes compressed clusters, so none goes stale.
+    latest: Mutex<VecDeque<(u64, Arc<Vec<u8>>)>>,
+}
+
+impl Decompressor {
+    pub(super) fn new(compression: Compression, geometry: Geometry) -> Self {
+        Self { compression, cluster_len: 1 << geometry.cluster_bits, latest: Mutex::default() }
+    }
+
+    /// The cluster that is packed into the `len` bytes at `offset`, which may end with others' data.
+    pub(super) fn cluster(&self, store: &Store, offset: u64, len: u64) -> Result<Arc<Vec<u8>>> {
+        if let Some((_, cluster)) = self.latest.lock().iter().find(|(at, _)| *at == offset) {
+            return Ok(cluster.clone());
+        }
+        let mut packed = vec![0; at_most(2 * self.cluster_len, len)];
+        store.read_bytes(&mut packed, offset)?;
+        let mut cluster = vec![0; self.cluster_len];
+        let unpacked = match self.compression {
+            Compression::Deflate => inflate(&packed, &mut cluster),
+            Compression::Zstd => unpack_zstd(&packed, &mut cluster),
+        };
+        ensure!(unpacked.is_some(), "the cluster at {offset:#x} does not decompress");
+
+        let cluster = Arc::new(cluster);
+        let mut latest = self.latest.lock();
+        latest.truncate((KEPT_BYTES / self.cluster_len).clamp(1, MAX_KEPT) - 1);
+        latest.push_front((offset, cluster.clone()));
+        Ok(cluster)
+    }
+}
+
+fn inflate(packed: &[u8], cluster: &mut [u8]) -> Option<()> {
+    let mut stream = Decompress::new(false);
+    stream.decompress(packed, cluster, FlushDecompress::Finish).ok()?;
+    (stream.total_out() == cluster.len() as u64).then_some(())
+}
+
+/// Fills `cluster` exactly, from one frame or several.
+fn unpack_zstd(mut packed: &[u8], mut cluster: &mut [u8]) -> Option<()> {
+    while !cluster.is_empty() {
+        // A used decoder would reserve whatever window the frame asks for.
+        let mut frame = FrameDecoder::new();
+        frame.init(&mut packed).ok()?;
+        let limit = BlockDecodingStrategy::UptoBytes(cluster.len() + 1);
+        if !frame.decode_blocks(&mut packed, limit).ok()? {
+            return None;
+        }
+        let (filled, rest) = cluster.split_at_mut_checked(frame.can_collect())?;
+        frame.read_exact(filled).ok()?;
+        cluster = rest;
+    }
+    Some(())
+}

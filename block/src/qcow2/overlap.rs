@@ -1,0 +1,134 @@
+//! Which clusters hold metadata, so that a damaged table cannot steer a write onto another.
+
+use std::ops::Range;
+
+use zerocopy::big_endian::{U16, U32, U64};
+use zerocopy::{FromBytes, FromZeros, IntoBytes};
+
+use super::allocate::BLOCK_MASK;
+use super::cache::entries;
+use super::entry::OFFSET_MASK;
+use super::header::{Header, MAX_L1_BYTES};
+use crate::error::{Result, ensure};
+use crate::iovec::at_most;
+use crate::storage::Store;
+
+/// QEMU's limit.
+const MAX_SNAPSHOT_TABLE_BYTES: u64 = 64 << 20;
+/// Room for the largest L1 and refcount tables with all that they point to, and for snapshots.
+const MAX_CLUSTERS: usize = 6 << 20;
+
+/// The fixed part of an entry in the snapshot table.
+#[derive(FromBytes, IntoBytes)]
+#[repr(C)]
+struct Snapshot {
+    l1_offset: U64,
+    l1_entries: U32,
+    id_len: U16,
+    name_len: U16,
+    times_and_state_len: [u8; 20],
+    extra_len: U32,
+}
+
+/// The sorted numbers of the clusters with the header, the refcounts, the active L1 and L2 tables,
+/// and the snapshots' list and L1 tables.
+#[derive(Default)]
+pub(super) struct Tables(Vec<u64>);
+
+impl Tables {
+    /// Finds the tables, and checks that they are inside the file and apart from each other.
+    pub(super) fn find(store: &Store, header: &Header, file_end: u64) -> Result<Self> {
+        let mut search = Search { store, header, file_end, clusters: vec![0] };
+        search.add_tree("an L2 table", &header.l1, OFFSET_MASK)?;
+        search.add_tree("a refcount block", &header.refcount_table, BLOCK_MASK)?;
+        search.add_snapshots()?;
+
+        let mut clusters = search.clusters;
+        clusters.sort_unstable();
+        for pair in clusters.windows(2) {
+            ensure!(pair[0] != pair[1], "two tables overlap in cluster {}", pair[0]);
+        }
+        Ok(Self(clusters))
+    }
+
+    /// Fails if a table is among `clusters`, which the image takes for `name`.
+    pub(super) fn check_outside(&self, name: &str, clusters: Range<u64>) -> Result<()> {
+        if let Some(table) = self.0.get(self.position(clusters.start)) {
+            ensure!(!clusters.contains(table), "{name} overlaps a table in cluster {table}");
+        }
+        Ok(())
+    }
+
+    /// Adds clusters that are outside all tables.
+    pub(super) fn insert(&mut self, clusters: Range<u64>) {
+        let position = self.position(clusters.start);
+        self.0.splice(position..position, clusters);
+    }
+
+    pub(super) fn remove(&mut self, cluster: u64) {
+        if let Ok(position) = self.0.binary_search(&cluster) {
+            self.0.remove(position);
+        }
+    }
+
+    fn position(&self, cluster: u64) -> usize {
+        self.0.partition_point(|table| *table < cluster)
+    }
+}
+
+struct Search<'a> {
+    store: &'a Store,
+    header: &'a Header,
+    file_end: u64,
+    clusters: Vec<u64>,
+}
+
+impl Search<'_> {
+    fn add(&mut self, name: &str, offset: u64, len: u64) -> Result<()> {
+        let geometry = self.header.geometry;
+        self.clusters.extend(geometry.clusters(&geometry.place(
+            name,
+            offset,
+            len,
+            self.file_end,
+        )?));
+        ensure!(
+            self.clusters.len() <= MAX_CLUSTERS,
+            "its tables fill over {MAX_CLUSTERS} clusters"
+        );
+        Ok(())
+    }
+
+    /// Adds `table`, and the clusters that its entries point to.
+    fn add_tree(&mut self, name: &str, table: &Range<u64>, mask: u64) -> Result<()> {
+        self.add("a table", table.start, table.end - table.start)?;
+        let mut buffer = vec![0; 16 << 10];
+        for offset in table.clone().step_by(buffer.len()) {
+            let len = at_most(buffer.len(), table.end - offset);
+            self.store.read_bytes(&mut buffer[..len], offset)?;
+            for target in entries(&buffer[..len]).map(|entry| entry & mask).filter(|it| *it != 0) {
+                self.add(name, target, 1)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn add_snapshots(&mut self) -> Result<()> {
+        let (start, mut len) = (self.header.snapshots_offset, 0_u64);
+        for _ in 0..self.header.snapshots {
+            let offset = start.saturating_add(len.next_multiple_of(8));
+            ensure!(offset < self.file_end, "the snapshot table is past the end of the file");
+            let mut snapshot = Snapshot::new_zeroed();
+            self.store.read_bytes(snapshot.as_mut_bytes(), offset)?;
+            let names = u64::from(snapshot.id_len) + u64::from(snapshot.name_len);
+            len = offset - start + size_of::<Snapshot>() as u64;
+            len += u64::from(snapshot.extra_len) + names;
+            ensure!(len <= MAX_SNAPSHOT_TABLE_BYTES, "the snapshot table is larger than 64 MiB");
+
+            let l1_len = u64::from(snapshot.l1_entries) * 8;
+            ensure!(l1_len <= MAX_L1_BYTES, "a snapshot's L1 table is larger than 32 MiB");
+            self.add("a snapshot's L1 table", snapshot.l1_offset.get(), l1_len)?;
+        }
+        self.add("the snapshot table", start, len)
+    }
+}

@@ -1,0 +1,151 @@
+//! Damaged and hostile images.
+
+use quoll_block::{Error, ErrorKind};
+
+use crate::judge::{Folder, KIB, MIB, pattern};
+
+const EXCLUSIVE: u64 = 1 << 63;
+
+/// An image whose first 64 KiB are written, and the offsets of its tables.
+struct Victim {
+    folder: Folder,
+    intact: Vec<u8>,
+    l1: u64,
+    l2: u64,
+    refcount_table: u64,
+    block: u64,
+}
+
+impl Victim {
+    fn new() -> Self {
+        let folder = Folder::new();
+        folder.img("create -f qcow2 -o cluster_size=4k disk 4M");
+        folder.io("disk", "write 0 64k");
+        let (l1, refcount_table) = (folder.peek("disk", 40), folder.peek("disk", 48));
+        let (l2, block) = (folder.peek("disk", l1), folder.peek("disk", refcount_table));
+        Self { intact: folder.read("disk"), folder, l1, l2: l2 & !EXCLUSIVE, refcount_table, block }
+    }
+
+    /// Leaves the image with this damage alone.
+    fn damage(&self, offset: u64, bytes: &[u8]) -> &Folder {
+        self.folder.write("disk", &self.intact);
+        self.folder.patch("disk", offset, bytes);
+        &self.folder
+    }
+}
+
+#[track_caller]
+fn assert_damaged(result: Result<(), Error>, reason: &str) {
+    let error = result.unwrap_err();
+    assert!(matches!(error.kind(), ErrorKind::Damaged(why) if why.contains(reason)), "{error}");
+}
+
+#[test]
+fn hostile_headers_are_refused() {
+    let victim = Victim::new();
+    let cases: &[(u64, &[u8], &str)] = &[
+        (7, &[4], "qcow2 version 4"),
+        (8, &[0, 0, 0, 0, 0, 0, 2, 0, 0, 0, 4, 0], "name of the backing file"),
+        (8, &[0xff; 12], "name of the backing file"),
+        (23, &[8], "clusters of 2^8"),
+        (20, &[0xff; 4], "clusters of 2^4294967295"),
+        (24, &[0xff; 8], "L1 table is too small"),
+        (36, &[0xff; 4], "L1 table is larger"),
+        (36, &[0, 0x40, 0, 0], "past the end"),
+        (40, &[0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xf0, 0], "past the end"),
+        (47, &[8], "does not start a cluster"),
+        (40, &victim.refcount_table.to_be_bytes(), "two tables overlap"),
+        (56, &[0; 4], "refcount table is empty"),
+        (56, &[0xff; 4], "larger than 8 MiB"),
+        (60, &[0xff; 4], "4294967295 snapshots"),
+        (60, &[0, 1, 0, 0, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff], "snapshot table"),
+        (72, &[0x80], "feature bit 63"),
+        (99, &[7], "refcounts of 2^7"),
+        (100, &[0xff; 4], "a header of"),
+        (103, &[72], "a header of 72"),
+        (104, &[1], "compression type"),
+        (victim.l1 + 8, &victim.l2.to_be_bytes(), "two tables overlap"),
+        (victim.refcount_table + 8, &victim.block.to_be_bytes(), "two tables overlap"),
+    ];
+    for (offset, bytes, reason) in cases {
+        let refusal = victim.damage(*offset, bytes).refusal("disk");
+        assert!(refusal.contains(reason), "at {offset}: {refusal}");
+    }
+}
+
+#[test]
+fn a_write_is_never_steered_onto_a_table() {
+    let victim = Victim::new();
+    for table in [victim.l1, victim.l2, victim.refcount_table, victim.block] {
+        // First a data cluster that is the table, then a refcount that calls the table free.
+        let data_entry = (victim.l2, &(table | EXCLUSIVE).to_be_bytes()[..], 0);
+        let refcount = (victim.block + table / 4096 * 2, &[0, 0][..], MIB as u64);
+        for (place, bytes, offset) in [data_entry, refcount] {
+            let folder = victim.damage(place, bytes);
+            let before = folder.read("disk");
+            assert_damaged(folder.open("disk").write_at(&[1; 512], offset), "overlaps a table");
+            assert!(folder.read("disk") == before);
+        }
+    }
+}
+
+#[test]
+fn a_bad_entry_fails_its_own_cluster() {
+    let victim = Victim::new();
+    let compressed = 1 << 62;
+    let cases = [
+        (victim.l2 + 512, "does not start a cluster"),
+        (1 << 50, "past the end"),
+        (compressed | 1 << 50, "past the end"),
+        (compressed | victim.l1, "does not decompress"),
+    ];
+    for (entry, reason) in cases {
+        let image = victim.damage(victim.l2, &u64::to_be_bytes(entry)).open("disk");
+        assert_damaged(image.read_at(&mut [0; 512], 0), reason);
+        assert_damaged(image.write_at(&[0; 512], 0), "");
+        image.read_at(&mut [0; 512], 4096).unwrap();
+    }
+}
+
+#[test]
+fn what_a_truncated_image_lost_does_not_read_as_zeros() {
+    let victim = Victim::new();
+    for len in (4..victim.intact.len() - 4096).step_by(4096) {
+        victim.folder.write("disk", &victim.intact[..len]);
+        let image = victim.folder.open_read_only("disk");
+        let result = image.and_then(|image| image.read_at(&mut [0; 64 * KIB], 0));
+        // A table that is cut within its cluster is legal, and its missing entries are empty.
+        if ![victim.l1, victim.l2].contains(&(len as u64 - 4)) {
+            assert!(result.is_err(), "cut at {len}");
+        }
+    }
+}
+
+#[test]
+fn random_damage_gives_errors_and_no_panic() {
+    let folder = Folder::new();
+    folder.write("data", &pattern(1, 64 * KIB));
+    let mut random = fastrand::Rng::with_seed(1);
+    let (mut failed, mut worked) = (0, 0);
+    for compression in ["zlib", "zstd"] {
+        let options = format!("cluster_size=512,compression_type={compression}");
+        folder.img(&format!("convert -c -O qcow2 -o {options} data disk"));
+        folder.img("snapshot -c one disk");
+        folder.io("disk", "write 1k 3k");
+        let intact = folder.read("disk");
+        for _ in 0..400 {
+            let mut bytes = intact.clone();
+            for _ in 0..3 {
+                let reach = random.choice([112, 2560, bytes.len()]).unwrap();
+                bytes[random.usize(4..reach)] ^= 1 << random.u8(..8);
+            }
+            folder.patch("disk", 0, &bytes);
+            let result = folder.try_open("disk").and_then(|image| {
+                let read = image.read_at(&mut [0; 16 * KIB], 0);
+                image.write_at(&[1; 8 * KIB], random.u64(..56 << 10)).and(read).and(image.close())
+            });
+            *(if result.is_ok() { &mut worked } else { &mut failed }) += 1;
+        }
+    }
+    assert!(failed > 100 && worked > 10, "{failed} failed and {worked} worked");
+}

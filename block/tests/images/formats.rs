@@ -1,0 +1,149 @@
+//! Probing, and the formats and features that are kept or refused.
+
+use quoll_block::{ErrorKind, Format, OpenOptions};
+
+use crate::judge::{Folder, MIB, read_all};
+
+#[test]
+fn formats_have_qemus_names() {
+    for (format, name) in [(Format::Raw, "raw"), (Format::Qcow2, "qcow2")] {
+        assert_eq!((name.parse(), format.to_string().as_str()), (Ok(format), name));
+    }
+    assert!("vmdk".parse::<Format>().unwrap_err().to_string().contains("qemu-img convert"));
+}
+
+#[test]
+fn foreign_formats_are_refused_by_name_and_the_advice_works() {
+    let text_vmdk = "vmdk -o subformat=monolithicFlat";
+    for kind in ["vmdk", text_vmdk, "vdi", "vhdx", "vpc", "qed", "qcow", "parallels"] {
+        let folder = Folder::new();
+        folder.img(&format!("create -f {kind} OLD 1M"));
+        let name = kind.split(' ').next().unwrap();
+        for format in [None, Some(Format::Qcow2)] {
+            let error = OpenOptions::new().format(format).open(folder.path("OLD")).unwrap_err();
+            assert!(error.to_string().contains(&format!("the {name} format is not")), "{error}");
+        }
+        follow_advice(&folder, &folder.refusal("OLD"));
+    }
+}
+
+#[test]
+fn foreign_features_are_refused_by_name_and_the_advice_works() {
+    let encrypted = "encrypt.format=aes,encrypt.key-secret=k --object secret,id=k,file=KEY";
+    let kinds = [
+        ("extended_l2=on", "extended L2"),
+        ("data_file=data", "external data file"),
+        (encrypted, "encryption"),
+    ];
+    for (options, name) in kinds {
+        let folder = Folder::new();
+        folder.write("KEY", b"word");
+        folder.img(&format!("create -f qcow2 -o {options} OLD 1M"));
+        let refusal = folder.refusal("OLD");
+        assert!(refusal.contains(name), "{refusal}");
+        follow_advice(&folder, &refusal);
+    }
+}
+
+fn follow_advice(folder: &Folder, refusal: &str) {
+    folder.img(refusal.split('`').nth(1).unwrap().strip_prefix("qemu-img ").unwrap());
+    assert_eq!(folder.open("NEW").format(), Format::Qcow2);
+}
+
+#[test]
+fn a_raw_file_is_not_taken_for_qcow2() {
+    let folder = Folder::new();
+    folder.write("disk", &[1; 4096]);
+    let error = OpenOptions::new().format(Format::Qcow2).open(folder.path("disk")).unwrap_err();
+    assert!(matches!(error.kind(), ErrorKind::NotQcow2));
+}
+
+#[test]
+fn a_probed_raw_image_refuses_only_writes_that_change_the_probe() {
+    let folder = Folder::new();
+    folder.img("create -f qcow2 other 1M");
+    let header = &folder.read("other")[..1024];
+    folder.img("create -f raw disk 1M");
+
+    let image = folder.open("disk");
+    let refused = |bytes: &[u8], offset| {
+        matches!(image.write_at(bytes, offset).unwrap_err().kind(), ErrorKind::WouldChangeFormat)
+    };
+    assert!(refused(header, 0) && refused(b"KDMV", 0) && refused(b"\x7f\x10\xda\xbe", 64));
+    image.write_at(b"QF", 0).unwrap();
+    assert!(refused(b"I\xfb", 2));
+    image.write_at(header, 4).unwrap();
+    assert_eq!(folder.read("disk")[..1028], [b"QF\0\0", header].concat());
+    drop(image);
+
+    let as_raw = OpenOptions::new().format(Format::Raw);
+    as_raw.open(folder.path("disk")).unwrap().write_at(header, 0).unwrap();
+    assert!(read_all(&as_raw.open(folder.path("disk")).unwrap()).starts_with(header));
+}
+
+#[test]
+fn dirty_and_corrupt_images_open_for_reading_until_they_are_repaired() {
+    for (bit, word) in [(1, "dirty"), (2, "corrupt")] {
+        let folder = Folder::new();
+        folder.img("create -f qcow2 disk 1M");
+        folder.io("disk", "write -P 4 0 1M");
+        folder.patch("disk", 79, &[bit]);
+        let refusal = folder.refusal("disk");
+        assert!(refusal.contains(word) && refusal.contains("qemu-img check -r all"), "{refusal}");
+        assert!(read_all(&folder.open_read_only("disk").unwrap()) == [4; MIB]);
+        folder.img("check -r all disk");
+        folder.open("disk").write_at(&[1], 0).unwrap();
+    }
+}
+
+#[test]
+fn unknown_parts_of_the_header_are_kept_and_autoclear_bits_go_at_the_first_write() {
+    let folder = Folder::new();
+    folder.img("create -f qcow2 -o cluster_size=512,refcount_bits=64 disk 4M");
+    folder.patch("disk", 80, &[0x40]);
+    folder.patch("disk", 88, &[0x20]);
+    let extensions = folder.peek("disk", 96) & 0xffff;
+    folder.patch("disk", extensions, b"\x12\x34\x56\x78\0\0\0\x05hello\0\0\0\0\0\0\0\0\0\0\0");
+    let mut expected = folder.read("disk")[..512].to_vec();
+
+    read_all(&folder.open("disk"));
+    assert_eq!(folder.read("disk")[..512], expected);
+
+    // Enough to move the refcount table, which is the one other change to the header.
+    folder.open("disk").write_at(&vec![1; 3 * MIB], 0).unwrap();
+    let header = &folder.read("disk")[..512];
+    assert_ne!(header[48..60], expected[48..60]);
+    expected[48..60].copy_from_slice(&header[48..60]);
+    expected[88] = 0;
+    assert_eq!(header, expected);
+    folder.check("disk");
+}
+
+#[test]
+fn a_write_makes_qemu_distrust_a_persistent_bitmap() {
+    let folder = Folder::new();
+    folder.img("create -f qcow2 disk 1M");
+    folder.img("bitmap --add disk backup");
+    assert!(folder.img("info disk").contains("name: backup"));
+    folder.open("disk").write_at(&[1], 0).unwrap();
+    assert!(!folder.img("info disk").contains("name: backup"));
+    folder.img("check -r leaks disk");
+    folder.check("disk");
+}
+
+#[test]
+fn an_oversized_refcount_table_is_fine() {
+    let folder = Folder::new();
+    folder.img("create -f qcow2 disk 1M");
+    // QEMU's largest, 128 clusters, goes after the header and the three tables.
+    let mut table = vec![0; 8 * MIB];
+    let block = folder.peek("disk", folder.peek("disk", 48));
+    table[..8].copy_from_slice(&block.to_be_bytes());
+    folder.patch("disk", 4 << 16, &table);
+    folder.patch("disk", 48, &[0, 0, 0, 0, 0, 4, 0, 0, 0, 0, 0, 128]);
+    folder.patch("disk", block, &[&[0, 1, 0, 0][..], &[0, 1].repeat(130)].concat());
+    folder.check("disk");
+    folder.open("disk").write_at(&[6; MIB], 0).unwrap();
+    folder.check("disk");
+    folder.compare("disk", &[6; MIB]);
+}

@@ -1,0 +1,11 @@
+//! Tests of the public API, judged by `qemu-img` and `qemu-io`.
+
+#![cfg(test)]
+
+mod chains;
+mod damage;
+mod formats;
+mod judge;
+mod locks;
+mod model;
+mod requests;

@@ -1,0 +1,210 @@
+use std::fs;
+use std::path::PathBuf;
+use std::process::Command;
+
+use quoll_block::OpenOptions;
+use tempfile::TempDir;
+
+use super::*;
+use crate::testing::{Driver, UNTOUCHED};
+
+const SECTORS: u64 = 8192;
+const SIZE: usize = 4 << 20;
+
+const READ: u32 = 0;
+const WRITE: u32 = 1;
+const FLUSH: u32 = 4;
+const GET_ID: u32 = 8;
+const DISCARD: u32 = 11;
+
+const OK: u8 = 0;
+const IOERR: u8 = 1;
+const UNSUPP: u8 = 2;
+
+/// An empty qcow2 image.
+struct Scratch(TempDir);
+
+impl Scratch {
+    fn new() -> Self {
+        let scratch = Self(tempfile::tempdir().unwrap());
+        scratch.qemu_img("create -f qcow2 disk 4M");
+        scratch
+    }
+
+    fn path(&self) -> PathBuf {
+        self.0.path().join("disk")
+    }
+
+    fn qemu_img(&self, line: &str) {
+        let output = Command::new("qemu-img").current_dir(&self.0).args(line.split(' ')).output();
+        let output = output.expect("qemu-img (package qemu-utils) must be installed");
+        assert!(output.status.success(), "{line}: {output:?}");
+    }
+
+    fn start(&self, features: u64) -> Driver {
+        Driver::start(Blk::new(Image::open(self.path()).unwrap(), Options::default()), features)
+    }
+
+    /// What QEMU finds in the file just now.
+    fn contents(&self) -> Vec<u8> {
+        self.qemu_img("convert -U -O raw disk copy");
+        fs::read(self.0.path().join("copy")).unwrap()
+    }
+}
+
+fn header(kind: u32, sector: u64) -> Vec<u8> {
+    [&kind.to_le_bytes()[..], &[0; 4], &sector.to_le_bytes()].concat()
+}
+
+fn noise(len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    fastrand::Rng::with_seed(len as u64).fill(&mut bytes);
+    bytes
+}
+
+/// The data and the status of the answer.
+fn call(driver: &mut Driver, send: &[&[u8]], receive: &[usize]) -> (Vec<u8>, u8) {
+    let mut answer = driver.call(0, send, receive);
+    assert_eq!(answer.written, answer.data.len());
+    let status = answer.data.pop().unwrap();
+    (answer.data, status)
+}
+
+fn write(driver: &mut Driver, sector: u64, data: &[u8]) -> u8 {
+    call(driver, &[&header(WRITE, sector), data], &[1]).1
+}
+
+fn read(driver: &mut Driver, sector: u64, len: usize) -> (Vec<u8>, u8) {
+    call(driver, &[&header(READ, sector)], &[len, 1])
+}
+
+#[test]
+fn the_configuration_describes_the_image() {
+    let scratch = Scratch::new();
+    let Identity { device_type, features, config, .. } = scratch.start(0).common.identity.clone();
+    assert_eq!(device_type, 2);
+    assert_eq!(features & 0xff_ffff, 1 << 2 | 1 << 6 | 1 << 9);
+    assert_eq!(config[0..8], SECTORS.to_le_bytes());
+    assert_eq!(config[12..16], 254_u32.to_le_bytes());
+    assert_eq!(config[20..24], 512_u32.to_le_bytes());
+}
+
+#[test]
+fn any_framing_carries_a_request() {
+    let scratch = Scratch::new();
+    let mut driver = scratch.start(u64::MAX);
+    let data = noise(2048);
+    for (sector, piece) in [(0, 9), (127, 700), (SECTORS - 4, 4096)] {
+        let request = [header(WRITE, sector), data.clone()].concat();
+        assert_eq!(call(&mut driver, &request.chunks(piece).collect::<Vec<_>>(), &[1]).1, OK);
+
+        let request = header(READ, sector);
+        let room: Vec<_> = [0; 2049].chunks(piece).map(<[u8]>::len).collect();
+        let answer = call(&mut driver, &request.chunks(piece).collect::<Vec<_>>(), &room);
+        assert_eq!(answer, (data.clone(), OK));
+    }
+}
+
+#[test]
+fn a_full_queue_of_writes_lands_and_leaves_a_clean_image() {
+    let scratch = Scratch::new();
+    let mut driver = scratch.start(u64::MAX);
+    let data = noise(SIZE);
+    for (sector, part) in (0..).step_by(32).zip(data.chunks(32 * 512)) {
+        driver.submit(0, &[&header(WRITE, sector), part], &[1]);
+    }
+    (0..QUEUE_SIZE).for_each(|_| assert_eq!(driver.answer(0).data, [OK]));
+    assert!(read(&mut driver, 0, SIZE) == (data.clone(), OK));
+    drop(driver);
+    scratch.qemu_img("check disk");
+    assert!(scratch.contents() == data);
+}
+
+#[test]
+fn a_write_reaches_the_file_at_a_flush_or_at_once_if_the_driver_cannot_flush() {
+    let scratch = Scratch::new();
+    let mut driver = scratch.start(u64::MAX);
+    assert_eq!(write(&mut driver, 0, &[1; 512]), OK);
+    assert_eq!(scratch.contents()[..512], [0; 512]);
+    assert_eq!(call(&mut driver, &[&header(FLUSH, 0)], &[1]).1, OK);
+    assert_eq!(scratch.contents()[..512], [1; 512]);
+
+    driver.restart(!(1 << VIRTIO_BLK_F_FLUSH));
+    assert_eq!(write(&mut driver, SECTORS - 1, &[2; 512]), OK);
+    assert_eq!(scratch.contents()[SIZE - 512..], [2; 512]);
+}
+
+#[test]
+fn a_sync_flushes_the_image() {
+    let scratch = Scratch::new();
+    let image = Image::open(scratch.path()).unwrap();
+    image.write_at(&[3; 512], 0).unwrap();
+    let mut device = Blk::new(image, Options::default());
+    device.sync().unwrap();
+    assert_eq!(scratch.contents()[..512], [3; 512]);
+}
+
+#[test]
+fn the_serial_number_is_padded_or_cut() {
+    let scratch = Scratch::new();
+    let cases = [
+        (None, &[0; 20]),
+        (Some("root"), b"root\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0"),
+        (Some("abcdefghijklmnopqrstuvwxyz"), b"abcdefghijklmnopqrst"),
+    ];
+    for (serial, expected) in cases {
+        let options = Options { serial: serial.map(String::from) };
+        let device = Blk::new(Image::open(scratch.path()).unwrap(), options);
+        let answer = call(&mut Driver::start(device, u64::MAX), &[&header(GET_ID, 0)], &[20, 1]);
+        assert_eq!(answer, (expected.to_vec(), OK));
+    }
+}
+
+#[test]
+fn a_read_only_disk_says_so_and_refuses_writes() {
+    let scratch = Scratch::new();
+    let image = OpenOptions::new().read_only(true).open(scratch.path()).unwrap();
+    let mut driver = Driver::start(Blk::new(image, Options::default()), u64::MAX);
+    assert_ne!(driver.features() & 1 << 5, 0);
+    assert_eq!(write(&mut driver, 0, &[1; 512]), IOERR);
+    assert_eq!(call(&mut driver, &[&header(FLUSH, 0)], &[1]).1, OK);
+    assert_eq!(read(&mut driver, 0, 512), (vec![0; 512], OK));
+}
+
+#[test]
+fn bad_requests_get_an_error_and_change_nothing() {
+    let scratch = Scratch::new();
+    let driver = &mut scratch.start(0);
+    for (sector, len) in [(SECTORS, 512), (SECTORS - 1, 1024), (1 << 55, 512), (!0, 512), (0, 511)]
+    {
+        assert_eq!(read(driver, sector, len), (vec![UNTOUCHED; len], IOERR));
+        assert_eq!(write(driver, sector, &vec![1; len]), IOERR);
+    }
+    // A short header, and data that flows the wrong way.
+    assert_eq!(call(driver, &[&header(FLUSH, 0)[..15]], &[1]).1, IOERR);
+    assert_eq!(call(driver, &[&header(READ, 0), &[1; 512]], &[1]).1, IOERR);
+    assert_eq!(call(driver, &[&header(WRITE, 0)], &[512, 1]).1, IOERR);
+    assert_eq!(call(driver, &[&header(DISCARD, 0), &[0; 16]], &[1]).1, UNSUPP);
+    assert!(read(driver, 0, SIZE) == (vec![0; SIZE], OK));
+}
+
+#[test]
+fn a_failure_of_the_image_is_an_error_of_that_request() {
+    let scratch = Scratch::new();
+    fs::write(scratch.path(), [0; 1024]).unwrap();
+    let mut driver = scratch.start(u64::MAX);
+    let mut sector = [0; 512];
+    sector[..4].copy_from_slice(b"QFI\xfb");
+    assert_eq!(write(&mut driver, 0, &sector), IOERR);
+    assert_eq!(write(&mut driver, 1, &sector), OK);
+}
+
+#[test]
+fn a_request_with_no_room_for_a_status_is_a_fault_until_a_reset() {
+    let scratch = Scratch::new();
+    let mut driver = scratch.start(u64::MAX);
+    driver.submit(0, &[&header(WRITE, 0), &[1; 512]], &[]);
+    driver.await_fault();
+    driver.restart(u64::MAX);
+    assert_eq!(read(&mut driver, 0, 512), (vec![0; 512], OK));
+}
