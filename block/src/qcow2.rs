@@ -14,6 +14,8 @@ mod mapping;
 mod metadata;
 mod overlap;
 mod refcount;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 
