@@ -1,1 +1,30 @@
-//! QEMU's command line and QMP for the Quoll virtual machine monitor.
+//! QEMU's faces for the Quoll virtual machine monitor: its command line and QMP.
+//!
+//! All of it is built on the public interface of `quoll-vmm`. A program that embeds a VM can give
+//! it a QMP socket:
+//!
+//! ```no_run
+//! use quoll_api::QmpServer;
+//! use quoll_vmm::{Chardev, SocketAddress, Vm};
+//!
+//! # fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let vm = Vm::builder().kernel("vmlinuz").build()?;
+//! let socket = Chardev::listen(&SocketAddress::Unix("qmp.sock".into()))?;
+//! let _qmp = QmpServer::start(vm.handle(), socket)?;
+//! vm.run()?;
+//! # Ok(())
+//! # }
+//! ```
+
+mod cmdline;
+mod error;
+mod instance;
+mod mux;
+mod poll;
+mod qmp;
+mod version;
+
+pub use cmdline::{Invocation, Plan};
+pub use error::Error;
+pub use instance::Instance;
+pub use qmp::QmpServer;

@@ -1,1 +1,39 @@
 //! A virtual machine monitor to embed in Rust programs.
+//!
+//! Describe a machine with a [`VmBuilder`], build it, and run it:
+//!
+//! ```no_run
+//! use quoll_vmm::{Chardev, Disk, Vm};
+//!
+//! # fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let vm = Vm::builder()
+//!     .memory_mib(512)
+//!     .kernel("vmlinuz")
+//!     .cmdline("console=ttyS0 root=/dev/vda")
+//!     .serial(Chardev::stdio(true)?)
+//!     .device(Disk::new("root.qcow2"))
+//!     .build()?;
+//! let cause = vm.run()?;
+//! println!("the guest has ended: {cause:?}");
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! The library is a guest of its process. It never exits or prints, installs no signal handler and
+//! has no global state; it reports through [`Error`], [`Events`] and the `log` facade. A process may
+//! run many VMs, and dropping a [`Vm`] frees its threads, descriptors and memory.
+
+mod accel;
+mod arch;
+mod config;
+mod error;
+mod machine;
+mod memory;
+mod vm;
+
+pub use accel::check_kvm;
+pub use config::{Cache, Device, Disk, Entropy, MacAddress, Nic, Share, Topology, VmBuilder};
+pub use error::{Error, ErrorKind};
+pub use quoll_block::Format;
+pub use quoll_devices::chardev::{Chardev, Connection, SocketAddress};
+pub use vm::{Cause, Event, EventKind, Events, RunState, Vm, VmHandle};

@@ -1,0 +1,148 @@
+//! Cuts a byte stream into JSON values, wherever its lines and packets end.
+
+use std::collections::VecDeque;
+
+use serde_json::Value;
+
+use super::error::{QmpError, generic};
+
+/// The longest message.
+const MAX_SIZE: usize = 1 << 20;
+
+#[derive(Default)]
+pub(super) struct Splitter {
+    text: Vec<u8>,
+    depth: usize,
+    /// The quote that will end the string that is being read.
+    quote: Option<u8>,
+    escaped: bool,
+    /// The message is past the limit and has been refused; the rest of it is skipped.
+    oversized: bool,
+    messages: VecDeque<Result<Value, QmpError>>,
+}
+
+impl Splitter {
+    pub(super) fn next_message(&mut self) -> Option<Result<Value, QmpError>> {
+        self.messages.pop_front()
+    }
+
+    pub(super) fn push(&mut self, byte: u8) {
+        let is_space = matches!(byte, b' ' | b'\t' | b'\r' | b'\n');
+        if byte >= 0xfe || byte < b' ' && (self.quote.is_some() || !is_space) {
+            // Such a byte is in no JSON text, and is a client's way to start afresh.
+            self.refuse(format_args!("JSON parse error, stray byte {byte:#04x}"));
+            return self.start_afresh();
+        }
+        if let Some(quote) = self.quote {
+            return self.push_quoted(byte, quote);
+        }
+        if self.depth == 0 && (is_space || b"{}[]\"',:".contains(&byte)) {
+            self.finish();
+        }
+        match byte {
+            _ if is_space && self.depth == 0 => return,
+            // QEMU also takes strings in single quotes.
+            b'"' | b'\'' => self.quote = Some(byte),
+            b'{' | b'[' => self.depth += 1,
+            b'}' | b']' => self.depth = self.depth.saturating_sub(1),
+            _ => {}
+        }
+        self.keep(&[if byte == b'\'' { b'"' } else { byte }]);
+        if self.depth == 0 && b"}],:".contains(&byte) {
+            self.finish();
+        }
+    }
+
+    fn push_quoted(&mut self, byte: u8, quote: u8) {
+        match (std::mem::take(&mut self.escaped), byte) {
+            (true, b'\'') => self.keep(b"'"),
+            (true, _) => self.keep(&[b'\\', byte]),
+            (false, b'\\') => self.escaped = true,
+            (false, _) if byte == quote => {
+                self.quote = None;
+                self.keep(b"\"");
+                if self.depth == 0 {
+                    self.finish();
+                }
+            }
+            (false, b'"') => self.keep(b"\\\""),
+            (false, _) => self.keep(&[byte]),
+        }
+    }
+
+    fn keep(&mut self, bytes: &[u8]) {
+        if self.text.len() + bytes.len() > MAX_SIZE {
+            self.refuse("JSON message is longer than 1 MiB");
+            (self.text, self.oversized) = (Vec::new(), true);
+        } else if !self.oversized {
+            self.text.extend(bytes);
+        }
+    }
+
+    fn refuse(&mut self, why: impl std::fmt::Display) {
+        if !self.oversized {
+            self.messages.push_back(Err(generic(why)));
+        }
+    }
+
+    fn finish(&mut self) {
+        if !self.text.is_empty() {
+            let parsed = serde_json::from_slice(&self.text);
+            self.messages
+                .push_back(parsed.map_err(|why| generic(format_args!("JSON parse error, {why}"))));
+        }
+        self.start_afresh();
+    }
+
+    fn start_afresh(&mut self) {
+        *self = Self { messages: std::mem::take(&mut self.messages), ..Self::default() };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    fn split(bytes: &[u8]) -> Vec<Option<Value>> {
+        let mut splitter = Splitter::default();
+        bytes.iter().for_each(|&byte| splitter.push(byte));
+        splitter.messages.into_iter().map(Result::ok).collect()
+    }
+
+    #[test]
+    fn values_need_no_line_ends_and_may_span_lines() {
+        let values = split(b"{\"a\":\"}\\\"\"}{\r\n\"b\" : [1,\n{}]}  [] 7 true{\"unfinished\":");
+        let expected =
+            [json!({"a": "}\""}), json!({"b": [1, {}]}), json!([]), json!(7), json!(true)];
+        assert_eq!(values, expected.map(Some));
+    }
+
+    #[test]
+    fn single_quotes_are_taken_as_in_qemu() {
+        assert_eq!(
+            split(br#"{'a': 'it\'s "x"', "b": "'"}"#),
+            [Some(json!({"a": "it's \"x\"", "b": "'"}))]
+        );
+    }
+
+    #[test]
+    fn each_fault_gets_one_error_and_the_stream_goes_on() {
+        let long = format!("{{\"a\": \"{}\"}}", "}".repeat(3 * MAX_SIZE));
+        let deep = "[".repeat(100_000) + &"]".repeat(100_000);
+        let faults: [&[u8]; 8] = [
+            b"}",
+            b"{\"a\" 1}",
+            b"nonsense\n",
+            b"{\"a\": [\xff",
+            b"{\"a\n",
+            b"\"\xc3\"",
+            long.as_bytes(),
+            deep.as_bytes(),
+        ];
+        for fault in faults {
+            assert_eq!(split(&[fault, b"{}"].concat()), [None, Some(json!({}))]);
+        }
+    }
+}

@@ -1,0 +1,42 @@
+//! Messages, as single lines on standard error.
+
+use std::io::Write;
+
+use log::{Level, LevelFilter, Log, Metadata, Record};
+
+struct Stderr;
+
+pub(crate) fn install() {
+    if log::set_logger(&Stderr).is_ok() {
+        log::set_max_level(LevelFilter::Info);
+    }
+}
+
+impl Log for Stderr {
+    fn enabled(&self, metadata: &Metadata<'_>) -> bool {
+        // Other crates log what a guest causes without any limit.
+        metadata.target().starts_with("quoll")
+    }
+
+    fn log(&self, record: &Record<'_>) {
+        if !self.enabled(record.metadata()) {
+            return;
+        }
+        let mut line = String::from(match record.level() {
+            Level::Error => "quoll: ",
+            Level::Warn => "quoll: warning: ",
+            _ => "quoll: info: ",
+        });
+        // Names come from guests, images and peers, and must not start a line or steer a terminal.
+        for character in record.args().to_string().chars() {
+            if character.is_control() {
+                line.extend(character.escape_default());
+            } else {
+                line.push(character);
+            }
+        }
+        let _ = std::io::stderr().write_all((line + "\n").as_bytes());
+    }
+
+    fn flush(&self) {}
+}

@@ -1,0 +1,125 @@
+//! Signals: a request to end is an orderly quit, and a fatal one first puts the terminal back.
+
+use std::io;
+use std::mem::MaybeUninit;
+use std::ptr::{null, null_mut};
+use std::sync::{Arc, OnceLock};
+use std::thread::Builder;
+use std::time::Duration;
+
+use libc::{c_int, sigset_t};
+use quoll_vmm::{Cause, VmHandle};
+
+use crate::terminal;
+
+const AWAITED: [c_int; 4] = [libc::SIGINT, libc::SIGTERM, libc::SIGHUP, libc::SIGTSTP];
+const FATAL: [c_int; 11] = [
+    libc::SIGQUIT,
+    libc::SIGILL,
+    libc::SIGABRT,
+    libc::SIGBUS,
+    libc::SIGFPE,
+    libc::SIGSEGV,
+    libc::SIGUSR1,
+    libc::SIGUSR2,
+    libc::SIGALRM,
+    libc::SIGXCPU,
+    libc::SIGSYS,
+];
+
+/// How long readers of the last output may hold up the exit, once the disks are safe.
+const GRACE: Duration = Duration::from_secs(2);
+const STACK_SIZE: usize = 256 << 10;
+
+/// The thread that takes the process's signals.
+pub(crate) struct Watcher(Arc<OnceLock<VmHandle>>);
+
+impl Watcher {
+    /// Call before any other thread exists, since threads inherit the mask.
+    pub(crate) fn start() -> io::Result<Self> {
+        let mut set = MaybeUninit::uninit();
+        // SAFETY: `sigemptyset` initialises the set, and the handler makes only calls that are safe in one.
+        let set = unsafe {
+            libc::sigemptyset(set.as_mut_ptr());
+            // What `nohup` or the shell has set to be ignored stays so.
+            for signal in AWAITED.into_iter().filter(|&signal| !is_ignored(signal)) {
+                libc::sigaddset(set.as_mut_ptr(), signal);
+            }
+            libc::pthread_sigmask(libc::SIG_BLOCK, set.as_ptr(), null_mut());
+            for signal in FATAL.into_iter().filter(|&signal| !is_ignored(signal)) {
+                let mut action: libc::sigaction = std::mem::zeroed();
+                action.sa_sigaction = die as *const () as usize;
+                action.sa_flags = libc::SA_RESETHAND | libc::SA_ONSTACK;
+                libc::sigaction(signal, &action, null_mut());
+            }
+            // A file past the size limit is an I/O error for the guest, not the end of its host.
+            libc::signal(libc::SIGXFSZ, libc::SIG_IGN);
+            set.assume_init()
+        };
+        let vm = Arc::<OnceLock<_>>::default();
+        let shared = Arc::clone(&vm);
+        Builder::new()
+            .name("signals".into())
+            .stack_size(STACK_SIZE)
+            .spawn(move || serve(&set, &shared))?;
+        Ok(Self(vm))
+    }
+
+    /// From now on, a signal ends this VM in good order.
+    pub(crate) fn watch(&self, vm: VmHandle) {
+        self.0.get_or_init(|| vm);
+    }
+}
+
+fn is_ignored(signal: c_int) -> bool {
+    // SAFETY: zero is a valid `sigaction`, and the call only fills it.
+    unsafe {
+        let mut action: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(signal, null(), &mut action) == 0 && action.sa_sigaction == libc::SIG_IGN
+    }
+}
+
+extern "C" fn die(signal: c_int) {
+    terminal::restore();
+    // SAFETY: the handler has been reset, so this ends the process as the signal would have.
+    unsafe { libc::raise(signal) };
+}
+
+fn serve(set: &sigset_t, vm: &OnceLock<VmHandle>) {
+    let mut quitting = false;
+    loop {
+        let mut signal = 0;
+        // SAFETY: both pointers are valid.
+        if unsafe { libc::sigwait(set, &mut signal) } != 0 {
+            continue;
+        }
+        if signal == libc::SIGTSTP {
+            // SAFETY: the call takes no pointer.
+            terminal::lend(|| _ = unsafe { libc::raise(libc::SIGSTOP) });
+            continue;
+        }
+        // Wrappers such as `timeout` send two at once, so only a repeated Ctrl-C cuts the quit short.
+        if std::mem::replace(&mut quitting, true) {
+            if signal == libc::SIGINT {
+                leave(128 + signal);
+            }
+            continue;
+        }
+        log::error!("terminating on signal {signal}");
+        let Some(vm) = vm.get().cloned() else { leave(128 + signal) };
+        let quit = move || {
+            vm.quit_for(Cause::HostSignal);
+            std::thread::sleep(GRACE);
+            leave(vm.wait().is_err().into());
+        };
+        if Builder::new().stack_size(4 * STACK_SIZE).spawn(quit).is_err() {
+            leave(128 + signal);
+        }
+    }
+}
+
+fn leave(status: c_int) -> ! {
+    terminal::restore();
+    // SAFETY: the call takes no pointer, and runs no destructor that could race with other threads.
+    unsafe { libc::_exit(status) }
+}

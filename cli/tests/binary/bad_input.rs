@@ -1,0 +1,164 @@
+//! Each mistake gets one line that names it, and status 1.
+
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+
+use quoll_tiny_guest as tiny;
+
+use crate::support::{Lab, Process};
+
+#[track_caller]
+fn refused_as(mut command: Command, words: &[&str]) {
+    let mut process = Process::spawn(&mut command);
+    let (status, messages) = (process.wait(), process.messages());
+    assert_eq!((status.code(), messages.len()), (Some(1), 1), "{command:?}: {messages:?}");
+    assert!(words.iter().all(|word| messages[0].contains(word)), "{command:?}: {messages:?}");
+}
+
+#[track_caller]
+fn refused(lab: &Lab, cases: &[(&str, &[&str])]) {
+    for (arguments, words) in cases {
+        refused_as(lab.command(&format!("-nodefaults -kernel tiny {arguments}")), words);
+    }
+}
+
+#[test]
+fn options() {
+    let lab = Lab::new();
+    refused(
+        &lab,
+        &[
+            ("-frobnicate", &["-frobnicate: invalid option", "-help"]),
+            ("--kernal x", &["--kernal", "did you mean -kernel?"]),
+            ("--smp=2", &["write it as -smp 2"]),
+            ("-m", &["-m: needs a value"]),
+            ("-m lots", &["-m", "'lots'", "512M"]),
+            ("-m 0", &["0 bytes of RAM"]),
+            ("-m 1000T", &["RAM"]),
+            ("-smp 4,sockets=3", &["-smp", "must come to 4"]),
+            ("-smp 4000000000", &["too many", "255"]),
+            ("-smp sockets=70000,cores=70000", &["too many"]),
+            ("-M virt", &["'virt'", "q35"]),
+            ("-accel hvf", &["'hvf'", "use kvm"]),
+            ("-serial stdio -qmp stdio", &["-qmp stdio", "multiple"]),
+            ("-serial chardev:nope", &["no -chardev with id=nope"]),
+            ("-serial null -serial null -serial null -serial null -serial null", &["four serial"]),
+            ("-qmp unix:missing/sock,server=on", &["missing/sock", "No such file"]),
+            ("-qmp unix:tiny,server=on", &["tiny", "no socket"]),
+            ("-qmp unix:nobody", &["unix:nobody", "cannot connect"]),
+            ("-device virtio-rgn-pci", &["virtio-rgn-pci", "use virtio-rng-pci"]),
+            ("-device virtio-net-pci,netdev=n", &["no -netdev with id=n"]),
+            ("-drive file=x,if=virtio,formt=raw", &["'formt'", "'format'"]),
+            (&"-device virtio-rng-pci ".repeat(32), &["at most 31"]),
+        ],
+    );
+    refused_as(lab.command("-nodefaults"), &["no kernel", "-kernel"]);
+}
+
+#[test]
+fn kernels_and_initrds() {
+    let lab = Lab::new();
+    let bz_image = tiny::bz_image();
+    lab.write("bz", &bz_image);
+    lab.write("bz-cut", &bz_image[..1100]);
+    lab.write("elf-cut", &tiny::elf(true)[..300]);
+    lab.write("empty", "");
+    lab.write("packed", b"\x1f\x8b\x08 and so on");
+    lab.write("big", vec![0; 3 << 20]);
+    refused(
+        &lab,
+        &[
+            ("-kernel absent", &["kernel absent", "No such file"]),
+            ("-kernel .", &["kernel .", "directory"]),
+            ("-kernel empty", &["kernel empty", "neither a bzImage nor an ELF"]),
+            ("-kernel /dev/zero", &["neither a bzImage nor an ELF"]),
+            ("-kernel packed", &["gzip", "initrd"]),
+            ("-kernel /bin/sh", &["not a kernel"]),
+            ("-kernel bz-cut", &["cut short"]),
+            ("-kernel elf-cut", &["cut short"]),
+            ("-initrd absent", &["initrd absent", "No such file"]),
+            ("-kernel bz -initrd big -m 4", &["initrd big", "does not fit", "6 MiB", "has 4"]),
+            (&format!("-kernel bz -append {}", "x".repeat(256)), &["255 bytes", "has 256"]),
+        ],
+    );
+}
+
+#[test]
+fn back_ends() {
+    let lab = Lab::new();
+    lab.write("raw", [0; 4096]);
+    let nic = "-netdev tap,id=n,script=no -device virtio-net-pci,netdev=n";
+    refused(
+        &lab,
+        &[
+            ("-drive file=absent,if=virtio", &["absent", "No such file"]),
+            ("-drive file=raw,format=qcow2,if=virtio", &["raw", "qcow2"]),
+            (
+                "-drive file=raw,if=virtio,format=raw -drive file=raw,if=virtio,format=raw",
+                &["raw", "lock"],
+            ),
+            ("-virtfs local,path=absent,mount_tag=t,security_model=none", &["absent"]),
+            (&format!("{nic},mac=nonsense"), &["'nonsense'", "52:54:00"]),
+            (&format!("{nic},mac=53:54:00:00:00:01"), &["multicast"]),
+        ],
+    );
+}
+
+#[test]
+fn a_busy_tap() {
+    let lab = Lab::new();
+    let nic = |id| {
+        format!("-netdev tap,id={id},ifname=tap0,script=no -device virtio-net-pci,netdev={id}")
+    };
+    let mut command = lab.command(&format!("-nodefaults -kernel tiny {} {}", nic("a"), nic("b")));
+    let isolate = || {
+        // SAFETY: the call takes no pointer.
+        let status = unsafe { libc::unshare(libc::CLONE_NEWNET) };
+        if status == 0 { Ok(()) } else { Err(std::io::Error::last_os_error()) }
+    };
+    // SAFETY: the closure makes one system call, and allocates nothing.
+    unsafe { command.pre_exec(isolate) };
+    refused_as(command, &["TAP interface tap0", "another process"]);
+}
+
+#[test]
+fn a_kvm_that_is_missing_or_not_permitted() {
+    let lab = Lab::new();
+    std::fs::set_permissions(lab.path(""), PermissionsExt::from_mode(0o755)).unwrap();
+    std::fs::copy(env!("CARGO_BIN_EXE_quoll"), lab.path("quoll")).unwrap();
+    // In a mount namespace of its own, the binary sees a /dev that the test has made.
+    for (prepare, words) in [
+        ("true", ["/dev/kvm", "No such file", "kvm_amd"]),
+        ("install -m 600 tiny /dev/kvm", ["/dev/kvm", "Permission denied", "usermod -aG kvm"]),
+    ] {
+        let run = "exec setpriv --reuid 65534 ./quoll -accel kvm -nodefaults -kernel tiny";
+        let mut command = Command::new("unshare");
+        command.args([
+            "--mount",
+            "sh",
+            "-c",
+            &format!("mount -t tmpfs none /dev && {prepare} && {run}"),
+        ]);
+        command.current_dir(lab.path("")).stderr(std::process::Stdio::piped());
+        refused_as(command, &words);
+    }
+}
+
+#[test]
+fn a_name_cannot_break_the_line() {
+    let mut command = Lab::new().command("-nodefaults -kernel");
+    command.arg("two\nlines\x1b[2J").current_dir("/");
+    refused_as(command, &["two\\nlines\\u{1b}[2J"]);
+}
+
+#[test]
+fn the_warning_of_a_partial_kvm_agrees_with_the_trial() {
+    let lab = Lab::new();
+    let check = lab.command("-check-kvm").output().unwrap();
+    let mut guest = lab.boot("-accel kvm -serial stdio");
+    guest.type_in(&[tiny::POWER_OFF]);
+    assert!(guest.wait().success());
+    let warning = std::io::read_to_string(guest.0.stderr.take().unwrap()).unwrap();
+    assert_eq!(warning.contains("KVM is partial"), !check.status.success(), "{warning}");
+}

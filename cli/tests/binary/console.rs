@@ -1,0 +1,148 @@
+//! The serial port on standard input and output, and the terminal behind them.
+
+use std::fs::File;
+use std::io::{Read, Write};
+use std::os::unix::process::ExitStatusExt;
+use std::process::Stdio;
+
+use quoll_tiny_guest as tiny;
+use rustix::process::Signal;
+use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer, openpt, unlockpt};
+use rustix::termios::{LocalModes, tcgetattr};
+
+use crate::support::{Lab, Process, Qmp, eventually, expect};
+
+#[test]
+fn a_reader_that_starts_after_the_guest_has_ended_gets_every_byte() {
+    for console in ["-serial stdio", "-nographic"] {
+        let lab = Lab::new();
+        let mut guest = lab.boot(&format!("{console} -qmp unix:qmp,server=on,wait=off"));
+        let mut qmp = Qmp::negotiated(&lab);
+        guest.type_in(&[tiny::FLOOD]);
+        while qmp.message()["event"] != "SHUTDOWN" {}
+        let mut output = Vec::new();
+        guest.0.stdout.take().unwrap().read_to_end(&mut output).unwrap();
+        assert!(output == [b"up\n".to_vec(), tiny::flood()].concat(), "{} bytes", output.len());
+        assert!(guest.wait().success());
+    }
+}
+
+#[test]
+fn a_reader_that_never_reads_does_not_outlast_a_signal() {
+    for console in ["-serial stdio", "-nographic"] {
+        let lab = Lab::new();
+        let mut guest = lab.boot(&format!("{console} -qmp unix:qmp,server=on,wait=off"));
+        let mut qmp = Qmp::negotiated(&lab);
+        guest.type_in(&[tiny::FLOOD]);
+        while qmp.message()["event"] != "SHUTDOWN" {}
+        guest.signal(Signal::TERM);
+        assert!(guest.wait().success());
+    }
+}
+
+#[test]
+fn input_and_output_may_be_files() {
+    let lab = Lab::new();
+    let text = "a line of input\n".repeat(1000);
+    lab.write("input", [text.as_bytes(), &[tiny::POWER_OFF]].concat());
+    let mut command = lab.command("-kernel tiny -serial stdio");
+    command
+        .stdin(File::open(lab.path("input")).unwrap())
+        .stdout(File::create(lab.path("output")).unwrap());
+    let mut guest = Process::spawn(&mut command);
+    assert_eq!((guest.wait().code(), guest.messages()), (Some(0), vec![]));
+    assert!(std::fs::read_to_string(lab.path("output")).unwrap() == format!("\n{text}"));
+}
+
+#[test]
+fn when_input_has_ended_every_thread_but_the_vcpu_sleeps() {
+    let lab = Lab::new();
+    for console in ["-serial stdio", "-nographic"] {
+        let mut guest =
+            Process::spawn(lab.command(&format!("-kernel tiny {console}")).stdin(Stdio::null()));
+        guest.expect("\n");
+        let switches = || {
+            let tasks = std::fs::read_dir(format!("/proc/{}/task", guest.0.id())).unwrap();
+            let status = tasks
+                .map(|task| std::fs::read_to_string(task.unwrap().path().join("status")).unwrap());
+            let ours = status.filter(|status| {
+                !status.starts_with("Name:\tvcpu") && !status.starts_with("Name:\tkvm")
+            });
+            let lines = |status: String| {
+                let wanted = status
+                    .lines()
+                    .filter(|line| line.contains("ctxt") || line.starts_with("State"));
+                wanted.collect::<String>()
+            };
+            ours.map(lines).collect::<String>()
+        };
+        let mut before = String::new();
+        eventually(|| {
+            (std::mem::replace(&mut before, switches()) == before && !before.contains("running"))
+                .then_some(())
+        });
+    }
+}
+
+#[test]
+fn nographic_has_the_ctrl_a_keys() {
+    let lab = Lab::new();
+    let mut guest = lab.boot("-nographic");
+    guest.type_in(b"a\x01\x01\x03b");
+    guest.expect("up\na\x01\x03b");
+    guest.type_in(b"\x01h");
+    guest.expect("\r\nC-a h");
+    guest.type_in(b"\x01x");
+    assert!(guest.wait().success());
+}
+
+#[test]
+fn a_socket_console_keeps_output_for_its_client_and_is_removed() {
+    let lab = Lab::new();
+    let mut guest = lab.boot("-chardev socket,id=c,path=console,server,nowait -serial chardev:c");
+    let mut console = lab.connect("console");
+    expect(&mut console, "up\n");
+    console.write_all(&[tiny::POWER_OFF]).unwrap();
+    assert!(guest.wait().success() && !lab.path("console").exists());
+}
+
+#[test]
+fn the_terminal_is_put_back_however_the_process_ends() {
+    let lab = Lab::new();
+    let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
+    let mut keyboard = File::from(openpt(flags).unwrap());
+    unlockpt(&keyboard).unwrap();
+    let terminal = ioctl_tiocgptpeer(&keyboard, flags).unwrap();
+    let is_cooked = || {
+        tcgetattr(&terminal).unwrap().local_modes.contains(LocalModes::ICANON | LocalModes::ECHO)
+    };
+    let start = |arguments: &str| {
+        Process::spawn(
+            lab.command(&format!("-serial stdio {arguments}")).stdin(terminal.try_clone().unwrap()),
+        )
+    };
+    let running = || {
+        let mut guest = start("-kernel tiny");
+        guest.expect("\n");
+        assert!(!is_cooked());
+        guest
+    };
+
+    for (key, code) in [(tiny::POWER_OFF, 0), (tiny::CRASH, 1)] {
+        let mut guest = running();
+        keyboard.write_all(&[key]).unwrap();
+        assert_eq!((guest.wait().code(), is_cooked()), (Some(code), true));
+    }
+    for signal in [Signal::TERM, Signal::ABORT, Signal::SEGV] {
+        let mut guest = running();
+        guest.signal(signal);
+        let fatal = (signal != Signal::TERM).then_some(signal.as_raw());
+        assert_eq!((guest.wait().signal(), is_cooked()), (fatal, true));
+    }
+    assert_eq!((start("-kernel absent").wait().code(), is_cooked()), (Some(1), true));
+
+    let mut waiting = start("-kernel tiny -qmp unix:qmp,server=on");
+    eventually(|| (!is_cooked()).then_some(()));
+    waiting.signal(Signal::TERM);
+    assert_eq!((waiting.wait().code(), is_cooked()), (Some(143), true));
+}

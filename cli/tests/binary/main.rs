@@ -1,0 +1,8 @@
+//! The binary as its users run it, with a tiny guest on this machine's KVM.
+
+#![expect(clippy::unwrap_used, reason = "helpers of tests")]
+
+mod bad_input;
+mod console;
+mod qmp;
+mod support;

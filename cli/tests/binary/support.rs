@@ -1,0 +1,148 @@
+use std::io::{BufRead, BufReader, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::{Duration, Instant};
+
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(120);
+
+/// Tries `attempt` until it gives something.
+#[track_caller]
+pub(crate) fn eventually<T>(mut attempt: impl FnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + TIMEOUT;
+    loop {
+        if let Some(value) = attempt() {
+            return value;
+        }
+        assert!(Instant::now() < deadline, "it never happened");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
+/// A folder to run in. It holds the tiny guest as `tiny`.
+pub(crate) struct Lab(TempDir);
+
+impl Lab {
+    pub(crate) fn new() -> Self {
+        let lab = Self(tempfile::tempdir().unwrap());
+        lab.write("tiny", quoll_tiny_guest::elf(false));
+        lab
+    }
+
+    pub(crate) fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub(crate) fn write(&self, name: &str, content: impl AsRef<[u8]>) {
+        std::fs::write(self.path(name), content).unwrap();
+    }
+
+    /// The binary with these space-separated arguments, and pipes all round.
+    pub(crate) fn command(&self, arguments: &str) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_quoll"));
+        command.current_dir(&self.0).args(arguments.split_whitespace());
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        command
+    }
+
+    /// Boots the tiny guest, which greets with `up`.
+    pub(crate) fn boot(&self, arguments: &str) -> Process {
+        Process::spawn(
+            &mut self.command(&format!("-kernel tiny -append up -display none {arguments}")),
+        )
+    }
+
+    pub(crate) fn connect(&self, socket: &str) -> UnixStream {
+        let stream = eventually(|| UnixStream::connect(self.path(socket)).ok());
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
+        stream
+    }
+}
+
+/// A running binary, killed on drop.
+pub(crate) struct Process(pub(crate) Child);
+
+impl Process {
+    pub(crate) fn spawn(command: &mut Command) -> Self {
+        Self(command.spawn().unwrap())
+    }
+
+    pub(crate) fn type_in(&mut self, keys: &[u8]) {
+        self.0.stdin.as_mut().unwrap().write_all(keys).unwrap();
+    }
+
+    #[track_caller]
+    pub(crate) fn expect(&mut self, text: &str) {
+        expect(self.0.stdout.as_mut().unwrap(), text);
+    }
+
+    pub(crate) fn signal(&self, signal: rustix::process::Signal) {
+        rustix::process::kill_process(rustix::process::Pid::from_child(&self.0), signal).unwrap();
+    }
+
+    #[track_caller]
+    pub(crate) fn wait(&mut self) -> ExitStatus {
+        eventually(|| self.0.try_wait().unwrap())
+    }
+
+    /// The lines on standard error, but for the warning that this machine's KVM is partial.
+    pub(crate) fn messages(&mut self) -> Vec<String> {
+        let lines = BufReader::new(self.0.stderr.take().unwrap()).lines().map(Result::unwrap);
+        lines.filter(|line| !line.ends_with("trying anyway")).collect()
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
+#[track_caller]
+pub(crate) fn expect(source: &mut impl Read, text: &str) {
+    let mut seen = vec![0; text.len()];
+    source.read_exact(&mut seen).unwrap();
+    assert_eq!(String::from_utf8_lossy(&seen), text);
+}
+
+/// A QMP client that hides nothing.
+pub(crate) struct Qmp(pub(crate) BufReader<UnixStream>);
+
+impl Qmp {
+    /// Connects and reads the greeting.
+    pub(crate) fn greeted(lab: &Lab) -> Self {
+        let mut qmp = Self(BufReader::new(lab.connect("qmp")));
+        assert!(qmp.message()["QMP"].is_object());
+        qmp
+    }
+
+    pub(crate) fn negotiated(lab: &Lab) -> Self {
+        let mut qmp = Self::greeted(lab);
+        assert_eq!(qmp.execute("qmp_capabilities"), json!({"return": {}}));
+        qmp
+    }
+
+    pub(crate) fn send(&mut self, text: impl ToString) {
+        self.0.get_mut().write_all(text.to_string().as_bytes()).unwrap();
+    }
+
+    pub(crate) fn line(&mut self) -> String {
+        let mut line = String::new();
+        self.0.read_line(&mut line).unwrap();
+        line
+    }
+
+    pub(crate) fn message(&mut self) -> Value {
+        serde_json::from_str(&self.line()).unwrap()
+    }
+
+    /// Sends a command, and returns the next message, be it an event.
+    pub(crate) fn execute(&mut self, command: &str) -> Value {
+        self.send(json!({"execute": command}));
+        self.message()
+    }
+}

@@ -1,0 +1,22 @@
+//! A VM with a disk, a network, a share and QMP. Run it in the folder that holds its files.
+
+use quoll_api::QmpServer;
+use quoll_vmm::{Chardev, Disk, Format, Nic, Share, SocketAddress, Vm};
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    let vm = Vm::builder()
+        .memory_mib(1024)
+        .cpus(2)
+        .kernel("vmlinuz")
+        .initrd("initrd")
+        .cmdline("console=ttyS0")
+        .serial(Chardev::stdio(false)?)
+        .device(Disk::new("disk.qcow2").format(Format::Qcow2))
+        .device(Nic::tap("tap0").mac("52:54:00:aa:bb:cc".parse()?))
+        .device(Share::new("share", "share"))
+        .build()?;
+    let socket = Chardev::listen(&SocketAddress::Unix("qmp.sock".into()))?;
+    let _qmp = QmpServer::start(vm.handle(), socket)?;
+    vm.run()?;
+    Ok(())
+}

@@ -1,0 +1,62 @@
+//! What KVM keeps for the whole VM: the PICs, the IOAPIC, the PIT and kvmclock.
+
+use kvm_bindings::{
+    KVM_IRQCHIP_IOAPIC, KVM_IRQCHIP_PIC_MASTER, KVM_IRQCHIP_PIC_SLAVE, KVM_PIT_SPEAKER_DUMMY,
+    kvm_clock_data, kvm_irqchip, kvm_pit_config, kvm_pit_state2,
+};
+use kvm_ioctls::VmFd;
+use parking_lot::Mutex;
+
+use super::Request;
+use crate::error::Result;
+
+pub(super) struct Chipset {
+    /// The power-on state.
+    controllers: Vec<kvm_irqchip>,
+    pit: kvm_pit_state2,
+    /// The guest's clock while it stands still.
+    stopped_at: Mutex<Option<u64>>,
+}
+
+impl Chipset {
+    pub(super) fn create(vm: &VmFd) -> Result<Self> {
+        vm.create_irq_chip().asking("create the interrupt controllers")?;
+        // Only a kernel without kvmclock needs the PIT, to measure its TSC.
+        let config = kvm_pit_config { flags: KVM_PIT_SPEAKER_DUMMY, ..Default::default() };
+        vm.create_pit2(config).asking("create the PIT")?;
+        let power_on = |chip_id| {
+            let mut state = kvm_irqchip { chip_id, ..Default::default() };
+            vm.get_irqchip(&mut state).asking("read an interrupt controller")?;
+            if chip_id != KVM_IRQCHIP_IOAPIC {
+                // Masked, as firmware would leave it: the ACPI tables tell the guest of no PIC.
+                state.chip.pic.imr = 0xff;
+            }
+            Ok(state)
+        };
+        let chips = [KVM_IRQCHIP_PIC_MASTER, KVM_IRQCHIP_PIC_SLAVE, KVM_IRQCHIP_IOAPIC];
+        Ok(Self {
+            controllers: chips.into_iter().map(power_on).collect::<Result<_>>()?,
+            pit: vm.get_pit2().asking("read the PIT")?,
+            stopped_at: Mutex::new(None),
+        })
+    }
+
+    pub(super) fn reset(&self, vm: &VmFd) -> Result<()> {
+        for state in &self.controllers {
+            vm.set_irqchip(state).asking("reset an interrupt controller")?;
+        }
+        vm.set_pit2(&self.pit).asking("reset the PIT")
+    }
+
+    pub(super) fn stop_clock(&self, vm: &VmFd) -> Result<()> {
+        let now = vm.get_clock().asking("read the guest's clock")?.clock;
+        self.stopped_at.lock().get_or_insert(now);
+        Ok(())
+    }
+
+    pub(super) fn start_clock(&self, vm: &VmFd) -> Result<()> {
+        let Some(clock) = self.stopped_at.lock().take() else { return Ok(()) };
+        vm.set_clock(&kvm_clock_data { clock, ..Default::default() })
+            .asking("set the guest's clock")
+    }
+}

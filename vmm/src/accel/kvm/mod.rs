@@ -1,0 +1,200 @@
+//! Linux's KVM on x86-64. No KVM type leaves this module.
+
+mod chipset;
+mod kick;
+mod routing;
+mod state;
+mod trial;
+mod vcpu;
+
+use std::io;
+use std::sync::Arc;
+
+use kvm_bindings::{CpuId, KVM_MAX_CPUID_ENTRIES, kvm_cpuid_entry2, kvm_userspace_memory_region};
+use kvm_ioctls::{Cap, IoEventAddress, Kvm, NoDatamatch, VmFd};
+use parking_lot::Mutex;
+use quoll_devices::interrupt::{MsiSender, Wiring};
+use quoll_virtio::Memory;
+pub use trial::check_kvm;
+use vm_memory::{GuestMemoryBackend, GuestMemoryRegion};
+use vmm_sys_util::eventfd::EventFd;
+
+use self::chipset::Chipset;
+use self::routing::{IrqFd, Routes};
+use self::vcpu::KvmVcpu;
+use super::{Accelerator, Vcpu};
+use crate::Topology;
+use crate::arch::cpuid::{self, Leaf};
+use crate::arch::{apic_id, layout};
+use crate::error::{Context, ErrorKind, Result};
+
+const NEEDED: [Cap; 7] = [
+    Cap::Irqchip,
+    Cap::Irqfd,
+    Cap::IrqRouting,
+    Cap::Ioeventfd,
+    Cap::IoeventfdNoLength,
+    Cap::Pit2,
+    Cap::Xsave,
+];
+
+/// Names the request that KVM refused.
+trait Request<T> {
+    fn asking(self, what: &str) -> Result<T>;
+}
+
+impl<T, E: std::fmt::Display> Request<T> for std::result::Result<T, E> {
+    fn asking(self, what: &str) -> Result<T> {
+        self.context(ErrorKind::Accelerator, format_args!("KVM could not {what}"))
+    }
+}
+
+fn open() -> Result<Kvm> {
+    let kvm = Kvm::new().map_err(|error| {
+        let way_out = match error.errno() {
+            libc::EACCES | libc::EPERM => {
+                "join the group that owns it (sudo usermod -aG kvm $USER), and log in again"
+            }
+            _ => "enable virtualisation in the firmware or the outer VM, and load kvm_intel or kvm_amd",
+        };
+        ErrorKind::Accelerator.error(format!("cannot open /dev/kvm: {error}; {way_out}"))
+    })?;
+    match NEEDED.into_iter().find(|&capability| !kvm.check_extension(capability)) {
+        Some(missing) => Err(ErrorKind::Accelerator.error(format!(
+            "/dev/kvm lacks the capability {missing:?}; Linux 5.4 or later has it"
+        ))),
+        None => Ok(kvm),
+    }
+}
+
+/// A KVM VM with its RAM.
+struct RawVm {
+    fd: VmFd,
+    /// Unmapped after `fd` is closed. Each vCPU holds it too.
+    memory: Memory,
+}
+
+impl RawVm {
+    fn new(kvm: &Kvm, memory: &Memory) -> Result<Self> {
+        let fd = loop {
+            match kvm.create_vm() {
+                Err(error) if error.errno() == libc::EINTR => {}
+                other => break other.asking("create a VM")?,
+            }
+        };
+        for (region, slot) in memory.iter().zip(0..) {
+            let region = kvm_userspace_memory_region {
+                slot,
+                flags: 0,
+                guest_phys_addr: region.start_addr().0,
+                memory_size: region.len(),
+                userspace_addr: region.as_ptr() as u64,
+            };
+            // SAFETY: the mapping is the guest's alone, and outlives the VM and its vCPUs.
+            unsafe { fd.set_user_memory_region(region) }.asking("map the guest's RAM")?;
+        }
+        fd.set_identity_map_address(layout::IDENTITY_MAP).asking("place its identity map")?;
+        fd.set_tss_address(layout::TSS).asking("place its TSS")?;
+        Ok(Self { fd, memory: memory.clone() })
+    }
+}
+
+/// The features that this KVM can give a guest.
+fn supported_cpuid(kvm: &Kvm) -> Result<Vec<Leaf>> {
+    let table = kvm.get_supported_cpuid(KVM_MAX_CPUID_ENTRIES).asking("list its CPU features")?;
+    let leaf = |entry: &kvm_cpuid_entry2| Leaf {
+        function: entry.function,
+        index: (entry.flags & kvm_bindings::KVM_CPUID_FLAG_SIGNIFCANT_INDEX != 0)
+            .then_some(entry.index),
+        registers: [entry.eax, entry.ebx, entry.ecx, entry.edx],
+    };
+    Ok(table.as_slice().iter().map(leaf).collect())
+}
+
+fn kvm_cpuid(leaves: &[Leaf]) -> Result<CpuId> {
+    let entry = |&Leaf { function, index, registers: [eax, ebx, ecx, edx] }: &Leaf| {
+        let flags = index.map_or(0, |_| kvm_bindings::KVM_CPUID_FLAG_SIGNIFCANT_INDEX);
+        kvm_cpuid_entry2 {
+            function,
+            index: index.unwrap_or(0),
+            flags,
+            eax,
+            ebx,
+            ecx,
+            edx,
+            padding: [0; 3],
+        }
+    };
+    CpuId::from_entries(&leaves.iter().map(entry).collect::<Vec<_>>())
+        .asking("hold all CPUID leaves")
+}
+
+pub(super) struct KvmVm {
+    vm: RawVm,
+    topology: Topology,
+    cpuid: Vec<Leaf>,
+    msrs: Vec<u32>,
+    chipset: Chipset,
+    routes: Mutex<Routes>,
+}
+
+impl KvmVm {
+    pub(super) fn new(memory: &Memory, topology: Topology) -> Result<Self> {
+        let kvm = open()?;
+        if let Err(partial) = trial::run_if_in_doubt(&kvm) {
+            log::warn!("{partial}; trying anyway");
+        }
+        let mut cpuid = supported_cpuid(&kvm)?;
+        cpuid::adapt(&mut cpuid, kvm.check_extension(Cap::TscDeadlineTimer));
+        let bits = cpuid::physical_address_bits(&cpuid);
+        if memory.last_addr().0 >> bits != 0 {
+            return Err(ErrorKind::Config.error(format!(
+                "this processor's {bits} address bits do not reach that much RAM; give the guest less"
+            )));
+        }
+        // RAM first: once there is an interrupt controller, each new slot waits for a grace period.
+        let vm = RawVm::new(&kvm, memory)?;
+        let chipset = Chipset::create(&vm.fd)?;
+        let msrs = kvm.get_msr_index_list().asking("list its MSRs")?.as_slice().to_vec();
+        Ok(Self { vm, topology, cpuid, msrs, chipset, routes: Mutex::default() })
+    }
+}
+
+impl Accelerator for KvmVm {
+    fn create_vcpu(&self, index: u32) -> Result<Box<dyn Vcpu>> {
+        let cpuid = cpuid::for_vcpu(&self.cpuid, self.topology, index);
+        Ok(Box::new(KvmVcpu::new(&self.vm, apic_id(self.topology, index), &cpuid, &self.msrs)?))
+    }
+
+    fn pause(&self) -> Result<()> {
+        self.chipset.stop_clock(&self.vm.fd)
+    }
+
+    fn resume(&self) -> Result<()> {
+        self.chipset.start_clock(&self.vm.fd)
+    }
+
+    fn reset(&self) -> Result<()> {
+        self.chipset.reset(&self.vm.fd)
+    }
+}
+
+impl Wiring for KvmVm {
+    fn set_irq_level(&self, gsi: u32, high: bool) {
+        // It fails only in a VM without an interrupt controller.
+        let _ = self.vm.fd.set_irq_line(gsi, high);
+    }
+
+    fn msi_sender(self: Arc<Self>) -> Box<dyn MsiSender> {
+        Box::new(IrqFd::new(self))
+    }
+
+    fn attach_doorbell(&self, address: u64, event: &EventFd) -> io::Result<()> {
+        Ok(self.vm.fd.register_ioevent(event, &IoEventAddress::Mmio(address), NoDatamatch)?)
+    }
+
+    fn detach_doorbell(&self, address: u64, event: &EventFd) {
+        // It fails if attaching did.
+        let _ = self.vm.fd.unregister_ioevent(event, &IoEventAddress::Mmio(address), NoDatamatch);
+    }
+}

@@ -1,0 +1,8 @@
+//! All that depends on the guest's architecture.
+
+#[cfg(not(all(target_arch = "x86_64", target_os = "linux")))]
+compile_error!("Quoll runs on x86-64 Linux");
+
+mod x86_64;
+
+pub(crate) use x86_64::*;

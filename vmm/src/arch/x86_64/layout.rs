@@ -1,0 +1,66 @@
+//! Where everything is: guest-physical addresses, ports and interrupt lines.
+
+use std::ops::Range;
+
+use quoll_devices::pci::ECAM_SIZE;
+
+use crate::error::{ErrorKind, Result};
+
+// What a kernel is handed at boot, in the first megabyte.
+pub(super) const GDT: u64 = 0x500;
+pub(super) const PVH_MODULES: u64 = 0x6000;
+pub(super) const PVH_MEMORY_MAP: u64 = 0x6100;
+/// Linux's zero page, or PVH's start information.
+pub(super) const BOOT_INFO: u64 = 0x7000;
+pub(super) const STACK_TOP: u64 = 0x9000;
+pub(super) const PAGE_TABLES: u64 = 0x9000;
+pub(super) const CMDLINE: Range<u64> = 0x2_0000..0x3_0000;
+/// Where a PC's firmware and video memory would be.
+const FIRMWARE: Range<u64> = 0x9_fc00..KERNEL;
+/// In the area where kernels look for the RSDP by themselves.
+pub(super) const ACPI: u64 = 0xe_0000;
+pub(super) const RESET_VECTOR: u64 = 0xf_fff0;
+/// The lowest address for a kernel.
+pub(super) const KERNEL: u64 = 0x10_0000;
+
+// The hole below 4 GiB.
+pub(super) const PCI_WINDOW: Range<u64> = 0xc000_0000..0xe000_0000;
+pub(super) const ECAM: Range<u64> = 0xe000_0000..0xe000_0000 + ECAM_SIZE;
+pub(super) const IOAPIC: u32 = 0xfec0_0000;
+pub(super) const LOCAL_APIC: u32 = 0xfee0_0000;
+/// Four pages that VT-x needs for a guest without paging.
+pub(crate) const IDENTITY_MAP: u64 = 0xfffb_c000;
+pub(crate) const TSS: usize = 0xfffb_d000;
+const HIGH_RAM: u64 = 1 << 32;
+
+/// The port and line of each UART.
+pub(super) const SERIAL: [(u16, u32); 4] = [(0x3f8, 4), (0x2f8, 3), (0x3e8, 4), (0x2e8, 3)];
+pub(super) const KEYBOARD_PORT: u16 = 0x64;
+pub(super) const RTC_PORT: u16 = 0x70;
+pub(super) const RTC_IRQ: u32 = 8;
+pub(super) const POWER_PORT: u16 = 0x600;
+pub(super) const POWER_IRQ: u32 = 9;
+pub(super) const PCI_CONFIG_PORT: u16 = 0xcf8;
+pub(super) const PCI_IRQS: Range<u32> = 16..24;
+
+const PAGE: u64 = 4096;
+const RAM_SIZES: Range<u64> = 2 << 20..1 << 50;
+
+/// Where `size` bytes of RAM go: below the hole, and the rest above it.
+pub(crate) fn ram(size: u64) -> Result<Vec<Range<u64>>> {
+    if !RAM_SIZES.contains(&size) {
+        let why =
+            format!("a VM cannot have {size} bytes of RAM; give it from 2 MiB to under 1 PiB");
+        return Err(ErrorKind::Config.error(why));
+    }
+    let size = size.next_multiple_of(PAGE);
+    let low = size.min(PCI_WINDOW.start);
+    Ok([0..low, HIGH_RAM..HIGH_RAM + size - low].into_iter().filter(|r| !r.is_empty()).collect())
+}
+
+/// The E820 map for `ram`: each range with its type, 1 for RAM and 2 for reserved.
+pub(super) fn memory_map(ram: &[Range<u64>]) -> Vec<(Range<u64>, u32)> {
+    let mut map = vec![(0..FIRMWARE.start, 1), (FIRMWARE, 2), (KERNEL..ram[0].end, 1), (ECAM, 2)];
+    map.extend(ram[1..].iter().map(|range| (range.clone(), 1)));
+    map
+}

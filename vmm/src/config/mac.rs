@@ -1,0 +1,49 @@
+//! Ethernet addresses.
+
+use std::fmt;
+use std::str::FromStr;
+
+use crate::{Error, ErrorKind};
+
+/// The address of a network card, written like `52:54:00:12:34:56`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct MacAddress(pub [u8; 6]);
+
+impl FromStr for MacAddress {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self, Error> {
+        let byte = |digits: &str| {
+            u8::from_str_radix(digits, 16)
+                .ok()
+                .filter(|_| digits.len() <= 2 && !digits.starts_with('+'))
+        };
+        let bytes: Option<Vec<u8>> = text.split([':', '-']).map(byte).collect();
+        bytes.and_then(|bytes| bytes.try_into().ok()).map(Self).ok_or_else(|| {
+            ErrorKind::Config.error(format!("'{text}' is no MAC address like 52:54:00:12:34:56"))
+        })
+    }
+}
+
+impl fmt::Display for MacAddress {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.map(|byte| format!("{byte:02x}")).join(":"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn addresses_are_read_as_people_write_them() {
+        for text in ["52:54:00:aa:0b:cc", "52-54-00-AA-0B-CC", "52:54:0:aa:b:cc"] {
+            assert_eq!(text.parse::<MacAddress>().unwrap().to_string(), "52:54:00:aa:0b:cc");
+        }
+        for text in
+            ["", "52:54:00:aa:bb", "52:54:00:aa:bb:cc:dd", "52:54:00:aa:bb:0cc", "g:0:0:0:0:0"]
+        {
+            assert!(text.parse::<MacAddress>().is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! The library's error.
+
+use std::fmt::Display;
+
+pub(crate) type Result<T> = std::result::Result<T, Error>;
+
+/// The part of the VM that an [`Error`] is about.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// The configuration is incomplete, or past a limit.
+    Config,
+    /// The kernel, initrd or command line cannot be booted.
+    Boot,
+    /// The accelerator is missing, refused a request, or could not run the guest.
+    Accelerator,
+    /// A disk image cannot be opened or written.
+    Disk,
+    /// A network back end cannot be opened.
+    Network,
+    /// A folder cannot be shared.
+    Share,
+    /// The host is short of memory, threads or descriptors.
+    Host,
+    /// The VM has already ended.
+    Ended,
+}
+
+/// A failure. It displays as one line that names the thing, the cause and the way out.
+#[derive(Clone, Debug, thiserror::Error)]
+#[error("{message}")]
+pub struct Error {
+    kind: ErrorKind,
+    message: String,
+}
+
+impl Error {
+    /// What the error is about.
+    pub fn kind(&self) -> ErrorKind {
+        self.kind
+    }
+}
+
+impl ErrorKind {
+    pub(crate) fn error(self, message: impl Display) -> Error {
+        Error { kind: self, message: message.to_string() }
+    }
+}
+
+/// Turns any failure into an [`Error`] that reads `what: failure`.
+pub(crate) trait Context<T> {
+    fn context(self, kind: ErrorKind, what: impl Display) -> Result<T>;
+}
+
+impl<T, E: Display> Context<T> for std::result::Result<T, E> {
+    fn context(self, kind: ErrorKind, what: impl Display) -> Result<T> {
+        self.map_err(|cause| kind.error(format_args!("{what}: {cause}")))
+    }
+}

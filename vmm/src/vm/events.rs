@@ -1,0 +1,163 @@
+//! What happens to a VM, as a stream for each listener.
+
+use std::collections::VecDeque;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant, SystemTime};
+
+use parking_lot::{Condvar, Mutex};
+use rustix::event::{EventfdFlags, eventfd};
+
+use crate::error::{Context, ErrorKind, Result};
+
+/// The events kept for a listener that does not read. Past this, the oldest give way.
+const BACKLOG: usize = 1024;
+
+/// Who asked for a reset or for the end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Cause {
+    /// The guest powered off.
+    GuestShutdown,
+    /// The guest rebooted, or a processor triple-faulted.
+    GuestReset,
+    /// [`VmHandle::reset`](super::VmHandle::reset).
+    HostReset,
+    /// [`VmHandle::quit`](super::VmHandle::quit), or the [`Vm`](super::Vm) was dropped.
+    HostQuit,
+    /// The embedding program got a signal; see [`VmHandle::quit_for`](super::VmHandle::quit_for).
+    HostSignal,
+    /// The VM could not go on. [`VmHandle::wait`](super::VmHandle::wait) gives the error.
+    HostError,
+}
+
+/// What happened.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum EventKind {
+    /// The guest has stopped running.
+    Paused,
+    /// The guest runs.
+    Resumed,
+    /// The power button was pressed.
+    PowerButton,
+    /// The machine was reset, and boots again.
+    Reset(Cause),
+    /// The VM ends. No event follows.
+    Shutdown(Cause),
+}
+
+/// Something that happened, and when.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Event {
+    /// What happened.
+    pub kind: EventKind,
+    /// The host's time.
+    pub time: SystemTime,
+}
+
+#[derive(Debug, Default)]
+struct Backlog {
+    events: VecDeque<Event>,
+    ended: bool,
+}
+
+#[derive(Debug)]
+struct Inbox {
+    backlog: Mutex<Backlog>,
+    arrived: Condvar,
+    ready: OwnedFd,
+}
+
+impl Inbox {
+    fn update(&self, change: impl FnOnce(&mut Backlog)) {
+        let mut backlog = self.backlog.lock();
+        change(&mut backlog);
+        // Only a counter at 2^64 - 1 refuses a write.
+        let _ = rustix::io::write(&self.ready, &1_u64.to_ne_bytes());
+        self.arrived.notify_all();
+    }
+}
+
+/// A VM's events, from the moment of [`VmHandle::events`](super::VmHandle::events) to its end.
+///
+/// As an iterator it blocks. For `poll` or an async runtime, its descriptor is readable while an
+/// event waits, and after the end. The newest 1,024 events are kept for a slow reader.
+#[derive(Debug)]
+pub struct Events(Arc<Inbox>);
+
+impl Events {
+    /// The next event, if one comes within `timeout`.
+    pub fn next_within(&mut self, timeout: Duration) -> Option<Event> {
+        self.take(Instant::now().checked_add(timeout))
+    }
+
+    /// Whether the VM has ended and every event has been read.
+    pub fn is_finished(&self) -> bool {
+        let backlog = self.0.backlog.lock();
+        backlog.ended && backlog.events.is_empty()
+    }
+
+    fn take(&mut self, deadline: Option<Instant>) -> Option<Event> {
+        let mut backlog = self.0.backlog.lock();
+        let quiet = |backlog: &mut Backlog| backlog.events.is_empty() && !backlog.ended;
+        match deadline {
+            Some(deadline) if deadline <= Instant::now() => {}
+            Some(deadline) => _ = self.0.arrived.wait_while_until(&mut backlog, quiet, deadline),
+            None => self.0.arrived.wait_while(&mut backlog, quiet),
+        }
+        let event = backlog.events.pop_front()?;
+        if quiet(&mut backlog) {
+            let _ = rustix::io::read(&self.0.ready, &mut [0; 8]);
+        }
+        Some(event)
+    }
+}
+
+impl Iterator for Events {
+    type Item = Event;
+
+    fn next(&mut self) -> Option<Event> {
+        self.take(None)
+    }
+}
+
+impl AsFd for Events {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.ready.as_fd()
+    }
+}
+
+/// The sending side.
+#[derive(Default)]
+pub(super) struct Listeners {
+    inboxes: Vec<Weak<Inbox>>,
+    ended: bool,
+}
+
+impl Listeners {
+    pub(super) fn subscribe(&mut self) -> Result<Events> {
+        let ready = eventfd(self.ended.into(), EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)
+            .context(ErrorKind::Host, "cannot listen for events")?;
+        let backlog = Mutex::new(Backlog { ended: self.ended, ..Backlog::default() });
+        let inbox = Arc::new(Inbox { backlog, arrived: Condvar::new(), ready });
+        self.inboxes.retain(|inbox| inbox.strong_count() > 0);
+        self.inboxes.push(Arc::downgrade(&inbox));
+        Ok(Events(inbox))
+    }
+
+    pub(super) fn send(&mut self, kind: EventKind) {
+        self.ended = matches!(kind, EventKind::Shutdown(_));
+        let event = Event { kind, time: SystemTime::now() };
+        for inbox in self.inboxes.iter().filter_map(Weak::upgrade) {
+            inbox.update(|backlog| {
+                if backlog.events.len() == BACKLOG {
+                    backlog.events.pop_front();
+                }
+                backlog.events.push_back(event.clone());
+                backlog.ended = self.ended;
+            });
+        }
+    }
+}

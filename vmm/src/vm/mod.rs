@@ -1,0 +1,143 @@
+//! A VM, and the handles that control it.
+
+mod control;
+mod events;
+
+use std::fmt;
+use std::ops::Deref;
+use std::sync::Arc;
+
+use quoll_devices::thread::Thread;
+
+use self::control::Control;
+pub use self::events::{Cause, Event, EventKind, Events};
+use crate::error::Context;
+use crate::{Error, ErrorKind, VmBuilder};
+
+/// Whether a guest runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum RunState {
+    /// Built or reset, and no instruction has run since.
+    Prelaunch,
+    /// Running.
+    Running,
+    /// Stopped by [`VmHandle::pause`].
+    Paused,
+    /// Over, for good.
+    Ended,
+}
+
+/// A virtual machine. Its methods are those of [`VmHandle`].
+///
+/// Dropping it ends the guest, syncs its disks, and frees its threads, descriptors and memory.
+#[derive(Debug)]
+pub struct Vm {
+    handle: VmHandle,
+    _control_thread: Thread,
+}
+
+impl Vm {
+    /// Starts the description of a VM.
+    pub fn builder() -> VmBuilder {
+        VmBuilder::default()
+    }
+
+    pub(crate) fn new(config: VmBuilder) -> Result<Self, Error> {
+        let control = Arc::new(Control::new(config)?);
+        let handle = VmHandle(Arc::clone(&control));
+        let thread = Thread::spawn("control", move || control.serve());
+        Ok(Self {
+            handle,
+            _control_thread: thread.context(ErrorKind::Host, "cannot start a thread")?,
+        })
+    }
+
+    /// A handle for another thread. It does not keep the VM alive.
+    pub fn handle(&self) -> VmHandle {
+        self.handle.clone()
+    }
+
+    /// Runs the guest to its end: [`resume`](VmHandle::resume), then [`wait`](VmHandle::wait).
+    pub fn run(&self) -> Result<Cause, Error> {
+        match self.resume() {
+            Err(error) if error.kind() != ErrorKind::Ended => Err(error),
+            _ => self.wait(),
+        }
+    }
+}
+
+impl Deref for Vm {
+    type Target = VmHandle;
+
+    fn deref(&self) -> &VmHandle {
+        &self.handle
+    }
+}
+
+impl Drop for Vm {
+    fn drop(&mut self) {
+        self.quit();
+    }
+}
+
+/// Controls a [`Vm`] from any thread. After its end, changes fail with [`ErrorKind::Ended`].
+///
+/// When a call returns, its event is in every stream.
+#[derive(Clone)]
+pub struct VmHandle(Arc<Control>);
+
+impl VmHandle {
+    /// Lets the guest run, for the first time or after a pause.
+    pub fn resume(&self) -> Result<(), Error> {
+        self.0.resume()
+    }
+
+    /// Stops the guest and its clock, ends its I/O in flight and syncs its disks.
+    ///
+    /// If a disk cannot be synced, the guest is paused all the same.
+    pub fn pause(&self) -> Result<(), Error> {
+        self.0.pause()
+    }
+
+    /// Presses the reset button. A running guest boots again, and a paused one waits.
+    pub fn reset(&self) -> Result<(), Error> {
+        self.0.reset()
+    }
+
+    /// Presses the ACPI power button, which asks the guest to shut down.
+    pub fn power_down(&self) -> Result<(), Error> {
+        self.0.press_power_button()
+    }
+
+    /// Ends the VM without asking the guest. What the guest has written to its disks is synced.
+    pub fn quit(&self) {
+        self.quit_for(Cause::HostQuit);
+    }
+
+    /// Like [`quit`](Self::quit), with the cause that events and [`wait`](Self::wait) will give.
+    pub fn quit_for(&self, cause: Cause) {
+        self.0.quit(cause);
+    }
+
+    /// Waits until the VM has ended and let go of its files, and says why it ended.
+    pub fn wait(&self) -> Result<Cause, Error> {
+        self.0.wait()
+    }
+
+    /// Whether the guest runs.
+    pub fn state(&self) -> RunState {
+        *self.0.state.lock()
+    }
+
+    /// A stream of the events from now on.
+    pub fn events(&self) -> Result<Events, Error> {
+        self.0.listeners.lock().subscribe()
+    }
+}
+
+impl fmt::Debug for VmHandle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("VmHandle").field(&self.state()).finish()
+    }
+}
