@@ -15,6 +15,8 @@ const HELP: &str =
     "\r\nC-a h    print this help\r\nC-a x    exit emulator\r\nC-a C-a  sends C-a\r\n";
 /// Nothing more is read in a direction while this much waits in it.
 const BACKLOG: usize = 64 << 10;
+/// The output that is kept at least for a client that is late or slow.
+const KEPT: usize = 1 << 20;
 /// How long the last output may wait for its reader, when the VM was told to quit.
 const PATIENCE: Duration = Duration::from_millis(500);
 
@@ -51,24 +53,29 @@ impl Mux {
         loop {
             let input = self.client.as_ref().and_then(Connection::input);
             let output = self.client.as_ref().and_then(Connection::output);
-            if output.is_none() {
-                self.to_client.drain(..self.to_client.len().saturating_sub(BACKLOG - 1));
+            let lossless =
+                output.is_some() && !self.client.as_ref().is_some_and(Connection::is_client);
+            if !lossless && self.to_client.len() > 2 * KEPT {
+                self.to_client.drain(..self.to_client.len() - KEPT);
             }
             let output = output.filter(|_| !self.to_client.is_empty());
             if output.is_none() && self.inner.input().is_none() {
                 return;
             }
-            let has_room = self.to_inner.len() < BACKLOG && self.to_client.len() < 2 * BACKLOG;
+            let has_room = self.to_inner.len() < BACKLOG && self.to_client.len() < 4 * KEPT;
+            let impatient = hurried || !lossless && self.inner.input().is_none();
             let ready = wait(
                 &[
                     hurry.interest().filter(|_| !hurried),
                     readable(self.outer.listener().filter(|_| input.is_none())),
                     readable(input.filter(|_| has_room)),
                     writable(output),
-                    readable(self.inner.input().filter(|_| self.to_client.len() < BACKLOG)),
+                    readable(
+                        self.inner.input().filter(|_| !lossless || self.to_client.len() < BACKLOG),
+                    ),
                     writable(self.inner.output().filter(|_| !self.to_inner.is_empty())),
                 ],
-                hurried.then_some(PATIENCE),
+                impatient.then_some(PATIENCE),
             );
             if !ready.contains(&true) {
                 return;

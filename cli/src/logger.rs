@@ -3,6 +3,10 @@
 use std::io::Write;
 
 use log::{Level, LevelFilter, Log, Metadata, Record};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+/// A line is dropped after this, since a device or the handling of signals waits for it.
+const PATIENCE: Timespec = Timespec { tv_sec: 1, tv_nsec: 0 };
 
 struct Stderr;
 
@@ -35,7 +39,10 @@ impl Log for Stderr {
                 line.push(character);
             }
         }
-        let _ = std::io::stderr().write_all((line + "\n").as_bytes());
+        let mut stderr = std::io::stderr();
+        if poll(&mut [PollFd::new(&stderr, PollFlags::OUT)], Some(&PATIENCE)) != Ok(0) {
+            let _ = stderr.write_all((line + "\n").as_bytes());
+        }
     }
 
     fn flush(&self) {}

@@ -4,9 +4,9 @@ use quoll_vmm::{Vm, VmBuilder};
 
 use super::chardevs::ChardevRef;
 use super::{Plan, devices, machine};
+use crate::Instance;
 use crate::error::{Error, Result};
 use crate::mux::Mux;
-use crate::{Instance, QmpServer};
 
 impl Plan {
     /// Opens all that the plan names and builds the VM. Its guest starts with [`Instance::run`].
@@ -35,13 +35,13 @@ impl Plan {
 
         let vm = builder.build()?;
         let muxes = muxes.into_iter().map(|mux| mux.start(vm.handle())).collect::<Result<_>>()?;
-        let serve = |chardev| QmpServer::start(vm.handle(), chardev);
-        let monitors = monitors.into_iter().map(serve).collect::<Result<_>>()?;
+
         Ok(Instance { vm, monitors, muxes, start_paused: self.start_paused })
     }
 
     fn describe(&mut self) -> Result<VmBuilder> {
         use std::mem::take;
+        machine::accelerators(&self.accelerators).map_err(|error| error.about("-accel"))?;
         machine::machine(take(&mut self.machine)).map_err(|error| error.about("-machine"))?;
         let topology =
             machine::topology(take(&mut self.smp)).map_err(|error| error.about("-smp"))?;
@@ -61,7 +61,11 @@ impl Plan {
         }
         let missing =
             "no kernel is given; Quoll has no firmware, so pass a Linux kernel with -kernel";
-        Ok(builder.kernel(self.kernel.as_ref().ok_or_else(|| Error::new(missing))?))
+        let kernel = self.kernel.as_ref().ok_or_else(|| Error::new(missing))?;
+        // The commonest slip is named before anything waits for a client.
+        std::fs::metadata(kernel)
+            .map_err(|error| Error::new(error).about(format!("kernel {}", kernel.display())))?;
+        Ok(builder.kernel(kernel))
     }
 
     fn add_default_serial(&mut self) -> Result<()> {

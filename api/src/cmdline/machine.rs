@@ -16,19 +16,22 @@ pub(super) fn machine(mut params: Params) -> Result<()> {
     {
         refuse!("unsupported machine type '{name}'; use pc or q35");
     }
-    params.text("accel").map_or(Ok(()), |list| accelerators(&list))?;
+    params
+        .text("accel")
+        .map_or(Ok(()), |list| accelerators(&Vec::from_iter(list.split(':').map(String::from))))?;
     params.finish()
 }
 
-pub(super) fn accel(value: &OsStr) -> Result<()> {
+pub(super) fn accel(value: &OsStr) -> Result<String> {
     let mut params = Params::parse(value, "accel");
-    accelerators(&params.require_text("accel")?)?;
-    params.finish()
+    let name = params.require_text("accel")?;
+    params.finish().map(|()| name)
 }
 
-fn accelerators(list: &str) -> Result<()> {
-    if !list.split(':').any(|name| name == "kvm") {
-        refuse!("the accelerator '{list}' is not available; use kvm");
+/// Checks a list in order of preference.
+pub(super) fn accelerators(list: &[String]) -> Result<()> {
+    if let Some(first) = list.first().filter(|_| !list.iter().any(|name| name == "kvm")) {
+        refuse!("the accelerator '{first}' is not available; use kvm");
     }
     Ok(())
 }
@@ -52,6 +55,7 @@ pub(super) fn topology(mut params: Params) -> Result<Topology> {
     };
     let (cpus, sockets, cores, threads) =
         (count("cpus")?, count("sockets")?, count("cores")?, count("threads")?);
+    let most = count("maxcpus")?;
     params.finish()?;
     let given = [sockets, cores, threads].into_iter().flatten().fold(1, u32::saturating_mul);
     let mut spare = Some(cpus.map_or(1, |cpus| cpus / given));
@@ -60,6 +64,9 @@ pub(super) fn topology(mut params: Params) -> Result<Topology> {
     let topology = Topology::new(sockets, cores, threads);
     if let Some(cpus) = cpus.filter(|&cpus| cpus != topology.count()) {
         refuse!("sockets × cores × threads must come to {cpus}, the number of vCPUs");
+    }
+    if most.is_some_and(|most| most != topology.count()) {
+        refuse!("Quoll cannot plug in vCPUs; leave maxcpus out");
     }
     Ok(topology)
 }

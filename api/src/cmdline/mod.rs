@@ -35,6 +35,7 @@ pub struct Plan {
     machine: Params,
     memory: Params,
     smp: Params,
+    accelerators: Vec<String>,
     kernel: Option<OsString>,
     initrd: Option<OsString>,
     append: OsString,

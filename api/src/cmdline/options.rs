@@ -58,8 +58,11 @@ pub(super) const OPTIONS: &[Opt] = &[
             Ok(())
         },
     ),
-    value(&["accel"], "kvm", "the accelerator", |_, value, _| machine::accel(value)),
-    flag(&["enable-kvm"], "the same as -accel kvm", |_| {}),
+    value(&["accel"], "kvm", "the accelerator", |plan, value, _| {
+        plan.accelerators.push(machine::accel(value)?);
+        Ok(())
+    }),
+    flag(&["enable-kvm"], "the same as -accel kvm", |plan| plan.accelerators.push("kvm".into())),
     value(&["cpu"], "host|max", "the processor: all that the host can give", |_, value, _| {
         machine::cpu(value)
     }),

@@ -146,3 +146,29 @@ fn the_terminal_is_put_back_however_the_process_ends() {
     waiting.signal(Signal::TERM);
     assert_eq!((waiting.wait().code(), is_cooked()), (Some(143), true));
 }
+
+#[test]
+fn a_stalled_pipe_for_both_outputs_does_not_keep_signals_out() {
+    let lab = Lab::new();
+    let (_reader, writer) = std::io::pipe().unwrap();
+    let mut command = lab.command("-kernel tiny -serial stdio -S -qmp unix:qmp,server=on,wait=off");
+    let mut guest = Process::spawn(command.stdout(writer.try_clone().unwrap()).stderr(writer));
+    let mut qmp = Qmp::negotiated(&lab);
+    guest.type_in(&[tiny::FLOOD]);
+    qmp.execute("cont");
+    while qmp.message()["event"] != "SHUTDOWN" {}
+    guest.signal(Signal::TERM);
+    assert!(guest.wait().success());
+}
+
+#[test]
+fn a_socket_client_that_never_reads_does_not_hold_up_the_end() {
+    for prefix in ["", "mon:"] {
+        let lab = Lab::new();
+        let mut guest = lab.boot(&format!("-serial {prefix}unix:console,server=on"));
+        let mut console = lab.connect("console");
+        console.write_all(&[b'e'; 100_000]).unwrap();
+        console.write_all(&[tiny::FLOOD]).unwrap();
+        assert!(guest.wait().success());
+    }
+}

@@ -164,3 +164,19 @@ fn qmp_on_stdio_has_it_to_itself() {
     );
     assert_eq!((lines.len(), &lines[5]), (6, &json!({"return": {}})));
 }
+
+#[test]
+fn the_first_command_finds_the_guest_started() {
+    let lab = Lab::new();
+    for _ in 0..20 {
+        let mut guest = lab.boot("-qmp stdio");
+        guest.type_in(
+            b"{'execute': 'qmp_capabilities'} {'execute': 'query-status'} {'execute': 'quit'}",
+        );
+        let output = std::io::read_to_string(guest.0.stdout.take().unwrap()).unwrap();
+        assert!(
+            output.contains(r#""status": "running""#) && !output.contains("RESUME"),
+            "{output}"
+        );
+    }
+}

@@ -18,7 +18,6 @@ pub struct Connection {
     input: Option<OwnedFd>,
     output: Option<OwnedFd>,
     output_type: FileType,
-    /// The peer is a client that may come, go or never read, not a pipe that waits for every byte.
     pub(super) is_client: bool,
     _terminal: Option<RawMode>,
 }
@@ -38,6 +37,11 @@ impl Connection {
 
     pub(super) fn holding(self, terminal: Option<RawMode>) -> Self {
         Self { _terminal: terminal, ..self }
+    }
+
+    /// Whether the peer may come, go or never read, unlike a pipe that waits for every byte.
+    pub fn is_client(&self) -> bool {
+        self.is_client
     }
 
     /// What to poll before [`read`](Self::read); `None` once the input has ended.

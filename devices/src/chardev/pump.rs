@@ -2,6 +2,7 @@
 //!
 //! It uses `poll`, because epoll refuses regular files and `/dev/null`.
 
+use std::collections::VecDeque;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::time::{Duration, Instant};
@@ -14,6 +15,8 @@ use crate::thread::Thread;
 
 /// Input that the guest is given at a time.
 const BURST: usize = 1024;
+/// Input that is read before the guest wants it, so that a client's leaving is seen behind it.
+const READ_AHEAD: usize = 256 << 10;
 /// The longest rest after a full burst. A guest that is interrupted without rest never gets to
 /// pass its input on, and drops it.
 const MAX_REST: Duration = Duration::from_millis(100);
@@ -45,6 +48,7 @@ impl Pump {
             connection: None,
             port: port.clone(),
             unwritten: Vec::new(),
+            unread: VecDeque::new(),
             burst_start: None,
             read_after: now,
             write_after: now,
@@ -80,6 +84,7 @@ struct State {
     connection: Option<Connection>,
     port: Port,
     unwritten: Vec<u8>,
+    unread: VecDeque<u8>,
     /// When the guest was given a full burst that it has not finished.
     burst_start: Option<Instant>,
     read_after: Instant,
@@ -97,7 +102,7 @@ impl State {
     /// Waits for something to do and does it; false when the pump has ended.
     fn step(&mut self, changed: &impl Fn()) -> bool {
         let now = Instant::now();
-        let (wants_input, closing) = self.exchange(now, changed);
+        let closing = self.exchange(now, changed);
         let input = self.connection.as_ref().and_then(Connection::input);
         let output = self.connection.as_ref().and_then(Connection::output);
         let output = output.filter(|_| !self.unwritten.is_empty());
@@ -105,15 +110,14 @@ impl State {
             return false;
         }
 
-        let may_read = now >= self.read_after;
         let deadline = [self.read_after, self.write_after].into_iter().chain(self.give_up);
         let [woken, client, readable, writable] = wait(
             [
                 // SAFETY: the port, and so its eventfd, outlives this call.
                 Some(unsafe { BorrowedFd::borrow_raw(self.port.0.wake.as_raw_fd()) }),
                 // A client that has only stopped sending keeps getting output until the next comes.
-                self.chardev.listener().filter(|_| input.is_none() && may_read),
-                input.filter(|_| wants_input && may_read),
+                self.chardev.listener().filter(|_| input.is_none() && now >= self.read_after),
+                input.filter(|_| self.unread.len() < READ_AHEAD),
                 output,
             ],
             deadline.filter(|&time| time > now).min().map(|time| time - now),
@@ -125,7 +129,7 @@ impl State {
             self.write();
         }
         if readable {
-            self.read(changed);
+            self.read();
         }
         if client {
             self.accept();
@@ -133,9 +137,10 @@ impl State {
         true
     }
 
-    /// Trades with the port's buffers. Returns whether they want input, and whether to close.
-    fn exchange(&mut self, now: Instant, changed: &impl Fn()) -> (bool, bool) {
-        let mut buffers = self.port.0.buffers.lock();
+    /// Trades with the port's buffers. Returns whether to close.
+    fn exchange(&mut self, now: Instant, changed: &impl Fn()) -> bool {
+        let port = self.port.clone();
+        let mut buffers = port.0.buffers.lock();
         let was_congested = buffers.is_congested();
         let due = now >= self.write_after || buffers.closing;
         let has_reader = self.connection.as_ref().is_some_and(|c| c.output().is_some());
@@ -151,21 +156,31 @@ impl State {
         buffers.in_transit = self.unwritten.len();
         self.port.0.progress.notify_all();
         let relieved = was_congested && !buffers.is_congested();
-        let (wants_input, closing) = (buffers.input.is_empty(), buffers.closing);
+        let fed = buffers.input.is_empty() && self.feed(now, &mut buffers.input);
+        let closing = buffers.closing;
         let overrun = std::mem::take(&mut buffers.overrun);
         drop(buffers);
 
-        if let Some(start) = self.burst_start.take_if(|_| wants_input) {
-            self.read_after = now + (now - start).min(MAX_REST);
-        }
         if overrun {
             let why = "output was dropped: nobody reads it, and the guest does not wait";
             self.log.warn(format_args!("{}: {why}", self.chardev));
         }
-        if relieved {
+        if relieved || fed {
             changed();
         }
-        (wants_input, closing)
+        closing
+    }
+
+    /// Gives a guest that has used up its input the next burst, after its rest.
+    fn feed(&mut self, now: Instant, input: &mut VecDeque<u8>) -> bool {
+        if let Some(start) = self.burst_start.take() {
+            self.read_after = now + (now - start).min(MAX_REST);
+        }
+        if now >= self.read_after {
+            input.extend(self.unread.drain(..self.unread.len().min(BURST)));
+            self.burst_start = (input.len() == BURST).then_some(now);
+        }
+        !input.is_empty()
     }
 
     fn write(&mut self) {
@@ -181,12 +196,10 @@ impl State {
         }
     }
 
-    fn read(&mut self, changed: &impl Fn()) {
-        let mut burst = [0; BURST];
-        let count = self.connection.as_mut().map_or(0, |connection| connection.read(&mut burst));
-        self.port.0.buffers.lock().input.extend(&burst[..count]);
-        self.burst_start = (count == BURST).then(Instant::now);
-        changed();
+    fn read(&mut self) {
+        let mut chunk = [0; CHUNK];
+        let count = self.connection.as_mut().map_or(0, |connection| connection.read(&mut chunk));
+        self.unread.extend(&chunk[..count]);
     }
 
     fn accept(&mut self) {

@@ -52,10 +52,10 @@ fn clients_take_turns_and_the_input_of_one_that_left_is_kept() {
     let (port, _pump, changes) = pump(Chardev::listen(&SocketAddress::Unix(path.clone())).unwrap());
     UnixStream::connect(&path).unwrap().write_all(&pattern(5000)).unwrap();
     port.write(b"for the next");
-    assert_eq!(read_input(&port, &changes, 5000), pattern(5000));
     let mut seen = [0; 12];
     UnixStream::connect(&path).unwrap().read_exact(&mut seen).unwrap();
     assert_eq!(&seen, b"for the next");
+    assert_eq!(read_input(&port, &changes, 5000), pattern(5000));
 }
 
 #[test]

@@ -187,6 +187,8 @@ impl State {
             IER => {
                 registers.empty_due |= value & !registers.ier & IER_EMPTY != 0;
                 registers.ier = value & 0x0f;
+                // A driver that sets up interrupts was only waiting for the transmitter.
+                registers.announced = false;
             }
             IIR_FCR => {
                 registers.fcr = value;

@@ -50,6 +50,11 @@ fn input_typed_before_the_driver_starts_is_kept() {
     rig.write(IER, 0);
     rig.write(IIR_FCR, 7);
     assert_eq!((rig.read(LSR) & LSR_DATA_READY, rig.read(DATA)), (0, 0));
+    rig.read(MSR);
+    (0..2).for_each(|_| _ = rig.read(LSR));
+    rig.write(IER, IER_EMPTY);
+    rig.write(IER, 0);
+    assert_eq!((rig.read(LSR) & LSR_DATA_READY, rig.read(DATA)), (0, 0));
     rig.write(IER, IER_RECEIVED);
     assert_eq!((rig.read(IIR_FCR), rig.read(DATA), rig.read(DATA)), (0xc4, b'h', b'i'));
     assert!(!rig.wiring.is_high(4));
