@@ -1,1 +1,39 @@
-//! End-to-end tests and benchmarks of Quoll.
+//! The harness of Quoll's end-to-end tests and benchmark.
+//!
+//! Everything here panics on failure, with what is known of the cause. A [`Monitor`] or
+//! [`Console`] that is dropped by a panic prints the end of its output.
+
+mod console;
+mod files;
+mod guest;
+mod monitor;
+mod network;
+mod qmp;
+
+use std::time::Duration;
+
+pub use console::Console;
+pub use files::{Scratch, random_bytes, sha256};
+pub use guest::Guest;
+pub use monitor::{DISK_NET_SHARE, Launch, Monitor, RNG, qemu, quoll};
+pub use network::Network;
+pub use qmp::Qmp;
+
+/// The longest wait for any one thing. Only a failure takes this long, so it is generous.
+pub const PATIENCE: Duration = Duration::from_secs(240);
+
+/// How often to look at something that cannot be waited on.
+const POLL_INTERVAL: Duration = Duration::from_millis(50);
+
+/// Calls `attempt` until it gives a value; `what` names the wait if it never does.
+#[track_caller]
+pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
+    let start = std::time::Instant::now();
+    loop {
+        if let Some(value) = attempt() {
+            return value;
+        }
+        assert!(start.elapsed() < PATIENCE, "timed out waiting for {what}");
+        std::thread::sleep(POLL_INTERVAL);
+    }
+}

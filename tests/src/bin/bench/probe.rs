@@ -1,0 +1,124 @@
+//! What the host's kernel knows of a running monitor.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use quoll_tests::eventually;
+
+const DEBUGFS: &str = "/sys/kernel/debug";
+
+fn read(path: impl AsRef<Path>) -> String {
+    let path = path.as_ref();
+    fs::read_to_string(path).unwrap_or_else(|error| panic!("{}: {error}", path.display()))
+}
+
+fn list(folder: impl AsRef<Path>) -> Vec<PathBuf> {
+    let folder = folder.as_ref();
+    let entries = fs::read_dir(folder).unwrap_or_else(|e| panic!("{}: {e}", folder.display()));
+    entries.flatten().map(|entry| entry.path()).collect()
+}
+
+/// The number on a line such as `Rss:  12 kB`.
+fn field(line: &str, name: &str) -> Option<f64> {
+    line.strip_prefix(name)?.strip_prefix(':')?.split_whitespace().next()?.parse().ok()
+}
+
+/// One of KVM's counters for the process's VM, summed over its vCPUs.
+pub(crate) fn kvm_counter(pid: u32, name: &str) -> f64 {
+    let prefix = format!("{DEBUGFS}/kvm/{pid}-");
+    let vms = list(format!("{DEBUGFS}/kvm"));
+    let vm = vms.iter().find(|vm| vm.to_string_lossy().starts_with(&prefix));
+    read(vm.expect("the monitor has a VM").join(name)).trim().parse().expect("a count")
+}
+
+/// The resident memory outside guest RAM, and its anonymous part, in MiB.
+pub(crate) fn memory_outside_guest(pid: u32, guest_mib: f64) -> (f64, f64) {
+    let (mut size, mut resident, mut anonymous) = (0.0, 0.0, 0.0);
+    let (mut guest, mut outside) = (0.0, (0.0, 0.0));
+    for line in read(format!("/proc/{pid}/smaps")).lines() {
+        let mib = |name| field(line, name).map(|kib| kib / 1024.0);
+        size = mib("Size").unwrap_or(size);
+        resident = mib("Rss").unwrap_or(resident);
+        anonymous = mib("Anonymous").unwrap_or(anonymous);
+        // This line ends a mapping. Guest RAM is the only large one that is in use.
+        if line.starts_with("VmFlags:") {
+            if size > guest_mib / 2.0 && resident > 0.0 {
+                guest += size;
+            } else {
+                outside = (outside.0 + resident, outside.1 + anonymous);
+            }
+        }
+    }
+    assert!((guest - guest_mib).abs() <= 2.0, "{guest} MiB of mappings look like guest RAM");
+    outside
+}
+
+/// The size in MB of the program's file, found among the process's mappings since the path that
+/// started it may be a wrapper's.
+pub(crate) fn binary_size(pid: u32, program: &Path) -> f64 {
+    let program = program.canonicalize().unwrap_or_else(|_| program.into());
+    let maps = read(format!("/proc/{pid}/maps"));
+    let mut files = maps.lines().filter_map(|line| Some(Path::new(&line[line.find('/')?..])));
+    let file = files.find(|file| file.file_name() == program.file_name());
+    fs::metadata(file.expect("the program is mapped")).expect("its size").len() as f64 / 1e6
+}
+
+/// Watches a monitor of one idle vCPU. Returns how often its other threads woke, and how often
+/// the vCPU left KVM for the monitor.
+pub(crate) fn watch_idle(pid: u32, period: Duration) -> (f64, f64) {
+    let threads = || list(format!("/proc/{pid}/task"));
+    let vcpu = eventually("an idle vCPU", || threads().into_iter().find(|t| in_kvm_run(t)));
+    let switches = || -> Vec<_> {
+        let others = threads().into_iter().filter(|thread| *thread != vcpu);
+        others.filter_map(|thread| Some((context_switches(&thread)?, thread))).collect()
+    };
+    let trace = Trace::start(&vcpu);
+    let before = switches();
+    std::thread::sleep(period);
+    let wake_ups = switches().into_iter().map(|(count, thread)| {
+        count - before.iter().find(|old| old.1 == thread).map_or(0.0, |old| old.0)
+    });
+    (wake_ups.sum(), trace.exits())
+}
+
+fn in_kvm_run(thread: &Path) -> bool {
+    let call = fs::read_to_string(thread.join("syscall")).unwrap_or_default();
+    // ioctl(fd, KVM_RUN)
+    matches!(call.split(' ').collect::<Vec<_>>()[..], ["16", _, "0xae80", ..])
+}
+
+/// Gives nothing for a thread that has ended, or for the worker that KVM adds to the process.
+fn context_switches(thread: &Path) -> Option<f64> {
+    let status = fs::read_to_string(thread.join("status")).ok()?;
+    let counts = status.lines().filter_map(|line| field(line, "voluntary_ctxt_switches"));
+    (!status.starts_with("Name:\tkvm-nx-")).then(|| counts.sum())
+}
+
+/// A private trace buffer that records one thread's exits to user space.
+struct Trace(PathBuf);
+
+impl Trace {
+    const EVENT: &str = "kvm_userspace_exit";
+
+    fn start(thread: &Path) -> Self {
+        let id = thread.file_name().expect("a thread's id").to_string_lossy();
+        let trace = Self(format!("{DEBUGFS}/tracing/instances/quoll-bench-{id}").into());
+        fs::create_dir(&trace.0)
+            .and_then(|()| fs::write(trace.0.join("set_event_pid"), &*id))
+            .and_then(|()| fs::write(trace.0.join("set_event"), Self::EVENT))
+            .unwrap_or_else(|error| panic!("{}: {error}", trace.0.display()));
+        trace
+    }
+
+    fn exits(&self) -> f64 {
+        read(self.0.join("trace")).matches(Self::EVENT).count() as f64
+    }
+}
+
+impl Drop for Trace {
+    fn drop(&mut self) {
+        // A buffer that is left behind does no harm.
+        let _ = fs::remove_dir(&self.0);
+    }
+}

@@ -1,0 +1,86 @@
+//! The boots that are measured. Both monitors get the same flags, but for QEMU's machine.
+
+use std::path::Path;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use quoll_tests::{DISK_NET_SHARE, Guest, Launch, RNG, Scratch};
+
+use crate::probe;
+
+pub(crate) const MEMORY_MIB: u32 = 256;
+/// How long a guest is left to finish booting before it counts as idle.
+const SETTLING: Duration = Duration::from_secs(3);
+const IDLING: Duration = Duration::from_secs(5);
+
+/// What one boot measured: each figure's name, its value and its number of decimals.
+pub(crate) type Figures = Vec<(&'static str, f64, usize)>;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Scenario {
+    BzImage,
+    Elf,
+    Devices,
+}
+
+impl Scenario {
+    pub(crate) const ALL: [Self; 3] = [Self::BzImage, Self::Elf, Self::Devices];
+
+    pub(crate) fn title(self) -> &'static str {
+        match self {
+            Self::BzImage => "bzImage, no devices",
+            Self::Elf => "ELF, no devices",
+            Self::Devices => "ELF, with disk, network, share and rng",
+        }
+    }
+
+    pub(crate) fn qemu_machine(self) -> &'static str {
+        if self == Self::Elf { "microvm,rtc=on" } else { "q35" }
+    }
+
+    /// Boots once. `scratch` holds the devices' files.
+    pub(crate) fn run(
+        self,
+        program: &Path,
+        flags: &str,
+        linux: Guest,
+        scratch: &Scratch,
+    ) -> Figures {
+        let kernel = if self == Self::BzImage { linux.bzimage() } else { linux.elf() };
+        // The devices' drivers are modules, so that boot lasts until they are loaded.
+        let (initrd, devices, ready) = match self {
+            Self::Devices => {
+                (linux.initrd(), [DISK_NET_SHARE, RNG].join(" "), "The guest is ready.")
+            }
+            _ => (Guest::MINIMAL.initrd(), String::new(), "@init"),
+        };
+        let launch = Launch::bare(program, scratch)
+            .headless()
+            .flags(&format!("-m {MEMORY_MIB} -smp 1 {flags} {devices}"))
+            .linux(&kernel, &initrd, "");
+
+        let start = Instant::now();
+        let mut vm = launch.spawn();
+        vm.console.expect(ready);
+        let (seconds, pid) = (start.elapsed().as_secs_f64(), vm.id());
+        let time = if self == Self::Devices { "start to shell, s" } else { "start to init, s" };
+        let mut figures = vec![
+            (time, seconds, 3),
+            ("KVM exits", probe::kvm_counter(pid, "exits"), 0),
+            ("  port I/O", probe::kvm_counter(pid, "io_exits"), 0),
+            ("  MMIO", probe::kvm_counter(pid, "mmio_exits"), 0),
+        ];
+
+        sleep(SETTLING);
+        let (resident, anonymous) = probe::memory_outside_guest(pid, MEMORY_MIB.into());
+        let (wake_ups, exits) = probe::watch_idle(pid, IDLING);
+        figures.extend([
+            ("resident outside guest RAM, MiB", resident, 1),
+            ("  anonymous", anonymous, 1),
+            ("wake-ups in 5 s of idling", wake_ups, 0),
+            ("exits to user space in those 5 s", exits, 0),
+            ("stripped binary, MB", probe::binary_size(pid, program), 1),
+        ]);
+        figures
+    }
+}

@@ -1,0 +1,166 @@
+//! A monitor's process: Quoll's, or QEMU's with the same flags.
+
+use std::ffi::OsStr;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Stdio};
+use std::{env, fs, thread};
+
+use tempfile::NamedTempFile;
+
+use crate::guest::target;
+use crate::{Console, Guest, Qmp, Scratch, eventually};
+
+/// Flags for a disk on `disk.qcow2`, a network on `tap0` and a share of `share`.
+pub const DISK_NET_SHARE: &str = "
+    -drive file=disk.qcow2,format=qcow2,if=virtio
+    -netdev tap,id=n,ifname=tap0,script=no,downscript=no
+    -device virtio-net-pci,netdev=n,mac=52:54:00:aa:bb:cc
+    -fsdev local,id=f,path=share,security_model=none
+    -device virtio-9p-pci,fsdev=f,mount_tag=share";
+
+/// Flags for an entropy device.
+pub const RNG: &str = "-device virtio-rng-pci";
+
+/// The monitor under test: `QUOLL_MONITOR`, or else the release build.
+pub fn quoll() -> PathBuf {
+    env::var_os("QUOLL_MONITOR").map_or_else(|| target().join("release/quoll"), PathBuf::from)
+}
+
+/// The QEMU to compare with: `QUOLL_QEMU`, or else the one on the path.
+pub fn qemu() -> PathBuf {
+    env::var_os("QUOLL_QEMU").unwrap_or_else(|| "qemu-system-x86_64".into()).into()
+}
+
+/// A monitor's command line. It runs in a scratch folder, so its files can have bare names.
+#[derive(Debug)]
+pub struct Launch<'a> {
+    command: Command,
+    scratch: &'a Scratch,
+}
+
+impl<'a> Launch<'a> {
+    /// A program with no arguments yet.
+    pub fn bare(program: &Path, scratch: &'a Scratch) -> Self {
+        let mut command = Command::new(program);
+        command.current_dir(scratch.root());
+        Self { command, scratch }
+    }
+
+    /// The monitor under test, with a console, a QMP socket and no other device, booting the
+    /// guest's ELF kernel quietly with these further kernel options.
+    pub fn new(scratch: &'a Scratch, guest: Guest, options: &str) -> Self {
+        Self::bare(&quoll(), scratch)
+            .headless()
+            .flags("-qmp unix:qmp.sock,server=on,wait=off")
+            .linux(&guest.elf(), &guest.initrd(), options)
+    }
+
+    /// Asks for KVM and a console on standard input and output, and no default devices.
+    pub fn headless(self) -> Self {
+        self.flags("-accel kvm -cpu host -nodefaults -display none -serial stdio")
+    }
+
+    /// Boots a kernel quietly, with these further options.
+    pub fn linux(self, kernel: &Path, initrd: &Path, options: &str) -> Self {
+        self.option("-kernel", kernel)
+            .option("-initrd", initrd)
+            .option("-append", format!("console=ttyS0 quiet {options}").trim_end())
+    }
+
+    /// Adds arguments, split at white space.
+    pub fn flags(mut self, flags: &str) -> Self {
+        self.command.args(flags.split_whitespace());
+        self
+    }
+
+    /// Adds an option whose value is kept whole.
+    pub fn option(mut self, name: &str, value: impl AsRef<OsStr>) -> Self {
+        self.command.arg(name).arg(value);
+        self
+    }
+
+    /// Starts the process.
+    #[track_caller]
+    pub fn spawn(mut self) -> Monitor<'a> {
+        let errors = NamedTempFile::new_in(self.scratch.root()).expect("a file for stderr");
+        let stderr = errors.reopen().expect("the file for stderr opens");
+        let spawned =
+            self.command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(stderr).spawn();
+        let mut child = spawned.unwrap_or_else(|error| {
+            panic!("cannot run {}: {error}", self.command.get_program().display())
+        });
+        let (from, to) = child.stdout.take().zip(child.stdin.take()).expect("both are piped");
+        Monitor { console: Console::new(from, to), child, errors, launch: self }
+    }
+
+    /// Starts the process, and waits for the shell of a busybox guest.
+    #[track_caller]
+    pub fn boot(self) -> Monitor<'a> {
+        let mut monitor = self.spawn();
+        monitor.console.wait_for_shell();
+        monitor
+    }
+}
+
+/// A running monitor, which is killed on drop.
+#[derive(Debug)]
+pub struct Monitor<'a> {
+    /// The process's standard input and output.
+    pub console: Console,
+    child: Child,
+    errors: NamedTempFile,
+    launch: Launch<'a>,
+}
+
+impl Monitor<'_> {
+    /// The process's id.
+    pub fn id(&self) -> u32 {
+        self.child.id()
+    }
+
+    /// Runs a script in the guest; see [`Console::run`].
+    #[track_caller]
+    pub fn run(&mut self, script: &str) -> String {
+        self.console.run(script)
+    }
+
+    /// Connects to `qmp.sock`, once it is there.
+    #[track_caller]
+    pub fn qmp(&mut self) -> Qmp {
+        let path = self.launch.scratch.path("qmp.sock");
+        Qmp::new(eventually("the QMP socket", || {
+            assert!(matches!(self.child.try_wait(), Ok(None)), "the monitor has ended");
+            UnixStream::connect(&path).ok()
+        }))
+    }
+
+    /// Waits for the process to end, which it must do with status 0.
+    #[track_caller]
+    pub fn expect_exit(mut self) {
+        let status = eventually("the monitor to end", || self.child.try_wait().expect("a status"));
+        assert!(status.success(), "the monitor ended with {status}");
+    }
+
+    /// Has a busybox guest power off, which must end the process with status 0.
+    #[track_caller]
+    pub fn power_off(mut self) {
+        self.console.send("poweroff -f\n");
+        self.expect_exit();
+    }
+}
+
+impl Drop for Monitor<'_> {
+    #[expect(clippy::print_stderr, reason = "the test runner shows this with the failure")]
+    fn drop(&mut self) {
+        let ended = self.child.try_wait().ok().flatten();
+        // These fail only if the process is already gone.
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if thread::panicking() {
+            let state = ended.map_or_else(|| "still running".into(), |status| status.to_string());
+            let errors = fs::read_to_string(self.errors.path()).unwrap_or_default();
+            eprintln!("--- the monitor ({state}) ---\n{:?}\n{errors}", self.launch.command);
+        }
+    }
+}

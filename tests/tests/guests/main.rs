@@ -1,0 +1,14 @@
+//! Stock Linux guests under the `quoll` binary, checked from both sides.
+//!
+//! These need a full KVM; `scripts/test` finds one. A boot is slow in the emulated host, so each
+//! test makes many checks.
+
+#![cfg(test)]
+
+mod debian;
+mod devices;
+mod disks;
+mod lifecycle;
+mod platform;
+mod serial;
+mod stock;
