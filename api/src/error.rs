@@ -1,28 +1,49 @@
-//! The error of the command line, and of starting what it describes.
+//! The error of a command line or of a monitor's command.
 
 use std::fmt::Display;
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
+/// What QMP calls an error. Typed clients fail on any class that QEMU lacks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Class {
+    GenericError,
+    CommandNotFound,
+    DeviceNotActive,
+    DeviceNotFound,
+}
+
 /// A failure. It displays as one line that names the thing, the cause and the way out.
 #[derive(Clone, Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Error(String);
+#[error("{message}")]
+pub struct Error {
+    pub(crate) class: Class,
+    message: String,
+}
+
+impl Class {
+    pub(crate) fn error(self, message: impl Display) -> Error {
+        Error { class: self, message: message.to_string() }
+    }
+}
 
 impl Error {
     pub(crate) fn new(message: impl Display) -> Self {
-        Self(message.to_string())
+        Class::GenericError.error(message)
     }
 
     /// Puts the thing that failed in front.
     pub(crate) fn about(self, thing: impl Display) -> Self {
-        Self(format!("{thing}: {self}"))
+        self.class.error(format_args!("{thing}: {self}"))
     }
 }
 
 impl From<quoll_vmm::Error> for Error {
     fn from(error: quoll_vmm::Error) -> Self {
-        Self::new(error)
+        match error.kind() {
+            quoll_vmm::ErrorKind::NotFound => Class::DeviceNotFound.error(error),
+            _ => Self::new(error),
+        }
     }
 }
 
@@ -32,7 +53,7 @@ impl From<std::io::Error> for Error {
     }
 }
 
-/// Returns an [`Error`] with a formatted message.
+/// Returns a generic [`Error`] with a formatted message.
 macro_rules! refuse {
     ($($message:tt)*) => {
         return Err($crate::Error::new(format_args!($($message)*)))
@@ -46,7 +67,7 @@ pub(crate) fn nearest<'a>(
     given: &str,
     known: impl IntoIterator<Item = &'a str>,
 ) -> Option<&'a str> {
-    let given = given.get(..64).unwrap_or(given);
-    let scored = known.into_iter().map(|name| (strsim::osa_distance(given, name), name));
+    let given: String = given.chars().take(64).collect();
+    let scored = known.into_iter().map(|name| (strsim::osa_distance(&given, name), name));
     scored.min().filter(|&(distance, _)| distance <= 1 + given.len() / 4).map(|(_, name)| name)
 }

@@ -1,39 +1,68 @@
 //! A VM with all that its command line put around it.
 
+use std::fmt;
+use std::sync::Arc;
+
 use quoll_vmm::{Cause, Chardev, ErrorKind, Vm, VmHandle};
 
-use crate::mux::RunningMux;
-use crate::{Error, QmpServer};
+use crate::Error;
+use crate::context::Context;
+use crate::monitor::{Mode, Server};
 
 /// A launched [`Plan`](crate::Plan). Dropping it ends the VM and closes its monitors.
-#[derive(Debug)]
 pub struct Instance {
-    // The VM is dropped first, since a multiplexer ends after its user.
-    pub(crate) vm: Vm,
-    pub(crate) monitors: Vec<Chardev>,
-    pub(crate) muxes: Vec<RunningMux>,
-    pub(crate) start_paused: bool,
+    // Dropped in this order: clients hear of the VM's end, and multiplexers end after their users.
+    vm: Vm,
+    servers: Vec<Server>,
+    monitors: Vec<(Chardev, Mode)>,
+    context: Arc<Context>,
+    autostart: bool,
 }
 
 impl Instance {
+    pub(crate) fn new(
+        vm: Vm,
+        context: Arc<Context>,
+        monitors: Vec<(Chardev, Mode)>,
+        paused: bool,
+    ) -> Self {
+        Self { vm, servers: Vec::new(), monitors, context, autostart: !paused }
+    }
+
     /// The VM.
     pub fn vm(&self) -> &VmHandle {
         &self.vm
     }
 
-    /// Starts the guest, unless `-S` was given, and waits for the VM's end.
-    pub fn run(self) -> Result<Cause, Error> {
-        let started = if self.start_paused { Ok(()) } else { self.vm.resume() };
-        started
-            .or_else(|error| if error.kind() == ErrorKind::Ended { Ok(()) } else { Err(error) })?;
+    /// Starts the guest, unless `-S` was given, and the monitors.
+    pub fn start(&mut self) -> Result<(), Error> {
+        if std::mem::take(&mut self.autostart) {
+            self.vm.resume().or_else(|error| {
+                if error.kind() == ErrorKind::Ended { Ok(()) } else { Err(error) }
+            })?;
+        }
         // Only now, so that no command can slip in before the start.
-        let serve = |chardev| QmpServer::start(self.vm.handle(), chardev);
-        let servers: Vec<_> = self.monitors.into_iter().map(serve).collect::<Result<_, _>>()?;
+        for (chardev, mode) in self.monitors.drain(..) {
+            self.servers.push(Server::start(Arc::clone(&self.context), chardev, mode)?);
+        }
+        Ok(())
+    }
+
+    /// Starts what is not started yet, and waits for the VM's end.
+    pub fn run(mut self) -> Result<Cause, Error> {
+        self.start()?;
         let outcome = self.vm.wait();
-        drop(servers);
-        if matches!(outcome, Ok(Cause::GuestShutdown | Cause::GuestReset)) {
-            self.muxes.into_iter().for_each(RunningMux::finish);
+        self.servers.clear();
+        let chardevs = std::mem::take(&mut self.context.inventory().chardevs);
+        if matches!(outcome, Ok(Cause::GuestShutdown | Cause::GuestReset | Cause::GuestPanic)) {
+            chardevs.finish();
         }
         Ok(outcome?)
+    }
+}
+
+impl fmt::Debug for Instance {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Instance").field(&self.vm).finish()
     }
 }

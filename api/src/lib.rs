@@ -1,4 +1,4 @@
-//! QEMU's faces for the Quoll virtual machine monitor: its command line and QMP.
+//! QEMU's faces for the Quoll virtual machine monitor: its command line, QMP and the human monitor.
 //!
 //! All of it is built on the public interface of `quoll-vmm`. A program that embeds a VM can give
 //! it a QMP socket:
@@ -17,12 +17,16 @@
 //! ```
 
 mod cmdline;
+mod context;
 mod error;
+mod hmp;
 mod instance;
-mod mux;
+mod monitor;
 mod poll;
 mod qmp;
+mod topics;
 mod version;
+mod wire;
 
 pub use cmdline::{Invocation, Plan};
 pub use error::Error;

@@ -1,5 +1,6 @@
 //! The `quoll` binary.
 
+mod daemon;
 mod logger;
 mod signals;
 mod terminal;
@@ -10,33 +11,42 @@ use std::process::ExitCode;
 use quoll_api::Invocation;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
+use crate::daemon::Daemon;
+
 fn main() -> ExitCode {
     logger::install();
-    match run() {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            log::error!("{error}");
-            ExitCode::FAILURE
-        }
-    }
+    // It outlives the message of a failure, so the waiting parent does not end before that is out.
+    let mut daemon = None;
+    run(&mut daemon).unwrap_or_else(|error| {
+        log::error!("{error}");
+        ExitCode::FAILURE
+    })
 }
 
-fn run() -> Result<(), Box<dyn std::error::Error>> {
+fn run(daemon: &mut Option<Daemon>) -> Result<ExitCode, Box<dyn std::error::Error>> {
     match Invocation::parse(std::env::args_os().skip(1))? {
         // A reader such as `head` may leave early.
         Invocation::Print(text) => _ = std::io::stdout().write_all(text.as_bytes()),
         Invocation::CheckKvm => quoll_vmm::check_kvm()?,
         Invocation::Launch(plan) => {
+            if plan.daemonize() {
+                match daemon::fork()? {
+                    Ok(child) => *daemon = Some(child),
+                    Err(status) => return Ok(status),
+                }
+            }
             raise_file_limit();
             terminal::remember();
             let watcher = signals::Watcher::start()?;
-            let instance = plan.launch()?;
+            let mut instance = plan.launch()?;
             watcher.watch(instance.vm().clone());
+            instance.start()?;
+            daemon.as_mut().map_or(Ok(()), Daemon::ready)?;
             instance.run()?;
         }
         other => return Err(format!("this binary cannot do {other:?}").into()),
     }
-    Ok(())
+    Ok(ExitCode::SUCCESS)
 }
 
 /// The usual soft limit is there for `select`, which Quoll does not use; a share wants far more.

@@ -14,6 +14,7 @@ pub trait BusDevice: Send + Sync {
 struct Entry {
     start: u64,
     len: u64,
+    name: String,
     device: Arc<dyn BusDevice>,
 }
 
@@ -27,11 +28,16 @@ impl Bus {
     /// # Panics
     ///
     /// If the range is taken: addresses come from the machine's layout, never from input.
-    pub fn insert(&mut self, start: u64, len: u64, device: Arc<dyn BusDevice>) {
+    pub fn insert(&mut self, name: &str, start: u64, len: u64, device: Arc<dyn BusDevice>) {
         let clear = |entry: &Entry| entry.start + entry.len <= start || start + len <= entry.start;
         assert!(self.0.iter().all(clear), "two devices at {start:#x}");
         let index = self.0.partition_point(|entry| entry.start < start);
-        self.0.insert(index, Entry { start, len, device });
+        self.0.insert(index, Entry { start, len, name: name.to_owned(), device });
+    }
+
+    /// Each device's name and addresses, in order.
+    pub fn map(&self) -> impl Iterator<Item = (&str, std::ops::Range<u64>)> {
+        self.0.iter().map(|entry| (entry.name.as_str(), entry.start..entry.start + entry.len))
     }
 
     fn find(&self, address: u64) -> Option<(&dyn BusDevice, u64)> {
@@ -86,8 +92,8 @@ mod tests {
     #[test]
     fn reads_find_their_device_and_float_high_elsewhere() {
         let mut bus = Bus::default();
-        bus.insert(0x14, 4, Arc::new(Block([5, 6, 7, 8])));
-        bus.insert(0x10, 4, Arc::new(Block([1, 2, 3, 4])));
+        bus.insert("second", 0x14, 4, Arc::new(Block([5, 6, 7, 8])));
+        bus.insert("first", 0x10, 4, Arc::new(Block([1, 2, 3, 4])));
         let read = |address| {
             let mut data = [0; 2];
             bus.read(address, &mut data);

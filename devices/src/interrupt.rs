@@ -14,11 +14,12 @@ pub trait Wiring: Send + Sync {
     /// A sender for one MSI vector. It takes resources only once it is used.
     fn msi_sender(self: Arc<Self>) -> Box<dyn MsiSender>;
 
-    /// Makes any guest write to `address` signal `event` without leaving the accelerator.
+    /// Makes a guest's write to `address` signal `event` without leaving the accelerator: a write of
+    /// the 32-bit `value`, or else any.
     /// This only saves time: the device must also serve that write on its bus.
-    fn attach_doorbell(&self, address: u64, event: &EventFd) -> io::Result<()>;
+    fn attach_doorbell(&self, address: u64, value: Option<u32>, event: &EventFd) -> io::Result<()>;
 
-    /// Undoes [`attach_doorbell`](Self::attach_doorbell).
+    /// Undoes an [`attach_doorbell`](Self::attach_doorbell) without a value.
     fn detach_doorbell(&self, address: u64, event: &EventFd);
 }
 
@@ -42,18 +43,29 @@ pub trait MsiSender: Send {
 pub struct IrqLine {
     wiring: Arc<dyn Wiring>,
     gsi: u32,
-    high_pins: Arc<Mutex<usize>>,
+    load: Arc<Mutex<Load>>,
+}
+
+#[derive(Default)]
+struct Load {
+    high_pins: usize,
+    rises: u64,
 }
 
 impl IrqLine {
     /// The line to input `gsi`.
     pub fn new(wiring: Arc<dyn Wiring>, gsi: u32) -> Self {
-        Self { wiring, gsi, high_pins: Arc::default() }
+        Self { wiring, gsi, load: Arc::default() }
     }
 
     /// The number of the controller's input.
     pub fn gsi(&self) -> u32 {
         self.gsi
+    }
+
+    /// How often the line has gone high.
+    pub fn rises(&self) -> u64 {
+        self.load.lock().rises
     }
 
     /// Connects one more device.
@@ -74,9 +86,10 @@ impl IrqPin {
         if std::mem::replace(&mut self.high, high) == high {
             return;
         }
-        let mut count = self.line.high_pins.lock();
-        *count = if high { *count + 1 } else { *count - 1 };
-        if *count == usize::from(high) {
+        let mut load = self.line.load.lock();
+        load.high_pins = if high { load.high_pins + 1 } else { load.high_pins - 1 };
+        if load.high_pins == usize::from(high) {
+            load.rises += u64::from(high);
             self.line.wiring.set_irq_level(self.line.gsi, high);
         }
     }

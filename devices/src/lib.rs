@@ -11,7 +11,11 @@ pub mod lifecycle;
 pub mod log_limit;
 pub mod pci;
 pub mod power;
+pub mod pvpanic;
 pub mod serial;
 #[cfg(any(test, feature = "testing"))]
 pub mod testing;
 pub mod thread;
+pub mod timer;
+pub mod trace;
+pub mod watchdog;

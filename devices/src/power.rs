@@ -18,7 +18,7 @@ pub const SLEEP_STATUS: u64 = 1;
 /// The FADT's reset register.
 pub const RESET: u64 = 2;
 /// The generic event device's pending events; a read clears them.
-pub const EVENTS: u64 = 3;
+pub const EVENTS: u16 = 3;
 
 /// The sleep type that `\_S5` gives.
 pub const SLEEP_TYPE_OFF: u8 = 5;
@@ -26,6 +26,9 @@ pub const SLEEP_TYPE_OFF: u8 = 5;
 pub const RESET_VALUE: u8 = 1;
 /// The power button's bit in [`EVENTS`].
 pub const EVENT_BUTTON: u8 = 1;
+
+/// The bit in [`EVENTS`] for news of PCI slots.
+pub const EVENT_HOTPLUG: u8 = 2;
 
 const SLEEP_ENABLE: u8 = 1 << 5;
 const SLEEP_MASK: u8 = 0b1111 << 2;
@@ -59,10 +62,10 @@ impl AcpiPower {
         Self { switch, events: Mutex::new(Events { pending: 0, irq }) }
     }
 
-    /// Presses the power button.
-    pub fn press_button(&self) {
+    /// Tells the guest of an event, such as [`EVENT_BUTTON`].
+    pub fn raise(&self, event: u8) {
         let mut events = self.events.lock();
-        events.pending |= EVENT_BUTTON;
+        events.pending |= event;
         events.irq.set(true);
     }
 
@@ -76,7 +79,7 @@ impl AcpiPower {
 impl BusDevice for AcpiPower {
     fn read(&self, offset: u64, data: &mut [u8]) {
         if let [byte] = data {
-            *byte = if offset == EVENTS { self.take_events() } else { 0 };
+            *byte = if offset == EVENTS.into() { self.take_events() } else { 0 };
         }
     }
 
@@ -115,10 +118,10 @@ mod tests {
         let (wiring, line) = Recorder::line(9);
         let (sender, requests) = std::sync::mpsc::channel();
         let power = AcpiPower::new(Arc::new(move |r| sender.send(r).unwrap()), line.pin());
-        power.press_button();
+        power.raise(EVENT_BUTTON);
         assert!(wiring.is_high(9));
         let mut events = [0];
-        power.read(EVENTS, &mut events);
+        power.read(EVENTS.into(), &mut events);
         assert_eq!((events, wiring.is_high(9)), ([EVENT_BUTTON], false));
 
         for value in [5 << 2, 3 << 2 | 0x20, 5 << 2 | 0x20] {

@@ -61,7 +61,7 @@ impl Wiring for Recorder {
         Box::new(self)
     }
 
-    fn attach_doorbell(&self, address: u64, _: &EventFd) -> io::Result<()> {
+    fn attach_doorbell(&self, address: u64, _: Option<u32>, _: &EventFd) -> io::Result<()> {
         self.record.lock().doorbells.insert(address);
         Ok(())
     }

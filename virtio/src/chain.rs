@@ -1,5 +1,6 @@
 //! One request: a descriptor chain, checked and resolved to host addresses.
 
+use quoll_devices::trace::TracePoint;
 use smallvec::SmallVec;
 use virtio_queue::DescriptorChain;
 use vm_memory::GuestMemoryBackend;
@@ -11,6 +12,7 @@ use crate::{Buffers, Fault, Memory, Queue};
 pub const MAX_SEGMENTS: usize = 1024;
 
 /// Where a request's bytes are: the readable segments, then the writable ones.
+#[derive(Default)]
 pub(crate) struct Layout {
     head: u16,
     segments: SmallVec<[Segment; 4]>,
@@ -80,6 +82,20 @@ impl Chain {
         }
     }
 
+    /// Sets the request aside, so that it holds up no pause. The queue gives it out again after the
+    /// next resume.
+    pub fn postpone(mut self) {
+        if let Some(queue) = self.queue.take() {
+            queue.abandon(Some(std::mem::take(&mut self.layout)));
+        }
+    }
+
+    /// Writes a trace line about this request's device, if `point` is on.
+    #[inline]
+    pub fn trace(&self, point: TracePoint, details: std::fmt::Arguments<'_>) {
+        self.queue.as_ref().inspect(|queue| queue.trace(point, details));
+    }
+
     /// Gives up on a request that cannot even be answered with an error.
     pub fn fail(self, fault: &Fault) {
         if let Some(queue) = &self.queue {
@@ -91,7 +107,7 @@ impl Chain {
 impl Drop for Chain {
     fn drop(&mut self) {
         if let Some(queue) = self.queue.take() {
-            queue.abandon();
+            queue.abandon(None);
         }
     }
 }

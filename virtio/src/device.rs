@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::io;
 use std::os::fd::BorrowedFd;
 
-use crate::Queue;
+use crate::{Config, Queue};
 
 /// What a device shows to its driver.
 #[derive(Clone, Debug)]
@@ -16,7 +16,7 @@ pub struct Identity {
     /// The largest size of each queue, a power of two.
     pub queue_sizes: Vec<u16>,
     /// The device-specific configuration space.
-    pub config: Vec<u8>,
+    pub config: Config,
 }
 
 /// Why a device is asked to do work.
@@ -24,8 +24,10 @@ pub struct Identity {
 pub enum Wake {
     /// The queue with this index may hold new requests.
     Queue(usize),
-    /// [`Device::source`] has become readable or writable.
-    Source,
+    /// The one of [`Device::sources`] with this index has become readable or writable.
+    Source(usize),
+    /// The driver has written to the configuration space.
+    Config,
 }
 
 /// A fault after which a device serves nothing until its driver resets it.
@@ -48,15 +50,16 @@ impl From<virtio_queue::Error> for Fault {
 
 /// A virtio device. All calls but the first two come from the device's worker thread.
 ///
-/// Pausing needs no method: the queues stop giving out requests, and the transport waits until
+/// To pause, the queues stop giving out requests, and the transport waits until
 /// every [`Chain`](crate::Chain) is completed or dropped.
 pub trait Device: Send + 'static {
     /// Describes the device; asked once.
     fn identity(&self) -> Identity;
 
-    /// A host descriptor whose readiness brings work; asked once. It is edge-triggered.
-    fn source(&self) -> Option<BorrowedFd<'_>> {
-        None
+    /// Host descriptors whose readiness brings work; asked once. They are edge-triggered, and edges
+    /// that come while there is no driver are dropped. Every queue is woken at a start or a resume.
+    fn sources(&self) -> Vec<BorrowedFd<'_>> {
+        Vec::new()
     }
 
     /// The driver is ready, and has accepted `features`.
@@ -65,6 +68,9 @@ pub trait Device: Send + 'static {
     /// Does the work that `wake` announces. There is one queue for each of
     /// [`Identity::queue_sizes`]; one that the driver left disabled is always empty.
     fn process(&mut self, wake: Wake, queues: &[Queue]) -> Result<(), Fault>;
+
+    /// A pause or a reset waits for the requests in flight, so let go of any that a timer holds.
+    fn hurry(&mut self) {}
 
     /// Forgets the driver. No request is in flight.
     fn reset(&mut self);

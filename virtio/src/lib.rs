@@ -5,9 +5,11 @@
 //!
 //! This crate is a part of `quoll-vmm` and makes no promise of stability on its own.
 
+pub mod balloon;
 pub mod blk;
 mod buffers;
 mod chain;
+mod config;
 mod device;
 pub mod net;
 pub mod p9;
@@ -21,6 +23,7 @@ mod worker;
 
 pub use buffers::Buffers;
 pub use chain::{Chain, MAX_SEGMENTS};
+pub use config::Config;
 pub use device::{Device, Fault, Identity, Wake};
 pub use pool::Pool;
 pub use queue::Queue;

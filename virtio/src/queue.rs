@@ -1,11 +1,13 @@
 //! A running virtqueue, and the one loop that drains it.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex};
 use quoll_devices::log_limit::LogLimit;
+use quoll_devices::trace::{TracePoint, Tracer};
 use virtio_bindings::virtio_ring::VRING_AVAIL_F_NO_INTERRUPT;
 use virtio_queue::{QueueOwnedT, QueueT};
 use vm_memory::{Bytes, GuestAddress};
@@ -34,6 +36,7 @@ pub(crate) struct Link {
     pub(crate) kicks: Vec<EventFd>,
     pub(crate) broken: AtomicBool,
     pub(crate) log: LogLimit,
+    pub(crate) tracer: Tracer,
 }
 
 impl Link {
@@ -67,6 +70,9 @@ struct Ring {
     /// A drain is under way, and will signal all completions at its end.
     batching: bool,
     unsignalled: bool,
+    /// Requests that wait for the next resume, and those that it has released.
+    postponed: Vec<Layout>,
+    released: VecDeque<Layout>,
 }
 
 struct Shared {
@@ -82,9 +88,27 @@ pub struct Queue(Arc<Shared>);
 
 impl Queue {
     pub(crate) fn new(link: Arc<Link>, index: usize, queue: virtio_queue::Queue) -> Self {
-        let ring =
-            Ring { queue, mode: Mode::Running, in_flight: 0, batching: false, unsignalled: false };
+        let ring = Ring {
+            queue,
+            mode: Mode::Running,
+            in_flight: 0,
+            batching: false,
+            unsignalled: false,
+            postponed: Vec::new(),
+            released: VecDeque::new(),
+        };
         Self(Arc::new(Shared { link, index, ring: Mutex::new(ring), idle: Condvar::new() }))
+    }
+
+    /// The guest's RAM, for a device whose requests name pages.
+    pub fn memory(&self) -> &Memory {
+        &self.0.link.memory
+    }
+
+    /// Writes a trace line about this device, if `point` is on.
+    #[inline]
+    pub fn trace(&self, point: TracePoint, details: std::fmt::Arguments<'_>) {
+        self.0.link.tracer.emit(point, format_args!("{} {details}", self.0.link.name));
     }
 
     /// Hands every waiting request to `serve`, and signals those completed meanwhile as one batch.
@@ -98,7 +122,8 @@ impl Queue {
     /// Like [`drain`](Self::drain), for a device that can run out of work before the queue does.
     ///
     /// When `serve` returns the request, it goes back to the head of the queue. The driver's kicks
-    /// then stay off, so the device must drain again when its own source is ready.
+    /// then stay off, so the device must drain again when its own source is ready. A device that
+    /// does this must not also [`postpone`](Chain::postpone) requests.
     pub fn drain_while(&self, mut serve: impl FnMut(Chain) -> Option<Chain>) {
         self.0.ring.lock().batching = true;
         let over_budget = (0..BUDGET).all(|_| {
@@ -140,8 +165,9 @@ impl Queue {
         self.settle(&mut ring);
     }
 
-    pub(crate) fn abandon(&self) {
+    pub(crate) fn abandon(&self, postponed: Option<Layout>) {
         let mut ring = self.0.ring.lock();
+        ring.postponed.extend(postponed);
         ring.in_flight -= 1;
         self.settle(&mut ring);
     }
@@ -176,6 +202,10 @@ impl Queue {
         if ring.mode != Mode::Retired {
             ring.mode = mode;
         }
+        if mode == Mode::Running {
+            let Ring { postponed, released, .. } = &mut *ring;
+            released.extend(postponed.drain(..));
+        }
     }
 
     /// Waits until no request is in flight; false if `deadline` comes first.
@@ -192,13 +222,17 @@ impl Queue {
 
 impl Ring {
     fn pop(&mut self, memory: &Memory) -> Result<Option<Layout>, Fault> {
+        if let Some(layout) = self.released.pop_front() {
+            self.in_flight += 1;
+            return Ok(Some(layout));
+        }
         let mut next = self.queue.iter(memory)?.next();
         // Look once more after turning kicks on, for a request that came in between.
         if next.is_none() && self.queue.enable_notification(memory)? {
             next = self.queue.iter(memory)?.next();
         }
         let Some(chain) = next else { return Ok(None) };
-        if self.in_flight >= self.queue.size() {
+        if usize::from(self.in_flight) + self.postponed.len() >= self.queue.size().into() {
             return Err(Fault::new("more requests are in flight than the queue holds"));
         }
         self.queue.disable_notification(memory)?;

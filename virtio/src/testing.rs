@@ -6,10 +6,12 @@ use std::sync::atomic::{Ordering, fence};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
+use quoll_devices::testing::Recorder;
 use vm_memory::{Bytes, GuestAddress};
 
 use crate::queue::Interrupt;
-use crate::transport::common::{Common, DRIVER_OK, FEATURES_OK, NEEDS_RESET, VERSION_1};
+use crate::transport::Attachment;
+use crate::transport::common::{Common, DRIVER_OK, FEATURES_OK, NEEDS_RESET, VERSION_1, half};
 use crate::{Device, Memory};
 
 pub(crate) const RAM_SIZE: u64 = 64 << 20;
@@ -84,10 +86,10 @@ pub(crate) struct Driver {
 impl Driver {
     /// Brings `device` up with those of `features` that it offers; `u64::MAX` takes them all.
     pub(crate) fn start(device: impl Device, features: u64) -> Self {
-        let size = usize::try_from(RAM_SIZE).unwrap();
-        let memory = Memory::from_ranges(&[(GuestAddress(0), size)]).unwrap();
+        let site = attachment(Arc::<Recorder>::default());
+        let memory = site.memory.clone();
         let interrupts = Arc::new(Interrupts::default());
-        let common = Common::new("test", Box::new(device), memory.clone(), interrupts.clone());
+        let common = Common::new(device.identity(), Box::new(device), &site, interrupts.clone());
         let mut driver =
             Self { common: common.unwrap(), memory, interrupts, rings: Vec::new(), heap: HEAP };
         driver.restart(features);
@@ -98,7 +100,8 @@ impl Driver {
     pub(crate) fn restart(&mut self, features: u64) {
         self.common.reset(None);
         self.write(0, &vec![0; usize::try_from(HEAP).unwrap()]);
-        self.common.set_driver_features(self.features() & features | VERSION_1);
+        let features = self.features() & features | VERSION_1;
+        (0..2).for_each(|select| self.common.accept_features(select, half(features, select)));
         self.common.set_status(3 | FEATURES_OK);
         self.rings.clear();
         for (index, size) in self.common.identity.queue_sizes.clone().into_iter().enumerate() {
@@ -224,7 +227,7 @@ impl Driver {
         data
     }
 
-    fn write(&self, address: u64, data: &[u8]) {
+    pub(crate) fn write(&self, address: u64, data: &[u8]) {
         self.memory.write_slice(data, GuestAddress(address)).unwrap();
     }
 
@@ -240,6 +243,12 @@ impl Driver {
     pub(crate) fn set_avail_flags(&self, queue: usize, flags: u16) {
         self.store(self.rings[queue].avail_ring(), flags);
     }
+}
+
+/// Fresh RAM, and a trace that is off.
+pub(crate) fn attachment(wiring: Arc<Recorder>) -> Attachment {
+    let memory = Memory::from_ranges(&[(GuestAddress(0), RAM_SIZE.try_into().unwrap())]).unwrap();
+    Attachment { name: "test".into(), memory, wiring, tracer: Default::default() }
 }
 
 pub(crate) fn encode(descriptors: &[Descriptor]) -> Vec<u8> {

@@ -12,13 +12,16 @@ use quoll_devices::event_loop::{EventLoop, Handler};
 use crate::queue::Link;
 use crate::{Device, Queue, Wake};
 
-const SOURCE: u32 = u32::MAX - 1;
+/// The token of the first source. Those below are queues.
+const SOURCES: u32 = 1 << 16;
 
 /// What the transport wants of the device. A later wish replaces an earlier one of its kind, so
 /// a guest cannot pile them up behind a slow device.
 #[derive(Default)]
 struct Wishes {
+    hurry: bool,
     reset: bool,
+    config_written: bool,
     activate: Option<(u64, Vec<Queue>)>,
     sync: Option<Sender<io::Result<()>>>,
 }
@@ -32,8 +35,9 @@ pub(crate) struct Worker {
 impl Worker {
     pub(crate) fn spawn(device: Box<dyn Device>, link: Arc<Link>) -> io::Result<Self> {
         let kicks = link.kicks.iter().zip(0..).map(|(kick, i)| (kick.as_raw_fd(), i, EventSet::IN));
+        let either = EventSet::IN | EventSet::OUT;
         let source =
-            device.source().map(|fd| (fd.as_raw_fd(), SOURCE, EventSet::IN | EventSet::OUT));
+            device.sources().into_iter().zip(SOURCES..).map(|(fd, i)| (fd.as_raw_fd(), i, either));
         let sources: Vec<(RawFd, u32, EventSet)> = kicks.chain(source).collect();
         let wishes = Arc::<Mutex<Wishes>>::default();
         let name = link.name.clone();
@@ -43,6 +47,16 @@ impl Worker {
 
     pub(crate) fn activate(&self, features: u64, queues: Vec<Queue>) {
         self.wishes.lock().activate = Some((features, queues));
+        self.event_loop.wake();
+    }
+
+    pub(crate) fn hurry(&self) {
+        self.wishes.lock().hurry = true;
+        self.event_loop.wake();
+    }
+
+    pub(crate) fn config_written(&self) {
+        self.wishes.lock().config_written = true;
         self.event_loop.wake();
     }
 
@@ -81,11 +95,15 @@ impl State {
 
 impl Handler for State {
     fn ready(&mut self, token: u32) {
-        self.process(if token == SOURCE { Wake::Source } else { Wake::Queue(token as usize) });
+        let source = token.checked_sub(SOURCES).map(|index| Wake::Source(index as usize));
+        self.process(source.unwrap_or(Wake::Queue(token as usize)));
     }
 
     fn woken(&mut self) {
         let wishes = std::mem::take(&mut *self.wishes.lock());
+        if wishes.hurry {
+            self.device.hurry();
+        }
         if wishes.reset && self.queues.take().is_some() {
             self.device.reset();
         }
@@ -96,6 +114,9 @@ impl Handler for State {
             // The driver may have filled and kicked its queues already.
             (0..queues.len()).for_each(|index| self.link.kick(index));
             self.queues = Some(queues);
+        }
+        if wishes.config_written {
+            self.process(Wake::Config);
         }
         if let Some(reply) = wishes.sync {
             let _ = reply.send(self.device.sync());

@@ -22,6 +22,10 @@ pub enum ErrorKind {
     Share,
     /// The host is short of memory, threads or descriptors.
     Host,
+    /// No device has that ID.
+    NotFound,
+    /// The guest has crashed or powered off.
+    Guest,
     /// The VM has already ended.
     Ended,
 }

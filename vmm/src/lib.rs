@@ -26,14 +26,17 @@
 mod accel;
 mod arch;
 mod config;
+mod devices;
 mod error;
 mod machine;
 mod memory;
 mod vm;
 
 pub use accel::check_kvm;
-pub use config::{Cache, Device, Disk, Entropy, MacAddress, Nic, Share, Topology, VmBuilder};
+pub use config::{Identity, Topology, VmBuilder};
+pub use devices::*;
 pub use error::{Error, ErrorKind};
 pub use quoll_block::Format;
 pub use quoll_devices::chardev::{Chardev, Connection, SocketAddress};
-pub use vm::{Cause, Event, EventKind, Events, RunState, Vm, VmHandle};
+pub use quoll_devices::trace::{TracePoint, Tracer};
+pub use vm::*;

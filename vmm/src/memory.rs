@@ -1,23 +1,46 @@
 //! The host memory behind the guest's RAM.
 
+use std::fs::File;
 use std::ops::Range;
 use std::ptr::null_mut;
+use std::sync::Arc;
 
 use quoll_virtio::Memory;
 use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap_anonymous, munmap};
-use vm_memory::{GuestAddress, GuestRegionMmap, MmapRegion};
+use vm_memory::mmap::MmapRegionBuilder;
+use vm_memory::{FileOffset, GuestAddress, GuestRegionMmap, MmapRegion};
 
 use crate::error::{Context, ErrorKind, Result};
 
 const HUGE_PAGE: usize = 2 << 20;
 
-/// Maps zeroed RAM at `ranges`. A page costs nothing until it is touched.
-pub(crate) fn allocate(ranges: &[Range<u64>]) -> Result<Memory> {
+/// Maps RAM at `ranges`: from a file, shared or not, or else zeroed. A page costs nothing until it
+/// is touched.
+pub(crate) fn allocate(ranges: &[Range<u64>], file: Option<&(Arc<File>, bool)>) -> Result<Memory> {
+    if ranges.is_empty() {
+        return Ok(Memory::new());
+    }
     let total: u64 = ranges.iter().map(|range| range.end - range.start).sum();
     let what = format!("cannot map {} MiB for the guest's RAM", total >> 20);
+    if let Some((file, _)) = file
+        && file.metadata().is_ok_and(|file| file.is_file() && file.len() < total)
+    {
+        file.set_len(total).context(ErrorKind::Host, &what)?;
+    }
+    let mut offset = 0;
     let region = |range: &Range<u64>| {
         let size = usize::try_from(range.end - range.start).context(ErrorKind::Host, &what)?;
-        let mapping = map_aligned(size).context(ErrorKind::Host, &what)?;
+        let mut builder =
+            MmapRegionBuilder::new(size).with_mmap_prot(libc::PROT_READ | libc::PROT_WRITE);
+        builder = match file {
+            Some((file, shared)) => builder
+                .with_file_offset(FileOffset::from_arc(Arc::clone(file), offset))
+                .with_mmap_flags(if *shared { libc::MAP_SHARED } else { libc::MAP_PRIVATE }),
+            None => builder
+                .with_mmap_flags(libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE),
+        };
+        offset += range.end - range.start;
+        let mapping = map_aligned(size, builder).context(ErrorKind::Host, &what)?;
         for advice in [Advice::LinuxHugepage, Advice::LinuxDontFork] {
             // SAFETY: neither hint changes the content of this mapping, which is ours.
             let _ = unsafe { madvise(mapping.as_ptr().cast(), size, advice) };
@@ -31,7 +54,7 @@ pub(crate) fn allocate(ranges: &[Range<u64>]) -> Result<Memory> {
 
 /// The guest gets huge pages only if host and guest addresses are aligned alike. Linux sees to that
 /// since 6.7. Older ones place a mapping at the top of a gap, so a plug makes that top aligned.
-fn map_aligned(size: usize) -> std::io::Result<MmapRegion> {
+fn map_aligned(size: usize, builder: MmapRegionBuilder) -> std::io::Result<MmapRegion> {
     let (span, flags) =
         (size.saturating_add(2 * HUGE_PAGE), MapFlags::PRIVATE | MapFlags::NORESERVE);
     // SAFETY: the kernel picks the address, so nothing is replaced.
@@ -39,7 +62,7 @@ fn map_aligned(size: usize) -> std::io::Result<MmapRegion> {
     let gap = start.align_offset(HUGE_PAGE) + size;
     // SAFETY: this is the front of the mapping just made, which nothing refers to.
     let _ = unsafe { munmap(start, gap) };
-    let region = MmapRegion::new(size).map_err(std::io::Error::other);
+    let region = builder.build().map_err(std::io::Error::other);
     // SAFETY: and this is its rest.
     let _ = unsafe { munmap(start.wrapping_byte_add(gap), span - gap) };
     region

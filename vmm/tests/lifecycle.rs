@@ -7,7 +7,7 @@ use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use quoll_tiny_guest as tiny;
-use quoll_vmm::{Cause, Chardev, ErrorKind, EventKind, RunState, Vm, VmBuilder};
+use quoll_vmm::{Action, Cause, Chardev, ErrorKind, EventKind, RunState, Trigger, Vm, VmBuilder};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 struct Console(UnixStream);
@@ -71,10 +71,12 @@ fn every_kind_of_reset_boots_again_once() {
 
 #[test]
 fn without_reboot_a_reset_ends_the_vm() {
-    let (vm, mut console) = build(&tiny::elf(false), Vm::builder().reboot(false));
+    let (vm, mut console) =
+        build(&tiny::elf(false), Vm::builder().on(Trigger::Reboot, Action::Shutdown));
     console.send(tiny::RESETS[0]);
     assert_eq!(vm.run().unwrap(), Cause::GuestReset);
-    let (vm, _console) = build(&tiny::elf(false), Vm::builder().reboot(false));
+    let (vm, _console) =
+        build(&tiny::elf(false), Vm::builder().on(Trigger::Reboot, Action::Shutdown));
     vm.reset().unwrap();
     assert_eq!(vm.run().unwrap(), Cause::HostReset);
 }

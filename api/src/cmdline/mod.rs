@@ -1,20 +1,15 @@
 //! QEMU's command line.
 
-mod backends;
-mod chardevs;
-mod devices;
-mod launch;
-mod machine;
-mod options;
-mod params;
+mod option;
+mod setup;
 
 use std::ffi::OsString;
+use std::fmt;
 
-use self::backends::Backends;
-use self::chardevs::{ChardevRef, Chardevs};
-use self::options::{Action, OPTIONS};
-use self::params::Params;
+pub(crate) use self::option::{Effect, Opt, Phase, help};
+pub(crate) use self::setup::Setup;
 use crate::error::{Error, Result, nearest, refuse};
+use crate::topics;
 
 /// What a command line asks for.
 #[derive(Debug)]
@@ -25,70 +20,79 @@ pub enum Invocation {
     /// Report what [`quoll_vmm::check_kvm`] finds.
     CheckKvm,
     /// Start a VM.
-    Launch(Box<Plan>),
+    Launch(Plan),
 }
 
-/// A VM as a command line describes it. Nothing has been opened yet.
-#[derive(Debug, Default)]
-pub struct Plan {
-    // Repeats of these three merge.
-    machine: Params,
-    memory: Params,
-    smp: Params,
-    accelerators: Vec<String>,
-    kernel: Option<OsString>,
-    initrd: Option<OsString>,
-    append: OsString,
-    backends: Backends,
-    /// Each with the option that it came from. An ID may be used before it is defined, so devices
-    /// are resolved last.
-    devices: Vec<(String, Params)>,
-    /// The devices that `-drive` implies, which QEMU puts after all others.
-    drive_devices: Vec<(String, Params)>,
-    chardevs: Chardevs,
-    /// `None` stands for `-serial none`.
-    serials: Vec<Option<ChardevRef>>,
-    qmp: Vec<ChardevRef>,
-    no_defaults: bool,
-    no_graphic: bool,
-    no_display: bool,
-    no_reboot: bool,
-    start_paused: bool,
+/// A VM as a command line describes it. Its values are checked when it is launched.
+#[derive(Debug)]
+pub struct Plan(Vec<Given>);
+
+/// An option as it stands on the command line.
+struct Given {
+    option: &'static Opt,
+    word: String,
+    value: Option<OsString>,
+}
+
+impl fmt::Debug for Given {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.word)?;
+        self.value.iter().try_for_each(|value| write!(f, " {}", value.display()))
+    }
+}
+
+impl Plan {
+    /// Whether `-daemonize` was given. That is for the caller to do, before [`launch`](Self::launch).
+    pub fn daemonize(&self) -> bool {
+        self.0.iter().any(|given| given.option.names == ["daemonize"])
+    }
+}
+
+fn options() -> impl Iterator<Item = &'static Opt> + Clone {
+    topics::all(|topic| topic.options)
 }
 
 impl Invocation {
     /// Reads the arguments that follow the program's name.
     pub fn parse(arguments: impl IntoIterator<Item = impl Into<OsString>>) -> Result<Self> {
-        let mut plan = Plan::default();
+        let mut plan = Vec::new();
         let mut arguments = arguments.into_iter().map(Into::<OsString>::into);
         while let Some(argument) = arguments.next() {
-            let word = argument.to_string_lossy();
-            let Some(name) = word.strip_prefix("--").or_else(|| word.strip_prefix('-')) else {
-                refuse!("{word}: not an option; give a disk as -drive file={word},if=virtio");
-            };
-            let Some(option) = OPTIONS.iter().find(|option| option.names.contains(&name)) else {
+            let mut word = argument.to_string_lossy().into_owned();
+            // A bare file is the first disk.
+            let mut value = (!word.starts_with('-')).then_some(argument);
+            if value.is_some() {
+                word = "-hda".into();
+            }
+            let name = word.strip_prefix("--").unwrap_or(&word[1..]);
+            let Some(option) = options().find(|option| option.names.contains(&name)) else {
                 return Err(unknown_option(name).about(&word));
             };
-            match option.action {
-                Action::Finish(invocation) => return Ok(invocation()),
-                Action::Flag(apply) => apply(&mut plan),
-                Action::Value(form, apply) => {
-                    let Some(value) = arguments.next() else {
-                        refuse!("{word}: needs a value: {form}")
-                    };
-                    let origin = format!("{word} {}", value.display());
-                    apply(&mut plan, &value, &origin).map_err(|error| error.about(origin))?;
+            match option.effect {
+                Effect::Finish(invocation) => return Ok(invocation()),
+                Effect::Refused(why) => refuse!("{word}: {why}"),
+                Effect::Apply(..) | Effect::Ignored(_) => {}
+            }
+            if !option.form.is_empty() {
+                value = value.or_else(|| arguments.next());
+                let Some(value) = &value else { refuse!("{word}: needs a value: {}", option.form) };
+                let value = value.to_string_lossy();
+                let asks_for_help = matches!(value.rsplit(',').next(), Some("help" | "?"));
+                if let Some(choices) = option.choices.filter(|_| asks_for_help) {
+                    let subject = value.split_once(',').map(|(first, _)| first);
+                    return choices(subject).map(Self::Print).map_err(|error| error.about(word));
                 }
             }
+            plan.push(Given { option, word, value });
         }
-        Ok(Self::Launch(Box::new(plan)))
+        Ok(Self::Launch(Plan(plan)))
     }
 }
 
 fn unknown_option(name: &str) -> Error {
-    let names = || OPTIONS.iter().flat_map(|option| option.names).copied();
-    let joined = name.split_once('=').filter(|(name, _)| names().any(|known| known == *name));
-    Error::new(match (joined, nearest(name, names().filter(|name| name.len() > 1))) {
+    let names = options().flat_map(|option| option.names).copied();
+    let joined = name.split_once('=').filter(|(name, _)| names.clone().any(|known| known == *name));
+    Error::new(match (joined, nearest(name, names.filter(|name| name.len() > 1))) {
         (Some((name, value)), _) => format!("invalid option; write it as -{name} {value}"),
         (None, Some(meant)) => format!("invalid option; did you mean -{meant}?"),
         (None, None) => "invalid option; -help lists those that Quoll takes".to_owned(),

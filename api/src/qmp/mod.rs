@@ -1,27 +1,17 @@
 //! The QEMU Machine Protocol.
 
-mod client;
-mod commands;
-mod error;
-mod events;
-mod output;
-mod request;
+mod session;
 mod splitter;
 
 use std::sync::Arc;
-use std::thread::{Builder, JoinHandle};
-use std::time::Duration;
 
-use quoll_vmm::{Chardev, VmHandle};
+use quoll_vmm::{Chardev, EventKind, VmHandle};
 
-use self::client::Client;
-use crate::Error;
-use crate::poll::{Latch, readable, wait};
-
-/// Clients served at once. Further ones wait to be accepted.
-const MAX_CLIENTS: usize = 256;
-const RETRY: Duration = Duration::from_millis(100);
-const STACK_SIZE: usize = 1 << 20;
+pub(crate) use self::session::Session;
+use crate::context::{Call, Context, Inventory};
+use crate::error::{Error, Result};
+use crate::monitor::{Mode, Server};
+use crate::wire::{Json, Shape, Wire};
 
 /// Serves QMP for one VM on one character device.
 ///
@@ -29,47 +19,82 @@ const STACK_SIZE: usize = 1 << 20;
 /// clients what they are still owed, and closes their connections.
 #[derive(Debug)]
 pub struct QmpServer {
-    closing: Arc<Latch>,
-    thread: Option<JoinHandle<()>>,
+    _server: Server,
 }
 
 impl QmpServer {
-    /// Starts serving.
-    pub fn start(vm: VmHandle, chardev: Chardev) -> Result<Self, Error> {
-        let closing = Arc::new(Latch::new()?);
-        let latch = Arc::clone(&closing);
-        let thread = spawn("qmp", move || accept_clients(&vm, chardev, &latch))?;
-        Ok(Self { closing, thread: Some(thread) })
+    /// Starts serving. Back ends that the program has opened by itself have no name in QMP, so
+    /// queries list only those that clients of this server add.
+    pub fn start(vm: VmHandle, chardev: Chardev) -> std::result::Result<Self, Error> {
+        let context = Arc::new(Context::new(vm, Inventory::default()));
+        Ok(Self { _server: Server::start(context, chardev, Mode::Qmp)? })
     }
 }
 
-impl Drop for QmpServer {
-    fn drop(&mut self) {
-        self.closing.set();
-        self.thread.take().map(JoinHandle::join);
-    }
+/// A command, made by [`command!`].
+pub(crate) struct Command {
+    pub(crate) name: &'static str,
+    pub(crate) run: fn(&mut Call, Json) -> Result<Json>,
+    /// Of the arguments and of the reply.
+    pub(crate) shapes: fn() -> (Shape, Shape),
 }
 
-fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> std::io::Result<JoinHandle<()>> {
-    Builder::new().name(name.into()).stack_size(STACK_SIZE).spawn(body)
+type Handler<A, R> = fn(&mut Call, A) -> Result<R>;
+
+pub(crate) fn invoke<A: Wire, R: Wire>(
+    handler: Handler<A, R>,
+    call: &mut Call,
+    given: Json,
+) -> Result<Json> {
+    handler(call, A::decode(given, "")?).map(|reply| reply.encode())
 }
 
-fn accept_clients(vm: &VmHandle, mut chardev: Chardev, closing: &Arc<Latch>) {
-    let mut clients: Vec<JoinHandle<()>> = Vec::new();
-    loop {
-        clients.retain(|client| !client.is_finished());
-        // Short of room, descriptors or threads, look again in a while.
-        let keeping_up = clients.len() < MAX_CLIENTS
-            && chardev.accept().is_ok_and(|connection| {
-                let Some(connection) = connection else { return true };
-                let (client, closing) = (Client::new(vm.clone(), connection), Arc::clone(closing));
-                spawn("qmp-client", move || client.serve(&closing)).map(|c| clients.push(c)).is_ok()
-            });
-        let listener = readable(chardev.listener().filter(|_| keeping_up));
-        if wait(&[closing.interest(), listener], (!keeping_up).then_some(RETRY))[0] {
-            break;
+pub(crate) fn shapes<A: Wire, R: Wire>(_: Handler<A, R>) -> (Shape, Shape) {
+    (A::shape(), R::shape())
+}
+
+/// Declares a command from its name and a `fn(&mut Call, Arguments) -> Result<Reply>`.
+macro_rules! command {
+    ($name:expr, $handler:expr) => {
+        $crate::qmp::Command {
+            name: $name,
+            run: |call, given| $crate::qmp::invoke($handler, call, given),
+            shapes: || $crate::qmp::shapes($handler),
         }
-    }
-    drop(chardev);
-    clients.into_iter().for_each(|client| _ = client.join());
+    };
 }
+
+/// An event, made by [`event!`].
+pub(crate) struct Event {
+    pub(crate) name: &'static str,
+    pub(crate) translate: fn(&Context, &EventKind) -> Option<Json>,
+    pub(crate) shape: fn() -> Shape,
+}
+
+type Translator<D> = fn(&Context, &EventKind) -> Option<D>;
+
+pub(crate) fn translate<D: Wire>(
+    translator: Translator<D>,
+    context: &Context,
+    kind: &EventKind,
+) -> Option<Json> {
+    translator(context, kind).map(|data| data.encode())
+}
+
+pub(crate) fn data_shape<D: Wire>(_: Translator<D>) -> Shape {
+    D::shape()
+}
+
+/// Declares an event from its name and a `fn(&Context, &EventKind) -> Option<Data>`, which picks
+/// out the library's event that it stands for. Typed clients fail on a name that QEMU lacks.
+macro_rules! event {
+    ($name:literal, $translator:expr) => {
+        $crate::qmp::Event {
+            name: $name,
+            translate: |context, kind| $crate::qmp::translate($translator, context, kind),
+            shape: || $crate::qmp::data_shape($translator),
+        }
+    };
+}
+
+pub(crate) use {command, event};

@@ -2,9 +2,8 @@
 
 use std::collections::VecDeque;
 
-use serde_json::Value;
-
-use super::error::{QmpError, generic};
+use crate::error::{Error, Result};
+use crate::wire::Json;
 
 /// The longest message.
 const MAX_SIZE: usize = 1 << 20;
@@ -18,11 +17,11 @@ pub(super) struct Splitter {
     escaped: bool,
     /// The message is past the limit and has been refused; the rest of it is skipped.
     oversized: bool,
-    messages: VecDeque<Result<Value, QmpError>>,
+    messages: VecDeque<Result<Json>>,
 }
 
 impl Splitter {
-    pub(super) fn next_message(&mut self) -> Option<Result<Value, QmpError>> {
+    pub(super) fn next_message(&mut self) -> Option<Result<Json>> {
         self.messages.pop_front()
     }
 
@@ -81,15 +80,13 @@ impl Splitter {
 
     fn refuse(&mut self, why: impl std::fmt::Display) {
         if !self.oversized {
-            self.messages.push_back(Err(generic(why)));
+            self.messages.push_back(Err(Error::new(why)));
         }
     }
 
     fn finish(&mut self) {
         if !self.text.is_empty() {
-            let parsed = serde_json::from_slice(&self.text);
-            self.messages
-                .push_back(parsed.map_err(|why| generic(format_args!("JSON parse error, {why}"))));
+            self.messages.push_back(Json::parse(&self.text));
         }
         self.start_afresh();
     }
@@ -101,14 +98,18 @@ impl Splitter {
 
 #[cfg(test)]
 mod tests {
-    use serde_json::json;
+    use serde_json::{Value, json};
 
     use super::*;
 
     fn split(bytes: &[u8]) -> Vec<Option<Value>> {
         let mut splitter = Splitter::default();
         bytes.iter().for_each(|&byte| splitter.push(byte));
-        splitter.messages.into_iter().map(Result::ok).collect()
+        splitter
+            .messages
+            .into_iter()
+            .map(|message| serde_json::from_str(&message.ok()?.to_string()).ok())
+            .collect()
     }
 
     #[test]

@@ -1,11 +1,14 @@
 //! One open byte stream to the host.
 
-use std::io;
+use std::io::{self, IoSliceMut};
+use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use rustix::fs::{FileType, fstat};
 use rustix::io::retry_on_intr;
-use rustix::net::{SendFlags, send, sockopt};
+use rustix::net::{
+    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendFlags, recvmsg, send, sockopt,
+};
 
 use super::terminal::RawMode;
 
@@ -56,8 +59,20 @@ impl Connection {
 
     /// Reads some bytes, perhaps none. An end or an error closes the input.
     pub fn read(&mut self, buffer: &mut [u8]) -> usize {
+        self.read_with_fds(buffer, &mut Vec::new())
+    }
+
+    /// Like [`read`](Self::read). Descriptors that a client sent along replace those in `fds`.
+    pub fn read_with_fds(&mut self, buffer: &mut [u8], fds: &mut Vec<OwnedFd>) -> usize {
         let Some(input) = &self.input else { return 0 };
-        match retry_on_intr(|| rustix::io::read(input, &mut *buffer)) {
+        let result = retry_on_intr(|| {
+            if self.is_client {
+                receive(input, buffer, fds)
+            } else {
+                rustix::io::read(input, &mut *buffer)
+            }
+        });
+        match result {
             Ok(count) if count > 0 => return count,
             Err(rustix::io::Errno::AGAIN) => {}
             _ => self.input = None,
@@ -80,4 +95,28 @@ impl Connection {
             other => other.inspect_err(|_| self.output = None).map_err(Into::into),
         }
     }
+}
+
+fn receive(
+    input: &OwnedFd,
+    buffer: &mut [u8],
+    fds: &mut Vec<OwnedFd>,
+) -> rustix::io::Result<usize> {
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(16))];
+    let mut extras = RecvAncillaryBuffer::new(&mut space);
+    let count = match recvmsg(
+        input,
+        &mut [IoSliceMut::new(buffer)],
+        &mut extras,
+        RecvFlags::CMSG_CLOEXEC,
+    ) {
+        Err(rustix::io::Errno::NOTSOCK) => return rustix::io::read(input, buffer),
+        other => other?.bytes,
+    };
+    for extra in extras.drain() {
+        if let RecvAncillaryMessage::ScmRights(rights) = extra {
+            *fds = rights.collect();
+        }
+    }
+    Ok(count)
 }

@@ -1,12 +1,14 @@
 //! One PCI bus of single-function devices.
 
 mod config;
+mod hotplug;
 mod msix;
 mod root;
 #[cfg(test)]
 mod tests;
 
 pub use config::{BAR_COUNT, ConfigSpace, Header};
+pub use hotplug::Hotplug;
 pub use msix::Msix;
 pub use root::{ECAM_SIZE, Ecam, PciRoot, SLOTS, Window};
 

@@ -54,13 +54,18 @@ impl PciRoot {
         &self.lines[usize::from(slot) % self.lines.len()]
     }
 
-    /// The lowest empty slot.
-    pub fn free_slot(&self) -> Option<u8> {
-        let slots = self.slots.read();
-        (1..SLOTS).find(|&slot| slots[usize::from(slot)].is_none())
+    /// Takes the function out of `slot`, and says if there was one.
+    pub fn remove(&self, slot: u8) -> bool {
+        let removed = self.slots.write()[usize::from(slot)].take();
+        removed.is_some()
     }
 
-    /// Puts `device` into a slot that [`free_slot`](Self::free_slot) gave.
+    /// The addresses that the BARs of `slot` decode.
+    pub fn bars(&self, slot: u8) -> [Option<Range<u64>>; super::BAR_COUNT] {
+        self.device(slot).map(|device| device.mapped_bars()).unwrap_or_default()
+    }
+
+    /// Puts `device` into an empty slot. Its BARs are placed by the guest, or at the next reset.
     pub fn insert(&self, slot: u8, device: Arc<dyn PciDevice>) {
         self.slots.write()[usize::from(slot)] = Some(Slot { device, bars: Default::default() });
     }

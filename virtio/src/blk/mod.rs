@@ -60,7 +60,7 @@ impl Device for Blk {
                 | 1 << VIRTIO_BLK_F_FLUSH
                 | u64::from(self.disk.image.is_read_only()) << VIRTIO_BLK_F_RO,
             queue_sizes: vec![QUEUE_SIZE],
-            config,
+            config: config.into(),
         }
     }
 

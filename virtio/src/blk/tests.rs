@@ -82,6 +82,7 @@ fn read(driver: &mut Driver, sector: u64, len: usize) -> (Vec<u8>, u8) {
 fn the_configuration_describes_the_image() {
     let scratch = Scratch::new();
     let Identity { device_type, features, config, .. } = scratch.start(0).common.identity.clone();
+    let config = config.bytes();
     assert_eq!(device_type, 2);
     assert_eq!(features & 0xff_ffff, 1 << 2 | 1 << 6 | 1 << 9);
     assert_eq!(config[0..8], SECTORS.to_le_bytes());

@@ -119,12 +119,12 @@ impl Device for Net {
             device_type: VIRTIO_ID_NET,
             features: 1 << VIRTIO_NET_F_MAC | 1 << VIRTIO_NET_F_STATUS | self.backend.offloads(),
             queue_sizes: vec![QUEUE_SIZE; 2],
-            config: [&self.mac[..], &VIRTIO_NET_S_LINK_UP.to_le_bytes()[..2]].concat(),
+            config: [&self.mac[..], &VIRTIO_NET_S_LINK_UP.to_le_bytes()[..2]].concat().into(),
         }
     }
 
-    fn source(&self) -> Option<BorrowedFd<'_>> {
-        Some(self.backend.as_fd())
+    fn sources(&self) -> Vec<BorrowedFd<'_>> {
+        vec![self.backend.as_fd()]
     }
 
     fn activate(&mut self, features: u64) -> Result<(), Fault> {

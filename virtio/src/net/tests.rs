@@ -50,7 +50,7 @@ fn arp_request() -> Vec<u8> {
 #[test]
 fn the_host_answers_an_arp_request() {
     let (mut driver, _socket, _) = lab(u64::MAX);
-    assert_eq!(driver.common.identity.config, [0x52, 0x54, 0, 1, 2, 3, 1, 0]);
+    assert_eq!(driver.common.identity.config.bytes(), [0x52, 0x54, 0, 1, 2, 3, 1, 0]);
     driver.submit(RECEIVE, &[], &[5, 2000]);
     driver.call(TRANSMIT, &[&[0; HEADER_SIZE], &arp_request()], &[]);
     let reply = driver.answer(RECEIVE);

@@ -127,7 +127,7 @@ impl Device for P9 {
             device_type: VIRTIO_ID_9P,
             features: FEATURE_MOUNT_TAG,
             queue_sizes: vec![QUEUE_SIZE],
-            config: self.config.clone(),
+            config: self.config.clone().into(),
         }
     }
 

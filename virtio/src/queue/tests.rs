@@ -10,7 +10,7 @@ struct Relay(Sender<Chain>);
 
 impl Device for Relay {
     fn identity(&self) -> Identity {
-        Identity { device_type: 0, features: 0, queue_sizes: vec![8], config: Vec::new() }
+        Identity { device_type: 0, features: 0, queue_sizes: vec![8], config: Default::default() }
     }
 
     fn activate(&mut self, _: u64) -> Result<(), Fault> {
@@ -156,4 +156,18 @@ fn a_request_kicked_during_a_pause_is_served_after_it() {
     assert!(chains.try_recv().is_err());
     driver.common.resume();
     assert_eq!(chains.recv().unwrap().readable().len(), 1);
+}
+
+#[test]
+fn a_postponed_request_holds_up_no_pause_and_comes_again_after_it() {
+    let (mut driver, chains) = relay(u64::MAX);
+    let id = driver.submit(0, &[b"again"], &[]);
+    chains.recv().unwrap().postpone();
+    driver.common.pause().unwrap();
+    assert!(chains.try_recv().is_err());
+    driver.common.resume();
+    let chain = chains.recv().unwrap();
+    assert_eq!(chain.readable().read_obj(), Some(*b"again"));
+    chain.complete(0);
+    assert_eq!(driver.answer(0).id, id);
 }

@@ -5,7 +5,7 @@ use std::io;
 use rustix::rand::{GetRandomFlags, getrandom};
 use virtio_bindings::virtio_ids::VIRTIO_ID_RNG;
 
-use crate::{Device, Fault, Identity, Queue, Wake};
+use crate::{Config, Device, Fault, Identity, Queue, Wake};
 
 #[cfg(test)]
 mod tests;
@@ -23,7 +23,7 @@ impl Device for Rng {
             device_type: VIRTIO_ID_RNG,
             features: 0,
             queue_sizes: vec![8],
-            config: Vec::new(),
+            config: Config::default(),
         }
     }
 

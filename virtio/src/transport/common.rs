@@ -1,8 +1,8 @@
 //! The part of a device's registers that every transport has: status, features and queue set-up.
 
 use std::io;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use quoll_devices::event_loop::event_fd;
@@ -11,7 +11,9 @@ use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
 use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRECT_DESC};
 use virtio_queue::{QueueState, QueueT};
 use vm_memory::{GuestAddress, GuestMemoryBackend};
+use zerocopy::transmute;
 
+use super::Attachment;
 use crate::queue::{Interrupt, Link, Mode};
 use crate::worker::Worker;
 use crate::{Device, Fault, Identity, Memory, Queue};
@@ -43,16 +45,16 @@ pub(crate) struct Common {
 
 impl Common {
     pub(crate) fn new(
-        name: &str,
+        mut identity: Identity,
         device: Box<dyn Device>,
-        memory: Memory,
+        site: &Attachment,
         interrupt: Arc<dyn Interrupt>,
     ) -> io::Result<Self> {
-        let mut identity = device.identity();
         identity.features |= VERSION_1 | EVENT_IDX | INDIRECT_DESC;
         let link = Arc::new(Link {
-            name: name.to_owned(),
-            memory,
+            name: site.name.clone(),
+            memory: site.memory.clone(),
+            tracer: site.tracer.clone(),
             interrupt,
             kicks: identity.queue_sizes.iter().map(|_| event_fd()).collect::<io::Result<_>>()?,
             broken: AtomicBool::new(false),
@@ -106,9 +108,16 @@ impl Common {
         self.driver_features
     }
 
-    pub(crate) fn set_driver_features(&mut self, features: u64) {
+    /// Takes one 32-bit half of the driver's features.
+    pub(crate) fn accept_features(&mut self, select: u32, bits: u32) {
         if self.status & FEATURES_OK == 0 {
-            self.driver_features = features;
+            set_half(&mut self.driver_features, select, bits);
+        }
+    }
+
+    pub(crate) fn write_config(&self, offset: u64, data: &[u8]) {
+        if self.identity.config.write(offset, data) {
+            self.worker.config_written();
         }
     }
 
@@ -138,13 +147,15 @@ impl Common {
             Ok(Queue::new(Arc::clone(&self.link), index, ring))
         };
         self.queues = self.setup.iter().enumerate().map(start).collect::<Result<_, _>>()?;
+        self.identity.config.set_driver(Arc::downgrade(&self.link));
         self.worker.activate(self.driver_features, self.queues.clone());
         Ok(())
     }
 
     /// Starts a reset, and ends it if the requests in flight end before `deadline`.
     pub(crate) fn reset(&mut self, deadline: Option<Instant>) {
-        self.queues.iter().for_each(|queue| queue.set_mode(Mode::Retired));
+        self.identity.config.set_driver(Weak::new());
+        self.stop_queues(Mode::Retired);
         self.resetting = true;
         self.finish_reset(deadline);
     }
@@ -164,7 +175,14 @@ impl Common {
 
     /// Stops taking requests.
     pub(crate) fn hold(&self) {
-        self.queues.iter().for_each(|queue| queue.set_mode(Mode::Paused));
+        self.stop_queues(Mode::Paused);
+    }
+
+    fn stop_queues(&self, mode: Mode) {
+        self.queues.iter().for_each(|queue| queue.set_mode(mode));
+        if !self.queues.is_empty() {
+            self.worker.hurry();
+        }
     }
 
     /// Stops taking requests, waits for those in flight, and syncs the device's storage.
@@ -181,6 +199,20 @@ impl Common {
             self.link.kick(index);
         }
     }
+}
+
+/// The low or high 32 bits, by a selector register's value.
+pub(crate) fn half(value: u64, select: u32) -> u32 {
+    let halves: [u32; 2] = transmute!(value);
+    halves.get(select as usize).copied().unwrap_or(0)
+}
+
+pub(crate) fn set_half(value: &mut u64, select: u32, bits: u32) {
+    let mut halves: [u32; 2] = transmute!(*value);
+    if let Some(half) = halves.get_mut(select as usize) {
+        *half = bits;
+    }
+    *value = transmute!(halves);
 }
 
 fn blank_setup(identity: &Identity) -> Vec<QueueState> {

@@ -1,6 +1,35 @@
 //! How a driver finds and sets up a device.
 
 pub(crate) mod common;
+mod mmio;
 mod pci;
 
+use std::sync::Arc;
+
+pub use mmio::VirtioMmio;
 pub use pci::VirtioPci;
+use quoll_devices::interrupt::Wiring;
+use quoll_devices::trace::Tracer;
+
+use crate::Memory;
+
+/// What a device needs of its machine, whatever the transport.
+#[derive(Clone)]
+pub struct Attachment {
+    /// For the device's thread, the log and the trace.
+    pub name: String,
+    /// The guest's RAM.
+    pub memory: Memory,
+    /// The accelerator.
+    pub wiring: Arc<dyn Wiring>,
+    /// The VM's trace.
+    pub tracer: Tracer,
+}
+
+/// The registers that only choose what the others show.
+#[derive(Default)]
+struct Selectors {
+    device_feature: u32,
+    driver_feature: u32,
+    queue: u16,
+}

@@ -1,20 +1,24 @@
 //! What runs the guest's instructions, behind two narrow traits.
 
 mod kvm;
+mod none;
 
 use std::sync::Arc;
 
 pub use kvm::check_kvm;
-use quoll_devices::interrupt::Wiring;
+use quoll_devices::interrupt::{MsiMessage, Wiring};
 use quoll_virtio::Memory;
 
 use crate::Topology;
-use crate::arch::Entry;
+use crate::arch::{Entry, Feature};
 use crate::error::Result;
 
 /// A VM's processors and interrupt controllers. No vCPU runs during these calls.
 pub(crate) trait Accelerator: Wiring {
     fn create_vcpu(&self, index: u32) -> Result<Box<dyn Vcpu>>;
+
+    /// Delivers one message, without the set-up that makes a sender quick.
+    fn send_msi(&self, message: MsiMessage);
 
     /// Stops the guest's clock.
     fn pause(&self) -> Result<()>;
@@ -71,6 +75,13 @@ pub(crate) enum Exit<'a> {
     TripleFault,
 }
 
-pub(crate) fn create(memory: &Memory, topology: Topology) -> Result<Arc<dyn Accelerator>> {
-    Ok(Arc::new(kvm::KvmVm::new(memory, topology)?))
+pub(crate) fn create(
+    memory: &Memory,
+    topology: Topology,
+    features: &[Feature],
+) -> Result<Arc<dyn Accelerator>> {
+    if topology.count() == 0 {
+        return Ok(Arc::new(none::NoProcessors));
+    }
+    Ok(Arc::new(kvm::KvmVm::new(memory, topology, features)?))
 }

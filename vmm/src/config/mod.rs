@@ -1,19 +1,20 @@
 //! The description of a VM, whichever way it was given.
 
-mod devices;
-mod mac;
+mod identity;
 mod topology;
 
 use std::ffi::OsString;
+use std::fs::File;
 use std::path::PathBuf;
+use std::sync::Arc;
 
-pub(crate) use devices::NetBackend;
-pub use devices::{Cache, Device, Disk, Entropy, Nic, Share};
-pub use mac::MacAddress;
+pub use identity::Identity;
 use quoll_devices::chardev::Chardev;
+use quoll_devices::trace::Tracer;
 pub use topology::Topology;
 
-use crate::{Error, Vm};
+use crate::vm::Actions;
+use crate::{Action, Device, Error, Trigger, Vm};
 
 /// Describes a VM. Nothing is checked or opened until [`build`](Self::build).
 #[derive(Debug)]
@@ -24,7 +25,15 @@ pub struct VmBuilder {
     pub(crate) boot: Boot,
     pub(crate) serials: Vec<Option<Chardev>>,
     pub(crate) devices: Vec<Device>,
-    pub(crate) reboot: bool,
+    pub(crate) actions: Actions,
+    pub(crate) empty: bool,
+    pub(crate) pci: bool,
+    pub(crate) keyboard: bool,
+    pub(crate) memory_file: Option<(Arc<File>, bool)>,
+    pub(crate) cpu_features: Vec<(String, bool)>,
+    pub(crate) rtc_offset: i64,
+    pub(crate) identity: Identity,
+    pub(crate) tracer: Tracer,
 }
 
 /// What the VM boots.
@@ -44,7 +53,15 @@ impl Default for VmBuilder {
             boot: Boot::default(),
             serials: Vec::new(),
             devices: Vec::new(),
-            reboot: true,
+            actions: Actions::default(),
+            empty: false,
+            pci: true,
+            keyboard: false,
+            memory_file: None,
+            cpu_features: Vec::new(),
+            rtc_offset: 0,
+            identity: Identity::default(),
+            tracer: Tracer::default(),
         }
     }
 }
@@ -58,6 +75,18 @@ impl VmBuilder {
     /// The guest's RAM in bytes, which is rounded up to whole pages.
     pub fn memory_bytes(self, bytes: u64) -> Self {
         Self { memory: bytes, ..self }
+    }
+
+    /// Keeps the guest's RAM in `file`, which is made long enough. Unless it is `shared`, the guest
+    /// starts with the file's content and its writes stay its own.
+    pub fn memory_file(self, file: File, shared: bool) -> Self {
+        Self { memory_file: Some((Arc::new(file), shared)), ..self }
+    }
+
+    /// Hides a CPU feature such as `avx2` from the guest, or asks for one that is hidden by default.
+    pub fn cpu_feature(mut self, name: impl Into<String>, on: bool) -> Self {
+        self.cpu_features.push((name.into(), on));
+        self
     }
 
     /// The number of vCPUs, as cores of one socket.
@@ -100,14 +129,47 @@ impl VmBuilder {
         self
     }
 
-    /// Whether a reset starts the guest again, as it does by default, or ends the VM.
-    pub fn reboot(self, reboot: bool) -> Self {
-        Self { reboot, ..self }
+    /// What the VM does on `trigger`. A reboot is either a reset or a shutdown, and a power-off
+    /// either a shutdown or a pause; there any other action counts as a shutdown.
+    pub fn on(mut self, trigger: Trigger, action: Action) -> Self {
+        self.actions.set(trigger, action);
+        self
+    }
+
+    /// Whether there is a PCI bus even if no device needs one at the start, as there is by default.
+    /// Without it a guest boots sooner, and nothing can be plugged in.
+    pub fn pci(self, pci: bool) -> Self {
+        Self { pci, ..self }
+    }
+
+    /// Whether there is a keyboard for [`press_ctrl_alt_delete`](crate::VmHandle::press_ctrl_alt_delete).
+    pub fn keyboard(self, keyboard: bool) -> Self {
+        Self { keyboard, ..self }
+    }
+
+    /// How many seconds the real-time clock is ahead of UTC.
+    pub fn rtc_offset(self, seconds: i64) -> Self {
+        Self { rtc_offset: seconds, ..self }
+    }
+
+    /// What the guest reads about its machine in SMBIOS.
+    pub fn identity(self, identity: Identity) -> Self {
+        Self { identity, ..self }
+    }
+
+    /// The VM's trace. Keep a clone to switch its points while the guest runs.
+    pub fn tracer(self, tracer: Tracer) -> Self {
+        Self { tracer, ..self }
+    }
+
+    /// Makes it a machine with no vCPU, RAM or PCI bus, which needs no accelerator.
+    pub fn empty(self) -> Self {
+        Self { empty: true, pci: false, topology: Topology::new(0, 1, 1), ..self }
     }
 
     /// Opens all that the VM needs and loads its kernel, but runs no guest code.
     ///
-    /// So a program can drop its privileges between this and [`resume`](crate::VmHandle::resume).
+    /// Without a kernel, the VM can be looked at but not started. A program can drop its privileges between this and [`resume`](crate::VmHandle::resume).
     pub fn build(self) -> Result<Vm, Error> {
         Vm::new(self)
     }

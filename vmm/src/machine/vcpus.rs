@@ -4,27 +4,25 @@ use std::sync::Arc;
 use std::sync::mpsc::channel;
 
 use parking_lot::{Condvar, Mutex};
-use quoll_devices::power::PowerRequest;
 use quoll_devices::thread::Thread;
+use quoll_devices::trace::TracePoint;
+use rustix::thread::gettid;
 
 use super::Buses;
 use crate::accel::{Accelerator, Exit, Kick, Vcpu};
 use crate::arch::Entry;
-use crate::error::{Context, Error, ErrorKind, Result};
+use crate::error::{Context, ErrorKind, Result};
+use crate::vm::{Notice, Reporter, Trigger};
 
-/// Why the guest cannot simply run on.
-pub(crate) enum Notice {
-    Power(PowerRequest),
-    Failure(Error),
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 enum Order {
     Run,
+    #[default]
     Wait,
     End,
 }
 
+#[derive(Default)]
 struct GateState {
     order: Order,
     /// Threads that are past the gate.
@@ -32,18 +30,13 @@ struct GateState {
     kicks: Vec<Kick>,
 }
 
-pub(super) struct Gate {
+#[derive(Default)]
+pub(crate) struct Gate {
     state: Mutex<GateState>,
     changed: Condvar,
-    notify: Box<dyn Fn(Notice) + Send + Sync>,
 }
 
 impl Gate {
-    pub(super) fn new(notify: impl Fn(Notice) + Send + Sync + 'static) -> Self {
-        let state = Mutex::new(GateState { order: Order::Wait, running: 0, kicks: Vec::new() });
-        Self { state, changed: Condvar::new(), notify: Box::new(notify) }
-    }
-
     fn give(&self, order: Order) {
         let mut state = self.state.lock();
         if state.order == Order::End {
@@ -56,42 +49,49 @@ impl Gate {
         self.changed.notify_all();
     }
 
-    /// Stops the vCPUs, so that a guest which asked for a reset does not go on to ask in other ways.
-    pub(super) fn stop_for(&self, notice: Notice) {
-        self.give(Order::Wait);
-        (self.notify)(notice);
+    pub(crate) fn open(&self) {
+        self.give(Order::Run);
     }
 
-    /// Waits for leave to run; `None` when the thread is to end.
-    fn pass(&self) -> Option<Pass<'_>> {
-        let mut state = self.state.lock();
-        self.changed.wait_while(&mut state, |state| state.order == Order::Wait);
-        (state.order == Order::Run).then(|| {
-            state.running += 1;
-            Pass(self)
-        })
+    /// Tells the vCPUs to stop, and does not wait for them.
+    pub(crate) fn close(&self) {
+        self.give(Order::Wait);
     }
 }
 
 /// Counts a thread as running.
-struct Pass<'a>(&'a Gate);
+struct Pass<'a>(&'a Reporter);
+
+impl<'a> Pass<'a> {
+    /// Waits for leave to run; `None` when the thread is to end.
+    fn get(reporter: &'a Reporter) -> Option<Self> {
+        let gate = reporter.gate();
+        let mut state = gate.state.lock();
+        gate.changed.wait_while(&mut state, |state| state.order == Order::Wait);
+        (state.order == Order::Run).then(|| {
+            state.running += 1;
+            Self(reporter)
+        })
+    }
+}
 
 impl Drop for Pass<'_> {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            self.0.stop_for(Notice::Failure(ErrorKind::Host.error("a vCPU's thread panicked")));
+            self.0.post(Notice::Failure(ErrorKind::Host.error("a vCPU's thread panicked")));
         }
-        self.0.state.lock().running -= 1;
-        self.0.changed.notify_all();
+        self.0.gate().state.lock().running -= 1;
+        self.0.gate().changed.notify_all();
     }
 }
 
 /// Locked by its own thread while it runs, and free to others while that waits at the gate.
 type SharedVcpu = Arc<Mutex<Box<dyn Vcpu>>>;
 
-pub(super) struct Vcpus {
-    gate: Arc<Gate>,
+pub(crate) struct Vcpus {
+    reporter: Reporter,
     threads: Vec<Thread>,
+    pub(crate) thread_ids: Vec<i32>,
     vcpus: Vec<SharedVcpu>,
 }
 
@@ -100,69 +100,90 @@ impl Vcpus {
         accelerator: &dyn Accelerator,
         count: u32,
         buses: &Arc<Buses>,
-        gate: Arc<Gate>,
+        reporter: &Reporter,
     ) -> Result<Self> {
-        let mut this = Self { gate, threads: Vec::new(), vcpus: Vec::new() };
-        let (attached, kicks) = channel();
+        let mut this = Self {
+            reporter: reporter.clone(),
+            threads: Vec::new(),
+            thread_ids: Vec::new(),
+            vcpus: Vec::new(),
+        };
+        let mut attachments = Vec::new();
         for index in 0..count {
             let vcpu = Arc::new(Mutex::new(accelerator.create_vcpu(index)?));
             this.vcpus.push(Arc::clone(&vcpu));
-            let (gate, buses, attached) =
-                (Arc::clone(&this.gate), Arc::clone(buses), attached.clone());
+            let (reporter, buses, (attached, attachment)) =
+                (reporter.clone(), Arc::clone(buses), channel());
             let thread = Thread::spawn(&format!("vcpu{index}"), move || {
-                let _ = attached.send(vcpu.lock().attach());
-                drop(attached);
-                while let Some(_pass) = gate.pass() {
+                let _ = attached.send((gettid().as_raw_nonzero().get(), vcpu.lock().attach()));
+                while let Some(_pass) = Pass::get(&reporter) {
                     if let Some(notice) = run(&mut **vcpu.lock(), &buses) {
-                        gate.stop_for(notice);
+                        reporter.post(notice);
                     }
                 }
             });
             this.threads.push(thread.context(ErrorKind::Host, "cannot start a vCPU's thread")?);
+            attachments.push(attachment);
         }
-        drop(attached);
-        let kicks = kicks.iter().collect::<Result<_>>()?;
-        this.gate.state.lock().kicks = kicks;
+        for attachment in attachments {
+            let (id, kick) =
+                attachment.recv().context(ErrorKind::Host, "a vCPU's thread has ended")?;
+            reporter.gate().state.lock().kicks.push(kick?);
+            this.thread_ids.push(id);
+        }
         Ok(this)
     }
 
-    pub(super) fn pause(&self) {
-        self.gate.give(Order::Wait);
-        self.gate.changed.wait_while(&mut self.gate.state.lock(), |state| state.running > 0);
+    pub(crate) fn pause(&self) {
+        let gate = self.reporter.gate();
+        gate.close();
+        gate.changed.wait_while(&mut gate.state.lock(), |state| state.running > 0);
         self.vcpus.iter().for_each(|vcpu| vcpu.lock().note_pause());
     }
 
-    pub(super) fn resume(&self) {
-        self.gate.give(Order::Run);
-    }
-
     /// The first vCPU will start at `entry`, and the others wait for it.
-    pub(super) fn reset(&self, entry: &Entry) -> Result<()> {
-        let mut entry = Some(entry);
+    pub(super) fn reset(&self, mut entry: Option<&Entry>) -> Result<()> {
         self.vcpus.iter().try_for_each(|vcpu| vcpu.lock().reset(entry.take()))
     }
 }
 
 impl Drop for Vcpus {
     fn drop(&mut self) {
-        self.gate.give(Order::End);
+        self.reporter.gate().give(Order::End);
     }
 }
 
 /// Serves the guest's accesses until it is kicked, or gives a reason to stop.
 fn run(vcpu: &mut dyn Vcpu, buses: &Buses) -> Option<Notice> {
+    let trace = |point, address: u64, data: &[u8]| {
+        if buses.tracer.is_on(point) {
+            let value = data.iter().rfold(0, |value, &byte| value << 8 | u64::from(byte));
+            buses.tracer.emit(
+                point,
+                format_args!("addr {address:#x} value {value:#x} size {}", data.len()),
+            );
+        }
+    };
     loop {
         match vcpu.run() {
-            Ok(Exit::PortRead { port, width, data }) => {
-                data.chunks_mut(width).for_each(|data| buses.ports.read(port.into(), data));
+            Ok(Exit::PortRead { port, width, data }) => data.chunks_mut(width).for_each(|data| {
+                buses.ports.read(port.into(), data);
+                trace(TracePoint::PortRead, port.into(), data);
+            }),
+            Ok(Exit::PortWrite { port, width, data }) => data.chunks(width).for_each(|data| {
+                trace(TracePoint::PortWrite, port.into(), data);
+                buses.ports.write(port.into(), data);
+            }),
+            Ok(Exit::MmioRead { address, data }) => {
+                buses.mmio.read(address, data);
+                trace(TracePoint::MmioRead, address, data);
             }
-            Ok(Exit::PortWrite { port, width, data }) => {
-                data.chunks(width).for_each(|data| buses.ports.write(port.into(), data));
+            Ok(Exit::MmioWrite { address, data }) => {
+                trace(TracePoint::MmioWrite, address, data);
+                buses.mmio.write(address, data);
             }
-            Ok(Exit::MmioRead { address, data }) => buses.mmio.read(address, data),
-            Ok(Exit::MmioWrite { address, data }) => buses.mmio.write(address, data),
             Ok(Exit::Kicked) => return None,
-            Ok(Exit::TripleFault) => return Some(Notice::Power(PowerRequest::Reset)),
+            Ok(Exit::TripleFault) => return Some(Notice::Trigger(Trigger::Reboot)),
             Err(error) => return Some(Notice::Failure(error)),
         }
     }

@@ -8,6 +8,7 @@ use std::time::{Duration, Instant, SystemTime};
 use parking_lot::{Condvar, Mutex};
 use rustix::event::{EventfdFlags, eventfd};
 
+use super::{Action, Trigger};
 use crate::error::{Context, ErrorKind, Result};
 
 /// The events kept for a listener that does not read. Past this, the oldest give way.
@@ -19,8 +20,10 @@ const BACKLOG: usize = 1024;
 pub enum Cause {
     /// The guest powered off.
     GuestShutdown,
-    /// The guest rebooted, or a processor triple-faulted.
+    /// The guest rebooted, a processor triple-faulted, or the watchdog ran out.
     GuestReset,
+    /// The guest's kernel reported a panic.
+    GuestPanic,
     /// [`VmHandle::reset`](super::VmHandle::reset).
     HostReset,
     /// [`VmHandle::quit`](super::VmHandle::quit), or the [`Vm`](super::Vm) was dropped.
@@ -43,8 +46,16 @@ pub enum EventKind {
     PowerButton,
     /// The machine was reset, and boots again.
     Reset(Cause),
-    /// The VM ends. No event follows.
+    /// The VM ends, unless its action for a power-off is to pause.
     Shutdown(Cause),
+    /// The guest has panicked or its watchdog has run out, and the VM responds like this.
+    Triggered(Trigger, Action),
+    /// The guest has panicked, and handles that itself with a crash kernel.
+    CrashKernelStarted,
+    /// The device with this ID is gone, and has let go of its back end.
+    DeviceRemoved(String),
+    /// The balloon now holds this many bytes.
+    BalloonResized(u64),
 }
 
 /// Something that happened, and when.
@@ -147,8 +158,14 @@ impl Listeners {
         Ok(Events(inbox))
     }
 
+    pub(super) fn close(&mut self) {
+        self.ended = true;
+        for inbox in self.inboxes.drain(..).filter_map(|inbox| inbox.upgrade()) {
+            inbox.update(|backlog| backlog.ended = true);
+        }
+    }
+
     pub(super) fn send(&mut self, kind: EventKind) {
-        self.ended = matches!(kind, EventKind::Shutdown(_));
         let event = Event { kind, time: SystemTime::now() };
         for inbox in self.inboxes.iter().filter_map(Weak::upgrade) {
             inbox.update(|backlog| {
@@ -156,7 +173,6 @@ impl Listeners {
                     backlog.events.pop_front();
                 }
                 backlog.events.push_back(event.clone());
-                backlog.ended = self.ended;
             });
         }
     }

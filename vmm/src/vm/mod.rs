@@ -1,7 +1,10 @@
 //! A VM, and the handles that control it.
 
+mod actions;
 mod control;
 mod events;
+mod inspect;
+mod reporter;
 
 use std::fmt;
 use std::ops::Deref;
@@ -9,10 +12,14 @@ use std::sync::Arc;
 
 use quoll_devices::thread::Thread;
 
+pub(crate) use self::actions::Actions;
+pub use self::actions::{Action, Trigger};
 use self::control::Control;
 pub use self::events::{Cause, Event, EventKind, Events};
+pub use self::inspect::{PciFunction, Region, VcpuInfo};
+pub(crate) use self::reporter::{Notice, Reporter};
 use crate::error::Context;
-use crate::{Error, ErrorKind, VmBuilder};
+use crate::{Device, Error, ErrorKind, VmBuilder};
 
 /// Whether a guest runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -24,6 +31,16 @@ pub enum RunState {
     Running,
     /// Stopped by [`VmHandle::pause`].
     Paused,
+    /// Paused after a panic of the guest.
+    Panicked,
+    /// Paused because the watchdog ran out.
+    WatchdogExpired,
+    /// Paused because a disk has failed a request, which is tried again at the resume.
+    IoError,
+    /// Paused by a debugger.
+    Debug,
+    /// Paused after a shutdown. Only a reset leads on.
+    PoweredOff,
     /// Over, for good.
     Ended,
 }
@@ -90,14 +107,14 @@ pub struct VmHandle(Arc<Control>);
 impl VmHandle {
     /// Lets the guest run, for the first time or after a pause.
     pub fn resume(&self) -> Result<(), Error> {
-        self.0.resume()
+        self.0.with_machine(|machine| self.0.resume(machine))
     }
 
     /// Stops the guest and its clock, ends its I/O in flight and syncs its disks.
     ///
     /// If a disk cannot be synced, the guest is paused all the same.
     pub fn pause(&self) -> Result<(), Error> {
-        self.0.pause()
+        self.0.with_machine(|machine| self.0.stop(machine, RunState::Paused))
     }
 
     /// Presses the reset button. A running guest boots again, and a paused one waits.
@@ -107,7 +124,48 @@ impl VmHandle {
 
     /// Presses the ACPI power button, which asks the guest to shut down.
     pub fn power_down(&self) -> Result<(), Error> {
-        self.0.press_power_button()
+        self.0.with_machine(|machine| {
+            self.0.press_power_button(machine);
+            Ok(())
+        })
+    }
+
+    /// Presses the keys that ask a PC's guest to reboot. It needs [`VmBuilder::keyboard`].
+    pub fn press_ctrl_alt_delete(&self) -> Result<(), Error> {
+        self.0.with_machine(|machine| {
+            let keyboard =
+                machine.board.keyboard.as_ref().map(|keyboard| keyboard.press_ctrl_alt_delete());
+            keyboard.ok_or_else(|| ErrorKind::Config.error("this machine has no keyboard"))
+        })
+    }
+
+    /// Sends the first vCPU a non-maskable interrupt.
+    pub fn inject_nmi(&self) -> Result<(), Error> {
+        self.0.with_machine(|machine| {
+            machine.inject_nmi();
+            Ok(())
+        })
+    }
+
+    /// Changes what the VM does on `trigger`; see [`VmBuilder::on`].
+    pub fn set_action(&self, trigger: Trigger, action: Action) {
+        self.0.actions.lock().set(trigger, action);
+    }
+
+    /// Adds a PCI device, which the guest notices by itself, and returns its ID.
+    pub fn plug(&self, device: impl Into<Device>) -> Result<String, Error> {
+        self.0.with_machine(|machine| machine.plug(device.into()))
+    }
+
+    /// Asks the guest to let go of a PCI device. [`EventKind::DeviceRemoved`] follows when it has, or
+    /// at the next reset.
+    pub fn unplug(&self, id: &str) -> Result<(), Error> {
+        self.0.with_machine(|machine| machine.unplug(id))
+    }
+
+    /// The IDs of the devices, in the order in which they were added.
+    pub fn devices(&self) -> Vec<String> {
+        self.0.reporter.device_ids().clone()
     }
 
     /// Ends the VM without asking the guest. What the guest has written to its disks is synced.
@@ -132,7 +190,7 @@ impl VmHandle {
 
     /// A stream of the events from now on.
     pub fn events(&self) -> Result<Events, Error> {
-        self.0.listeners.lock().subscribe()
+        self.0.reporter.listeners().subscribe()
     }
 }
 

@@ -63,7 +63,7 @@ impl BusDevice for KeyboardReset {
     }
 
     fn write(&self, _offset: u64, data: &[u8]) {
-        if data == [0xfe] {
+        if data == [super::keyboard::PULSE_RESET] {
             (self.0)(PowerRequest::Reset);
         }
     }

@@ -28,7 +28,7 @@ fn bad_options_are_explained() {
     }
     let identity = new(".", "work").unwrap().identity();
     assert_eq!((identity.device_type, identity.features), (9, 1));
-    assert_eq!(identity.config, b"\x04\0work");
+    assert_eq!(identity.config.bytes(), b"\x04\0work");
 }
 
 #[test]

@@ -68,7 +68,7 @@ pub(super) fn config_space(identity: &Identity) -> (ConfigSpace, Window) {
     add(TYPE_COMMON, COMMON, REGION_SIZE, None, &[]);
     add(TYPE_NOTIFY, NOTIFY, REGION_SIZE, Some(NOTIFY_STRIDE), &[]);
     add(TYPE_ISR, ISR, REGION_SIZE, None, &[]);
-    if !identity.config.is_empty() {
+    if !identity.config.bytes().is_empty() {
         add(TYPE_DEVICE, DEVICE, REGION_SIZE, None, &[]);
     }
     // The driver sets the BAR, and the offset, length and data.

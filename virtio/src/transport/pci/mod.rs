@@ -18,10 +18,10 @@ use quoll_devices::pci::{BAR_COUNT, ConfigSpace, Msix, PciDevice};
 
 use self::interrupt::PciInterrupt;
 use self::layout::{COMMON, DEVICE, ISR, MSIX, NOTIFY, NOTIFY_STRIDE, Window};
-use self::registers::Selectors;
 use super::common::Common;
+use super::{Attachment, Selectors};
+use crate::Device;
 use crate::queue::Link;
-use crate::{Device, Memory};
 
 struct State {
     config: ConfigSpace,
@@ -44,25 +44,19 @@ pub struct VirtioPci {
 }
 
 impl VirtioPci {
-    /// Wraps `device` and starts its thread. `name` is for that thread and for the log.
-    pub fn new(
-        name: &str,
-        device: Box<dyn Device>,
-        memory: Memory,
-        wiring: Arc<dyn Wiring>,
-        intx: IrqPin,
-    ) -> io::Result<Self> {
+    /// Wraps `device` and starts its thread.
+    pub fn new(device: Box<dyn Device>, site: Attachment, intx: IrqPin) -> io::Result<Self> {
         let identity = device.identity();
         let queues = identity.queue_sizes.len();
         let (mut config, window) = layout::config_space(&identity);
         let vectors = u16::try_from(queues + 1).map_err(io::Error::other)?;
-        let msix = Msix::new(&mut config, &wiring, vectors, 0, MSIX);
+        let msix = Msix::new(&mut config, &site.wiring, vectors, 0, MSIX);
         let interrupt = Arc::new(PciInterrupt::new(msix, intx, queues));
-        let common = Common::new(name, device, memory, interrupt.clone())?;
+        let common = Common::new(identity, device, &site, interrupt.clone())?;
         let link = Arc::clone(&common.link);
         let selectors = Selectors::default();
         let state = State { config, common, selectors, doorbells: None, fenced: false };
-        Ok(Self { state: Mutex::new(state), window, link, interrupt, wiring })
+        Ok(Self { state: Mutex::new(state), window, link, interrupt, wiring: site.wiring })
     }
 
     /// Keeps the doorbells at the BAR's address while the device is active. Attaching is slow, and
@@ -81,7 +75,7 @@ impl VirtioPci {
         for (kick, offset) in self.link.kicks.iter().zip(offsets) {
             old.inspect(|base| self.wiring.detach_doorbell(base + offset, kick));
             // Where two BARs overlap this fails, and the write reaches `write_bar` instead.
-            wanted.inspect(|base| _ = self.wiring.attach_doorbell(base + offset, kick));
+            wanted.inspect(|base| _ = self.wiring.attach_doorbell(base + offset, None, kick));
         }
     }
 }
@@ -135,7 +129,7 @@ impl PciDevice for VirtioPci {
                 read_block(&selectors.block(common, &self.interrupt), offset, data);
             }
             (ISR, 0) => read_block(&[self.interrupt.acknowledge()], 0, data),
-            (DEVICE, offset) => read_block(&self.state.lock().common.identity.config, offset, data),
+            (DEVICE, offset) => self.state.lock().common.identity.config.read(offset, data),
             (MSIX, offset) => self.interrupt.with_msix(|msix| msix.read(offset, data)),
             _ => {}
         }
@@ -148,6 +142,7 @@ impl PciDevice for VirtioPci {
                 state.selectors.write(&mut state.common, &self.interrupt, offset, data);
                 self.follow_doorbells(state);
             }
+            (DEVICE, offset) => self.state.lock().common.write_config(offset, data),
             (NOTIFY, offset) => {
                 let queue = offset / u64::from(NOTIFY_STRIDE);
                 self.link.kick(usize::try_from(queue).unwrap_or(usize::MAX));

@@ -6,7 +6,8 @@ use quoll_devices::bus::write_block;
 use zerocopy::{FromBytes, Immutable, IntoBytes, transmute};
 
 use super::interrupt::{Cause, PciInterrupt};
-use crate::transport::common::Common;
+use crate::transport::Selectors;
+use crate::transport::common::{Common, half};
 
 /// `virtio_pci_common_cfg`. Hosts are little-endian, as it is.
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -38,19 +39,6 @@ const DEVICE_STATUS: usize = offset_of!(Block, device_status);
 const QUEUE_SELECT: usize = offset_of!(Block, queue_select);
 const QUEUE_MSIX_VECTOR: usize = offset_of!(Block, queue_msix_vector);
 
-/// The registers that only choose what the others show.
-#[derive(Default)]
-pub(super) struct Selectors {
-    device_feature: u32,
-    driver_feature: u32,
-    queue: u16,
-}
-
-fn half(features: u64, select: u32) -> u32 {
-    let halves: [u32; 2] = transmute!(features);
-    halves.get(select as usize).copied().unwrap_or(0)
-}
-
 impl Selectors {
     /// The structure as the driver reads it.
     pub(super) fn block(
@@ -68,7 +56,7 @@ impl Selectors {
             config_msix_vector: interrupt.vector(Cause::Config),
             num_queues: u16::try_from(common.identity.queue_sizes.len()).unwrap_or(u16::MAX),
             device_status,
-            config_generation: 0,
+            config_generation: common.identity.config.generation(),
             queue_select: self.queue,
             queue_size: queue.size,
             queue_msix_vector: interrupt.vector(Cause::Queue(self.queue.into())),
@@ -94,13 +82,7 @@ impl Selectors {
         match usize::try_from(offset).unwrap_or(usize::MAX) {
             DEVICE_FEATURE_SELECT => self.device_feature = new.device_feature_select,
             DRIVER_FEATURE_SELECT => self.driver_feature = new.driver_feature_select,
-            DRIVER_FEATURE => {
-                let mut halves: [u32; 2] = transmute!(common.driver_features());
-                if let Some(half) = halves.get_mut(self.driver_feature as usize) {
-                    *half = new.driver_feature;
-                }
-                common.set_driver_features(transmute!(halves));
-            }
+            DRIVER_FEATURE => common.accept_features(self.driver_feature, new.driver_feature),
             CONFIG_MSIX_VECTOR => interrupt.set_vector(Cause::Config, new.config_msix_vector),
             DEVICE_STATUS => {
                 common.set_status(new.device_status);

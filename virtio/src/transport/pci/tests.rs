@@ -4,8 +4,9 @@ use quoll_devices::testing::Recorder;
 use vm_memory::{Bytes, GuestAddress};
 
 use super::*;
+use crate::Memory;
 use crate::rng::Rng;
-use crate::testing::{WRITE, encode};
+use crate::testing::{WRITE, attachment, encode};
 
 const BASE: u64 = 0xc000_0000;
 const SLOT: u64 = 1 << 15;
@@ -21,9 +22,9 @@ struct Rig {
 impl Rig {
     fn new() -> Self {
         let (wiring, line) = Recorder::line(16);
-        let memory = Memory::from_ranges(&[(GuestAddress(0), 1 << 20)]).unwrap();
-        let device =
-            VirtioPci::new("rng", Box::new(Rng), memory.clone(), wiring.clone(), line.pin());
+        let site = attachment(wiring.clone());
+        let memory = site.memory.clone();
+        let device = VirtioPci::new(Box::new(Rng), site, line.pin());
         let root = Arc::new(PciRoot::new(BASE..BASE + (1 << 20), vec![line]));
         root.insert(1, Arc::new(device.unwrap()));
         root.reset();

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use kvm_bindings::{CpuId, KVM_MAX_CPUID_ENTRIES, kvm_cpuid_entry2, kvm_userspace_memory_region};
 use kvm_ioctls::{Cap, IoEventAddress, Kvm, NoDatamatch, VmFd};
 use parking_lot::Mutex;
-use quoll_devices::interrupt::{MsiSender, Wiring};
+use quoll_devices::interrupt::{MsiMessage, MsiSender, Wiring};
 use quoll_virtio::Memory;
 pub use trial::check_kvm;
 use vm_memory::{GuestMemoryBackend, GuestMemoryRegion};
@@ -25,7 +25,7 @@ use self::vcpu::KvmVcpu;
 use super::{Accelerator, Vcpu};
 use crate::Topology;
 use crate::arch::cpuid::{self, Leaf};
-use crate::arch::{apic_id, layout};
+use crate::arch::{Feature, apic_id, layout};
 use crate::error::{Context, ErrorKind, Result};
 
 const NEEDED: [Cap; 7] = [
@@ -139,13 +139,15 @@ pub(super) struct KvmVm {
 }
 
 impl KvmVm {
-    pub(super) fn new(memory: &Memory, topology: Topology) -> Result<Self> {
+    pub(super) fn new(memory: &Memory, topology: Topology, features: &[Feature]) -> Result<Self> {
         let kvm = open()?;
         if let Err(partial) = trial::run_if_in_doubt(&kvm) {
             log::warn!("{partial}; trying anyway");
         }
-        let mut cpuid = supported_cpuid(&kvm)?;
+        let supported = supported_cpuid(&kvm)?;
+        let mut cpuid = supported.clone();
         cpuid::adapt(&mut cpuid, kvm.check_extension(Cap::TscDeadlineTimer));
+        features.iter().for_each(|feature| feature.apply(&mut cpuid, &supported));
         let bits = cpuid::physical_address_bits(&cpuid);
         if memory.last_addr().0 >> bits != 0 {
             return Err(ErrorKind::Config.error(format!(
@@ -164,6 +166,10 @@ impl Accelerator for KvmVm {
     fn create_vcpu(&self, index: u32) -> Result<Box<dyn Vcpu>> {
         let cpuid = cpuid::for_vcpu(&self.cpuid, self.topology, index);
         Ok(Box::new(KvmVcpu::new(&self.vm, apic_id(self.topology, index), &cpuid, &self.msrs)?))
+    }
+
+    fn send_msi(&self, message: MsiMessage) {
+        routing::signal(&self.vm.fd, message);
     }
 
     fn pause(&self) -> Result<()> {
@@ -189,8 +195,12 @@ impl Wiring for KvmVm {
         Box::new(IrqFd::new(self))
     }
 
-    fn attach_doorbell(&self, address: u64, event: &EventFd) -> io::Result<()> {
-        Ok(self.vm.fd.register_ioevent(event, &IoEventAddress::Mmio(address), NoDatamatch)?)
+    fn attach_doorbell(&self, address: u64, value: Option<u32>, event: &EventFd) -> io::Result<()> {
+        let address = IoEventAddress::Mmio(address);
+        Ok(match value {
+            Some(value) => self.vm.fd.register_ioevent(event, &address, value),
+            None => self.vm.fd.register_ioevent(event, &address, NoDatamatch),
+        }?)
     }
 
     fn detach_doorbell(&self, address: u64, event: &EventFd) {

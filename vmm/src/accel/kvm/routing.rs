@@ -58,6 +58,13 @@ impl Routes {
     }
 }
 
+/// A message that no processor takes is lost, as on a real bus.
+pub(super) fn signal(vm: &VmFd, message: MsiMessage) {
+    let [address_lo, address_hi]: [u32; 2] = transmute!(message.address);
+    let _ =
+        vm.signal_msi(kvm_msi { address_lo, address_hi, data: message.data, ..Default::default() });
+}
+
 struct Route {
     gsi: u32,
     event: EventFd,
@@ -102,9 +109,7 @@ impl MsiSender for IrqFd {
         };
         if sent.is_err() {
             // Out of descriptors or routes: the slower way needs neither.
-            let [address_lo, address_hi]: [u32; 2] = transmute!(message.address);
-            let msi = kvm_msi { address_lo, address_hi, data: message.data, ..Default::default() };
-            let _ = self.vm.vm.fd.signal_msi(msi);
+            signal(&self.vm.vm.fd, message);
         }
     }
 }

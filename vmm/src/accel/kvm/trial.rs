@@ -29,7 +29,7 @@ pub(super) fn run_if_in_doubt(kvm: &Kvm) -> Result<(), Error> {
 }
 
 fn run(kvm: &Kvm) -> Result<(), Error> {
-    let memory = memory::allocate(std::slice::from_ref(&(0..2 * START)))?;
+    let memory = memory::allocate(std::slice::from_ref(&(0..2 * START)), None)?;
     let entry = Entry { rsi: START + 16, ..Entry::long_mode(&memory, START)? };
     memory.write_slice(&PROGRAM, GuestAddress(START)).asking("load a trial")?;
     let vm = RawVm::new(kvm, &memory)?;

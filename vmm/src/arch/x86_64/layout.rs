@@ -19,6 +19,7 @@ pub(super) const CMDLINE: Range<u64> = 0x2_0000..0x3_0000;
 const FIRMWARE: Range<u64> = 0x9_fc00..KERNEL;
 /// In the area where kernels look for the RSDP by themselves.
 pub(super) const ACPI: u64 = 0xe_0000;
+pub(super) const SMBIOS: u64 = 0xf_0000;
 pub(super) const RESET_VECTOR: u64 = 0xf_fff0;
 /// The lowest address for a kernel.
 pub(super) const KERNEL: u64 = 0x10_0000;
@@ -26,6 +27,8 @@ pub(super) const KERNEL: u64 = 0x10_0000;
 // The hole below 4 GiB.
 pub(super) const PCI_WINDOW: Range<u64> = 0xc000_0000..0xe000_0000;
 pub(super) const ECAM: Range<u64> = 0xe000_0000..0xe000_0000 + ECAM_SIZE;
+/// A page for each device.
+pub(super) const VIRTIO_MMIO: Range<u32> = 0xfeb0_0000..0xfeb4_0000;
 pub(super) const IOAPIC: u32 = 0xfec0_0000;
 pub(super) const LOCAL_APIC: u32 = 0xfee0_0000;
 /// Four pages that VT-x needs for a guest without paging.
@@ -35,11 +38,17 @@ const HIGH_RAM: u64 = 1 << 32;
 
 /// The port and line of each UART.
 pub(super) const SERIAL: [(u16, u32); 4] = [(0x3f8, 4), (0x2f8, 3), (0x3e8, 4), (0x2e8, 3)];
-pub(super) const KEYBOARD_PORT: u16 = 0x64;
+/// The data port; commands go four above it.
+pub(super) const KEYBOARD_PORT: u16 = 0x60;
+pub(super) const KEYBOARD_IRQ: u32 = 1;
+pub(super) const MOUSE_IRQ: u32 = 12;
 pub(super) const RTC_PORT: u16 = 0x70;
 pub(super) const RTC_IRQ: u32 = 8;
+pub(super) const PANIC_PORT: u16 = 0x505;
 pub(super) const POWER_PORT: u16 = 0x600;
 pub(super) const POWER_IRQ: u32 = 9;
+pub(super) const HOTPLUG_PORT: u16 = 0x610;
+pub(super) const VIRTIO_MMIO_IRQS: [u32; 8] = [5, 6, 7, 10, 11, 13, 14, 15];
 pub(super) const PCI_CONFIG_PORT: u16 = 0xcf8;
 pub(super) const PCI_IRQS: Range<u32> = 16..24;
 

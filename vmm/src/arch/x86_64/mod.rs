@@ -5,11 +5,14 @@ mod board;
 mod boot;
 pub(crate) mod cpuid;
 mod entry;
+mod features;
 pub(crate) mod layout;
+mod smbios;
 
-pub(crate) use board::Board;
+pub(crate) use board::{Board, NMI, Pci};
 pub(crate) use boot::Images;
 pub(crate) use entry::{BOOT_MSRS, Entry, Segment};
+pub(crate) use features::Feature;
 
 use crate::Topology;
 use crate::error::{ErrorKind, Result};

@@ -45,8 +45,8 @@ pub(super) struct Chip {
 }
 
 impl Chip {
-    pub(super) fn new() -> Self {
-        let mut chip = Self { ram: [0; 128], now: Duration::ZERO, offset: 0 };
+    pub(super) fn new(offset: i64) -> Self {
+        let mut chip = Self { ram: [0; 128], now: Duration::ZERO, offset };
         chip.reset();
         chip
     }
@@ -135,7 +135,7 @@ impl Chip {
     }
 
     fn guest_seconds(&self) -> i64 {
-        self.now.as_secs().cast_signed() + self.offset
+        self.now.as_secs().cast_signed().saturating_add(self.offset)
     }
 
     fn encode(&self, index: u8, value: u8) -> u8 {

@@ -59,7 +59,7 @@ impl Handler for Ticker {
     }
 }
 
-/// A clock that starts at the host's UTC and keeps pace with it, through pauses and resets.
+/// A clock that keeps pace with the host's, through pauses and resets.
 pub struct Rtc {
     state: Arc<Mutex<State>>,
     _ticker: EventLoop,
@@ -69,11 +69,12 @@ impl Rtc {
     /// The CMOS index of the century, for the FADT.
     pub const CENTURY: u8 = chip::CENTURY;
 
-    /// A clock that interrupts through `irq`.
-    pub fn new(irq: IrqPin) -> io::Result<Self> {
+    /// A clock that is `offset` seconds ahead of UTC, and interrupts through `irq`.
+    pub fn new(irq: IrqPin, offset: i64) -> io::Result<Self> {
         let timer = timerfd_create(TimerfdClockId::Realtime, TimerfdFlags::CLOEXEC)?;
         let sources = [(timer.as_raw_fd(), 0, EventSet::IN)];
-        let state = State { chip: Chip::new(), index: 0, irq, timer, deadline: None, paused: true };
+        let state =
+            State { chip: Chip::new(offset), index: 0, irq, timer, deadline: None, paused: true };
         let state = Arc::new(Mutex::new(state));
         Ok(Self { _ticker: EventLoop::spawn("rtc", &sources, Ticker(Arc::clone(&state)))?, state })
     }

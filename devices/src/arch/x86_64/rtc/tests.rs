@@ -6,7 +6,7 @@ const LEAP_NIGHT: Duration = Duration::from_secs(1_709_251_198);
 const SECOND: Duration = Duration::from_secs(1);
 
 fn chip_at(now: Duration) -> Chip {
-    let mut chip = Chip::new();
+    let mut chip = Chip::new(0);
     chip.advance(now);
     chip.read(0xc);
     chip
@@ -76,7 +76,7 @@ fn no_register_value_panics() {
 #[test]
 fn the_periodic_interrupt_comes_again_after_each_acknowledgement() {
     let (wiring, line) = Recorder::line(8);
-    let rtc = Rtc::new(line.pin()).unwrap();
+    let rtc = Rtc::new(line.pin(), 0).unwrap();
     rtc.resume();
     rtc.write(0, &[0xb]);
     rtc.write(1, &[0x42]);

@@ -2,24 +2,68 @@
 
 use std::ops::Range;
 
-use acpi_tables::Aml;
 use acpi_tables::aml::{
     AddressSpace, AddressSpaceCacheable, And, Device, EISAName, Field, FieldAccessType, FieldEntry,
-    FieldLockRule, FieldUpdateRule, IO, If, Interrupt, Memory32Fixed, Method, Name, Notify,
-    OpRegion, OpRegionSpace, Package, PackageBuilder, Path, ResourceTemplate, Scope, ZERO,
+    FieldLockRule, FieldUpdateRule, IO, If, Interrupt, Local, Memory32Fixed, Method, MethodCall,
+    Name, Notify, OpRegion, OpRegionSpace, Package, PackageBuilder, Path, ResourceTemplate, Scope,
+    Store, ZERO,
 };
+use acpi_tables::{Aml, AmlSink};
 use quoll_devices::pci::{PciRoot, SLOTS};
 use quoll_devices::power;
+use quoll_virtio::transport::VirtioMmio;
 
-use super::{encode, layout};
+use super::{Board, encode, hotplug, layout};
 use crate::Topology;
 
 const BUTTON_PRESSED: u8 = 0x80;
 
-pub(super) fn body(topology: Topology, uarts: &[usize], pci: &PciRoot) -> Vec<u8> {
-    let mut devices = [host_bridge(pci), ecam_reservation(), power_button()].concat();
+/// AML that is already encoded.
+pub(super) struct Raw(pub(super) Vec<u8>);
+
+impl Aml for Raw {
+    fn to_aml_bytes(&self, sink: &mut dyn AmlSink) {
+        sink.vec(&self.0);
+    }
+}
+
+pub(super) fn body(topology: Topology, board: &Board) -> Vec<u8> {
+    let mut devices = Vec::new();
+    if let Some(pci) = &board.pci {
+        devices = [host_bridge(&pci.root), ecam_reservation()].concat();
+    }
+    devices.extend(events(board.pci.is_some()));
+    for (number, &(address, gsi)) in board.virtio_mmio.iter().enumerate() {
+        let shared_level = Interrupt::new(true, false, false, true, gsi);
+        let used =
+            resources(&[&Memory32Fixed::new(true, address, VirtioMmio::SIZE), &shared_level]);
+        devices.extend(device(
+            &format!("VM{number:02X}"),
+            &[&name("_HID", &"LNRO0005"), &name("_UID", &number), &used],
+        ));
+    }
+    if board.keyboard.is_some() {
+        let [data, command] = [0, 4]
+            .map(|offset| layout::KEYBOARD_PORT + offset)
+            .map(|port| IO::new(port, port, 1, 1));
+        let [keyboard, mouse] = [layout::KEYBOARD_IRQ, layout::MOUSE_IRQ]
+            .map(|gsi| Interrupt::new(true, true, false, false, gsi));
+        devices.extend(device(
+            "KBD_",
+            &[&name("_HID", &EISAName::new("PNP0303")), &resources(&[&data, &command, &keyboard])],
+        ));
+        // Linux warns of a controller without a mouse port, and is silent about one that fails its test.
+        devices.extend(device(
+            "MOU_",
+            &[&name("_HID", &EISAName::new("PNP0F13")), &resources(&[&mouse])],
+        ));
+    }
+    if board.has_panic_port {
+        let used = resources(&[&IO::new(layout::PANIC_PORT, layout::PANIC_PORT, 1, 1)]);
+        devices.extend(device("PEVT", &[&name("_HID", &"QEMU0001"), &used]));
+    }
     devices.extend(isa("RTC_", "PNP0B00", 0, layout::RTC_PORT, 2, layout::RTC_IRQ));
-    for &number in uarts {
+    for &number in &board.uarts {
         let (port, gsi) = layout::SERIAL[number];
         devices.extend(isa(&format!("COM{}", number + 1), "PNP0501", number + 1, port, 8, gsi));
     }
@@ -31,11 +75,11 @@ pub(super) fn body(topology: Topology, uarts: &[usize], pci: &PciRoot) -> Vec<u8
     [Scope::raw("\\_SB_".into(), devices), encode(&off)].concat()
 }
 
-fn name(name: &str, value: &dyn Aml) -> Name {
+pub(super) fn name(name: &str, value: &dyn Aml) -> Name {
     Name::new(name.into(), value)
 }
 
-fn device(name: &str, children: &[&dyn Aml]) -> Vec<u8> {
+pub(super) fn device(name: &str, children: &[&dyn Aml]) -> Vec<u8> {
     encode(&Device::new(name.into(), children.to_vec()))
 }
 
@@ -69,7 +113,10 @@ fn host_bridge(pci: &PciRoot) -> Vec<u8> {
         routes.add_element(&Package::new(vec![&any_function, &ZERO, &ZERO, &gsi]));
     }
     let id = name("_HID", &EISAName::new("PNP0A03"));
-    device("PCI0", &[&id, &name("_UID", &ZERO), &windows, &name("_PRT", &routes)])
+    device(
+        "PCI0",
+        &[&id, &name("_UID", &ZERO), &windows, &name("_PRT", &routes), &Raw(hotplug::slots())],
+    )
 }
 
 /// Linux trusts the MCFG only if a motherboard resource covers it.
@@ -79,29 +126,43 @@ fn ecam_reservation() -> Vec<u8> {
     device("ECAM", &[&name("_HID", &EISAName::new("PNP0C02")), &used])
 }
 
-/// The button, and the generic event device that reports it.
-fn power_button() -> Vec<u8> {
-    let button = device("PWRB", &[&name("_HID", &EISAName::new("PNP0C0C"))]);
-    let port = u64::from(layout::POWER_PORT) + power::EVENTS;
-    let (pending, target) = (Path::new("PEND"), Path::new("\\_SB_.PWRB"));
+/// An operation region of I/O ports, as named fields of `bits` each.
+pub(super) fn registers(region: &str, port: u16, bits: usize, names: &[[u8; 4]]) -> Vec<u8> {
+    let access = if bits == 8 { FieldAccessType::Byte } else { FieldAccessType::DWord };
+    let fields = names.iter().map(|&name| FieldEntry::Named(name, bits)).collect();
     let field = Field::new(
-        "EVTS".into(),
-        FieldAccessType::Byte,
+        region.into(),
+        access,
         FieldLockRule::NoLock,
         FieldUpdateRule::WriteAsZeroes,
-        vec![FieldEntry::Named(*b"PEND", 8)],
+        fields,
     );
-    let (pressed, notify) =
-        (And::new(&ZERO, &pending, &power::EVENT_BUTTON), Notify::new(&target, &BUTTON_PRESSED));
+    let size = bits / 8 * names.len();
+    [encode(&OpRegion::new(region.into(), OpRegionSpace::SystemIO, &port, &size)), encode(&field)]
+        .concat()
+}
+
+/// The generic event device, and the button that it reports.
+fn events(has_pci: bool) -> Vec<u8> {
+    let button = device("PWRB", &[&name("_HID", &EISAName::new("PNP0C0C"))]);
+    let on = |event: u8, then: &dyn Aml| {
+        encode(&If::new(&And::new(&ZERO, &Local(0), &event), vec![then]))
+    };
+    let mut handler = encode(&Store::new(&Local(0), &Path::new("PEND")));
+    handler
+        .extend(on(power::EVENT_BUTTON, &Notify::new(&Path::new("\\_SB_.PWRB"), &BUTTON_PRESSED)));
+    if has_pci {
+        handler
+            .extend(on(power::EVENT_HOTPLUG, &MethodCall::new(hotplug::SCAN.into(), Vec::new())));
+    }
     let level_triggered = Interrupt::new(true, false, false, false, layout::POWER_IRQ);
     let events = device(
         "GED_",
         &[
             &name("_HID", &"ACPI0013"),
             &resources(&[&level_triggered]),
-            &OpRegion::new("EVTS".into(), OpRegionSpace::SystemIO, &port, &1_u8),
-            &field,
-            &Method::new("_EVT".into(), 1, true, vec![&If::new(&pressed, vec![&notify])]),
+            &Raw(registers("EVTS", layout::POWER_PORT + power::EVENTS, 8, &[*b"PEND"])),
+            &Method::new("_EVT".into(), 1, true, vec![&Raw(handler)]),
         ],
     );
     [button, events].concat()

@@ -4,6 +4,7 @@
 //! those would cost exits at boot.
 
 mod dsdt;
+mod hotplug;
 
 use acpi_tables::Aml;
 use acpi_tables::fadt::{FADTBuilder, Flags};
@@ -13,10 +14,10 @@ use acpi_tables::rsdp::Rsdp;
 use acpi_tables::sdt::Sdt;
 use acpi_tables::xsdt::XSDT;
 use quoll_devices::arch::x86_64::Rtc;
-use quoll_devices::pci::PciRoot;
+
 use quoll_devices::power;
 
-use super::{apic_id, layout};
+use super::{Board, apic_id, layout};
 use crate::Topology;
 
 const OEM: [u8; 6] = *b"QUOLL ";
@@ -24,11 +25,12 @@ const TABLE: [u8; 8] = *b"QUOLLVM ";
 const REVISION: u32 = 1;
 const HEADER_SIZE: u32 = 36;
 
-/// The FADT's boot flag that there is no VGA. Those for ISA devices and an 8042 stay clear.
+/// The FADT's boot flag that there is no VGA. With the one for an 8042 clear, Linux looks for that
+/// only where the DSDT names it.
 const NO_VGA: u16 = 1 << 2;
 
-/// All tables, to be placed at [`layout::ACPI`], the RSDP first. `uarts` index [`layout::SERIAL`].
-pub(super) fn tables(topology: Topology, uarts: &[usize], pci: &PciRoot) -> Vec<u8> {
+/// All tables, to be placed at [`layout::ACPI`], the RSDP first.
+pub(super) fn tables(topology: Topology, board: &Board) -> Vec<u8> {
     let mut bytes = vec![0; Rsdp::len()];
     let mut add = |table: &dyn Aml| {
         bytes.resize(bytes.len().next_multiple_of(16), 0);
@@ -37,13 +39,14 @@ pub(super) fn tables(topology: Topology, uarts: &[usize], pci: &PciRoot) -> Vec<
         address
     };
     let mut dsdt = Sdt::new(*b"DSDT", HEADER_SIZE, 2, OEM, TABLE, REVISION);
-    dsdt.append_slice(&dsdt::body(topology, uarts, pci));
+    dsdt.append_slice(&dsdt::body(topology, board));
     let dsdt = add(&dsdt);
     let mut mcfg = MCFG::new(OEM, TABLE, REVISION);
     mcfg.add_ecam(layout::ECAM.start, 0, 0, 0);
 
     let mut xsdt = XSDT::new(OEM, TABLE, REVISION);
-    for table in [&fadt(dsdt) as &dyn Aml, &madt(topology), &mcfg] {
+    let mcfg = board.pci.as_ref().map(|_| &mcfg as &dyn Aml);
+    for table in [&fadt(dsdt) as &dyn Aml, &madt(topology)].into_iter().chain(mcfg) {
         xsdt.add_entry(add(table));
     }
     let rsdp = encode(&Rsdp::new(OEM, add(&xsdt)));

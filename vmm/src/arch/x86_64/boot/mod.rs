@@ -28,12 +28,11 @@ pub(crate) struct Images {
 }
 
 impl Images {
-    pub(crate) fn open(boot: &Boot, ram: &[Range<u64>]) -> Result<Self> {
-        let Some(kernel) = &boot.kernel else {
-            let why =
-                "no kernel is given; Quoll has no firmware, and boots a Linux kernel directly";
-            return Err(ErrorKind::Boot.error(why));
-        };
+    pub(crate) fn open(boot: &Boot, ram: &[Range<u64>]) -> Result<Option<Self>> {
+        let Some(kernel) = &boot.kernel else { return Ok(None) };
+        if ram.is_empty() {
+            return Err(ErrorKind::Config.error("an empty machine cannot boot a kernel"));
+        }
         let open = |role, path| BootFile::open(role, path, ram[0].end);
         let images = Self {
             kernel: open("kernel", kernel)?,
@@ -42,7 +41,7 @@ impl Images {
             ram: ram.to_vec(),
         };
         images.plan()?;
-        Ok(images)
+        Ok(Some(images))
     }
 
     /// Reads the kernel's headers, and finds the initrd's place. An empty one is left out.

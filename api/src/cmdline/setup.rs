@@ -1,0 +1,107 @@
+//! From a plan to a VM with its monitors.
+
+use std::sync::Arc;
+
+use quoll_vmm::{Chardev, Vm, VmBuilder};
+
+use super::{Effect, Phase, Plan};
+use crate::Instance;
+use crate::context::{Context, Inventory};
+use crate::error::Result;
+use crate::monitor::Mode;
+use crate::topics::{TOPICS, device, machine};
+use crate::wire::KeyList;
+
+type Hook = Box<dyn FnOnce(&Context) -> Result<()>>;
+
+/// What options are applied to.
+#[derive(Default)]
+pub(crate) struct Setup {
+    builder: VmBuilder,
+    pub(crate) inventory: Inventory,
+    pub(crate) machine: machine::Settings,
+    /// The option that is being applied, as it was written.
+    pub(crate) origin: String,
+    /// Each with its origin, and whether it goes after all others.
+    devices: Vec<(String, KeyList, bool)>,
+    pub(crate) monitors: Vec<(Chardev, Mode)>,
+    hooks: Vec<Hook>,
+}
+
+impl Setup {
+    pub(crate) fn edit(&mut self, change: impl FnOnce(VmBuilder) -> VmBuilder) {
+        self.builder = change(std::mem::take(&mut self.builder));
+    }
+
+    /// Adds a device as `-device` would. Devices are built last.
+    pub(crate) fn add_device(&mut self, properties: KeyList) {
+        self.devices.push((self.origin.clone(), properties, false));
+    }
+
+    /// Adds the device that `-drive` implies, which QEMU puts after all others.
+    pub(crate) fn add_device_last(&mut self, properties: KeyList) {
+        self.devices.push((self.origin.clone(), properties, true));
+    }
+
+    /// A notice about the option that is being applied.
+    pub(crate) fn notice(&mut self, text: impl std::fmt::Display) {
+        self.inventory.notice(format_args!("{}: {text}", self.origin));
+    }
+
+    /// Runs `hook` once the VM is built, before its guest starts.
+    pub(crate) fn after_build(&mut self, hook: impl FnOnce(&Context) -> Result<()> + 'static) {
+        self.hooks.push(Box::new(hook));
+    }
+
+    fn apply(&mut self, plan: &Plan, phase: Phase) -> Result<()> {
+        for given in &plan.0 {
+            self.origin = format!("{given:?}");
+            match given.option.effect {
+                Effect::Apply(when, apply) if when == phase => {
+                    let value = given.value.as_deref().unwrap_or_default();
+                    apply(self, value).map_err(|error| error.about(format_args!("{given:?}")))?;
+                }
+                Effect::Ignored(why) if phase == Phase::Machine => {
+                    self.notice(format_args!("no effect: {why}"))
+                }
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn build_devices(&mut self) -> Result<()> {
+        self.devices.sort_by_key(|(.., last)| *last);
+        for (origin, properties, _) in std::mem::take(&mut self.devices) {
+            let device = device::build(&mut self.inventory, properties.into_json(), None);
+            if let Some(device) = device.map_err(|error| error.about(origin))? {
+                self.edit(|builder| builder.device(device));
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Plan {
+    /// Opens all that the plan names and builds the VM. Its guest starts with [`Instance::start`].
+    ///
+    /// This waits for the clients of sockets that have `server=on` and not `wait=off`.
+    pub fn launch(self) -> Result<Instance> {
+        let mut setup = Setup::default();
+        setup.apply(&self, Phase::Machine)?;
+        machine::settle(&mut setup)?;
+        setup.apply(&self, Phase::Backend)?;
+        setup.apply(&self, Phase::Frontend)?;
+        TOPICS.iter().try_for_each(|topic| (topic.defaults)(&mut setup))?;
+        setup.build_devices()?;
+        TOPICS.iter().for_each(|topic| (topic.review)(&mut setup.inventory));
+
+        let vm: Vm = setup.builder.build()?;
+        let context = Arc::new(Context::new(vm.handle(), setup.inventory));
+        let instance =
+            Instance::new(vm, Arc::clone(&context), setup.monitors, setup.machine.start_paused);
+        setup.hooks.into_iter().try_for_each(|hook| hook(&context))?;
+        context.inventory().publish_notices();
+        Ok(instance)
+    }
+}

@@ -1,0 +1,207 @@
+//! Line editing, history and completion, on a plain byte stream.
+//!
+//! The usual crates want a terminal of their own, and this is often a socket.
+
+use std::collections::VecDeque;
+
+use super::PROMPT;
+
+const MAX_LINE: usize = 4096;
+const MAX_HISTORY: usize = 64;
+const ESCAPE: u8 = 0x1b;
+
+const fn control(letter: u8) -> u8 {
+    letter & 0x1f
+}
+
+#[derive(Default)]
+pub(super) struct Editor {
+    line: Vec<char>,
+    cursor: usize,
+    /// The newest first.
+    history: VecDeque<Vec<char>>,
+    /// Which of them is being shown.
+    recalled: Option<usize>,
+    /// An escape sequence or a UTF-8 character, so far.
+    partial: Vec<u8>,
+    after_return: bool,
+    overlong: bool,
+}
+
+impl Editor {
+    /// Takes one byte and echoes its effect. Returns the line once it is entered.
+    pub(super) fn key(
+        &mut self,
+        byte: u8,
+        output: &mut Vec<u8>,
+        complete: impl FnOnce(&str) -> Vec<String>,
+    ) -> Option<String> {
+        // CR LF is one end of line.
+        if std::mem::replace(&mut self.after_return, byte == b'\r') && matches!(byte, b'\n' | 0) {
+            return None;
+        }
+        let (old_len, old_cursor) = (self.line.len(), self.cursor);
+        match self.decode(byte)? {
+            Key::Character(_) if old_len >= MAX_LINE => self.overlong = true,
+            Key::Character(character) => {
+                self.line.insert(self.cursor, character);
+                self.cursor += 1;
+                if old_cursor == old_len {
+                    output.extend(character.to_string().bytes());
+                    return None;
+                }
+            }
+            Key::Control(b'\r' | b'\n') => return Some(self.enter(output)),
+            Key::Control(b'\t') => self.complete(output, complete),
+            Key::Control(key) => self.edit(key),
+        }
+        if !self.overlong {
+            self.redraw(output);
+        }
+        None
+    }
+
+    /// Turns the keys that send sequences into the control keys that mean the same.
+    fn decode(&mut self, byte: u8) -> Option<Key> {
+        if byte < b' ' {
+            self.partial.clear();
+        }
+        self.partial.push(byte);
+        let key = match &self.partial[..] {
+            [ESCAPE] | [ESCAPE, b'[' | b'O'] => return None,
+            [ESCAPE, _, .., b'0'..=b';'] if self.partial.len() < 16 => return None,
+            [ESCAPE, _, b'A'] => Some(Key::Control(control(b'p'))),
+            [ESCAPE, _, b'B'] => Some(Key::Control(control(b'n'))),
+            [ESCAPE, _, b'C'] => Some(Key::Control(control(b'f'))),
+            [ESCAPE, _, b'D'] => Some(Key::Control(control(b'b'))),
+            [ESCAPE, _, b'H'] | [ESCAPE, _, b'1', b'~'] => Some(Key::Control(control(b'a'))),
+            [ESCAPE, _, b'F'] | [ESCAPE, _, b'4', b'~'] => Some(Key::Control(control(b'e'))),
+            [ESCAPE, _, b'3', b'~'] => Some(Key::Control(control(b'd'))),
+            [ESCAPE, ..] => None,
+            [0x7f] => Some(Key::Control(control(b'h'))),
+            [..b' '] => Some(Key::Control(byte)),
+            bytes => match str::from_utf8(bytes) {
+                Err(error) if error.error_len().is_none() => return None,
+                text => text.ok().and_then(|text| text.chars().next()).map(Key::Character),
+            },
+        };
+        self.partial.clear();
+        key
+    }
+
+    fn edit(&mut self, key: u8) {
+        let (len, cursor) = (self.line.len(), self.cursor);
+        let mut cut = |range: std::ops::Range<usize>| {
+            self.cursor = range.start;
+            self.line.drain(range);
+        };
+        match key | 0x60 {
+            b'h' => cut(cursor.saturating_sub(1)..cursor),
+            b'd' => cut(cursor..len.min(cursor + 1)),
+            b'k' => cut(cursor..len),
+            b'u' => cut(0..cursor),
+            b'c' => cut(0..len),
+            b'w' => {
+                let end = self.line[..cursor].iter().rposition(|&c| c != ' ').unwrap_or(0);
+                self.cursor =
+                    self.line[..end].iter().rposition(|&c| c == ' ').map_or(0, |space| space + 1);
+                self.line.drain(self.cursor..cursor);
+            }
+            b'a' => self.cursor = 0,
+            b'e' => self.cursor = len,
+            b'b' => self.cursor = cursor.saturating_sub(1),
+            b'f' => self.cursor = len.min(cursor + 1),
+            b'p' if !self.history.is_empty() => {
+                self.recall(Some(
+                    self.recalled.map_or(0, |index| index + 1).min(self.history.len() - 1),
+                ));
+            }
+            b'n' if self.recalled.is_some() => {
+                self.recall(self.recalled.and_then(|index| index.checked_sub(1)))
+            }
+            _ => {}
+        }
+    }
+
+    fn recall(&mut self, index: Option<usize>) {
+        self.recalled = index;
+        self.line = index.map(|index| self.history[index].clone()).unwrap_or_default();
+        self.cursor = self.line.len();
+    }
+
+    fn complete(&mut self, output: &mut Vec<u8>, complete: impl FnOnce(&str) -> Vec<String>) {
+        let candidates = complete(&String::from_iter(&self.line[..self.cursor]));
+        let Some(first) = candidates.first() else { return };
+        let mut common: Vec<char> = first.chars().collect();
+        for candidate in &candidates {
+            common.truncate(
+                common.iter().zip(candidate.chars()).take_while(|(a, b)| **a == *b).count(),
+            );
+        }
+        if candidates.len() == 1 {
+            common.push(' ');
+        } else if common.len() == self.cursor {
+            let words: Vec<_> =
+                candidates.iter().filter_map(|line| line.rsplit(' ').next()).collect();
+            output.extend(format!("\r\n{}\r\n", words.join("  ")).bytes());
+        }
+        let end = std::mem::replace(&mut self.cursor, common.len());
+        self.line.splice(..end, common);
+    }
+
+    fn redraw(&self, output: &mut Vec<u8>) {
+        output.extend(format!("\r{PROMPT}{}\x1b[K", String::from_iter(&self.line)).bytes());
+        if self.cursor < self.line.len() {
+            output.extend(format!("\x1b[{}D", self.line.len() - self.cursor).bytes());
+        }
+    }
+
+    fn enter(&mut self, output: &mut Vec<u8>) -> String {
+        output.extend(b"\r\n");
+        let line = std::mem::take(&mut self.line);
+        (self.cursor, self.recalled) = (0, None);
+        if std::mem::take(&mut self.overlong) {
+            // Running its start could do something else than was meant.
+            output.extend(b"Error: a line has at most 4096 characters\r\n");
+            return String::new();
+        }
+        if !line.is_empty() && self.history.front() != Some(&line) {
+            self.history.push_front(line.clone());
+            self.history.truncate(MAX_HISTORY);
+        }
+        String::from_iter(line)
+    }
+}
+
+enum Key {
+    Character(char),
+    Control(u8),
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn lines(keys: &str) -> Vec<String> {
+        let (mut editor, mut output) = (Editor::default(), Vec::new());
+        let complete = |line: &str| {
+            let known = ["info block", "info blockstats", "quit"]
+                .into_iter()
+                .filter(|known| known.starts_with(line));
+            known.map(String::from).collect()
+        };
+        keys.bytes().filter_map(|byte| editor.key(byte, &mut output, complete)).collect()
+    }
+
+    #[test]
+    fn lines_are_edited_recalled_and_completed() {
+        assert_eq!(lines("nfx\x7fo\x01i\x05 é\x1b[D\x1b[3~pci\r\n"), ["info pci"]);
+        assert_eq!(lines("one two  \x17three\n\x1b[1;5Cjunk\x15x\r\0"), ["one three", "x"]);
+        assert_eq!(
+            lines("a\nb\n\x1b[A\x1b[A\x1b[A\n\x10\x10\x0e\n\x1b[B\n"),
+            ["a", "b", "a", "a", ""]
+        );
+        assert_eq!(lines("q\t\ni\t\ts\t\nz\t\n"), ["quit ", "info blockstats ", "z"]);
+        assert_eq!(lines(&format!("quit{}\nok\n", " ".repeat(5000))), ["", "ok"]);
+    }
+}

@@ -1,0 +1,129 @@
+//! One client's QMP: negotiation, the envelope of commands, and events.
+
+use std::io::Write;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::time::{Duration, SystemTime};
+
+use quoll_vmm::Events;
+
+use super::splitter::Splitter;
+use crate::context::Call;
+use crate::error::{Class, Error, Result, refuse};
+use crate::monitor::Protocol;
+use crate::wire::{Json, Wire};
+use crate::{topics, version};
+
+#[derive(Default)]
+pub(crate) struct Session {
+    splitter: Splitter,
+    /// `None` until capabilities are negotiated.
+    events: Option<Events>,
+}
+
+fn send(output: &mut Vec<u8>, members: impl IntoIterator<Item = (&'static str, Json)>) {
+    let message =
+        Json::Object(members.into_iter().map(|(key, value)| (key.into(), value)).collect());
+    // Writing to a `Vec` cannot fail.
+    let _ = write!(output, "{message}\r\n");
+}
+
+/// The command's name and arguments.
+fn open_envelope(message: Json) -> Result<(String, Json)> {
+    let Json::Object(members) = message else { refuse!("QMP input must be a JSON object") };
+    let (mut command, mut arguments) = (None, Json::object([]));
+    for (key, value) in members {
+        match (key.as_str(), value) {
+            ("execute", Json::Str(name)) => command = Some(name),
+            ("execute", _) => refuse!("QMP input member 'execute' must be a string"),
+            ("arguments", given @ Json::Object(_)) => arguments = given,
+            ("arguments", _) => refuse!("QMP input member 'arguments' must be an object"),
+            ("id", _) => {}
+            _ => refuse!("QMP input member '{key}' is unexpected"),
+        }
+    }
+    Ok((command.ok_or_else(|| Error::new("QMP input lacks member 'execute'"))?, arguments))
+}
+
+impl Session {
+    fn execute(&mut self, call: &mut Call, (name, arguments): (String, Json)) -> Result<Json> {
+        let not_found = |why: &str| Err(Class::CommandNotFound.error(why));
+        let negotiates = name == "qmp_capabilities";
+        match (negotiates, self.events.is_some()) {
+            (true, true) => {
+                return not_found("Capabilities negotiation is already complete, command ignored");
+            }
+            (false, false) => {
+                return not_found("Expecting capabilities negotiation with 'qmp_capabilities'");
+            }
+            _ => {}
+        }
+        let Some(command) =
+            topics::all(|topic| topic.commands).find(|command| command.name == name)
+        else {
+            return not_found(&format!("The command {name} has not been found"));
+        };
+        let reply = (command.run)(call, arguments)?;
+        if negotiates {
+            self.events = Some(call.vm.events()?);
+        }
+        Ok(reply)
+    }
+}
+
+impl Protocol for Session {
+    fn greet(&mut self, output: &mut Vec<u8>) {
+        let offer =
+            [("version", version::info().encode()), ("capabilities", Json::Array(Vec::new()))];
+        send(output, [("QMP", Json::object(offer))]);
+    }
+
+    fn receive(&mut self, byte: u8, call: &mut Call, output: &mut Vec<u8>) {
+        self.splitter.push(byte);
+        while let Some(message) = self.splitter.next_message() {
+            let id =
+                message.as_ref().ok().and_then(|message| Some(("id", message.get("id")?.clone())));
+            let result =
+                message.and_then(open_envelope).and_then(|request| self.execute(call, request));
+            // As in QEMU, a command's events come before its reply.
+            self.announce(call, output);
+            match result {
+                Ok(value) => send(output, [("return", value)].into_iter().chain(id)),
+                Err(error) => {
+                    let [class, desc] =
+                        [format!("{:?}", error.class), error.to_string()].map(Json::Str);
+                    send(
+                        output,
+                        id.into_iter()
+                            .chain([("error", Json::object([("class", class), ("desc", desc)]))]),
+                    );
+                }
+            }
+        }
+    }
+
+    fn news(&self) -> Option<BorrowedFd<'_>> {
+        self.events.as_ref().filter(|events| !events.is_finished()).map(AsFd::as_fd)
+    }
+
+    fn announce(&mut self, call: &Call, output: &mut Vec<u8>) {
+        // A guest can cause events as fast as they are read, so take no more than a backlog's worth.
+        let waiting = std::iter::from_fn(|| self.events.as_mut()?.next_within(Duration::ZERO));
+        for event in waiting.take(1024) {
+            let time = event.time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+            let time = [
+                ("seconds", time.as_secs().encode()),
+                ("microseconds", time.subsec_micros().encode()),
+            ];
+            for known in topics::all(|topic| topic.events) {
+                let Some(data) = (known.translate)(call, &event.kind) else { continue };
+                let data = (data != Json::object([])).then_some(("data", data));
+                send(
+                    output,
+                    [("timestamp", Json::object(time.clone())), ("event", known.name.into())]
+                        .into_iter()
+                        .chain(data),
+                );
+            }
+        }
+    }
+}

@@ -1,0 +1,282 @@
+//! Adding and removing devices, at the start or while the guest runs.
+
+pub(super) mod balloon;
+pub(crate) mod declaration;
+mod pci;
+pub(super) mod qom;
+pub(super) mod small;
+
+use quoll_vmm::{Device, EventKind, VmHandle};
+
+pub(crate) use self::declaration::{Build, Built, Bus, Model, model};
+use self::declaration::{Common, find, models};
+use super::machine::Kind;
+use crate::cmdline::{Opt, Phase};
+use crate::context::{Call, Context, Inventory, check_id};
+use crate::error::{Class, Result, refuse};
+use crate::hmp;
+use crate::qmp::{command, event};
+use crate::topics::{TOPICS, Topic};
+use crate::wire::{Empty, Fields, Json, KeyList, Members, Rest, Wire, object};
+
+pub(super) const TOPIC: Topic = Topic {
+    options: &[Opt::new(
+        &["device"],
+        "MODEL[,KEY=VALUE...]",
+        "a device; see -device help",
+        Phase::Frontend,
+        |setup, value| {
+            setup.add_device(KeyList::parse(value, "driver")?);
+            Ok(())
+        },
+    )
+    .choices(declaration::help)],
+    commands: &[
+        command!("device_add", |call, request: Request| add(call, request.encode().loosen())),
+        command!("device_del", remove),
+        command!("query-pci", pci::query),
+    ],
+    events: &[event!("DEVICE_DELETED", deleted)],
+    hmp: &[
+        hmp::Command::new(
+            "device_add",
+            "MODEL[,KEY=VALUE...]",
+            "plug a device in",
+            |call, words| match words.rest() {
+                "help" => declaration::help(None),
+                list => {
+                    add(call, KeyList::parse(list, "driver")?.into_json()).map(|_| String::new())
+                }
+            },
+        ),
+        hmp::Command::new(
+            "device_del",
+            "ID",
+            "ask the guest to let go of a device",
+            |call, words| remove(call, Id { id: words.last("id")? }).map(|_| String::new()),
+        ),
+        hmp::Command::new("info pci", "", "show the PCI bus", |call, _| pci::describe(call)),
+    ],
+    ..Topic::EMPTY
+};
+
+/// A device that the command line or a monitor has added.
+pub(crate) struct Entry {
+    pub(crate) id: String,
+    /// The full name of its model.
+    pub(crate) driver: String,
+    /// Its properties. A builder may add those that it has chosen itself, such as a `mac`.
+    pub(crate) properties: Json,
+    life: Life,
+}
+
+enum Life {
+    /// Built, and not yet in the VM.
+    Arriving,
+    InVm,
+    Part(Box<dyn FnOnce() + Send>),
+}
+
+#[derive(Default)]
+pub(crate) struct Devices {
+    pub(crate) list: Vec<Entry>,
+    unnamed: usize,
+    /// Properties that the builder of the device under construction has chosen.
+    pub(crate) chosen: Vec<(String, Json)>,
+    balloon: Option<(String, quoll_vmm::Balloon)>,
+}
+
+object! {
+    struct Request { driver: String, bus: Option<String>, id: Option<String>, ..properties: Rest, }
+    struct Id { id: String, }
+    struct Deleted { device: Option<String>, path: String, }
+}
+
+/// The ID that the user gave, unless it is a generated one.
+pub(crate) fn given_id(id: &str) -> Option<&str> {
+    Some(id).filter(|id| !id.starts_with("device["))
+}
+
+/// A device's place in QEMU's object tree.
+pub(crate) fn path(id: &str) -> String {
+    format!("/machine/peripheral{}/{id}", if given_id(id).is_some() { "" } else { "-anon" })
+}
+
+impl Devices {
+    /// The device with this ID or path.
+    pub(crate) fn get(&self, name: &str) -> Option<&Entry> {
+        self.list.iter().find(|entry| entry.id == name || path(&entry.id) == name)
+    }
+}
+
+fn release(inventory: &mut Inventory, id: &str) {
+    inventory.devices.list.retain(|entry| entry.id != id);
+    TOPICS.iter().for_each(|topic| (topic.release)(inventory, id));
+}
+
+/// Frees what the devices that have left the VM had claimed.
+pub(crate) fn forget_removed(inventory: &mut Inventory, vm: &VmHandle) {
+    let present = vm.devices();
+    let gone = inventory
+        .devices
+        .list
+        .iter()
+        .filter(|entry| matches!(entry.life, Life::InVm) && !present.contains(&entry.id));
+    for id in gone.map(|entry| entry.id.clone()).collect::<Vec<_>>() {
+        release(inventory, &id);
+    }
+}
+
+/// Builds a device from its properties and enters it in the inventory. `vm` is there for a hot-plug.
+pub(crate) fn build(
+    inventory: &mut Inventory,
+    properties: Json,
+    vm: Option<&VmHandle>,
+) -> Result<Option<Device>> {
+    let mut fields = Fields::new(properties, "")?;
+    let (driver, bus, id): (String, Option<String>, Option<String>) =
+        (fields.take("driver")?, fields.take("bus")?, fields.take("id")?);
+    let (model, mmio) = find(&driver)?;
+    let mmio = mmio.unwrap_or(
+        model.bus == Bus::Virtio && inventory.machine.kind == Kind::Microvm && vm.is_none(),
+    );
+    id.as_deref().map_or(Ok(()), check_id)?;
+    let id = id.unwrap_or_else(|| {
+        inventory.devices.unnamed += 1;
+        format!("device[{}]", inventory.devices.unnamed - 1)
+    });
+    if inventory.devices.get(&id).is_some() {
+        refuse!("Duplicate device ID '{id}'");
+    }
+    let mut build = Build { inventory, id: &id, driver: &driver, bus, vm };
+    let built = place(model, &mut build, &mut fields)
+        .and_then(|slot| Ok((slot, (model.build)(&mut build, fields)?)));
+    let chosen = std::mem::take(&mut inventory.devices.chosen);
+    let (slot, (built, mut properties)) = built.inspect_err(|_| release(inventory, &id))?;
+    if let Json::Object(members) = &mut properties {
+        members.extend(chosen);
+    }
+    let (device, life) = match built {
+        Built::Device(device) => {
+            let device = slot.into_iter().fold(device.id(&id), Device::slot);
+            (
+                Some(if mmio { device.mmio() } else { device }),
+                if vm.is_some() { Life::Arriving } else { Life::InVm },
+            )
+        }
+        Built::Part(unplug) => (None, Life::Part(unplug)),
+    };
+    let driver = model.names().swap_remove(mmio.into()).0;
+    inventory.devices.list.push(Entry { id, driver, properties, life });
+    Ok(device)
+}
+
+/// Reads the properties that all PCI and virtio devices have, and returns the slot that they name.
+fn place(model: &Model, build: &mut Build<'_>, fields: &mut Fields) -> Result<Option<u8>> {
+    if !matches!(model.bus, Bus::Virtio | Bus::Pci) {
+        return Ok(None);
+    }
+    let common = Common::take(fields)?;
+    if common.disable_modern == Some(true) {
+        refuse!("Quoll has only modern virtio devices; leave disable-modern out");
+    }
+    let idle = [
+        ("romfile", common.romfile.is_some_and(|file| !file.is_empty())),
+        ("rombar", common.rombar > Some(0)),
+        ("bootindex", common.bootindex.is_some()),
+        (
+            "disable-legacy",
+            common.disable_legacy.is_some_and(|word| word == "off" || word == "false"),
+        ),
+        ("vectors", common.vectors.is_some()),
+    ];
+    for (name, _) in idle.into_iter().filter(|(_, given)| *given) {
+        build.notice(format_args!("{name} has no effect"));
+    }
+    match build.bus.take() {
+        Some(bus) if bus == "pci.0" || bus == "pcie.0" || bus.starts_with("virtio-mmio-bus.") => {}
+        // Behind a bridge that is not there, the address is not one on the root bus.
+        Some(bus) if build.inventory.devices.get(&bus).is_some_and(small::is_bridge) => {
+            return Ok(None);
+        }
+        Some(bus) => refuse!("Bus '{bus}' not found"),
+        None => {}
+    }
+    let Some(address) = common.addr else { return Ok(None) };
+    let hexadecimal = |text: &str| u8::from_str_radix(text.trim_start_matches("0x"), 16).ok();
+    let (slot, function) = address.split_once('.').unwrap_or((&address, "0"));
+    match (hexadecimal(slot), hexadecimal(function)) {
+        (Some(slot), Some(0)) => Ok(Some(slot)),
+        (Some(_), Some(_)) => {
+            build.notice("a slot has one function, so the device gets a slot of its own");
+            Ok(None)
+        }
+        _ => refuse!("'{address}' is no PCI address like 0x5"),
+    }
+}
+
+fn add(call: &mut Call, properties: Json) -> Result<Empty> {
+    let mut inventory = call.inventory();
+    let device = build(&mut inventory, properties, Some(&call.vm))?;
+    if let (Some(device), Some(id)) =
+        (device, inventory.devices.list.last().map(|entry| entry.id.clone()))
+    {
+        let plugged = parking_lot::MutexGuard::unlocked(&mut inventory, || call.vm.plug(device));
+        plugged.inspect_err(|_| release(&mut inventory, &id))?;
+        inventory
+            .devices
+            .list
+            .iter_mut()
+            .filter(|entry| entry.id == id)
+            .for_each(|entry| entry.life = Life::InVm);
+    }
+    inventory.publish_notices();
+    Ok(Empty {})
+}
+
+fn remove(call: &mut Call, Id { id }: Id) -> Result<Empty> {
+    let mut inventory = call.inventory();
+    // The embedding program's own devices are not in the inventory.
+    let id = inventory.devices.get(&id).map_or(id, |entry| entry.id.clone());
+    let part = inventory
+        .devices
+        .list
+        .extract_if(.., |entry| entry.id == id && matches!(entry.life, Life::Part(_)))
+        .next();
+    let Some(Entry { life: Life::Part(unplug), .. }) = part else {
+        drop(inventory);
+        if !call.vm.devices().contains(&id) {
+            return Err(Class::DeviceNotFound.error(format_args!("Device '{id}' not found")));
+        }
+        return Ok(call.vm.unplug(&id).map(|()| Empty {})?);
+    };
+    unplug();
+    release(&mut inventory, &id);
+    Ok(Empty {})
+}
+
+fn deleted(context: &Context, kind: &EventKind) -> Option<Deleted> {
+    let EventKind::DeviceRemoved(id) = kind else { return None };
+    // By the time a client hears of it, the device's back end is free.
+    drop(context.inventory());
+    Some(Deleted { device: given_id(id).map(String::from), path: path(id) })
+}
+
+/// What the first argument of the monitor command `command` may be.
+pub(crate) fn completions(
+    inventory: &Inventory,
+    command: &str,
+) -> impl Iterator<Item = String> + use<> {
+    match command {
+        "device_add" => models().flat_map(Model::names).map(|(name, _)| name).collect(),
+        "device_del" => inventory
+            .devices
+            .list
+            .iter()
+            .filter_map(|entry| given_id(&entry.id))
+            .map(String::from)
+            .collect(),
+        _ => Vec::new(),
+    }
+    .into_iter()
+}

@@ -1,0 +1,181 @@
+//! The machine's name, UUID, SMBIOS strings and clock.
+
+use std::ffi::OsStr;
+use std::fmt;
+use std::mem::MaybeUninit;
+use std::os::unix::ffi::OsStringExt;
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use jiff::Timestamp;
+use jiff::civil::DateTime;
+use jiff::tz::Offset;
+
+use crate::cmdline::Phase::Machine;
+use crate::cmdline::{Opt, Setup};
+use crate::context::Call;
+use crate::error::{Error, Result, refuse};
+use crate::hmp;
+use crate::qmp::command;
+use crate::topics::Topic;
+use crate::wire::{Empty, Parsed, enumeration, keyval, object, union};
+
+pub(crate) const TOPIC: Topic = Topic {
+    options: &[
+        Opt::new(&["name"], "NAME[,process=NAME]", "the VM's name", Machine, name).keys::<Name>(),
+        Opt::new(&["uuid"], "UUID", "the machine's UUID", Machine, |setup, value| {
+            setup.inventory.machine.identity.uuid = value.to_string_lossy().parse::<Uuid>()?.0;
+            Ok(())
+        }),
+        Opt::new(
+            &["smbios"],
+            "type=1[,serial=TEXT...] | type=11[,value=TEXT][,path=FILE]",
+            "SMBIOS strings",
+            Machine,
+            smbios,
+        ),
+        Opt::new(&["rtc"], "base=utc|localtime|DATE", "the real-time clock's start", Machine, rtc)
+            .keys::<Rtc>(),
+    ],
+    commands: &[command!("query-name", query_name), command!("query-uuid", query_uuid)],
+    hmp: &[
+        hmp::Command::new("info name", "", "show the VM's name", |call, _| {
+            Ok(query_name(call, Empty {})?.name.map(|name| name + "\n").unwrap_or_default())
+        }),
+        hmp::Command::new("info uuid", "", "show the machine's UUID", |call, _| {
+            Ok(format!("{}\n", query_uuid(call, Empty {})?.uuid.0))
+        }),
+    ],
+    ..Topic::EMPTY
+};
+
+enumeration! {
+    enum Clock { Host = "host", Real = "rt", Vm = "vm", }
+    enum DriftFix { None = "none", Slew = "slew", }
+}
+
+object! {
+    /// Threads always have names, which is what `debug-threads` asks for.
+    struct Name { guest: Option<String>, process: Option<String>, debug_threads: Option<bool>, }
+    struct Rtc { base: Option<String>, clock: Option<Clock>, driftfix: Option<DriftFix>, }
+    struct System {
+        manufacturer: Option<String>,
+        product: Option<String>,
+        version: Option<String>,
+        serial: Option<String>,
+        sku: Option<String>,
+        family: Option<String>,
+        uuid: Option<Parsed<Uuid>>,
+    }
+    struct Oem { value: Option<Vec<PathBuf>>, path: Option<Vec<PathBuf>>, }
+    struct NameInfo { name: Option<String>, }
+    struct UuidInfo { "UUID" uuid: Parsed<Uuid>, }
+}
+
+union! {
+    enum Smbios: "type" { System(System) = "1", Oem(Oem) = "11", }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Uuid([u8; 16]);
+
+impl FromStr for Uuid {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        let well_formed = text.split('-').map(str::len).eq([8, 4, 4, 4, 12]) && !text.contains('+');
+        match u128::from_str_radix(&text.replace('-', ""), 16) {
+            Ok(value) if well_formed => Ok(Self(value.to_be_bytes())),
+            _ => refuse!("'{text}' is no UUID like 12345678-1234-1234-1234-123456789abc"),
+        }
+    }
+}
+
+impl fmt::Display for Uuid {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let digits = format!("{:032x}", u128::from_be_bytes(self.0));
+        f.write_str(&[0..8, 8..12, 12..16, 16..20, 20..32].map(|group| &digits[group]).join("-"))
+    }
+}
+
+fn name(setup: &mut Setup, value: &OsStr) -> Result<()> {
+    let name: Name = keyval(value, "guest")?;
+    if let Some(process) = name.process {
+        rustix::thread::set_name(&std::ffi::CString::new(process).map_err(Error::new)?)
+            .map_err(Error::new)?;
+    }
+    setup.inventory.machine.name = name.guest.or(setup.inventory.machine.name.take());
+    Ok(())
+}
+
+fn smbios(setup: &mut Setup, value: &OsStr) -> Result<()> {
+    let identity = &mut setup.inventory.machine.identity;
+    match keyval(value, "")? {
+        Smbios::System(system) => {
+            for (field, given) in [
+                (&mut identity.manufacturer, system.manufacturer),
+                (&mut identity.product, system.product),
+                (&mut identity.version, system.version),
+                (&mut identity.serial, system.serial),
+                (&mut identity.sku, system.sku),
+                (&mut identity.family, system.family),
+            ] {
+                given.into_iter().for_each(|text| *field = text);
+            }
+            identity.uuid = system.uuid.map_or(identity.uuid, |uuid| uuid.0.0);
+        }
+        Smbios::Oem(oem) => {
+            identity.oem_strings.extend(
+                oem.value.into_iter().flatten().map(|text| text.into_os_string().into_vec()),
+            );
+            for path in oem.path.into_iter().flatten() {
+                let mut text = Vec::new();
+                // The table refuses anything this long.
+                std::io::copy(
+                    &mut std::io::Read::take(std::fs::File::open(path)?, 1 << 16),
+                    &mut text,
+                )?;
+                identity.oem_strings.push(text);
+            }
+        }
+    }
+    Ok(())
+}
+
+/// How far the host's time zone is ahead of UTC.
+fn local_offset(now: i64) -> i64 {
+    let mut local = MaybeUninit::uninit();
+    // SAFETY: both pointers are valid, and a result that is not null points at the filled structure.
+    unsafe { libc::localtime_r(&now, local.as_mut_ptr()).as_ref() }
+        .map_or(0, |local| local.tm_gmtoff)
+}
+
+fn rtc(setup: &mut Setup, value: &OsStr) -> Result<()> {
+    let (rtc, now): (Rtc, _) = (keyval(value, "")?, Timestamp::now().as_second());
+    if rtc.clock.is_some_and(|clock| clock != Clock::Host) {
+        setup.notice("the RTC always keeps pace with the host's clock");
+    }
+    let offset = match rtc.base.as_deref() {
+        None => return Ok(()),
+        Some("utc") => 0,
+        Some("localtime") => local_offset(now),
+        Some(date) => {
+            match date.parse::<DateTime>().and_then(|time| Offset::UTC.to_timestamp(time)) {
+                Ok(time) => time.as_second() - now,
+                Err(_) => {
+                    refuse!("'{date}' is none of utc, localtime, 2006-06-17 or 2006-06-17T16:01:21")
+                }
+            }
+        }
+    };
+    setup.edit(|builder| builder.rtc_offset(offset));
+    Ok(())
+}
+
+fn query_name(call: &mut Call, _: Empty) -> Result<NameInfo> {
+    Ok(NameInfo { name: call.inventory().machine.name.clone() })
+}
+
+fn query_uuid(call: &mut Call, _: Empty) -> Result<UuidInfo> {
+    Ok(UuidInfo { uuid: Parsed(Uuid(call.inventory().machine.identity.uuid)) })
+}

@@ -1,0 +1,45 @@
+//! The machine itself.
+
+pub(super) mod identity;
+pub(super) mod objects;
+pub(super) mod process;
+pub(super) mod queries;
+pub(super) mod run_state;
+pub(super) mod shape;
+
+use std::path::PathBuf;
+
+use quoll_vmm::{Identity, Tracer};
+
+pub(crate) use self::shape::{Kind, settle};
+use crate::context::Shelf;
+use crate::wire::KeyList;
+
+/// What the options of the first phase have said.
+#[derive(Default)]
+pub(crate) struct Settings {
+    // Repeats of these three merge.
+    machine: KeyList,
+    memory: KeyList,
+    smp: KeyList,
+    accelerators: Vec<String>,
+    kernel: Option<PathBuf>,
+    /// The ID of the object that holds the RAM.
+    memory_backend: Option<String>,
+    keyboard: Option<bool>,
+    pub(crate) no_defaults: bool,
+    pub(crate) no_graphic: bool,
+    pub(crate) no_display: bool,
+    pub(crate) start_paused: bool,
+}
+
+/// What stays known of the machine while it runs.
+#[derive(Default)]
+pub(crate) struct State {
+    pub(crate) kind: Kind,
+    pub(crate) tracer: Tracer,
+    name: Option<String>,
+    identity: Identity,
+    pub(super) objects: Shelf<objects::Object>,
+    pid_file: Option<process::PidFile>,
+}

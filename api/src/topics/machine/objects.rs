@@ -1,0 +1,159 @@
+//! `-object`: sources of entropy, and what holds the guest's RAM.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{MemfdFlags, Mode, OFlags, memfd_create};
+
+use crate::cmdline::Phase::Machine;
+use crate::cmdline::{Opt, Setup};
+use crate::context::{Call, Inventory, check_id};
+use crate::error::{Error, Result, refuse};
+use crate::hmp;
+use crate::qmp::command;
+use crate::topics::Topic;
+use crate::wire::{Empty, Members, Size, enumeration, keyval, object, union};
+
+pub(crate) const TOPIC: Topic = Topic {
+    options: &[
+        Opt::new(
+            &["object"],
+            "TYPE,id=ID[,KEY=VALUE...]",
+            "a source of entropy or a memory back end",
+            Machine,
+            |setup, value| add(&mut setup.inventory, keyval(value, "qom-type")?),
+        )
+        .choices(|_| {
+            Ok(format!(
+                "List of user creatable objects:\n{}",
+                type_names().map(|name| format!("  {name}\n")).collect::<String>()
+            ))
+        }),
+        Opt::new(&["numa"], "node[,memdev=ID]", "the machine's one node", Machine, numa),
+    ],
+    commands: &[command!("object-add", add_now), command!("object-del", remove)],
+    hmp: &[
+        hmp::Command::new(
+            "object_add",
+            "TYPE,id=ID[,KEY=VALUE...]",
+            "add an object",
+            |call, words| add_now(call, keyval(words.rest(), "qom-type")?).map(|_| String::new()),
+        ),
+        hmp::Command::new("object_del", "ID", "remove an object", |call, words| {
+            remove(call, Id { id: words.last("id")? }).map(|_| String::new())
+        }),
+    ],
+    release: |inventory, device| inventory.machine.objects.release(device),
+    ..Topic::EMPTY
+};
+
+enumeration! {
+    enum NumaKind { Node = "node", }
+}
+
+object! {
+    struct Definition { id: String, ..object: Object, }
+    pub(crate) struct Random { filename: Option<PathBuf>, }
+    pub(crate) struct Ram { size: Size, share: Option<bool>, prealloc: Option<bool>, }
+    pub(crate) struct FileRam { mem_path: PathBuf, ..ram: Ram, }
+    struct Numa { r#type: NumaKind, nodeid: Option<u32>, cpus: Option<Vec<String>>, memdev: Option<String>, }
+    struct Id { id: String, }
+}
+
+union! {
+    pub(crate) enum Object: "qom-type" {
+        Random(Random) = "rng-random",
+        Builtin(Empty) = "rng-builtin",
+        Ram(Ram) = "memory-backend-ram",
+        Memfd(Ram) = "memory-backend-memfd",
+        File(FileRam) = "memory-backend-file",
+    }
+}
+
+pub(crate) fn type_names() -> impl Iterator<Item = &'static str> {
+    Object::layout().cases.into_iter().map(|(name, _)| name)
+}
+
+fn add(inventory: &mut Inventory, Definition { id, object }: Definition) -> Result<()> {
+    check_id(&id)?;
+    if let Object::Random(Random { filename: Some(path) }) = &object
+        && !["/dev/urandom", "/dev/random"].map(Path::new).contains(&path.as_path())
+    {
+        inventory.notice(format_args!(
+            "-object '{id}': entropy comes from the host's kernel, not from {}",
+            path.display()
+        ));
+    }
+    inventory.machine.objects.put(id, object)
+}
+
+fn add_now(call: &mut Call, definition: Definition) -> Result<Empty> {
+    if !matches!(definition.object, Object::Random(_) | Object::Builtin(_)) {
+        refuse!("memory cannot be plugged in; give the VM all of it with -m");
+    }
+    let mut inventory = call.inventory();
+    add(&mut inventory, definition)?;
+    inventory.publish_notices();
+    Ok(Empty {})
+}
+
+fn remove(call: &mut Call, Id { id }: Id) -> Result<Empty> {
+    let objects = &mut call.inventory().machine.objects;
+    if objects.get(&id).is_some_and(|object| object.user.is_some()) {
+        refuse!("object '{id}' is in use, can not be deleted");
+    }
+    objects
+        .remove(&id)
+        .map(|_| Empty {})
+        .ok_or_else(|| Error::new(format_args!("object '{id}' not found")))
+}
+
+fn numa(setup: &mut Setup, value: &OsStr) -> Result<()> {
+    let numa: Numa = keyval(value, "type")?;
+    if numa.nodeid > Some(0) || numa.memdev.is_some() && setup.machine.memory_backend.is_some() {
+        refuse!("the machine has one NUMA node; give it all the memory");
+    }
+    setup.machine.memory_backend = numa.memdev;
+    Ok(())
+}
+
+/// Puts the RAM where the chosen back end says. `size` is that of `-m`.
+pub(super) fn back_memory(setup: &mut Setup, size: Option<u64>) -> Result<()> {
+    let Some(id) = setup.machine.memory_backend.take() else { return Ok(()) };
+    let memfd =
+        || memfd_create(id.as_str(), MemfdFlags::CLOEXEC).map(File::from).map_err(Error::new);
+    let (ram, file, shared) =
+        match setup.inventory.machine.objects.claim("object", &id, "/machine")?.clone() {
+            Object::Ram(ram) if ram.share != Some(true) => (ram, None, false),
+            Object::Ram(ram) | Object::Memfd(ram) => (ram, Some(memfd()?), true),
+            Object::File(FileRam { mem_path, ram }) => {
+                let file =
+                    open(&mem_path).map_err(|error| Error::new(error).about(mem_path.display()))?;
+                (ram, Some(file), false)
+            }
+            _ => refuse!("the object '{id}' is no memory back end"),
+        };
+    if size.is_some_and(|size| size != ram.size.0) {
+        refuse!("the size must be that of the memory back end '{id}', {} bytes", ram.size.0);
+    }
+    if ram.prealloc == Some(true) {
+        setup.inventory.notice(format_args!(
+            "-object '{id}': RAM is taken as the guest touches it, so prealloc has no effect"
+        ));
+    }
+    let shared = ram.share.unwrap_or(shared);
+    setup.edit(|builder| {
+        file.into_iter().fold(builder.memory_bytes(ram.size.0), |builder, file| {
+            builder.memory_file(file, shared)
+        })
+    });
+    Ok(())
+}
+
+/// In a folder, such as a hugetlbfs mount, the file has no name.
+fn open(path: &Path) -> rustix::io::Result<File> {
+    let how = if path.is_dir() { OFlags::TMPFILE } else { OFlags::CREATE };
+    rustix::fs::open(path, how | OFlags::RDWR | OFlags::CLOEXEC, Mode::RUSR | Mode::WUSR)
+        .map(File::from)
+}

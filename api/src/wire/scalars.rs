@@ -1,0 +1,266 @@
+//! The types that are not declared by macro.
+
+use std::any::type_name;
+use std::ffi::OsString;
+use std::fmt::Display;
+use std::path::PathBuf;
+use std::str::FromStr;
+
+use super::{Json, Shape, Wire, parse_number, parse_size};
+use crate::error::{Error, Result, refuse};
+
+pub(super) fn wrong_type(path: &str, expected: &str) -> Error {
+    Error::new(format_args!("Invalid parameter type for '{path}', expected: {expected}"))
+}
+
+/// Reads a key list's last value.
+fn read<T>(
+    texts: &[OsString],
+    path: &str,
+    expected: &str,
+    parse: impl FnOnce(&str) -> Option<T>,
+) -> Result<T> {
+    let text = texts.last().map(|text| text.to_string_lossy()).unwrap_or_default();
+    parse(&text).ok_or_else(|| {
+        Error::new(format_args!("Parameter '{path}' expects {expected}, not '{text}'"))
+    })
+}
+
+/// Implements [`Wire`] from a shape and the bodies of `decode` and `encode`.
+macro_rules! scalar {
+    ($kind:ty, $shape:expr, |$value:ident, $path:ident| $decode:expr, |$this:ident| $encode:expr) => {
+        impl Wire for $kind {
+            fn shape() -> Shape {
+                $shape
+            }
+
+            fn decode($value: Json, $path: &str) -> Result<Self> {
+                $decode
+            }
+
+            fn encode(&self) -> Json {
+                let $this = self;
+                $encode
+            }
+        }
+    };
+}
+
+const STRING: Shape = Shape::Builtin("str", "string");
+
+scalar!(Json, Shape::Builtin("any", "value"), |value, _path| Ok(value), |this| this.clone());
+
+scalar!(
+    PathBuf,
+    STRING,
+    |value, path| match value {
+        Json::Str(text) => Ok(text.into()),
+        Json::Text(mut texts) => Ok(texts.pop().unwrap_or_default().into()),
+        _ => Err(wrong_type(path, "string")),
+    },
+    |this| Json::Str(this.to_string_lossy().into_owned())
+);
+
+scalar!(
+    String,
+    STRING,
+    |value, path| Ok(PathBuf::decode(value, path)?.to_string_lossy().into_owned()),
+    |this| Json::Str(this.clone())
+);
+
+scalar!(
+    bool,
+    Shape::Builtin("bool", "boolean"),
+    |value, path| match value {
+        Json::Bool(value) => Ok(value),
+        Json::Text(texts) => read(&texts, path, "'on' or 'off'", |text| match text {
+            "on" | "yes" | "true" | "y" => Some(true),
+            "off" | "no" | "false" | "n" => Some(false),
+            _ => None,
+        }),
+        _ => Err(wrong_type(path, "boolean")),
+    },
+    |this| Json::Bool(*this)
+);
+
+scalar!(
+    f64,
+    Shape::Builtin("number", "number"),
+    |value, path| match value {
+        Json::Float(value) => Ok(value),
+        Json::Int(value) => Ok(value as Self),
+        Json::Text(texts) => read(&texts, path, "a number", |text| text
+            .parse()
+            .ok()
+            .filter(|n: &Self| n.is_finite())),
+        _ => Err(wrong_type(path, "number")),
+    },
+    |this| Json::Float(*this)
+);
+
+fn integer<T: TryFrom<i128>>(value: Json, path: &str, name: &str) -> Result<T> {
+    match value {
+        Json::Int(value) => value
+            .try_into()
+            .map_err(|_| Error::new(format_args!("Parameter '{path}' expects {name}"))),
+        Json::Text(texts) => read(&texts, path, &format!("a number ({name})"), |text| {
+            parse_number(text)?.try_into().ok()
+        }),
+        _ => Err(wrong_type(path, "integer")),
+    }
+}
+
+macro_rules! integers {
+    ($($kind:ty = $name:literal),*) => {$(
+        scalar!($kind, Shape::Builtin($name, "int"), |value, path| integer(value, path, $name), |this| Json::Int((*this).into()));
+    )*};
+}
+
+integers!(
+    u8 = "uint8",
+    u16 = "uint16",
+    u32 = "uint32",
+    u64 = "uint64",
+    i32 = "int32",
+    i64 = "int64"
+);
+
+/// A number of bytes, which a key list may give with a suffix.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Size(pub(crate) u64);
+
+scalar!(
+    Size,
+    Shape::Builtin("size", "int"),
+    |value, path| match value {
+        Json::Text(texts) =>
+            read(&texts, path, "a size such as 512M or 1.5G", |text| parse_size(text, 1)).map(Self),
+        other => u64::decode(other, path).map(Self),
+    },
+    |this| this.0.encode()
+);
+
+/// A string with a syntax of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Parsed<T>(pub(crate) T);
+
+impl<T: FromStr<Err: Display> + Display> Wire for Parsed<T> {
+    fn shape() -> Shape {
+        STRING
+    }
+
+    fn decode(value: Json, path: &str) -> Result<Self> {
+        let parsed = String::decode(value, path)?.parse().map(Self);
+        parsed.map_err(|why| Error::new(format_args!("Parameter '{path}': {why}")))
+    }
+
+    fn encode(&self) -> Json {
+        Json::Str(self.0.to_string())
+    }
+}
+
+/// The index in `words` of an enumeration's value.
+pub(crate) fn decode_word(value: Json, path: &str, words: &[&str]) -> Result<usize> {
+    let hint = if matches!(value, Json::Text(_)) {
+        format!("; use {}", words.join(" or "))
+    } else {
+        String::new()
+    };
+    let word = String::decode(value, path)?;
+    match words.iter().position(|known| *known == word) {
+        Some(index) => Ok(index),
+        None => refuse!("Parameter '{path}' does not accept value '{word}'{hint}"),
+    }
+}
+
+impl<T: Wire> Wire for Option<T> {
+    const NESTED: bool = T::NESTED;
+
+    fn shape() -> Shape {
+        T::shape()
+    }
+
+    fn decode(value: Json, path: &str) -> Result<Self> {
+        T::decode(value, path).map(Some)
+    }
+
+    fn encode(&self) -> Json {
+        self.as_ref().map_or(Json::Null, T::encode)
+    }
+
+    fn absent() -> Option<Self> {
+        Some(None)
+    }
+
+    fn is_absent(&self) -> bool {
+        self.is_none()
+    }
+}
+
+impl<T: Wire> Wire for Box<T> {
+    const NESTED: bool = T::NESTED;
+
+    fn shape() -> Shape {
+        T::shape()
+    }
+
+    fn decode(value: Json, path: &str) -> Result<Self> {
+        T::decode(value, path).map(Self::new)
+    }
+
+    fn encode(&self) -> Json {
+        T::encode(self)
+    }
+}
+
+impl<T: Wire> Wire for Vec<T> {
+    fn shape() -> Shape {
+        Shape::Array(T::shape)
+    }
+
+    fn decode(value: Json, path: &str) -> Result<Self> {
+        match value {
+            Json::Array(items) => (0..)
+                .zip(items)
+                .map(|(index, item)| T::decode(item, &format!("{path}[{index}]")))
+                .collect(),
+            Json::Text(texts) => {
+                texts.into_iter().map(|text| T::decode(Json::text(text), path)).collect()
+            }
+            _ => Err(wrong_type(path, "array")),
+        }
+    }
+
+    fn encode(&self) -> Json {
+        Json::Array(self.iter().map(T::encode).collect())
+    }
+}
+
+/// A scalar or an object, such as a node's name or its definition.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Either<S, O> {
+    Scalar(S),
+    Object(O),
+}
+
+impl<S: Wire, O: Wire> Wire for Either<S, O> {
+    const NESTED: bool = true;
+
+    fn shape() -> Shape {
+        Shape::Alternate(type_name::<Self>(), [S::shape, O::shape])
+    }
+
+    fn decode(value: Json, path: &str) -> Result<Self> {
+        match value {
+            Json::Object(_) => O::decode(value, path).map(Self::Object),
+            _ => S::decode(value, path).map(Self::Scalar),
+        }
+    }
+
+    fn encode(&self) -> Json {
+        match self {
+            Self::Scalar(value) => value.encode(),
+            Self::Object(value) => value.encode(),
+        }
+    }
+}

@@ -1,0 +1,56 @@
+//! The accelerator of a machine without processors.
+
+use std::io;
+use std::sync::Arc;
+
+use quoll_devices::interrupt::{MsiMessage, MsiSender, Wiring};
+use vmm_sys_util::eventfd::EventFd;
+
+use super::{Accelerator, Vcpu};
+use crate::error::{ErrorKind, Result};
+
+/// Interrupts have nobody to go to, and there is no clock to stop.
+pub(super) struct NoProcessors;
+
+impl Accelerator for NoProcessors {
+    fn create_vcpu(&self, _index: u32) -> Result<Box<dyn Vcpu>> {
+        Err(ErrorKind::Config.error("an empty machine has no vCPUs"))
+    }
+
+    fn send_msi(&self, _message: MsiMessage) {}
+
+    fn pause(&self) -> Result<()> {
+        Ok(())
+    }
+
+    fn resume(&self) -> Result<()> {
+        Ok(())
+    }
+
+    fn reset(&self) -> Result<()> {
+        Ok(())
+    }
+}
+
+impl Wiring for NoProcessors {
+    fn set_irq_level(&self, _gsi: u32, _high: bool) {}
+
+    fn msi_sender(self: Arc<Self>) -> Box<dyn MsiSender> {
+        Box::new(Self)
+    }
+
+    fn attach_doorbell(
+        &self,
+        _address: u64,
+        _value: Option<u32>,
+        _event: &EventFd,
+    ) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    fn detach_doorbell(&self, _address: u64, _event: &EventFd) {}
+}
+
+impl MsiSender for NoProcessors {
+    fn send(&mut self, _message: MsiMessage) {}
+}

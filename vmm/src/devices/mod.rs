@@ -1,0 +1,98 @@
+//! The devices that a VM can be given: how each is described, and how it is opened.
+
+/// Lets a model stand wherever a [`Device`] is wanted.
+macro_rules! into_device {
+    ($model:ty) => {
+        impl From<$model> for $crate::Device {
+            fn from(model: $model) -> Self {
+                Self::new(model)
+            }
+        }
+    };
+}
+
+mod balloon;
+mod disk;
+mod mac;
+mod nic;
+mod share;
+mod small;
+
+use std::fmt::Debug;
+use std::sync::Arc;
+
+pub use balloon::{Balloon, MemoryStatistics};
+pub use disk::{Cache, Disk};
+pub use mac::MacAddress;
+pub use nic::Nic;
+use quoll_devices::chardev::Pump;
+use quoll_devices::pci::PciDevice;
+use quoll_devices::pvpanic::PvPanic;
+pub use share::Share;
+pub use small::{Entropy, PanicNotifier, Watchdog};
+
+use crate::error::Result;
+use crate::vm::Reporter;
+
+/// Any device, with its place in the machine. Each kind converts into this.
+#[derive(Debug)]
+#[must_use]
+pub struct Device {
+    pub(crate) id: Option<String>,
+    pub(crate) slot: Option<u8>,
+    pub(crate) mmio: bool,
+    pub(crate) model: Box<dyn Model>,
+}
+
+impl Device {
+    fn new(model: impl Model + 'static) -> Self {
+        Self { id: None, slot: None, mmio: false, model: Box::new(model) }
+    }
+
+    /// The name by which events, traces and [`unplug`](crate::VmHandle::unplug) know the device.
+    /// The default is like `device[0]`.
+    pub fn id(self, id: impl Into<String>) -> Self {
+        Self { id: Some(id.into()), ..self }
+    }
+
+    /// The PCI slot, from 1 to 31. The default is the lowest free one.
+    pub fn slot(self, slot: u8) -> Self {
+        Self { slot: Some(slot), ..self }
+    }
+
+    /// Puts a virtio device on virtio-mmio instead of PCI. It cannot be plugged or unplugged later.
+    pub fn mmio(self) -> Self {
+        Self { mmio: true, ..self }
+    }
+}
+
+/// A description that can become hardware.
+pub(crate) trait Model: Debug + Send {
+    /// Opens the back end. This comes before the machine exists, so that bad input is named first.
+    fn open(self: Box<Self>, site: &Site) -> Result<Hardware>;
+}
+
+/// What a device may know of its VM.
+pub(crate) struct Site {
+    pub(crate) id: String,
+    pub(crate) reporter: Reporter,
+}
+
+/// An opened device that is not yet in a machine.
+pub(crate) enum Hardware {
+    Virtio {
+        /// Names the device's thread.
+        kind: &'static str,
+        device: Box<dyn quoll_virtio::Device>,
+        /// Their output is flushed when the VM ends.
+        pumps: Vec<Pump>,
+    },
+    Pci(Arc<dyn PciDevice>),
+    PanicPort(Box<PvPanic>),
+}
+
+impl Hardware {
+    fn virtio(kind: &'static str, device: impl quoll_virtio::Device) -> Self {
+        Self::Virtio { kind, device: Box::new(device), pumps: Vec::new() }
+    }
+}

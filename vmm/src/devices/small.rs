@@ -1,0 +1,89 @@
+//! Devices with no back end to choose.
+
+use std::sync::Arc;
+
+use quoll_devices::pvpanic::{Crash, PvPanic};
+use quoll_virtio::rng::Rng;
+
+use super::{Hardware, Model, Site};
+use crate::error::{Context, ErrorKind, Result};
+use crate::vm::Notice;
+use crate::{EventKind, Trigger};
+
+/// A source of random numbers, fed by the host's kernel.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Entropy {}
+
+impl Entropy {
+    /// The device.
+    pub fn new() -> Self {
+        Self {}
+    }
+}
+
+impl Model for Entropy {
+    fn open(self: Box<Self>, _: &Site) -> Result<Hardware> {
+        Ok(Hardware::virtio("virtio-rng", Rng))
+    }
+}
+
+into_device!(Entropy);
+
+/// QEMU's pvpanic device, through which the guest's kernel sets off [`Trigger::Panic`].
+#[derive(Debug)]
+pub struct PanicNotifier {
+    on_pci: bool,
+}
+
+impl PanicNotifier {
+    /// At port 0x505, for Linux's `pvpanic-mmio` driver.
+    pub fn port() -> Self {
+        Self { on_pci: false }
+    }
+
+    /// As a PCI function, for Linux's `pvpanic-pci` driver.
+    pub fn pci() -> Self {
+        Self { on_pci: true }
+    }
+}
+
+impl Model for PanicNotifier {
+    fn open(self: Box<Self>, site: &Site) -> Result<Hardware> {
+        let reporter = site.reporter.clone();
+        let device = PvPanic::new(move |crash| match crash {
+            Crash::Panicked => reporter.post(Notice::Trigger(Trigger::Panic)),
+            Crash::Handled => reporter.emit(EventKind::CrashKernelStarted),
+        });
+        Ok(if self.on_pci {
+            Hardware::Pci(Arc::new(device))
+        } else {
+            Hardware::PanicPort(device.into())
+        })
+    }
+}
+
+into_device!(PanicNotifier);
+
+/// Intel's 6300ESB watchdog, which sets off [`Trigger::Watchdog`] when the guest lets it run out.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Watchdog {}
+
+impl Watchdog {
+    /// The device.
+    pub fn new() -> Self {
+        Self {}
+    }
+}
+
+impl Model for Watchdog {
+    fn open(self: Box<Self>, site: &Site) -> Result<Hardware> {
+        let reporter = site.reporter.clone();
+        let bite = move || reporter.post(Notice::Trigger(Trigger::Watchdog));
+        let device = quoll_devices::watchdog::Watchdog::new(bite);
+        Ok(Hardware::Pci(Arc::new(device.context(ErrorKind::Host, "cannot start the watchdog")?)))
+    }
+}
+
+into_device!(Watchdog);

@@ -1,0 +1,240 @@
+//! The devices that the user has given the machine, at its start or later.
+
+use std::sync::Arc;
+
+use quoll_devices::chardev::Pump;
+use quoll_devices::interrupt::Wiring;
+use quoll_devices::pci::{PciDevice, SLOTS};
+use quoll_devices::power::EVENT_HOTPLUG;
+use quoll_virtio::Memory;
+use quoll_virtio::transport::{Attachment, VirtioMmio, VirtioPci};
+
+use super::{Buses, Machine};
+use crate::arch::{Board, Pci};
+use crate::devices::{Hardware, Site};
+use crate::error::{Context, Error, ErrorKind, Result};
+use crate::vm::Reporter;
+use crate::{Device, EventKind};
+
+/// The guest's RAM and the accelerator.
+type Host<'a> = (&'a Memory, &'a Arc<dyn Wiring>);
+
+/// A device with its back end open, and not yet in the machine.
+pub(super) struct Opened {
+    id: String,
+    slot: Option<u8>,
+    mmio: bool,
+    hardware: Hardware,
+}
+
+impl Opened {
+    pub(super) fn is_pci(&self) -> bool {
+        !self.mmio && !matches!(self.hardware, Hardware::PanicPort(_))
+    }
+}
+
+pub(crate) struct Plug {
+    pub(crate) id: String,
+    pub(crate) function: Option<(u8, Arc<dyn PciDevice>)>,
+    pumps: Vec<Pump>,
+    /// The guest has been asked to let go of it.
+    leaving: bool,
+}
+
+impl Plug {
+    pub(crate) fn slot(&self) -> Option<u8> {
+        self.function.as_ref().map(|(slot, _)| *slot)
+    }
+}
+
+pub(crate) struct Plugs {
+    pub(crate) list: Vec<Plug>,
+    unnamed: usize,
+    reporter: Reporter,
+}
+
+fn refusal(why: impl std::fmt::Display) -> Error {
+    ErrorKind::Config.error(why)
+}
+
+fn no_pci() -> Error {
+    refusal("this machine has no PCI bus to plug a device into")
+}
+
+impl Plugs {
+    pub(super) fn new(reporter: Reporter) -> Self {
+        Self { list: Vec::new(), unnamed: 0, reporter }
+    }
+
+    pub(super) fn pumps(&self) -> impl Iterator<Item = &Pump> {
+        self.list.iter().flat_map(|plug| &plug.pumps)
+    }
+
+    fn open(&mut self, Device { id, slot, mmio, model }: Device) -> Result<Opened> {
+        let id = id.unwrap_or_else(|| {
+            self.unnamed += 1;
+            format!("device[{}]", self.unnamed - 1)
+        });
+        let site = Site { id, reporter: self.reporter.clone() };
+        let hardware = model.open(&site)?;
+        if mmio && !matches!(hardware, Hardware::Virtio { .. }) {
+            return Err(refusal(format_args!(
+                "{}: only a virtio device can be on virtio-mmio",
+                site.id
+            )));
+        }
+        Ok(Opened { id: site.id, slot, mmio, hardware })
+    }
+
+    /// Opens the devices, and gives those on PCI their slots: first to those that name one.
+    pub(super) fn open_all(&mut self, devices: Vec<Device>) -> Result<Vec<Opened>> {
+        let mut opened =
+            devices.into_iter().map(|device| self.open(device)).collect::<Result<Vec<_>>>()?;
+        let named: Vec<u8> = opened.iter().filter_map(|device| device.slot).collect();
+        let mut free = (1..SLOTS).filter(|slot| !named.contains(slot));
+        for device in opened.iter_mut().filter(|device| device.is_pci()) {
+            device.slot = device.slot.or_else(|| free.next());
+        }
+        Ok(opened)
+    }
+
+    pub(super) fn install_all(
+        &mut self,
+        opened: Vec<Opened>,
+        board: &mut Board,
+        buses: &mut Buses,
+        host: Host<'_>,
+    ) -> Result<()> {
+        for device in opened {
+            self.check_id(&device.id)?;
+            let mut plug =
+                Plug { id: device.id.clone(), function: None, pumps: Vec::new(), leaving: false };
+            match device.hardware {
+                Hardware::PanicPort(port) => board.add_panic_port(buses, *port)?,
+                Hardware::Virtio { kind, device: virtio, pumps } if device.mmio => {
+                    let site = attachment(kind, &plug.id, buses, host);
+                    let make = |address, pin| {
+                        VirtioMmio::new(virtio, site, address, pin)
+                            .context(ErrorKind::Host, &plug.id)
+                    };
+                    board.add_virtio_mmio(buses, make)?;
+                    plug.pumps = pumps;
+                }
+                _ => {
+                    plug =
+                        self.insert(device, board.pci.as_ref().ok_or_else(no_pci)?, buses, host)?
+                }
+            }
+            self.add(plug);
+        }
+        Ok(())
+    }
+
+    fn check_id(&self, id: &str) -> Result<()> {
+        match self.list.iter().any(|plug| plug.id == id) {
+            true => Err(refusal(format_args!("Duplicate device ID '{id}'"))),
+            false => Ok(()),
+        }
+    }
+
+    fn insert(&self, device: Opened, pci: &Pci, buses: &Buses, host: Host<'_>) -> Result<Plug> {
+        let is_free = |slot: &u8| {
+            (1..SLOTS).contains(slot) && self.list.iter().all(|plug| plug.slot() != Some(*slot))
+        };
+        let slot = match device.slot {
+            Some(slot) if is_free(&slot) => slot,
+            Some(slot) => {
+                return Err(refusal(format_args!(
+                    "PCI slot {slot} is not available; there are 1 to 31"
+                )));
+            }
+            None => (1..SLOTS)
+                .find(is_free)
+                .ok_or_else(|| refusal("a VM has at most 31 PCI devices"))?,
+        };
+        let (function, pumps): (Arc<dyn PciDevice>, _) = match device.hardware {
+            Hardware::Virtio { kind, device: virtio, pumps } if !device.mmio => {
+                let function = VirtioPci::new(
+                    virtio,
+                    attachment(kind, &device.id, buses, host),
+                    pci.root.intx_line(slot).pin(),
+                );
+                (Arc::new(function.context(ErrorKind::Host, &device.id)?), pumps)
+            }
+            Hardware::Pci(function) => (function, Vec::new()),
+            _ => {
+                return Err(refusal(format_args!(
+                    "{}: only a PCI device can be hot-plugged",
+                    device.id
+                )));
+            }
+        };
+        pci.root.insert(slot, Arc::clone(&function));
+        Ok(Plug { id: device.id, function: Some((slot, function)), pumps, leaving: false })
+    }
+
+    fn add(&mut self, plug: Plug) {
+        self.reporter.device_ids().push(plug.id.clone());
+        self.list.push(plug);
+    }
+
+    /// Takes apart the function that has been taken off the bus.
+    pub(crate) fn finish_eject(&mut self, slot: u8) {
+        let Some(index) = self.list.iter().position(|plug| plug.slot() == Some(slot)) else {
+            return;
+        };
+        let Plug { id, function, pumps, .. } = self.list.remove(index);
+        if let Some((_, function)) = function {
+            if let Err(error) = function.pause() {
+                log::warn!("{id}: the guest's writes may be lost: {error}");
+            }
+            function.reset();
+        }
+        drop(pumps);
+        self.reporter.device_ids().retain(|known| *known != id);
+        self.reporter.emit(EventKind::DeviceRemoved(id));
+    }
+
+    /// At a reset, no guest is left to ask.
+    pub(super) fn finish_leaving(&mut self, board: &Board) {
+        let leaving: Vec<u8> =
+            self.list.iter().filter(|plug| plug.leaving).filter_map(Plug::slot).collect();
+        for slot in leaving {
+            board.pci.as_ref().inspect(|pci| _ = pci.root.remove(slot));
+            self.finish_eject(slot);
+        }
+    }
+}
+
+fn attachment(kind: &str, id: &str, buses: &Buses, (memory, wiring): Host<'_>) -> Attachment {
+    let (name, tracer) = (format!("{kind}:{id}"), buses.tracer.clone());
+    Attachment { name, memory: memory.clone(), wiring: Arc::clone(wiring), tracer }
+}
+
+impl Machine {
+    pub(crate) fn plug(&mut self, device: Device) -> Result<String> {
+        let pci = self.board.pci.as_ref().ok_or_else(no_pci)?;
+        device.id.as_deref().map_or(Ok(()), |id| self.plugs.check_id(id))?;
+        let (device, wiring): (_, Arc<dyn Wiring>) =
+            (self.plugs.open(device)?, self.accelerator.clone());
+        let plug = self.plugs.insert(device, pci, &self.buses, (&self.memory, &wiring))?;
+        let id = plug.id.clone();
+        plug.slot().inspect(|&slot| pci.hotplug.arrive(slot));
+        self.plugs.add(plug);
+        self.board.power.raise(EVENT_HOTPLUG);
+        Ok(id)
+    }
+
+    pub(crate) fn unplug(&mut self, id: &str) -> Result<()> {
+        let plug = self.plugs.list.iter_mut().find(|plug| plug.id == id);
+        let plug =
+            plug.ok_or_else(|| ErrorKind::NotFound.error(format_args!("Device '{id}' not found")))?;
+        let (Some(slot), Some(pci)) = (plug.slot(), &self.board.pci) else {
+            return Err(refusal(format_args!("{id}: only a PCI device can be unplugged")));
+        };
+        plug.leaving = true;
+        pci.hotplug.ask_to_leave(slot);
+        self.board.power.raise(EVENT_HOTPLUG);
+        Ok(())
+    }
+}
