@@ -7,7 +7,7 @@ use parking_lot::{Mutex, MutexGuard};
 use quoll_vmm::VmHandle;
 
 use crate::error::{Error, Result, refuse};
-use crate::topics::{block, chardev, device, machine, net, share};
+use crate::topics::{block, chardev, debug, device, machine, net, share};
 
 /// Back ends and devices by their IDs, and what each topic keeps besides.
 #[derive(Default)]
@@ -18,6 +18,7 @@ pub(crate) struct Inventory {
     pub(crate) networks: net::Networks,
     pub(crate) folders: share::Folders,
     pub(crate) chardevs: chardev::Chardevs,
+    pub(crate) debug: debug::State,
     /// What `getfd` has been given.
     pub(crate) fds: BTreeMap<String, OwnedFd>,
     notices: Vec<String>,

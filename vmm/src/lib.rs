@@ -26,6 +26,7 @@
 mod accel;
 mod arch;
 mod config;
+mod debug;
 mod devices;
 mod error;
 mod machine;
@@ -33,7 +34,9 @@ mod memory;
 mod vm;
 
 pub use accel::check_kvm;
+pub use arch::{Registers, SegmentRegister};
 pub use config::{Identity, Topology, VmBuilder};
+pub use debug::{Address, Counter, CounterValue, Motion, Trap};
 pub use devices::*;
 pub use error::{Error, ErrorKind};
 pub use quoll_block::Format;

@@ -3,6 +3,7 @@
 
 pub(crate) mod block;
 pub(crate) mod chardev;
+pub(crate) mod debug;
 pub(crate) mod device;
 pub(crate) mod machine;
 mod meta;
@@ -61,6 +62,7 @@ pub(crate) const TOPICS: &[Topic] = &[
     device::balloon::TOPIC,
     device::small::TOPIC,
     device::qom::TOPIC,
+    debug::TOPIC,
     trace::TOPIC,
     refused::TOPIC,
 ];

@@ -122,7 +122,8 @@ integers!(
     u32 = "uint32",
     u64 = "uint64",
     i32 = "int32",
-    i64 = "int64"
+    i64 = "int64",
+    i128 = "int"
 );
 
 /// A number of bytes, which a key list may give with a suffix.

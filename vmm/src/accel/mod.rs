@@ -9,9 +9,9 @@ pub use kvm::check_kvm;
 use quoll_devices::interrupt::{MsiMessage, Wiring};
 use quoll_virtio::Memory;
 
-use crate::Topology;
 use crate::arch::{Entry, Feature};
 use crate::error::Result;
+use crate::{Counter, Registers, Topology, Trap};
 
 /// A VM's processors and interrupt controllers. No vCPU runs during these calls.
 pub(crate) trait Accelerator: Wiring {
@@ -19,6 +19,8 @@ pub(crate) trait Accelerator: Wiring {
 
     /// Delivers one message, without the set-up that makes a sender quick.
     fn send_msi(&self, message: MsiMessage);
+
+    fn counters(&self) -> Result<Vec<Counter>>;
 
     /// Stops the guest's clock.
     fn pause(&self) -> Result<()>;
@@ -43,6 +45,24 @@ pub(crate) trait Vcpu: Send {
 
     /// Returns to the power-on state; with `entry`, as the processor that boots.
     fn reset(&mut self, entry: Option<&Entry>) -> Result<()>;
+
+    fn registers(&self) -> Result<Registers>;
+
+    fn set_registers(&mut self, registers: &Registers) -> Result<()>;
+
+    fn set_traps(&mut self, traps: Traps) -> Result<()>;
+
+    fn counters(&self) -> Result<Vec<Counter>>;
+}
+
+/// Where a vCPU stops for a debugger.
+#[derive(Clone, Default)]
+pub(crate) struct Traps {
+    /// One for each debug register in use.
+    pub(crate) hardware: Vec<Trap>,
+    /// The addresses of the debugger's break instructions. Any other is the guest's own.
+    pub(crate) planted: Vec<u64>,
+    pub(crate) step: bool,
 }
 
 /// Makes the present or next [`Vcpu::run`] return [`Exit::Kicked`]. Valid while the thread lives.
@@ -73,6 +93,7 @@ pub(crate) enum Exit<'a> {
     Kicked,
     /// The processor has shut down, which resets a PC.
     TripleFault,
+    Trapped(Trap),
 }
 
 pub(crate) fn create(

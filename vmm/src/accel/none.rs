@@ -19,6 +19,10 @@ impl Accelerator for NoProcessors {
 
     fn send_msi(&self, _message: MsiMessage) {}
 
+    fn counters(&self) -> Result<Vec<crate::Counter>> {
+        Ok(Vec::new())
+    }
+
     fn pause(&self) -> Result<()> {
         Ok(())
     }

@@ -17,6 +17,7 @@ pub(crate) use self::vcpus::Gate;
 use self::vcpus::Vcpus;
 use crate::accel::{self, Accelerator};
 use crate::arch::{self, Board, Feature, Images};
+use crate::debug::Planted;
 use crate::error::{Context, ErrorKind, Result};
 use crate::vm::Reporter;
 use crate::{Topology, VmBuilder, memory};
@@ -37,6 +38,7 @@ pub(crate) struct Machine {
     pub(crate) plugs: Plugs,
     pub(crate) accelerator: Arc<dyn Accelerator>,
     pub(crate) topology: Topology,
+    pub(crate) planted: Planted,
     images: Option<Images>,
     /// What describes the board to its guest, with the address of each part.
     firmware: Vec<(u64, Vec<u8>)>,
@@ -85,6 +87,7 @@ impl Machine {
             plugs,
             accelerator,
             topology,
+            planted: Planted::default(),
             images,
             firmware,
             ram,

@@ -1,9 +1,11 @@
 //! The vCPU threads, and the gate at which they wait.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::mpsc::channel;
+use std::time::Instant;
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 use quoll_devices::thread::Thread;
 use quoll_devices::trace::TracePoint;
 use rustix::thread::gettid;
@@ -28,6 +30,14 @@ struct GateState {
     /// Threads that are past the gate.
     running: usize,
     kicks: Vec<Kick>,
+    holds: BTreeMap<u32, Hold>,
+}
+
+/// What keeps one vCPU at an open gate.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Hold {
+    pub(crate) until: Option<Instant>,
+    pub(crate) by_debugger: bool,
 }
 
 #[derive(Default)]
@@ -49,6 +59,11 @@ impl Gate {
         self.changed.notify_all();
     }
 
+    /// Takes effect when the gate next opens.
+    pub(crate) fn hold(&self, vcpu: u32, change: impl FnOnce(&mut Hold)) {
+        change(self.state.lock().holds.entry(vcpu).or_default());
+    }
+
     pub(crate) fn open(&self) {
         self.give(Order::Run);
     }
@@ -64,14 +79,20 @@ struct Pass<'a>(&'a Reporter);
 
 impl<'a> Pass<'a> {
     /// Waits for leave to run; `None` when the thread is to end.
-    fn get(reporter: &'a Reporter) -> Option<Self> {
+    fn get(reporter: &'a Reporter, vcpu: u32) -> Option<Self> {
         let gate = reporter.gate();
         let mut state = gate.state.lock();
-        gate.changed.wait_while(&mut state, |state| state.order == Order::Wait);
-        (state.order == Order::Run).then(|| {
-            state.running += 1;
-            Self(reporter)
-        })
+        loop {
+            let hold = state.holds.get(&vcpu).copied().unwrap_or_default();
+            match (state.order, hold.until.filter(|&until| until > Instant::now())) {
+                (Order::End, _) => return None,
+                (Order::Run, Some(until)) => _ = gate.changed.wait_until(&mut state, until),
+                (Order::Run, None) if !hold.by_debugger => break,
+                _ => gate.changed.wait(&mut state),
+            }
+        }
+        state.running += 1;
+        Some(Self(reporter))
     }
 }
 
@@ -116,8 +137,8 @@ impl Vcpus {
                 (reporter.clone(), Arc::clone(buses), channel());
             let thread = Thread::spawn(&format!("vcpu{index}"), move || {
                 let _ = attached.send((gettid().as_raw_nonzero().get(), vcpu.lock().attach()));
-                while let Some(_pass) = Pass::get(&reporter) {
-                    if let Some(notice) = run(&mut **vcpu.lock(), &buses) {
+                while let Some(_pass) = Pass::get(&reporter, index) {
+                    if let Some(notice) = run(&mut **vcpu.lock(), index, &buses) {
                         reporter.post(notice);
                     }
                 }
@@ -141,6 +162,12 @@ impl Vcpus {
         self.vcpus.iter().for_each(|vcpu| vcpu.lock().note_pause());
     }
 
+    /// A vCPU that stands still.
+    pub(crate) fn get(&self, index: u32) -> Result<MutexGuard<'_, Box<dyn Vcpu>>> {
+        let vcpu = self.vcpus.get(index as usize).map(|vcpu| vcpu.lock());
+        vcpu.ok_or_else(|| ErrorKind::Config.error(format_args!("there is no vCPU {index}")))
+    }
+
     /// The first vCPU will start at `entry`, and the others wait for it.
     pub(super) fn reset(&self, mut entry: Option<&Entry>) -> Result<()> {
         self.vcpus.iter().try_for_each(|vcpu| vcpu.lock().reset(entry.take()))
@@ -154,7 +181,7 @@ impl Drop for Vcpus {
 }
 
 /// Serves the guest's accesses until it is kicked, or gives a reason to stop.
-fn run(vcpu: &mut dyn Vcpu, buses: &Buses) -> Option<Notice> {
+fn run(vcpu: &mut dyn Vcpu, index: u32, buses: &Buses) -> Option<Notice> {
     let trace = |point, address: u64, data: &[u8]| {
         if buses.tracer.is_on(point) {
             let value = data.iter().rfold(0, |value, &byte| value << 8 | u64::from(byte));
@@ -182,6 +209,7 @@ fn run(vcpu: &mut dyn Vcpu, buses: &Buses) -> Option<Notice> {
                 trace(TracePoint::MmioWrite, address, data);
                 buses.mmio.write(address, data);
             }
+            Ok(Exit::Trapped(trap)) => return Some(Notice::Trapped(index, trap)),
             Ok(Exit::Kicked) => return None,
             Ok(Exit::TripleFault) => return Some(Notice::Trigger(Trigger::Reboot)),
             Err(error) => return Some(Notice::Failure(error)),

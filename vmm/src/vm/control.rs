@@ -58,6 +58,13 @@ impl Control {
             let result = match notice {
                 Notice::Trigger(trigger) => self.respond(slot, trigger),
                 Notice::Stop(state) => self.stop(machine, state),
+                Notice::Trapped(vcpu, trap) if self.is_running() => {
+                    self.reporter.emit(EventKind::Trapped(vcpu, trap));
+                    let stopped = self.stop(machine, RunState::Debug);
+                    self.reporter.void_traps();
+                    stopped
+                }
+                Notice::Trapped(..) => Ok(()),
                 Notice::Failure(error) => {
                     self.end(slot, Err(error));
                     Ok(())

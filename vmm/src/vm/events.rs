@@ -9,6 +9,7 @@ use parking_lot::{Condvar, Mutex};
 use rustix::event::{EventfdFlags, eventfd};
 
 use super::{Action, Trigger};
+use crate::Trap;
 use crate::error::{Context, ErrorKind, Result};
 
 /// The events kept for a listener that does not read. Past this, the oldest give way.
@@ -56,6 +57,10 @@ pub enum EventKind {
     DeviceRemoved(String),
     /// The balloon now holds this many bytes.
     BalloonResized(u64),
+    /// The vCPU with this index has hit a trap, and the VM pauses.
+    Trapped(u32, Trap),
+    /// A core file has been written, with this many bytes of RAM, or has failed for this reason.
+    Dumped(std::result::Result<u64, String>),
 }
 
 /// Something that happened, and when.

@@ -102,7 +102,7 @@ impl Drop for Vm {
 ///
 /// When a call returns, its event is in every stream.
 #[derive(Clone)]
-pub struct VmHandle(Arc<Control>);
+pub struct VmHandle(pub(crate) Arc<Control>);
 
 impl VmHandle {
     /// Lets the guest run, for the first time or after a pause.

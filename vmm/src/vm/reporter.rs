@@ -7,8 +7,8 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::events::Listeners;
 use super::{EventKind, RunState, Trigger};
-use crate::Error;
 use crate::machine::Gate;
+use crate::{Error, Trap};
 
 /// Work for the control thread. A vCPU or a device cannot do it, since it waits for all of them.
 pub(crate) enum Notice {
@@ -17,6 +17,8 @@ pub(crate) enum Notice {
     #[expect(dead_code, reason = "for disk errors and the debugger")]
     Stop(RunState),
     Failure(Error),
+    /// The vCPU with this index has hit a debugger's trap.
+    Trapped(u32, Trap),
     /// The guest has let go of this PCI slot. This alone does not stop the vCPUs.
     Ejected(u8),
 }
@@ -30,7 +32,8 @@ impl Notice {
         match (self, other) {
             (Self::Trigger(one), Self::Trigger(other)) => one == other,
             (Self::Stop(one), Self::Stop(other)) => one == other,
-            (Self::Failure(_), Self::Failure(_)) => true,
+            // One stop is reported at a time; another vCPU hits its breakpoint again afterwards.
+            (Self::Failure(_), Self::Failure(_)) | (Self::Trapped(..), Self::Trapped(..)) => true,
             _ => false,
         }
     }
@@ -104,6 +107,10 @@ impl Reporter {
 
     pub(super) fn take(&self) -> Option<Notice> {
         self.0.mailbox.lock().notices.pop_front()
+    }
+
+    pub(super) fn void_traps(&self) {
+        self.0.mailbox.lock().notices.retain(|notice| !matches!(notice, Notice::Trapped(..)));
     }
 
     /// Drops what a guest asked for that is being reset.

@@ -134,11 +134,15 @@ fn query_cpu_definitions(_: &mut Call, _: Empty) -> Result<Vec<CpuDefinition>> {
     Ok(CPU_MODELS.map(describe).into())
 }
 
+pub(crate) fn cpu_path(index: u32) -> String {
+    format!("/machine/unattached/device[{index}]")
+}
+
 fn cpus(call: &Call) -> Result<impl Iterator<Item = CpuInfo> + use<>> {
     let describe = |(index, cpu): (u32, VcpuInfo)| CpuInfo {
         thread_id: cpu.host_thread,
         props: CpuPlace { socket_id: cpu.socket, core_id: cpu.core, thread_id: cpu.thread },
-        qom_path: format!("/machine/unattached/device[{index}]"),
+        qom_path: cpu_path(index),
         cpu_index: index,
         target: Arch::X86_64,
     };

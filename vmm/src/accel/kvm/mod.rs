@@ -1,6 +1,8 @@
 //! Linux's KVM on x86-64. No KVM type leaves this module.
 
 mod chipset;
+mod counters;
+mod debug;
 mod kick;
 mod routing;
 mod state;
@@ -23,10 +25,10 @@ use self::chipset::Chipset;
 use self::routing::{IrqFd, Routes};
 use self::vcpu::KvmVcpu;
 use super::{Accelerator, Vcpu};
-use crate::Topology;
 use crate::arch::cpuid::{self, Leaf};
 use crate::arch::{Feature, apic_id, layout};
 use crate::error::{Context, ErrorKind, Result};
+use crate::{Counter, Topology};
 
 const NEEDED: [Cap; 7] = [
     Cap::Irqchip,
@@ -170,6 +172,10 @@ impl Accelerator for KvmVm {
 
     fn send_msi(&self, message: MsiMessage) {
         routing::signal(&self.vm.fd, message);
+    }
+
+    fn counters(&self) -> Result<Vec<Counter>> {
+        counters::read(&self.vm.fd)
     }
 
     fn pause(&self) -> Result<()> {

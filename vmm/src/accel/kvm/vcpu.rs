@@ -5,16 +5,18 @@ use kvm_ioctls::{VcpuExit, VcpuFd};
 use quoll_virtio::Memory;
 
 use super::state::{VcpuState, set_msrs};
-use super::{RawVm, Request, kick, kvm_cpuid, trial};
-use crate::accel::{Exit, Kick, Vcpu};
+use super::{RawVm, Request, counters, debug, kick, kvm_cpuid, trial};
+use crate::accel::{Exit, Kick, Traps, Vcpu};
 use crate::arch::cpuid::Leaf;
 use crate::arch::{BOOT_MSRS, Entry, Segment};
 use crate::error::{Error, ErrorKind, Result};
+use crate::{Counter, Registers};
 
 pub(super) struct KvmVcpu {
     fd: VcpuFd,
     power_on: VcpuState,
     has_run: bool,
+    traps: Traps,
     /// The vCPU keeps the VM alive in the kernel, and the VM uses this.
     _memory: Memory,
 }
@@ -25,7 +27,13 @@ impl KvmVcpu {
         fd.set_cpuid2(&kvm_cpuid(cpuid)?).asking("set the CPU's features")?;
         set_msrs(&fd, &BOOT_MSRS.map(|(index, data)| kvm_msr_entry { index, data, reserved: 0 }))?;
         let power_on = VcpuState::at_power_on(&vm.fd, &fd, msrs)?;
-        Ok(Self { fd, power_on, has_run: false, _memory: vm.memory.clone() })
+        Ok(Self {
+            fd,
+            power_on,
+            has_run: false,
+            traps: Traps::default(),
+            _memory: vm.memory.clone(),
+        })
     }
 
     fn failure(&mut self, what: &str) -> Error {
@@ -101,6 +109,10 @@ impl Vcpu for KvmVcpu {
             Ok(VcpuExit::MmioWrite(address, data)) => {
                 (address, (&raw const *data).cast_mut(), false, true)
             }
+            Ok(VcpuExit::Debug(exit)) => {
+                return Ok(debug::classify(&self.fd, &self.traps, exit)?
+                    .map_or(Exit::Kicked, Exit::Trapped));
+            }
             Ok(VcpuExit::Shutdown) => return Ok(Exit::TripleFault),
             Ok(VcpuExit::InternalError) => return Err(self.internal_error()),
             Ok(other) => {
@@ -126,6 +138,23 @@ impl Vcpu for KvmVcpu {
                 (None, true) => Exit::MmioWrite { address, data: &*data },
             }
         })
+    }
+
+    fn registers(&self) -> Result<Registers> {
+        debug::registers(&self.fd)
+    }
+
+    fn set_registers(&mut self, registers: &Registers) -> Result<()> {
+        self.has_run = true;
+        debug::set_registers(&self.fd, registers)
+    }
+
+    fn set_traps(&mut self, traps: Traps) -> Result<()> {
+        debug::set_traps(&self.fd, &traps).map(|()| self.traps = traps)
+    }
+
+    fn counters(&self) -> Result<Vec<Counter>> {
+        counters::read(&self.fd)
     }
 
     fn note_pause(&mut self) {

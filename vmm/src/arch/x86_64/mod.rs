@@ -7,6 +7,8 @@ pub(crate) mod cpuid;
 mod entry;
 mod features;
 pub(crate) mod layout;
+mod paging;
+mod registers;
 mod smbios;
 
 pub(crate) use board::{Board, NMI, Pci};
@@ -14,8 +16,13 @@ pub(crate) use boot::Images;
 pub(crate) use entry::{BOOT_MSRS, Entry, Segment};
 pub(crate) use features::Feature;
 
+pub(crate) use paging::{Mapping, PageTables};
+pub use registers::{Registers, SegmentRegister};
+
 use crate::Topology;
 use crate::error::{ErrorKind, Result};
+
+pub(crate) const ELF_MACHINE: u16 = 62;
 
 /// Higher IDs cannot be reached by an interrupt without an IOMMU.
 const MAX_APIC_ID: u32 = 254;

@@ -11,12 +11,13 @@ use vm_memory::GuestAddress;
 use super::file::BootFile;
 use super::handover::Protocol;
 use super::{layout, zero};
+use crate::arch::ELF_MACHINE;
 use crate::error::{Context, ErrorKind, Result};
 
 const SETUP_HEADER: u64 = 0x1f1;
 /// Protocol 2.10, of Linux 2.6.31, is the first that tells how much room the kernel needs.
 const OLDEST_PROTOCOL: u16 = 0x020a;
-const MACHINE_X86_64: u16 = 62;
+
 const CMDLINE_ROOM: u64 = layout::CMDLINE.end - layout::CMDLINE.start - 1;
 const TRUNCATED: &str = "is cut short; copy or build it again";
 
@@ -88,7 +89,7 @@ impl Kernel {
 
     fn elf(file: &BootFile) -> Result<Self> {
         let header: Elf64_Ehdr = file.read(0).ok_or_else(|| file.error(TRUNCATED))?;
-        if !file.has(4, &[2, 1]) || header.e_machine != MACHINE_X86_64 {
+        if !file.has(4, &[2, 1]) || header.e_machine != ELF_MACHINE {
             return Err(file.error("is an ELF file, but not a 64-bit one for x86-64"));
         }
         let (mut zeroed, size) = (Vec::new(), file.len()?);

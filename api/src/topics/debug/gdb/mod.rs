@@ -1,0 +1,165 @@
+//! The gdb stub: one client at a time, with the vCPUs as threads.
+
+mod target;
+
+use std::ffi::OsStr;
+use std::os::fd::AsFd;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::thread::{Builder, JoinHandle};
+use std::time::Duration;
+
+use gdbstub::stub::state_machine::GdbStubStateMachine as Stub;
+use gdbstub::stub::{DisconnectReason, GdbStub, MultiThreadStopReason};
+use quoll_vmm::{Chardev, Connection, SocketAddress, VmHandle};
+
+use self::target::Guest;
+use crate::error::{Error, Result, refuse};
+use crate::poll::{Latch, readable, wait, writable};
+use crate::wire::{keyval, object};
+
+pub(super) const DEFAULT: &str = "tcp::1234";
+const RETRY: Duration = Duration::from_millis(500);
+
+object! {
+    /// The stub always listens, and never waits for its client.
+    struct Socket { path: PathBuf, server: Option<bool>, wait: Option<bool>, nodelay: Option<bool>, }
+}
+
+/// With no host named, only this machine can connect: a debugger owns the guest.
+pub(super) fn listen(device: &OsStr) -> Result<Chardev> {
+    let socket =
+        |rest: &[u8]| keyval::<Socket>(OsStr::from_bytes(rest), "path").map(|socket| socket.path);
+    let address = if let Some(rest) = device.as_bytes().strip_prefix(b"unix:") {
+        SocketAddress::Unix(socket(rest)?)
+    } else {
+        let place = socket(device.as_bytes().strip_prefix(b"tcp:").unwrap_or(device.as_bytes()))?;
+        let place = place.to_string_lossy();
+        let (host, port) = place.rsplit_once(':').unwrap_or(("", &place));
+        let Ok(port) = port.parse() else {
+            refuse!("give gdb's socket as tcp:[HOST]:PORT or unix:PATH")
+        };
+        SocketAddress::Tcp(
+            if host.is_empty() { "127.0.0.1" } else { host.trim_matches(['[', ']']) }.into(),
+            port,
+        )
+    };
+    Ok(Chardev::listen(&address)?)
+}
+
+pub(crate) struct GdbServer {
+    closing: Arc<Latch>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl GdbServer {
+    pub(super) fn start(vm: VmHandle, mut chardev: Chardev) -> Result<Self> {
+        let closing = Arc::new(Latch::new()?);
+        let latch = Arc::clone(&closing);
+        let serve = move || {
+            while !wait(&[latch.interest(), readable(chardev.listener())], None)[0] {
+                let served = chardev
+                    .accept()
+                    .map_err(Error::from)
+                    .and_then(|client| client.map_or(Ok(()), |client| debug(&vm, client, &latch)));
+                if let Err(error) = served {
+                    log::warn!("gdb: {error}");
+                    wait(&[latch.interest()], Some(RETRY));
+                }
+                // A client that is gone must not leave the guest to run into its traps.
+                let _ = vm.set_traps(&[], &[]);
+            }
+        };
+        Ok(Self { closing, thread: Some(Builder::new().name("gdb".into()).spawn(serve)?) })
+    }
+}
+
+impl Drop for GdbServer {
+    fn drop(&mut self) {
+        self.closing.set();
+        self.thread.take().map(JoinHandle::join);
+    }
+}
+
+/// The stub's output, until the loop sends it.
+struct Outbox<'a>(&'a std::cell::RefCell<Vec<u8>>);
+
+impl gdbstub::conn::Connection for Outbox<'_> {
+    type Error = std::convert::Infallible;
+
+    fn write(&mut self, byte: u8) -> std::result::Result<(), Self::Error> {
+        self.0.borrow_mut().push(byte);
+        Ok(())
+    }
+
+    fn flush(&mut self) -> std::result::Result<(), Self::Error> {
+        Ok(())
+    }
+}
+
+/// Serves one client. The guest is paused when it comes, and runs on when it detaches.
+fn debug(vm: &VmHandle, mut client: Connection, closing: &Latch) -> Result<()> {
+    vm.pause()?;
+    let (mut guest, output) = (Guest::new(vm)?, Default::default());
+    let mut stub =
+        GdbStub::new(Outbox(&output)).run_state_machine(&mut guest).map_err(Error::new)?;
+    let (mut buffer, mut unread) = ([0; 4096], 0..0);
+    loop {
+        while !output.borrow().is_empty() {
+            if !wait(
+                &[writable(client.output()), closing.interest()],
+                client.output().is_none().then_some(Duration::ZERO),
+            )[0]
+            {
+                return Ok(());
+            }
+            let sent = client.write(&output.borrow()).unwrap_or(0);
+            output.borrow_mut().drain(..sent);
+        }
+        let running = matches!(stub, Stub::Running(_));
+        let stop = if running { guest.stop_reason() } else { None };
+        let byte = if stop.is_none() && (running || matches!(stub, Stub::Idle(_))) {
+            unread.next().map(|index| buffer[index])
+        } else {
+            None
+        };
+        stub = match (stub, stop, byte) {
+            (Stub::Running(stub), Some(reason), _) => stub.report_stop(&mut guest, reason),
+            (Stub::Running(stub), _, Some(byte)) => stub.incoming_data(&mut guest, byte),
+            (Stub::Idle(stub), _, Some(byte)) => stub.incoming_data(&mut guest, byte),
+            // The pause's event brings the stop reply.
+            (Stub::CtrlCInterrupt(stub), ..) => vm
+                .pause()
+                .map(|()| stub.interrupt_handled(&mut guest, None::<MultiThreadStopReason<u64>>))?,
+            (Stub::Disconnected(stub), ..) => {
+                match stub.get_reason() {
+                    DisconnectReason::Disconnect => {
+                        vm.set_traps(&[], &[]).and_then(|()| vm.resume())?
+                    }
+                    DisconnectReason::Kill => vm.quit(),
+                    _ => {}
+                }
+                return Ok(());
+            }
+            (stub, ..) => {
+                let ready = wait(
+                    &[
+                        readable(running.then(|| guest.events.as_fd())),
+                        readable(client.input()),
+                        closing.interest(),
+                    ],
+                    None,
+                );
+                if ready[1] {
+                    unread = 0..client.read(&mut buffer);
+                }
+                if client.input().is_none() || ready[2] && !ready[0] {
+                    return Ok(());
+                }
+                Ok(stub)
+            }
+        }
+        .map_err(Error::new)?;
+    }
+}

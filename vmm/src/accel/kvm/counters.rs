@@ -1,0 +1,88 @@
+//! KVM's binary statistics.
+
+use std::ffi::CStr;
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsRawFd, FromRawFd};
+use std::os::unix::fs::FileExt;
+
+use kvm_bindings::{
+    KVM_STATS_TYPE_LINEAR_HIST, KVM_STATS_TYPE_MASK, KVM_STATS_UNIT_BOOLEAN, KVM_STATS_UNIT_MASK,
+    KVMIO,
+};
+use vmm_sys_util::ioctl::{_IOC_NONE, ioctl_expr};
+use zerocopy::{FromBytes, IntoBytes};
+
+use super::Request;
+use crate::error::Result;
+use crate::{Counter, CounterValue};
+
+#[derive(Default, FromBytes, IntoBytes)]
+#[repr(C)]
+struct Header {
+    flags: u32,
+    name_size: u32,
+    count: u32,
+    id_offset: u32,
+    descriptors_offset: u32,
+    data_offset: u32,
+}
+
+/// The name follows it.
+#[derive(Default, FromBytes, IntoBytes)]
+#[repr(C)]
+struct Descriptor {
+    flags: u32,
+    exponent: i16,
+    size: u16,
+    offset: u32,
+    bucket_size: u32,
+}
+
+/// The counters of a VM or of a vCPU.
+pub(super) fn read(owner: &impl AsRawFd) -> Result<Vec<Counter>> {
+    let what = "give its counters, which Linux has from 5.14 on";
+    // SAFETY: KVM_GET_STATS_FD takes no argument.
+    let fd = unsafe { libc::ioctl(owner.as_raw_fd(), ioctl_expr(_IOC_NONE, KVMIO, 0xce, 0), 0) };
+    if fd < 0 {
+        return Err(io::Error::last_os_error()).asking(what);
+    }
+    // SAFETY: the descriptor is new, and nobody else owns it.
+    parse(&unsafe { File::from_raw_fd(fd) }).asking(what)
+}
+
+fn parse(file: &File) -> io::Result<Vec<Counter>> {
+    let mut header = Header::default();
+    file.read_exact_at(header.as_mut_bytes(), 0)?;
+    let fixed = size_of::<Descriptor>() as u64;
+    let counter = |index: u32| {
+        let start = u64::from(header.descriptors_offset)
+            + u64::from(index) * (fixed + u64::from(header.name_size));
+        let (mut descriptor, mut name) =
+            (Descriptor::default(), vec![0; header.name_size as usize]);
+        file.read_exact_at(descriptor.as_mut_bytes(), start)?;
+        file.read_exact_at(&mut name, start + fixed)?;
+        let mut values = vec![0_u64; descriptor.size.into()];
+        file.read_exact_at(
+            values.as_mut_bytes(),
+            u64::from(header.data_offset) + u64::from(descriptor.offset),
+        )?;
+        let value = match values[..] {
+            [value] if descriptor.flags & KVM_STATS_UNIT_MASK == KVM_STATS_UNIT_BOOLEAN => {
+                CounterValue::Flag(value != 0)
+            }
+            [value] if descriptor.flags & KVM_STATS_TYPE_MASK < KVM_STATS_TYPE_LINEAR_HIST => {
+                CounterValue::Number(value)
+            }
+            _ => CounterValue::Histogram(values),
+        };
+        Ok(Counter {
+            name: CStr::from_bytes_until_nul(&name)
+                .unwrap_or_default()
+                .to_string_lossy()
+                .into_owned(),
+            value,
+        })
+    };
+    (0..header.count).map(counter).collect()
+}

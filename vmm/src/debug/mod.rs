@@ -1,0 +1,159 @@
+//! Looking into a guest: its registers, its memory and the accelerator's counters.
+
+mod core_file;
+mod traps;
+
+use std::time::{Duration, Instant};
+
+pub(crate) use traps::Planted;
+pub use traps::{Motion, Trap};
+use vm_memory::{Bytes, GuestAddress};
+
+use crate::accel::Vcpu;
+use crate::arch::PageTables;
+use crate::error::Result;
+use crate::machine::Machine;
+use crate::{Error, ErrorKind, Registers, VmHandle};
+
+const PAGE: u64 = 4096;
+
+/// A place in the guest's RAM.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Address {
+    /// A guest-physical address.
+    Physical(u64),
+    /// An address under the present page tables of the vCPU with this index.
+    Virtual(u32, u64),
+}
+
+/// One of the accelerator's statistics.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Counter {
+    /// The accelerator's name for it, such as `exits`.
+    pub name: String,
+    /// Its value.
+    pub value: CounterValue,
+}
+
+/// The value of a [`Counter`].
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum CounterValue {
+    /// A count or a level.
+    Number(u64),
+    /// Whether something holds.
+    Flag(bool),
+    /// A count for each bucket.
+    Histogram(Vec<u64>),
+}
+
+impl Machine {
+    /// Calls `access` with each physically contiguous piece of `len` bytes: its address and its
+    /// place among them. The vCPUs must stand still.
+    fn scatter(
+        &self,
+        start: Address,
+        len: usize,
+        mut access: impl FnMut(GuestAddress, std::ops::Range<usize>) -> bool,
+    ) -> Result<()> {
+        let (registers, start) = match start {
+            Address::Physical(address) => (None, address),
+            Address::Virtual(vcpu, address) => (Some(self.vcpus.get(vcpu)?.registers()?), address),
+        };
+        let tables = registers.map(|registers| PageTables::new(&self.memory, &registers));
+        let mut done = 0;
+        while done < len {
+            let address = start.wrapping_add(done as u64);
+            let end = len.min(done + usize::try_from(PAGE - address % PAGE).unwrap_or(1));
+            let physical =
+                tables.as_ref().map_or(Some(address), |tables| tables.translate(address));
+            if !physical.is_some_and(|physical| access(GuestAddress(physical), done..end)) {
+                return Err(
+                    ErrorKind::Guest.error(format_args!("Cannot access memory at {address:#x}"))
+                );
+            }
+            done = end;
+        }
+        Ok(())
+    }
+
+    fn read(&self, address: Address, data: &mut [u8]) -> Result<()> {
+        self.scatter(address, data.len(), |at, part| {
+            self.memory.read_slice(&mut data[part], at).is_ok()
+        })
+    }
+
+    fn write(&self, address: Address, data: &[u8]) -> Result<()> {
+        self.scatter(address, data.len(), |at, part| {
+            self.memory.write_slice(&data[part], at).is_ok()
+        })
+    }
+}
+
+/// These calls stop the vCPUs of a running guest for a moment, and send no event for that.
+impl VmHandle {
+    fn while_still<T>(&self, access: impl FnOnce(&mut Machine) -> Result<T>) -> Result<T> {
+        self.0.with_machine(|machine| {
+            machine.vcpus.pause();
+            let result = access(machine);
+            if self.0.is_running() {
+                self.0.reporter.release_vcpus();
+            }
+            result
+        })
+    }
+
+    fn with_vcpu<T>(
+        &self,
+        index: u32,
+        access: impl FnOnce(&mut dyn Vcpu) -> Result<T>,
+    ) -> Result<T> {
+        self.while_still(|machine| access(&mut **machine.vcpus.get(index)?))
+    }
+
+    /// The registers of the vCPU with this index.
+    pub fn registers(&self, vcpu: u32) -> std::result::Result<Registers, Error> {
+        self.with_vcpu(vcpu, |vcpu| vcpu.registers())
+    }
+
+    /// Sets a vCPU's general, x87 and SSE registers, its flags and its instruction pointer. The
+    /// other fields are not used.
+    pub fn set_registers(
+        &self,
+        vcpu: u32,
+        registers: &Registers,
+    ) -> std::result::Result<(), Error> {
+        self.with_vcpu(vcpu, |vcpu| vcpu.set_registers(registers))
+    }
+
+    /// Copies from the guest's RAM. Devices' registers cannot be read like this.
+    pub fn read_memory(&self, address: Address, data: &mut [u8]) -> std::result::Result<(), Error> {
+        self.while_still(|machine| machine.read(address, data))
+    }
+
+    /// Copies into the guest's RAM, whatever its page tables forbid.
+    pub fn write_memory(&self, address: Address, data: &[u8]) -> std::result::Result<(), Error> {
+        self.while_still(|machine| machine.write(address, data))
+    }
+
+    /// The accelerator's statistics: those of one vCPU, or with `None` those of the whole VM.
+    pub fn counters(&self, vcpu: Option<u32>) -> std::result::Result<Vec<Counter>, Error> {
+        match vcpu {
+            Some(index) => self.with_vcpu(index, |vcpu| vcpu.counters()),
+            None => self.0.with_machine(|machine| machine.accelerator.counters()),
+        }
+    }
+
+    /// Keeps one vCPU from running for `duration`, while the others and the guest's clock go on, as
+    /// on an overloaded host. This returns at once; zero ends a stall.
+    pub fn stall_vcpu(&self, vcpu: u32, duration: Duration) -> std::result::Result<(), Error> {
+        let until = Instant::now() + duration.min(Duration::from_secs(u32::MAX.into()));
+        self.while_still(|machine| {
+            machine.vcpus.get(vcpu).map(drop)?;
+            self.0.reporter.gate().hold(vcpu, |hold| hold.until = Some(until));
+            Ok(())
+        })
+    }
+}
