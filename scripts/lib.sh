@@ -17,7 +17,7 @@ need_rust() {
 
 # The tools that make and judge disks, networks and sockets.
 need_tools() {
-    need qemu-img:qemu-utils qemu-io:qemu-utils mke2fs:e2fsprogs ip:iproute2 unshare:util-linux socat
+    need qemu-img:qemu-utils qemu-io:qemu-utils mke2fs:e2fsprogs ip:iproute2 unshare:util-linux socat gdb
 }
 
 build_quoll() {

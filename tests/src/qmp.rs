@@ -1,12 +1,12 @@
 //! A QMP client. The qapi crate does the talking, so replies must fit QEMU's schema.
 
 use std::collections::VecDeque;
-use std::io::{BufRead, BufReader};
+use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
 
-use qapi::qmp::{Event, RunState, query_status};
+use qapi::qmp::{Event, RunState, human_monitor_command, query_status};
 use qapi::{Command, Stream};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::PATIENCE;
 
@@ -34,6 +34,36 @@ impl Qmp {
         reply.unwrap_or_else(|error| panic!("QMP command {} failed: {error}", C::NAME))
     }
 
+    /// Runs a command that the qapi crate has no convenient type for. It must succeed.
+    #[track_caller]
+    pub fn call(&mut self, name: &str, arguments: Value) -> Value {
+        let command = json!({"execute": name, "arguments": arguments}).to_string();
+        self.client.inner_mut().write_all(command.as_bytes()).expect("the QMP socket is open");
+        loop {
+            let mut message = self.read_message(name);
+            if message["event"].is_string() {
+                self.events.push_back(decode_event(message));
+            } else {
+                assert!(message["error"].is_null(), "QMP command {name} failed: {message}");
+                return message["return"].take();
+            }
+        }
+    }
+
+    /// Runs a command of the human monitor.
+    #[track_caller]
+    pub fn human(&mut self, line: &str) -> String {
+        self.execute(human_monitor_command { command_line: line.into(), cpu_index: None })
+    }
+
+    /// Waits for the next event, whichever it is.
+    #[track_caller]
+    pub fn next_event(&mut self) -> Value {
+        let event =
+            self.events.pop_front().unwrap_or_else(|| decode_event(self.read_message("an event")));
+        serde_json::to_value(event).expect("an event is JSON")
+    }
+
     /// The run state that `query-status` gives.
     #[track_caller]
     pub fn state(&mut self) -> RunState {
@@ -45,8 +75,7 @@ impl Qmp {
     /// Waits for the next event, which must be `name`, and returns its data.
     #[track_caller]
     pub fn expect_event(&mut self, name: &str) -> Value {
-        let event = self.events.pop_front().unwrap_or_else(|| self.read_event(name));
-        let mut event = serde_json::to_value(event).expect("an event is JSON");
+        let mut event = self.next_event();
         match event["event"].as_str() {
             // QEMU sends these whenever a driver starts or the guest sets its clock.
             Some("NIC_RX_FILTER_CHANGED" | "RTC_CHANGE") => self.expect_event(name),
@@ -58,10 +87,16 @@ impl Qmp {
     }
 
     #[track_caller]
-    fn read_event(&mut self, name: &str) -> Event {
+    fn read_message(&mut self, awaited: &str) -> Value {
         let mut line = String::new();
         let read = self.client.inner_mut().read_line(&mut line);
-        assert!(matches!(read, Ok(1..)), "no {name} event came: {read:?}");
-        serde_json::from_str(&line).unwrap_or_else(|error| panic!("bad event {line}: {error}"))
+        assert!(matches!(read, Ok(1..)), "nothing came for {awaited}: {read:?}");
+        serde_json::from_str(&line).unwrap_or_else(|error| panic!("bad JSON {line}: {error}"))
     }
+}
+
+#[track_caller]
+fn decode_event(message: Value) -> Event {
+    serde_json::from_value(message.clone())
+        .unwrap_or_else(|error| panic!("bad event {message}: {error}"))
 }

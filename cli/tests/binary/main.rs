@@ -4,5 +4,6 @@
 
 mod bad_input;
 mod console;
+mod monitor;
 mod qmp;
 mod support;

@@ -6,8 +6,11 @@
 #![cfg(test)]
 
 mod debian;
+mod debugger;
 mod devices;
 mod disks;
+mod extras;
+mod hotplug;
 mod lifecycle;
 mod platform;
 mod serial;

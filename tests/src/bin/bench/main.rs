@@ -3,6 +3,7 @@
 #![expect(clippy::print_stdout, clippy::print_stderr, reason = "the report is the product")]
 
 mod probe;
+mod round_trip;
 mod scenario;
 
 use std::path::PathBuf;
@@ -12,22 +13,25 @@ use std::{env, fs};
 use quoll_tests::{Guest, Network, Scratch, qemu, quoll};
 use scenario::{Figures, MEMORY_MIB, Scenario};
 
-const USAGE: &str = "usage: scripts/bench [--kernel 6.1|6.12|6.12-cloud] [--runs N] [--quoll-only]";
+const USAGE: &str = "usage: scripts/bench [--kernel 6.1|6.12|6.12-cloud] [--runs N] [--quoll-only] [--only qmp|bzimage|elf|devices]";
 
 struct Options {
     kernel: String,
     runs: usize,
     with_qemu: bool,
+    only: Option<String>,
 }
 
 impl Options {
     fn parse(mut arguments: impl Iterator<Item = String>) -> Option<Self> {
-        let mut options = Self { kernel: Guest::CLOUD.0.into(), runs: 5, with_qemu: true };
+        let mut options =
+            Self { kernel: Guest::CLOUD.0.into(), runs: 5, with_qemu: true, only: None };
         while let Some(argument) = arguments.next() {
             match argument.as_str() {
                 "--kernel" => options.kernel = arguments.next()?,
                 "--runs" => options.runs = arguments.next()?.parse().ok().filter(|&n| n > 0)?,
                 "--quoll-only" => options.with_qemu = false,
+                "--only" => options.only = Some(arguments.next()?),
                 _ => return None,
             }
         }
@@ -42,6 +46,14 @@ fn main() -> ExitCode {
         return ExitCode::FAILURE;
     };
     let scratch = Scratch::default();
+    if options.only.as_deref() == Some("qmp") {
+        let programs = [quoll(), qemu()];
+        let programs = &programs[..1 + usize::from(options.with_qemu)];
+        let round = |_| programs.iter().map(|program| round_trip::run(program, &scratch)).collect();
+        println!("QMP round trip on this machine; medians of {} interleaved runs", options.runs);
+        report(&(0..options.runs).map(round).collect::<Vec<_>>(), "none");
+        return ExitCode::SUCCESS;
+    }
     scratch.run("mkdir share; qemu-img create -q -f qcow2 disk.qcow2 1G");
     Network::enter();
     // Without this the host's own IPv6 announcements would wake an idle monitor.
@@ -54,7 +66,9 @@ fn main() -> ExitCode {
     }
     println!("Medians of {} interleaved runs; 1 vCPU, {MEMORY_MIB} MiB", options.runs);
 
-    for (index, scenario) in Scenario::ALL.into_iter().enumerate() {
+    let is_chosen =
+        |scenario: &Scenario| options.only.as_ref().is_none_or(|only| only == scenario.name());
+    for scenario in Scenario::ALL.into_iter().filter(is_chosen) {
         let mut linux = Guest(&options.kernel);
         if scenario == Scenario::Devices && linux.0 == Guest::CLOUD.0 {
             // The cloud kernel has no 9p.
@@ -62,23 +76,21 @@ fn main() -> ExitCode {
         }
         let mut monitors: Vec<(PathBuf, String)> = vec![(quoll(), String::new())];
         if options.with_qemu {
-            monitors.push((qemu(), format!("-M {}", scenario.qemu_machine())));
+            monitors.push((qemu(), scenario.qemu_flags()));
         }
-        let round = || -> Vec<Figures> {
+        let round = |number: usize| -> Vec<Figures> {
             let run = |(program, flags): &(PathBuf, String)| {
-                scenario.run(program, flags, linux, &scratch)
+                scenario.run(program, flags, linux, &scratch, number == 0)
             };
             monitors.iter().map(run).collect()
         };
-        // No monitor should pay for bringing files into the page cache: the first round brings
-        // in the programs, and this the guest.
+        // No monitor should pay for bringing files into the page cache.
         for file in [linux.bzimage(), linux.elf(), linux.initrd()] {
             fs::read(file).expect("the guest's files are readable");
         }
-        if index == 0 {
-            round();
-        }
-        let rounds: Vec<_> = (0..options.runs).map(|_| round()).collect();
+        // The first round warms up, so its time does not count; it alone watches the idle guest.
+        let mut rounds: Vec<_> = (0..=options.runs).map(round).collect();
+        rounds[0].iter_mut().for_each(|figures| figures[0].1 = f64::NAN);
         println!("\nLinux {}, {}", linux.0, scenario.title());
         report(&rounds, scenario.qemu_machine());
     }
@@ -94,8 +106,10 @@ fn report(rounds: &[Vec<Figures>], machine: &str) {
     }
     println!();
     for (row, &(name, _, decimals)) in rounds[0][0].iter().enumerate() {
-        let of =
-            |monitor: usize| median(rounds.iter().map(|round| round[monitor][row].1).collect());
+        let of = |monitor: usize| {
+            let values = rounds.iter().filter_map(|round| Some(round[monitor].get(row)?.1));
+            median(values.filter(|value| !value.is_nan()).collect())
+        };
         print!("  {name:34} {:9.decimals$}", of(0));
         if with_qemu {
             let ratio = if of(1) > 0.0 { format!("{:.2}", of(0) / of(1)) } else { "-".into() };

@@ -26,6 +26,14 @@ pub(crate) enum Scenario {
 impl Scenario {
     pub(crate) const ALL: [Self; 3] = [Self::BzImage, Self::Elf, Self::Devices];
 
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::BzImage => "bzimage",
+            Self::Elf => "elf",
+            Self::Devices => "devices",
+        }
+    }
+
     pub(crate) fn title(self) -> &'static str {
         match self {
             Self::BzImage => "bzImage, no devices",
@@ -38,6 +46,13 @@ impl Scenario {
         if self == Self::Elf { "microvm,rtc=on" } else { "q35" }
     }
 
+    pub(crate) fn qemu_flags(self) -> String {
+        // With its default firmware, QEMU 10's microvm gives this guest ACPI tables that it cannot
+        // load, and the boot never shows its end. qboot is QEMU's firmware for quick boots.
+        let firmware = if self == Self::Elf { "-bios qboot.rom" } else { "" };
+        format!("-M {} {firmware}", self.qemu_machine())
+    }
+
     /// Boots once. `scratch` holds the devices' files.
     pub(crate) fn run(
         self,
@@ -45,6 +60,7 @@ impl Scenario {
         flags: &str,
         linux: Guest,
         scratch: &Scratch,
+        watch_idle: bool,
     ) -> Figures {
         let kernel = if self == Self::BzImage { linux.bzimage() } else { linux.elf() };
         // The devices' drivers are modules, so that boot lasts until they are loaded.
@@ -71,6 +87,9 @@ impl Scenario {
             ("  MMIO", probe::kvm_counter(pid, "mmio_exits"), 0),
         ];
 
+        if !watch_idle {
+            return figures;
+        }
         sleep(SETTLING);
         let (resident, anonymous) = probe::memory_outside_guest(pid, MEMORY_MIB.into());
         let (wake_ups, exits) = probe::watch_idle(pid, IDLING);

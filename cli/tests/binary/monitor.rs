@@ -1,0 +1,206 @@
+//! The human monitor, and the options and commands about the machine and the process.
+
+use std::io::{IoSlice, Read, Write};
+use std::mem::MaybeUninit;
+use std::os::fd::AsFd;
+
+use quoll_tiny_guest as tiny;
+use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::{Value, json};
+
+use crate::support::{Lab, Process, Qmp, eventually};
+
+const QMP: &str = "-nodefaults -serial stdio -qmp unix:qmp,server=on,wait=off";
+
+/// Runs a command, and returns its reply and the events before that.
+fn call(qmp: &mut Qmp, command: &str, arguments: Value) -> (Value, Vec<Value>) {
+    qmp.send(json!({"execute": command, "arguments": arguments}));
+    let mut events = Vec::new();
+    loop {
+        match qmp.message() {
+            event if event["event"].is_string() => events.push(event),
+            reply => return (reply, events),
+        }
+    }
+}
+
+fn human(qmp: &mut Qmp, line: &str) -> String {
+    call(qmp, "human-monitor-command", json!({"command-line": line})).0["return"]
+        .as_str()
+        .unwrap()
+        .to_owned()
+}
+
+#[test]
+fn the_monitor_prompts_completes_and_quits() {
+    let lab = Lab::new();
+    let mut guest = lab.boot("-nodefaults -S -monitor unix:hmp,server=on,wait=off");
+    let mut monitor = lab.connect("hmp");
+    let mut exchange = |keys: &str| {
+        monitor.write_all(keys.as_bytes()).unwrap();
+        let (mut text, mut byte) = (String::new(), [0]);
+        while !text.ends_with("\n(qemu) ") && monitor.read(&mut byte).unwrap() == 1 {
+            text.push(byte[0].into());
+        }
+        text
+    };
+    assert!(exchange("").starts_with("QEMU 8.2.0 monitor"));
+    assert!(exchange("info statu\t\n").ends_with("\r\nVM status: paused (prelaunch)\r\n(qemu) "));
+    assert_eq!(exchange("nonsense\r\n"), "nonsense\r\nunknown command: 'nonsense'\r\n(qemu) ");
+    assert!(exchange("quit now\n").contains("Error: extraneous"));
+    assert!(exchange("help\n").contains("\r\nsystem_reset -- "));
+    assert_eq!(exchange("q\n"), "q\r\n");
+    assert!(guest.wait().success());
+}
+
+#[test]
+fn memory_and_registers_are_shown_and_saved() {
+    let lab = Lab::new();
+    let _guest = lab.boot(&format!("{QMP} -S -smp 2 -device virtio-rng-pci,id=r"));
+    let mut qmp = Qmp::negotiated(&lab);
+    // The command line is "up", and RSI points at the zero page, which says where that is.
+    for (line, expected) in [
+        ("xp /3c 0x20000", "0000000000020000: 'u' 'p' '\\x00'\r\n"),
+        ("x/2xw $rsi + 0x228", "0000000000007228: 0x00020000 0x00000000\r\n"),
+        ("p $pc", "0x100000\r\n"),
+        ("print /d (1 - 3) * 2", "-4\r\n"),
+        ("xp 0xd0000000", "Error: Cannot access memory at 0xd0000000\r\n"),
+        ("memsave 0x20000 2 \"a file\"", ""),
+    ] {
+        assert_eq!(human(&mut qmp, line), expected);
+    }
+    assert_eq!(std::fs::read(lab.path("a file")).unwrap(), b"up");
+    for (line, part) in [
+        ("info registers", "RIP=0000000000100000"),
+        ("info registers -a", "CPU#1"),
+        ("info cpus", "* CPU #0: thread_id="),
+        ("info pci", "PCI device 1af4:1044"),
+        ("info mtree", "00000000c0000000-00000000c0007fff: r"),
+        ("info", "info irq -- "),
+    ] {
+        let text = human(&mut qmp, line);
+        assert!(text.contains(part), "{line}: {text}");
+    }
+}
+
+#[test]
+fn a_dump_goes_to_a_descriptor_that_getfd_took() {
+    let lab = Lab::new();
+    let _guest = lab.boot(&format!("{QMP} -m 4"));
+    let (mut qmp, file) = (Qmp::negotiated(&lab), std::fs::File::create(lab.path("core")).unwrap());
+    let (mut space, fds) =
+        ([MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))], [file.as_fd()]);
+    let mut extras = SendAncillaryBuffer::new(&mut space);
+    extras.push(SendAncillaryMessage::ScmRights(&fds));
+    let command = br#"{"execute": "getfd", "arguments": {"fdname": "out"}}"#;
+    sendmsg(qmp.0.get_ref(), &[IoSlice::new(command)], &mut extras, SendFlags::empty()).unwrap();
+    assert_eq!(qmp.message(), json!({"return": {}}));
+    let (_, events) =
+        call(&mut qmp, "dump-guest-memory", json!({"paging": false, "protocol": "fd:out"}));
+    assert_eq!(
+        Vec::from_iter(events.iter().map(|event| &event["event"])),
+        ["STOP", "RESUME", "DUMP_COMPLETED"]
+    );
+    let core = std::fs::read(lab.path("core")).unwrap();
+    assert!(
+        core.starts_with(b"\x7fELF")
+            && core[core.len() - (4 << 20) + 0x2_0000..].starts_with(b"up\0")
+    );
+}
+
+#[test]
+fn no_shutdown_keeps_the_vm_until_it_is_reset_and_a_reset_finishes_an_unplug() {
+    let lab = Lab::new();
+    let mut guest = lab.boot(&format!("{QMP} -no-shutdown -device virtio-rng-pci,id=r"));
+    let mut qmp = Qmp::negotiated(&lab);
+    guest.expect("up\n");
+    guest.type_in(&[tiny::POWER_OFF]);
+    assert_eq!(
+        [qmp.message()["event"].take(), qmp.message()["event"].take()],
+        ["SHUTDOWN", "STOP"]
+    );
+    assert_eq!(qmp.execute("cont")["error"]["desc"], "Resetting the Virtual Machine is required");
+    call(&mut qmp, "device_del", json!({"id": "r"}));
+    let (_, events) = call(&mut qmp, "system_reset", json!({}));
+    assert_eq!(events[0]["data"], json!({"device": "r", "path": "/machine/peripheral/r"}));
+    let (reply, _) =
+        call(&mut qmp, "device_add", json!({"driver": "virtio-rng-pci", "id": "r", "addr": "0x7"}));
+    assert_eq!(reply, json!({"return": {}}));
+    call(&mut qmp, "cont", json!({}));
+    guest.expect("up\n");
+}
+
+#[test]
+fn traces_counters_and_stalls_follow_the_guest() {
+    let lab = Lab::new();
+    let mut guest = lab.boot(&format!("{QMP} -trace file=trace"));
+    let mut qmp = Qmp::negotiated(&lab);
+    guest.expect("up\n");
+    call(&mut qmp, "trace-event-set-state", json!({"name": "cpu_o*", "enable": true}));
+    call(&mut qmp, "x-quoll-stall-vcpu", json!({"cpu-index": 0, "milliseconds": 1_000_000}));
+    guest.type_in(b"z");
+    let exits = |qmp: &mut Qmp| {
+        let filter =
+            json!({"target": "vcpu", "providers": [{"provider": "kvm", "names": ["io_exits"]}]});
+        call(qmp, "query-stats", filter).0["return"][0]["stats"][0]["value"].as_u64().unwrap()
+    };
+    let stalled = exits(&mut qmp);
+    assert!(
+        (0..20).all(|_| exits(&mut qmp) == stalled)
+            && std::fs::read(lab.path("trace")).unwrap().is_empty()
+    );
+    call(&mut qmp, "x-quoll-stall-vcpu", json!({"cpu-index": 0, "milliseconds": 0}));
+    guest.expect("z");
+    assert!(
+        std::fs::read_to_string(lab.path("trace"))
+            .unwrap()
+            .ends_with(":cpu_out addr 0x3f8 value 0x7a size 1\n")
+    );
+}
+
+#[test]
+fn libvirts_probe_finds_a_daemon_listening_and_ends_it_by_its_pid_file() {
+    let lab = Lab::new();
+    let probe = "-S -no-user-config -nodefaults -nographic -machine none,accel=kvm:tcg -pidfile pid -daemonize";
+    let output =
+        lab.command(&format!("{probe} -qmp unix:qmp,server=on,wait=off")).output().unwrap();
+    assert!(
+        output.status.success() && output.stderr.is_empty() && lab.path("qmp").exists(),
+        "{output:?}"
+    );
+    let pid =
+        Pid::from_raw(std::fs::read_to_string(lab.path("pid")).unwrap().trim().parse().unwrap())
+            .unwrap();
+    let target = Qmp::negotiated(&lab).execute("query-target");
+    let mut second = Process::spawn(&mut lab.command(probe));
+    let refusal = (second.wait().code(), second.messages().concat());
+    kill_process(pid, Signal::TERM).unwrap();
+    assert_eq!(target["return"]["arch"], "x86_64");
+    assert!(refusal.0 == Some(1) && refusal.1.contains("another VM"), "{refusal:?}");
+    eventually(|| (!lab.path("pid").exists()).then_some(()));
+}
+
+#[test]
+fn the_version_and_the_help_suit_their_parsers_under_qemus_name() {
+    let lab = Lab::new();
+    std::os::unix::fs::symlink(env!("CARGO_BIN_EXE_quoll"), lab.path("qemu-system-x86_64"))
+        .unwrap();
+    for (arguments, part) in [
+        ("--version", "QEMU emulator version 8.2.0 (compatible; Quoll "),
+        ("-M none -accel help", "\nkvm\n"),
+        ("-cpu help -machine q35", "  host "),
+        ("-machine help", "\nmicrovm "),
+        ("-device help", "name \"virtio-9p-device\""),
+        ("-device virtio-9p-pci,help", "  mount_tag=<str>"),
+    ] {
+        let output = std::process::Command::new(lab.path("qemu-system-x86_64"))
+            .args(arguments.split(' '))
+            .output()
+            .unwrap();
+        assert!(
+            output.status.success() && String::from_utf8_lossy(&output.stdout).contains(part),
+            "{output:?}"
+        );
+    }
+}

@@ -1,0 +1,31 @@
+//! The time from a QMP command to its reply, on this machine and with no guest.
+
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::time::Instant;
+
+use quoll_tests::{Launch, Scratch, eventually};
+
+use crate::scenario::Figures;
+
+const COMMANDS: u32 = 5000;
+
+pub(crate) fn run(program: &Path, scratch: &Scratch) -> Figures {
+    let flags = "-M none -nodefaults -display none -qmp unix:qmp.sock,server=on,wait=off";
+    let _monitor = Launch::bare(program, scratch).flags(flags).spawn();
+    let socket =
+        eventually("the QMP socket", || UnixStream::connect(scratch.path("qmp.sock")).ok());
+    let mut lines = BufReader::new(&socket).lines();
+    let mut exchange = |command: &str| {
+        (&socket).write_all(command.as_bytes()).expect("the socket is open");
+        lines.next().and_then(Result::ok).expect("a reply")
+    };
+    exchange("");
+    exchange(r#"{"execute": "qmp_capabilities"}"#);
+    let start = Instant::now();
+    for _ in 0..COMMANDS {
+        assert!(exchange(r#"{"execute": "query-status"}"#).contains("running"));
+    }
+    vec![("query-status, µs", start.elapsed().as_secs_f64() * 1e6 / f64::from(COMMANDS), 1)]
+}
