@@ -1,12 +1,11 @@
 //! Each mistake gets one line that names it, and status 1.
 
 use std::os::unix::fs::PermissionsExt;
-use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use quoll_tiny_guest as tiny;
 
-use crate::support::{Lab, Process};
+use crate::support::{Lab, Process, isolate};
 
 #[track_caller]
 fn refused_as(mut command: Command, words: &[&str]) {
@@ -112,13 +111,7 @@ fn a_busy_tap() {
         format!("-netdev tap,id={id},ifname=tap0,script=no -device virtio-net-pci,netdev={id}")
     };
     let mut command = lab.command(&format!("-nodefaults -kernel tiny {} {}", nic("a"), nic("b")));
-    let isolate = || {
-        // SAFETY: the call takes no pointer.
-        let status = unsafe { libc::unshare(libc::CLONE_NEWNET) };
-        if status == 0 { Ok(()) } else { Err(std::io::Error::last_os_error()) }
-    };
-    // SAFETY: the closure makes one system call, and allocates nothing.
-    unsafe { command.pre_exec(isolate) };
+    isolate(&mut command);
     refused_as(command, &["TAP interface tap0", "another process"]);
 }
 

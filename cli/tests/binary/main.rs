@@ -3,7 +3,9 @@
 #![expect(clippy::unwrap_used, reason = "helpers of tests")]
 
 mod bad_input;
+mod compatibility;
 mod console;
+mod differential;
 mod monitor;
 mod qmp;
 mod support;

@@ -1,5 +1,6 @@
 use std::io::{BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
+use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::{Duration, Instant};
@@ -29,6 +30,20 @@ impl Lab {
     pub(crate) fn new() -> Self {
         let lab = Self(tempfile::tempdir().unwrap());
         lab.write("tiny", quoll_tiny_guest::elf(false));
+        lab
+    }
+
+    /// With `disk.qcow2`, `disk.raw` and `share` too.
+    pub(crate) fn furnished() -> Self {
+        let lab = Self::new();
+        lab.write("disk.raw", [0; 65536]);
+        std::fs::create_dir(lab.path("share")).unwrap();
+        let made = Command::new("qemu-img")
+            .args(["create", "-qf", "qcow2"])
+            .arg(lab.path("disk.qcow2"))
+            .arg("16M")
+            .status();
+        assert!(made.expect("needs qemu-img").success());
         lab
     }
 
@@ -62,12 +77,28 @@ impl Lab {
     }
 }
 
+/// Gives the command a network namespace of its own.
+pub(crate) fn isolate(command: &mut Command) -> &mut Command {
+    let unshare = || {
+        // SAFETY: the call takes no pointer.
+        let status = unsafe { libc::unshare(libc::CLONE_NEWNET) };
+        if status == 0 { Ok(()) } else { Err(std::io::Error::last_os_error()) }
+    };
+    // SAFETY: the closure makes one system call, and allocates nothing.
+    unsafe { command.pre_exec(unshare) }
+}
+
 /// A running binary, killed on drop.
 pub(crate) struct Process(pub(crate) Child);
 
 impl Process {
     pub(crate) fn spawn(command: &mut Command) -> Self {
         Self(command.spawn().unwrap())
+    }
+
+    /// Types to a process that may have ended already.
+    pub(crate) fn offer(&mut self, keys: &[u8]) {
+        let _ = self.0.stdin.as_mut().unwrap().write_all(keys);
     }
 
     pub(crate) fn type_in(&mut self, keys: &[u8]) {

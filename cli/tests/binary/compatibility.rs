@@ -1,0 +1,93 @@
+//! Keeps the table in `docs/compatibility.md` complete and true.
+
+use std::collections::BTreeSet;
+
+use serde_json::Value;
+
+use crate::support::{Lab, Process, isolate};
+
+const END: &[u8] =
+    br#"{"execute": "qmp_capabilities"} {"execute": "query-commands"} {"execute": "quit"}"#;
+
+struct Row {
+    names: Vec<&'static str>,
+    status: &'static str,
+    example: &'static str,
+}
+
+fn rows() -> impl Iterator<Item = Row> {
+    let lines = include_str!("../../../docs/compatibility.md")
+        .lines()
+        .filter(|line| line.starts_with("| `"));
+    lines.map(|line| {
+        let cells = Vec::from_iter(line.split(" |").map(str::trim));
+        Row {
+            names: cells[0].split('`').skip(1).step_by(2).collect(),
+            status: cells[1],
+            example: cells[2].trim_matches('`'),
+        }
+    })
+}
+
+/// Runs the binary to its end, and returns its success, its messages and its output.
+fn run(arguments: &str) -> (bool, Vec<String>, String) {
+    let lab = Lab::furnished();
+    let mut process = Process::spawn(isolate(
+        &mut lab
+            .command(&format!("-kernel tiny -S -nodefaults -display none -qmp stdio {arguments}")),
+    ));
+    process.offer(END);
+    let output = std::io::read_to_string(process.0.stdout.take().unwrap()).unwrap();
+    (process.wait().success(), process.messages(), output)
+}
+
+#[test]
+fn every_example_has_the_outcome_that_its_row_claims() {
+    let mut faults = Vec::new();
+    for Row { status, example, .. } in rows().filter(|row| !row.example.is_empty()) {
+        let (success, mut messages, _) = run(example);
+        messages.retain(|line| !line.starts_with("quoll: info: "));
+        let found = match (success, messages.len()) {
+            (true, 0) => "works",
+            (true, 1) => "substituted",
+            (false, 1) => "refused",
+            _ => "none of the three",
+        };
+        if found != status {
+            faults.push(format!("{example}: {found}, not {status}: {messages:?}"));
+        }
+    }
+    assert!(faults.is_empty(), "{}", faults.join("\n"));
+}
+
+#[test]
+fn the_table_has_just_what_the_binary_offers() {
+    let (help, models, replies) = (run("-help").2, run("-device help").2, run("").2);
+    let options = help.lines().filter(|line| line.starts_with('-')).flat_map(|line| {
+        let count = 1 + line
+            .split(' ')
+            .take_while(|word| word.ends_with(',') && word.starts_with('-'))
+            .count();
+        line.split(' ').take(count).map(|name| name.trim_end_matches(','))
+    });
+    // A virtio model stands once for its three names.
+    let models = models
+        .lines()
+        .filter_map(|line| line.split('"').nth(1))
+        .filter(|name| !name.ends_with("-device"));
+    let commands: Value = serde_json::from_str(replies.lines().nth(2).unwrap()).unwrap();
+    let commands = commands["return"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|command| command["name"].as_str().unwrap());
+    let offered: BTreeSet<_> = options.chain(models).chain(commands).collect();
+
+    let accepted: BTreeSet<_> =
+        rows().filter(|row| row.status != "refused").flat_map(|row| row.names).collect();
+    assert!(
+        accepted == offered,
+        "only one has {:?}",
+        accepted.symmetric_difference(&offered).collect::<Vec<_>>()
+    );
+}
