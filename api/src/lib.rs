@@ -32,3 +32,7 @@ pub use cmdline::{Invocation, Plan};
 pub use error::Error;
 pub use instance::Instance;
 pub use qmp::QmpServer;
+
+/// The `log` target of lines that QEMU prints bare on standard output, where its clients look for
+/// them: `char device redirected to /dev/pts/3 (label serial0)`.
+pub const STDOUT_TARGET: &str = "quoll::stdout";

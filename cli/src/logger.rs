@@ -26,6 +26,10 @@ impl Log for Stderr {
         if !self.enabled(record.metadata()) {
             return;
         }
+        if record.target() == quoll_api::STDOUT_TARGET {
+            let _ = writeln!(std::io::stdout(), "{}", record.args());
+            return;
+        }
         let mut line = String::from(match record.level() {
             Level::Error => "quoll: ",
             Level::Warn => "quoll: warning: ",

@@ -10,6 +10,7 @@ pub mod blk;
 mod buffers;
 mod chain;
 mod config;
+pub mod console;
 mod device;
 pub mod net;
 pub mod p9;

@@ -40,6 +40,6 @@ pub use debug::{Address, Counter, CounterValue, Motion, Trap};
 pub use devices::*;
 pub use error::{Error, ErrorKind};
 pub use quoll_block::Format;
-pub use quoll_devices::chardev::{Chardev, Connection, SocketAddress};
+pub use quoll_devices::chardev::{Chardev, Connection, Hotkey, Multiplexer, Ring, SocketAddress};
 pub use quoll_devices::trace::{TracePoint, Tracer};
 pub use vm::*;

@@ -53,7 +53,7 @@ fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> std::io::Result<Jo
     Builder::new().name(name.into()).stack_size(STACK_SIZE).spawn(body)
 }
 
-fn accept_clients(context: &Arc<Context>, mut chardev: Chardev, mode: Mode, closing: &Arc<Latch>) {
+fn accept_clients(context: &Arc<Context>, chardev: Chardev, mode: Mode, closing: &Arc<Latch>) {
     let mut clients: Vec<JoinHandle<()>> = Vec::new();
     loop {
         clients.retain(|client| !client.is_finished());

@@ -56,6 +56,8 @@ pub(crate) const TOPICS: &[Topic] = &[
     net::TOPIC,
     share::TOPIC,
     chardev::TOPIC,
+    chardev::commands::TOPIC,
+    chardev::ports::TOPIC,
     // After the character devices, since its defaults depend on the monitors.
     machine::shape::TOPIC,
     device::TOPIC,

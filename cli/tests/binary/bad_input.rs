@@ -40,7 +40,7 @@ fn options() {
             ("-smp sockets=70000,cores=70000", &["too many"]),
             ("-M virt", &["'virt'", "q35"]),
             ("-accel hvf", &["'hvf'", "use kvm"]),
-            ("-serial stdio -qmp stdio", &["-qmp stdio", "multiple"]),
+            ("-serial stdio -qmp stdio", &["-serial stdio", "multiple"]),
             ("-serial chardev:nope", &["no -chardev with id=nope"]),
             ("-serial null -serial null -serial null -serial null -serial null", &["four serial"]),
             ("-qmp unix:missing/sock,server=on", &["missing/sock", "No such file"]),

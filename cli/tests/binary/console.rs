@@ -141,7 +141,7 @@ fn the_terminal_is_put_back_however_the_process_ends() {
     }
     assert_eq!((start("-kernel absent").wait().code(), is_cooked()), (Some(1), true));
 
-    let mut waiting = start("-kernel tiny -qmp unix:qmp,server=on");
+    let mut waiting = start("-kernel tiny -serial unix:second,server=on");
     eventually(|| (!is_cooked()).then_some(()));
     waiting.signal(Signal::TERM);
     assert_eq!((waiting.wait().code(), is_cooked()), (Some(143), true));
@@ -171,4 +171,49 @@ fn a_socket_client_that_never_reads_does_not_hold_up_the_end() {
         console.write_all(&[tiny::FLOOD]).unwrap();
         assert!(guest.wait().success());
     }
+}
+
+#[test]
+fn the_monitor_is_silent_until_it_has_the_focus() {
+    let mux = "-chardev stdio,id=c,mux=on,signal=off";
+    for (arguments, escape) in [
+        ("-nographic".into(), 1),
+        (format!("{mux} -serial chardev:c -mon chardev=c -echr 0x14"), 0x14),
+        (format!("-mon c -serial chardev:c {mux}"), 1),
+    ] {
+        let lab = Lab::new();
+        let mut guest = lab.boot(&arguments);
+        guest.type_in(b"a");
+        guest.expect("up\na");
+        guest.type_in(&[escape, b'c']);
+        guest.expect("\r\nQEMU 8.2.0 monitor - type 'help' for more information\r\n(qemu) ");
+        guest.type_in(&[escape, b'c', b'b']);
+        guest.expect("\r\nb");
+        guest.type_in(&[escape, b'c']);
+        guest.expect("\r\n(qemu) ");
+        guest.type_in(b"quit\r");
+        assert!(guest.wait().success());
+    }
+}
+
+#[test]
+fn keys_send_a_break_sync_in_silence_and_stamp_lines() {
+    let lab = Lab::new();
+    let mut guest = lab.boot("-serial mon:stdio -qmp unix:qmp,server=on,wait=off");
+    let mut qmp = Qmp::negotiated(&lab);
+    // The guest echoes the zero that a break reads as.
+    guest.type_in(b"a\x01bb\x01sc\n");
+    guest.expect("up\na\0bc\n");
+    assert_eq!(qmp.execute("query-status")["return"]["running"], true);
+    guest.type_in(b"\x01td");
+    guest.expect("[00:");
+}
+
+#[test]
+fn under_nographic_the_clients_own_use_of_stdio_wins() {
+    let lab = Lab::new();
+    lab.boot("-nographic -qmp stdio").expect("{\"QMP\"");
+    lab.boot("-nographic -serial stdio").expect("up\n");
+    lab.boot("-nographic -monitor none").expect("up\n");
+    lab.boot("-nographic -serial null").expect("QEMU 8.2.0 monitor");
 }

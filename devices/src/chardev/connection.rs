@@ -4,12 +4,15 @@ use std::io::{self, IoSliceMut};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
-use rustix::fs::{FileType, fstat};
+use rustix::fs::{FileType, OFlags, fcntl_getfl, fstat};
 use rustix::io::retry_on_intr;
 use rustix::net::{
     RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendFlags, recvmsg, send, sockopt,
 };
 
+use super::record::Record;
+use super::socket::Presence;
+use super::telnet::{Decoder, GREETING};
 use super::terminal::RawMode;
 
 /// A byte stream, for a loop around `poll`: after its descriptor is ready, a call does not block.
@@ -21,7 +24,18 @@ pub struct Connection {
     input: Option<OwnedFd>,
     output: Option<OwnedFd>,
     output_type: FileType,
-    pub(super) is_client: bool,
+    /// The most that one write takes without waiting.
+    write_limit: usize,
+    is_client: bool,
+    /// There was an input, and it has ended.
+    pub(super) has_ended: bool,
+    telnet: Option<Decoder>,
+    /// The places of the breaks in what was last read.
+    pub(super) breaks: Vec<usize>,
+    record: Record,
+    presence: Option<Presence>,
+    /// A pty's other side. While it is open, clients can come and go without a hang-up.
+    _peer: Option<OwnedFd>,
     _terminal: Option<RawMode>,
 }
 
@@ -29,13 +43,54 @@ impl Connection {
     pub(super) fn new(input: Option<OwnedFd>, output: Option<OwnedFd>) -> Self {
         let stat = output.as_ref().and_then(|output| fstat(output).ok());
         let output_type = stat.map_or(FileType::Unknown, |s| FileType::from_raw_mode(s.st_mode));
-        Self { input, output, output_type, is_client: false, _terminal: None }
+        let flags = output.as_ref().and_then(|output| fcntl_getfl(output).ok());
+        let write_limit = match output_type {
+            _ if flags.is_some_and(|flags| flags.contains(OFlags::NONBLOCK)) => usize::MAX,
+            FileType::Socket | FileType::RegularFile => usize::MAX,
+            // What a ready pipe, and a ready terminal, take without waiting.
+            FileType::Fifo => libc::PIPE_BUF,
+            _ => 128,
+        };
+        Self {
+            input,
+            output,
+            output_type,
+            write_limit,
+            is_client: false,
+            has_ended: false,
+            telnet: None,
+            breaks: Vec::new(),
+            record: Record::default(),
+            presence: None,
+            _peer: None,
+            _terminal: None,
+        }
     }
 
-    pub(super) fn socket(socket: OwnedFd) -> io::Result<Self> {
+    fn client(both: OwnedFd) -> io::Result<Self> {
+        Ok(Self { is_client: true, ..Self::new(Some(both.try_clone()?), Some(both)) })
+    }
+
+    pub(super) fn pty(master: OwnedFd, peer: OwnedFd) -> io::Result<Self> {
+        Ok(Self { _peer: Some(peer), ..Self::client(master)? })
+    }
+
+    pub(super) fn socket(socket: OwnedFd, presence: Presence) -> io::Result<Self> {
         // Single keys and short replies must not wait. A Unix socket has no such option.
         let _ = sockopt::set_tcp_nodelay(&socket, true);
-        Ok(Self { is_client: true, ..Self::new(Some(socket.try_clone()?), Some(socket)) })
+        Ok(Self { presence: Some(presence), ..Self::client(socket)? })
+    }
+
+    pub(super) fn recorded(self, record: Record) -> Self {
+        Self { record, ..self }
+    }
+
+    pub(super) fn start_telnet(&mut self) {
+        if self.telnet.is_none() && self.is_client {
+            // A new socket has room for it, unless its client has already left.
+            let _ = self.write(&GREETING);
+        }
+        self.telnet.get_or_insert_default();
     }
 
     pub(super) fn holding(self, terminal: Option<RawMode>) -> Self {
@@ -72,23 +127,28 @@ impl Connection {
                 rustix::io::read(input, &mut *buffer)
             }
         });
-        match result {
-            Ok(count) if count > 0 => return count,
-            Err(rustix::io::Errno::AGAIN) => {}
-            _ => self.input = None,
+        self.breaks.clear();
+        match (result, &mut self.telnet) {
+            (Ok(count @ 1..), None) => return count,
+            (Ok(count @ 1..), Some(telnet)) => {
+                return telnet.decode(&mut buffer[..count], &mut self.breaks);
+            }
+            (Err(rustix::io::Errno::AGAIN), _) => {}
+            _ => (self.input, self.presence, self.has_ended) = (None, None, true),
         }
         0
     }
 
     /// Writes some bytes, perhaps none. After an error, all output is discarded.
     pub fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.transmit(bytes).inspect(|&count| self.record.write(&bytes[..count]))
+    }
+
+    fn transmit(&mut self, bytes: &[u8]) -> io::Result<usize> {
         let Some(output) = &self.output else { return Ok(bytes.len()) };
         let result = retry_on_intr(|| match self.output_type {
             FileType::Socket => send(output, bytes, SendFlags::DONTWAIT | SendFlags::NOSIGNAL),
-            FileType::RegularFile => rustix::io::write(output, bytes),
-            // What a ready pipe, and a ready terminal, take without waiting.
-            FileType::Fifo => rustix::io::write(output, &bytes[..bytes.len().min(libc::PIPE_BUF)]),
-            _ => rustix::io::write(output, &bytes[..bytes.len().min(128)]),
+            _ => rustix::io::write(output, &bytes[..bytes.len().min(self.write_limit)]),
         });
         match result {
             Err(rustix::io::Errno::AGAIN) => Ok(0),

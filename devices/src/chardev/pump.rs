@@ -4,19 +4,24 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::{Chardev, Connection, Port};
+use super::port::Buffers;
+use super::record::Record;
+use super::{Chardev, Connection, Flow, Port};
 use crate::log_limit::LogLimit;
 use crate::thread::Thread;
 
-/// Input that the guest is given at a time.
+/// Input that a UART's guest is given at a time.
 const BURST: usize = 1024;
 /// Input that is read before the guest wants it, so that a client's leaving is seen behind it.
 const READ_AHEAD: usize = 256 << 10;
+/// Breaks that wait for the guest. Further ones are dropped.
+const MAX_BREAKS: usize = 64;
 /// The longest rest after a full burst. A guest that is interrupted without rest never gets to
 /// pass its input on, and drops it.
 const MAX_REST: Duration = Duration::from_millis(100);
@@ -24,46 +29,70 @@ const MAX_REST: Duration = Duration::from_millis(100);
 const LINGER: Duration = Duration::from_millis(2);
 /// How long the last output may wait for its reader at the end.
 const PATIENCE: Duration = Duration::from_millis(500);
+/// A client that takes nothing for this long holds up neither a console nor the VM's end.
+const STALL: Duration = Duration::from_secs(2);
 /// The pause after a failed `accept`, which is out of descriptors or memory.
 const RETRY: Duration = Duration::from_millis(500);
-const CHUNK: usize = 16 << 10;
+const CHUNK: usize = 64 << 10;
+
+/// Something with output that may still be on its way when a VM ends.
+pub trait Flush: Send + Sync {
+    /// Waits until a reader that must get every byte has it, or until `cancelled` says so.
+    fn flush(&self, cancelled: &dyn Fn() -> bool);
+}
 
 /// A running pump. Dropping it gives the reader a short while to take the last output.
+#[derive(Debug)]
 pub struct Pump {
     port: Port,
     thread: Thread,
 }
 
 impl Pump {
-    /// Starts pumping. `changed` is called when input has come or congestion has ended.
+    /// Starts pumping. `changed` is called when input has come, congestion has ended, or the host's
+    /// end has opened or closed.
     pub fn spawn(
-        mut chardev: Chardev,
+        chardev: Chardev,
         port: Port,
         changed: impl Fn() + Send + 'static,
     ) -> io::Result<Self> {
-        let connection = chardev.accept()?;
+        let connection = chardev.next_connection()?;
+        chardev.0.state.lock().user = Arc::downgrade(&port.0);
+        let record = chardev.0.state.lock().record.clone();
         let now = Instant::now();
+        let mut buffers = port.0.buffers.lock();
+        buffers.unrecorded = record.is_on().then(VecDeque::new);
         let mut state = State {
             chardev,
-            connection: None,
+            connection,
+            record,
             port: port.clone(),
+            flow: buffers.flow,
             unwritten: Vec::new(),
             unread: VecDeque::new(),
+            breaks: VecDeque::new(),
             burst_start: None,
             read_after: now,
             write_after: now,
+            stalls_at: None,
             give_up: None,
             log: LogLimit::default(),
         };
-        state.set_connection(connection);
-        let thread = Thread::spawn("chardev", move || while state.step(&changed) {})?;
+        state.describe_reader(now, &mut buffers);
+        drop(buffers);
+        let thread = Thread::spawn("chardev", move || {
+            while state.step(&changed) {}
+            state.connection.into_iter().for_each(|open| state.chardev.give_back(open));
+        })?;
         Ok(Self { port, thread })
     }
+}
 
-    /// Waits until a reader that must get every byte has it, or until `cancelled` says so.
-    pub fn flush(&self, cancelled: impl Fn() -> bool) {
+impl Flush for Pump {
+    fn flush(&self, cancelled: &dyn Fn() -> bool) {
         let mut buffers = self.port.0.buffers.lock();
-        while buffers.lossless && buffers.output.len() + buffers.in_transit > 0 {
+        while buffers.lossless && !buffers.stalled && buffers.output.len() + buffers.in_transit > 0
+        {
             if cancelled() || self.thread.is_finished() {
                 return;
             }
@@ -82,23 +111,23 @@ impl Drop for Pump {
 struct State {
     chardev: Chardev,
     connection: Option<Connection>,
+    record: Record,
     port: Port,
+    flow: Flow,
     unwritten: Vec<u8>,
     unread: VecDeque<u8>,
+    /// The places of breaks in `unread`.
+    breaks: VecDeque<usize>,
     /// When the guest was given a full burst that it has not finished.
     burst_start: Option<Instant>,
     read_after: Instant,
     write_after: Instant,
+    stalls_at: Option<Instant>,
     give_up: Option<Instant>,
     log: LogLimit,
 }
 
 impl State {
-    fn set_connection(&mut self, connection: Option<Connection>) {
-        self.port.0.buffers.lock().lossless = connection.as_ref().is_some_and(|c| !c.is_client);
-        self.connection = connection;
-    }
-
     /// Waits for something to do and does it; false when the pump has ended.
     fn step(&mut self, changed: &impl Fn()) -> bool {
         let now = Instant::now();
@@ -110,102 +139,169 @@ impl State {
             return false;
         }
 
-        let deadline = [self.read_after, self.write_after].into_iter().chain(self.give_up);
-        let [woken, client, readable, writable] = wait(
-            [
-                // SAFETY: the port, and so its eventfd, outlives this call.
-                Some(unsafe { BorrowedFd::borrow_raw(self.port.0.wake.as_raw_fd()) }),
-                // A client that has only stopped sending keeps getting output until the next comes.
-                self.chardev.listener().filter(|_| input.is_none() && now >= self.read_after),
-                input.filter(|_| self.unread.len() < READ_AHEAD),
-                output,
+        let deadlines =
+            [Some(self.read_after), Some(self.write_after), self.give_up, self.stalls_at];
+        // A client that has only stopped sending keeps getting output until the next comes.
+        let listener =
+            self.chardev.listener().filter(|_| input.is_none() && now >= self.read_after);
+        let ready = wait(
+            &[
+                (Some(self.port.0.bell.0.as_fd()), PollFlags::IN),
+                (output, PollFlags::OUT),
+                (input.filter(|_| self.unread.len() < READ_AHEAD), PollFlags::IN),
+                (listener, PollFlags::IN),
             ],
-            deadline.filter(|&time| time > now).min().map(|time| time - now),
+            deadlines.into_iter().flatten().filter(|&time| time > now).min().map(|time| time - now),
         );
-        if woken {
-            let _ = self.port.0.wake.read();
+        if ready[0] {
+            self.port.0.bell.silence();
         }
-        if writable {
+        if ready[1] {
             self.write();
         }
-        if readable {
+        if ready[2] {
             self.read();
         }
-        if client {
+        if ready[3] {
             self.accept();
         }
         true
+    }
+
+    /// Tells the port what kind of reader there is.
+    fn describe_reader(&self, now: Instant, buffers: &mut Buffers) {
+        let reader = self.connection.as_ref().filter(|open| open.output().is_some());
+        let is_client = reader.is_some_and(Connection::is_client);
+        buffers.stalled = is_client && self.stalls_at.is_some_and(|time| now >= time);
+        buffers.lossless = match self.flow {
+            _ if !is_client => reader.is_some(),
+            Flow::Uart => false,
+            Flow::Console => !buffers.stalled,
+            Flow::Stream => true,
+        };
+        buffers.discarding =
+            reader.is_none() && (self.chardev.listener().is_none() || self.flow == Flow::Stream);
+        if buffers.discarding {
+            buffers.output.clear();
+        }
     }
 
     /// Trades with the port's buffers. Returns whether to close.
     fn exchange(&mut self, now: Instant, changed: &impl Fn()) -> bool {
         let port = self.port.clone();
         let mut buffers = port.0.buffers.lock();
-        let was_congested = buffers.is_congested();
-        let due = now >= self.write_after || buffers.closing;
+        let (was_congested, was_open) = (buffers.is_congested(), buffers.open);
+        self.describe_reader(now, &mut buffers);
         let has_reader = self.connection.as_ref().is_some_and(|c| c.output().is_some());
-        if !has_reader && buffers.lossless {
-            // No reader can come any more, so the guest must not wait for one.
-            (buffers.lossless, buffers.discarding) = (false, true);
-            buffers.output.clear();
-        } else if self.unwritten.is_empty() && has_reader && due {
-            let count = buffers.output.len().min(CHUNK);
-            self.unwritten.extend(buffers.output.drain(..count));
-            buffers.asleep = count == 0;
+        let mut unrecorded = VecDeque::new();
+        if now >= self.write_after || buffers.closing {
+            unrecorded = buffers.unrecorded.as_mut().map(std::mem::take).unwrap_or_default();
+            if self.unwritten.is_empty() && has_reader {
+                let front = buffers.output.as_slices().0;
+                self.unwritten.extend(&front[..front.len().min(CHUNK)]);
+                buffers.output.drain(..self.unwritten.len());
+                self.stalls_at = (!self.unwritten.is_empty()).then_some(now + STALL);
+            }
+            buffers.asleep = self.unwritten.is_empty() && has_reader || self.record.is_on();
         }
         buffers.in_transit = self.unwritten.len();
         self.port.0.progress.notify_all();
-        let relieved = was_congested && !buffers.is_congested();
-        let fed = buffers.input.is_empty() && self.feed(now, &mut buffers.input);
+        if std::mem::take(&mut buffers.break_wanted) {
+            self.add_break(self.unread.len());
+        }
+        let fed = !buffers.has_input() && self.feed(now, &mut buffers);
+        buffers.open = buffers.has_input()
+            || !self.unread.is_empty()
+            || self.connection.as_ref().is_some_and(|open| !open.has_ended);
+        let is_news = fed || was_congested && !buffers.is_congested() || was_open != buffers.open;
         let closing = buffers.closing;
         let overrun = std::mem::take(&mut buffers.overrun);
         drop(buffers);
 
+        if !unrecorded.is_empty() {
+            self.record.write(unrecorded.make_contiguous());
+            if self.flow == Flow::Uart {
+                self.write_after = now + LINGER;
+            }
+        }
         if overrun {
             let why = "output was dropped: nobody reads it, and the guest does not wait";
             self.log.warn(format_args!("{}: {why}", self.chardev));
         }
-        if relieved || fed {
+        if is_news {
             changed();
         }
         closing
     }
 
-    /// Gives a guest that has used up its input the next burst, after its rest.
-    fn feed(&mut self, now: Instant, input: &mut VecDeque<u8>) -> bool {
+    /// Gives a guest that has used up its input some more; a UART's after its rest.
+    fn feed(&mut self, now: Instant, buffers: &mut Buffers) -> bool {
         if let Some(start) = self.burst_start.take() {
             self.read_after = now + (now - start).min(MAX_REST);
         }
-        if now >= self.read_after {
-            input.extend(self.unread.drain(..self.unread.len().min(BURST)));
-            self.burst_start = (input.len() == BURST).then_some(now);
+        if now < self.read_after {
+            return false;
         }
-        !input.is_empty()
+        let most = if self.flow == Flow::Uart { BURST } else { READ_AHEAD };
+        let count = self.breaks.front().copied().unwrap_or(self.unread.len()).min(most);
+        buffers.break_due = count == 0 && self.breaks.pop_front().is_some();
+        self.breaks.iter_mut().for_each(|place| *place -= count);
+        if count == self.unread.len() {
+            std::mem::swap(&mut buffers.input, &mut self.unread);
+        } else {
+            buffers.input.extend(self.unread.drain(..count));
+        }
+        self.burst_start = (self.flow == Flow::Uart && count == BURST).then_some(now);
+        buffers.has_input()
+    }
+
+    fn add_break(&mut self, place: usize) {
+        if self.breaks.len() < MAX_BREAKS {
+            self.breaks.push_back(place);
+        }
     }
 
     fn write(&mut self) {
         let Some(connection) = &mut self.connection else { return };
         match connection.write(&self.unwritten) {
-            Ok(count) => _ = self.unwritten.drain(..count),
+            Ok(0) => {}
+            Ok(count) => {
+                self.unwritten.drain(..count);
+                self.stalls_at = Some(Instant::now() + STALL);
+            }
             // The client has left. Its last input is still read, and the next one gets this output.
-            Err(_) if connection.is_client => {}
+            Err(_) if connection.is_client() => {}
             Err(error) => self.log.warn(format_args!("{}: output ends: {error}", self.chardev)),
         }
-        if self.unwritten.is_empty() && self.port.0.buffers.lock().output.len() < CHUNK {
+        if self.flow == Flow::Uart
+            && self.unwritten.is_empty()
+            && self.port.0.buffers.lock().output.len() < BURST
+        {
             self.write_after = Instant::now() + LINGER;
         }
     }
 
     fn read(&mut self) {
+        let Some(connection) = &mut self.connection else { return };
         let mut chunk = [0; CHUNK];
-        let count = self.connection.as_mut().map_or(0, |connection| connection.read(&mut chunk));
+        let count = connection.read(&mut chunk);
+        for place in std::mem::take(&mut connection.breaks) {
+            self.add_break(self.unread.len() + place);
+        }
         self.unread.extend(&chunk[..count]);
     }
 
     fn accept(&mut self) {
-        match self.chardev.accept() {
+        match self.chardev.next_connection() {
             Ok(None) => {}
-            Ok(connection) => self.set_connection(connection),
+            Ok(connection) => {
+                self.connection = connection;
+                self.stalls_at = Some(Instant::now() + STALL);
+                if self.flow == Flow::Stream {
+                    self.unwritten.clear();
+                    self.port.0.buffers.lock().output.clear();
+                }
+            }
             Err(error) => {
                 self.log.warn(format_args!("{}: cannot take a client: {error}", self.chardev));
                 self.read_after = Instant::now() + RETRY;
@@ -214,14 +310,16 @@ impl State {
     }
 }
 
-/// Polls three descriptors for reading and the last for writing, and says which are ready.
-fn wait(fds: [Option<BorrowedFd<'_>>; 4], timeout: Option<Duration>) -> [bool; 4] {
-    let events = [PollFlags::IN, PollFlags::IN, PollFlags::IN, PollFlags::OUT];
-    let present = fds.iter().zip(events).filter_map(|(fd, events)| Some((fd.as_ref()?, events)));
-    let mut polled: Vec<_> = present.map(|(fd, events)| PollFd::new(fd, events)).collect();
+/// Polls those descriptors that are there, and says which are ready.
+pub(super) fn wait(
+    fds: &[(Option<BorrowedFd<'_>>, PollFlags)],
+    timeout: Option<Duration>,
+) -> Vec<bool> {
+    let present = fds.iter().filter_map(|(fd, events)| Some(PollFd::new(fd.as_ref()?, *events)));
+    let mut polled: Vec<_> = present.collect();
     let timeout = timeout.and_then(|timeout| Timespec::try_from(timeout).ok());
     // After a signal nothing is ready, and the caller comes again.
     let _ = poll(&mut polled, timeout.as_ref());
     let mut ready = polled.iter().map(|fd| !fd.revents().is_empty());
-    fds.map(|fd| fd.is_some() && ready.next() == Some(true))
+    fds.iter().map(|(fd, _)| fd.is_some() && ready.next() == Some(true)).collect()
 }

@@ -2,14 +2,21 @@
 
 use std::fmt;
 use std::io;
-use std::net::{TcpListener, TcpStream};
+use std::net::{SocketAddr, TcpListener, TcpStream, ToSocketAddrs};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::os::unix::net::{UnixDatagram, UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
 
 use rustix::io::{Errno, ioctl_fionbio};
-use rustix::net::{SocketFlags, accept_with};
+use rustix::net::{SocketAddrUnix, SocketFlags, accept_with, getsockname};
+
+use crate::timer::Timer;
+
+/// How long one of repeated attempts to connect may take.
+const DIAL_PATIENCE: Duration = Duration::from_secs(2);
 
 /// Where a stream socket is.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -22,11 +29,77 @@ pub enum SocketAddress {
 }
 
 impl SocketAddress {
-    pub(super) fn connect(&self) -> io::Result<OwnedFd> {
-        Ok(match self {
-            Self::Unix(path) => UnixStream::connect(path)?.into(),
-            Self::Tcp(host, port) => TcpStream::connect((host.as_str(), *port))?.into(),
+    pub(super) fn connect(&self, patience: Option<Duration>) -> io::Result<OwnedFd> {
+        Ok(match (self, patience) {
+            (Self::Unix(path), _) => UnixStream::connect(path)?.into(),
+            (Self::Tcp(host, port), None) => TcpStream::connect((host.as_str(), *port))?.into(),
+            (Self::Tcp(host, port), Some(patience)) => (host.as_str(), *port)
+                .to_socket_addrs()?
+                .find_map(|address| TcpStream::connect_timeout(&address, patience).ok())
+                .ok_or(io::ErrorKind::ConnectionRefused)?
+                .into(),
         })
+    }
+}
+
+/// A socket's own address, with the port that the kernel has chosen.
+pub(super) fn local_name(socket: BorrowedFd<'_>) -> String {
+    let Ok(address) = getsockname(socket) else { return "socket".into() };
+    match (SocketAddr::try_from(address.clone()), SocketAddrUnix::try_from(address)) {
+        (Ok(address), _) => format!("tcp:{address}"),
+        (_, Ok(address)) => {
+            format!("unix:{}", String::from_utf8_lossy(address.path_bytes().unwrap_or_default()))
+        }
+        _ => "socket".into(),
+    }
+}
+
+/// Connects again and again. Its descriptor is readable when an attempt is due.
+#[derive(Debug)]
+pub(super) struct Dialer {
+    address: SocketAddress,
+    interval: Duration,
+    timer: Timer,
+}
+
+impl Dialer {
+    pub(super) fn new(address: SocketAddress, interval: Duration) -> io::Result<Self> {
+        Ok(Self { address, interval, timer: Timer::new()? })
+    }
+
+    pub(super) fn dial(&self) -> Option<OwnedFd> {
+        let left = self.timer.set(None);
+        let socket = left.is_none().then(|| self.address.connect(Some(DIAL_PATIENCE)).ok());
+        socket.flatten().or_else(|| {
+            self.timer.set(left.or(Some(self.interval)));
+            None
+        })
+    }
+}
+
+impl AsFd for Dialer {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.timer.as_fd()
+    }
+}
+
+/// Counts a peer as connected. When it goes, a dialer starts to count down.
+#[derive(Debug)]
+pub(super) struct Presence {
+    count: Option<Arc<()>>,
+    dialer: Option<Arc<Dialer>>,
+}
+
+impl Presence {
+    pub(super) fn new(count: Arc<()>, dialer: Option<Arc<Dialer>>) -> Self {
+        Self { count: Some(count), dialer }
+    }
+}
+
+impl Drop for Presence {
+    fn drop(&mut self) {
+        drop(self.count.take());
+        self.dialer.iter().for_each(|dialer| _ = dialer.timer.set(Some(dialer.interval)));
     }
 }
 
@@ -61,6 +134,11 @@ impl Listener {
         };
         ioctl_fionbio(&listener.socket, true)?;
         Ok(listener)
+    }
+
+    pub(super) fn adopt(socket: OwnedFd) -> io::Result<Self> {
+        ioctl_fionbio(&socket, true)?;
+        Ok(Self { _file: None, socket })
     }
 
     pub(super) fn accept(&self) -> io::Result<Option<OwnedFd>> {

@@ -68,7 +68,7 @@ fn input_from_a_file_comes_in_bounded_bursts_and_its_end_is_noticed_once() {
     assert_eq!(port.0.buffers.lock().input.len(), 1024);
     assert!(read_input(&port, &changes, 100_000) == pattern(100_000));
     port.write(b"x");
-    pump.flush(|| false);
+    pump.flush(&|| false);
     drop(pump);
     assert!(changes.iter().count() <= 2);
 }
@@ -84,10 +84,10 @@ fn flush_waits_for_a_slow_pipe_and_a_closed_one_frees_the_guest() {
         reader.read_exact(&mut seen).unwrap();
         seen
     });
-    pump.flush(|| false);
+    pump.flush(&|| false);
     assert!(reading.join().unwrap() == pattern(500_000));
     port.write(&pattern(500_000));
-    pump.flush(|| false);
+    pump.flush(&|| false);
     assert!(!port.is_congested());
 }
 
@@ -96,7 +96,7 @@ fn a_pipe_that_nobody_reads_does_not_hold_up_the_end() {
     let (mut reader, writer) = io::pipe().unwrap();
     let (port, pump, _) = pump(Chardev::pair(File::open("/dev/null").unwrap(), writer));
     port.write(&pattern(500_000));
-    pump.flush(|| true);
+    pump.flush(&|| true);
     drop(pump);
     let mut seen = Vec::new();
     reader.read_to_end(&mut seen).unwrap();

@@ -38,6 +38,7 @@ const FCR_CLEAR_RECEIVER: u8 = 0x02;
 const LCR_DIVISOR_LATCH: u8 = 0x80;
 const MCR_LOOPBACK: u8 = 0x10;
 const LSR_DATA_READY: u8 = 0x01;
+const LSR_BREAK: u8 = 0x10;
 const LSR_TRANSMITTER_EMPTY: u8 = 0x60;
 /// Carrier, data set ready and clear to send.
 const MSR_CONNECTED: u8 = 0xb0;
@@ -132,7 +133,10 @@ impl State {
         if let Some(looped) = self.registers.looped_back.pop_front() {
             byte = [looped];
         } else if self.data_ready() {
-            self.port.read(&mut byte);
+            // A break reads as a zero.
+            if !self.port.take_break() {
+                self.port.read(&mut byte);
+            }
             self.registers.announced &= self.port.has_input();
         }
         byte[0]
@@ -163,7 +167,13 @@ impl State {
             MCR => self.registers.mcr,
             LSR => {
                 self.registers.announced |= polling && self.port.has_input();
-                let received = if self.data_ready() { LSR_DATA_READY } else { 0 };
+                let received = match self.data_ready() {
+                    true if self.registers.looped_back.is_empty() && self.port.has_break() => {
+                        LSR_DATA_READY | LSR_BREAK
+                    }
+                    true => LSR_DATA_READY,
+                    false => 0,
+                };
                 received | if self.can_transmit() { LSR_TRANSMITTER_EMPTY } else { 0 }
             }
             MSR if self.registers.is_looped() => {

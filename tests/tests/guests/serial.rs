@@ -1,6 +1,11 @@
-//! The serial console on standard input and output.
+//! The serial console on standard input and output, and virtio-serial.
 
+use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
+
+use qapi::qmp::{chardev_send_break, human_monitor_command};
 use quoll_tests::{Guest, Launch, Scratch, quoll, random_bytes, sha256};
+use serde_json::json;
 
 #[test]
 fn large_input_and_output_lose_no_byte() {
@@ -31,4 +36,69 @@ fn nographic_puts_the_console_on_standard_input_and_output() {
         .boot();
     assert_eq!(vm.run("echo $((6 * 7))"), "42");
     vm.power_off();
+}
+
+#[test]
+fn virtio_ports_carry_bulk_data_come_and_go_and_a_break_is_a_sysrq() {
+    let (scratch, data) = (Scratch::default(), random_bytes(2, 2 << 20));
+    let mut vm = Launch::new(&scratch, Guest::LINUX_6_12, "sysrq_always_enabled")
+        .flags("-m 256 -device virtio-serial,id=old,max_ports=4 -device virtio-serial")
+        .flags("-chardev socket,id=data,path=data.sock,server=on,wait=off")
+        .flags("-device virtserialport,id=data,chardev=data,name=org.example.data")
+        .flags("-chardev socket,id=hvc,path=hvc.sock,server=on,wait=off")
+        .flags("-device virtconsole,chardev=hvc,bus=old.0")
+        .boot();
+    let mut qmp = vm.qmp();
+    let connect = |name: &str| UnixStream::connect(scratch.path(name)).expect("a port's socket");
+    let find = |name: &str| {
+        format!(
+            "until f=$(grep -l {name} /sys/class/virtio-ports/*/name); do sleep 0.1; done; \
+             f=${{f%/name}}; port=/dev/${{f##*/}}"
+        )
+    };
+    vm.run(&find("org.example.data"));
+    assert!(vm.run("echo $port").ends_with("p1"));
+
+    // The client sends before the guest has opened the port, and its leaving ends the guest's read.
+    let (mut client, sent) = (connect("data.sock"), data.clone());
+    client.write_all(&sent[..1000]).expect("the port takes input");
+    let sender = std::thread::spawn(move || client.write_all(&sent[1000..]));
+    assert_eq!(vm.console.sha256("tee /tmp/data <$port"), sha256(&data));
+    sender.join().expect("the sender ends").expect("the port takes input");
+    for open in [true, false] {
+        assert_eq!(qmp.expect_event("VSERPORT_CHANGE"), json!({"id": "data", "open": open}));
+    }
+
+    let (mut console, mut echo) = (connect("hvc.sock"), [0; 5]);
+    vm.console.start("exec 3<>/dev/hvc0; stty -echo <&3; echo ready >&3; head -n 1 <&3");
+    console.read_exact(&mut echo).expect("the console gives output");
+    assert_eq!(&echo, b"ready");
+    console.write_all(b"typed\n").expect("the console takes input");
+    assert_eq!(vm.console.finish(), "typed");
+
+    qmp.execute(chardev_send_break { id: "serial0".into() });
+    vm.console.send("h");
+    assert!(vm.run("dmesg | grep sysrq").contains("HELP"));
+
+    let mut monitor = |line: &str| {
+        let command = human_monitor_command { command_line: line.into(), cpu_index: None };
+        assert_eq!(qmp.execute(command), "");
+    };
+    monitor("device_del data");
+    vm.run("while [ -e $port ]; do sleep 0.1; done");
+    monitor("device_add virtserialport,chardev=data,name=plugged,bus=old.0,nr=3");
+    assert_eq!(qmp.expect_event("DEVICE_DELETED")["device"], "data");
+    vm.run(&find("plugged"));
+    assert!(vm.run("echo $port").ends_with("p3"));
+
+    // A reader that is slower than the guest's power-off still gets every byte.
+    let (mut client, mut seen) = (connect("data.sock"), Vec::new());
+    vm.console.send("cat /tmp/data >$port; poweroff -f\n");
+    let mut chunk = [0; 4096];
+    while let count @ 1.. = client.read(&mut chunk).expect("the port gives output") {
+        seen.extend(&chunk[..count]);
+        std::thread::sleep(std::time::Duration::from_millis(2));
+    }
+    assert!(seen == data, "{} bytes came", seen.len());
+    vm.expect_exit();
 }

@@ -17,6 +17,7 @@ mod mac;
 mod nic;
 mod share;
 mod small;
+mod virtio_serial;
 
 use std::fmt::Debug;
 use std::sync::Arc;
@@ -25,11 +26,12 @@ pub use balloon::{Balloon, MemoryStatistics};
 pub use disk::{Cache, Disk};
 pub use mac::MacAddress;
 pub use nic::Nic;
-use quoll_devices::chardev::Pump;
+use quoll_devices::chardev::Flush;
 use quoll_devices::pci::PciDevice;
 use quoll_devices::pvpanic::PvPanic;
 pub use share::Share;
 pub use small::{Entropy, PanicNotifier, Watchdog};
+pub use virtio_serial::{VirtioPort, VirtioSerial};
 
 use crate::error::Result;
 use crate::vm::Reporter;
@@ -85,7 +87,7 @@ pub(crate) enum Hardware {
         kind: &'static str,
         device: Box<dyn quoll_virtio::Device>,
         /// Their output is flushed when the VM ends.
-        pumps: Vec<Pump>,
+        pumps: Vec<Box<dyn Flush>>,
     },
     Pci(Arc<dyn PciDevice>),
     PanicPort(Box<PvPanic>),

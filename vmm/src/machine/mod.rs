@@ -7,6 +7,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use quoll_devices::bus::Bus;
+use quoll_devices::chardev::Flush;
 use quoll_devices::interrupt::Wiring;
 use quoll_devices::power::EVENT_BUTTON;
 use quoll_devices::trace::Tracer;
@@ -141,6 +142,7 @@ impl Machine {
 
     /// Waits until the guest's output has reached its readers, or until `cancelled` says so.
     pub(crate) fn flush_output(&self, cancelled: impl Fn() -> bool) {
-        self.board.pumps.iter().chain(self.plugs.pumps()).for_each(|pump| pump.flush(&cancelled));
+        self.board.pumps.iter().for_each(|pump| pump.flush(&cancelled));
+        self.plugs.pumps().for_each(|pump| pump.flush(&cancelled));
     }
 }

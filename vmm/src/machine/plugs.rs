@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use quoll_devices::chardev::Pump;
+use quoll_devices::chardev::Flush;
 use quoll_devices::interrupt::Wiring;
 use quoll_devices::pci::{PciDevice, SLOTS};
 use quoll_devices::power::EVENT_HOTPLUG;
@@ -36,7 +36,7 @@ impl Opened {
 pub(crate) struct Plug {
     pub(crate) id: String,
     pub(crate) function: Option<(u8, Arc<dyn PciDevice>)>,
-    pumps: Vec<Pump>,
+    pumps: Vec<Box<dyn Flush>>,
     /// The guest has been asked to let go of it.
     leaving: bool,
 }
@@ -66,8 +66,8 @@ impl Plugs {
         Self { list: Vec::new(), unnamed: 0, reporter }
     }
 
-    pub(super) fn pumps(&self) -> impl Iterator<Item = &Pump> {
-        self.list.iter().flat_map(|plug| &plug.pumps)
+    pub(super) fn pumps(&self) -> impl Iterator<Item = &dyn Flush> {
+        self.list.iter().flat_map(|plug| &plug.pumps).map(AsRef::as_ref)
     }
 
     fn open(&mut self, Device { id, slot, mmio, model }: Device) -> Result<Opened> {

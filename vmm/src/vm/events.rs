@@ -61,6 +61,10 @@ pub enum EventKind {
     Trapped(u32, Trap),
     /// A core file has been written, with this many bytes of RAM, or has failed for this reason.
     Dumped(std::result::Result<u64, String>),
+    /// The guest has opened the [`VirtioPort`](crate::VirtioPort) with this ID.
+    PortOpened(String),
+    /// The guest has closed it.
+    PortClosed(String),
 }
 
 /// Something that happened, and when.

@@ -117,6 +117,21 @@ impl VmHandle {
         self.0.with_machine(|machine| self.0.stop(machine, RunState::Paused))
     }
 
+    /// Puts what the guest has written to its disks on stable storage. The guest stands still
+    /// meanwhile, but its state does not change and no event is sent.
+    pub fn sync_disks(&self) -> Result<(), Error> {
+        self.0.with_machine(|machine| {
+            // A guest that does not run was synced when it stopped.
+            if !self.0.is_running() {
+                return Ok(());
+            }
+            let synced = machine.pause();
+            machine.resume_devices()?;
+            self.0.reporter.release_vcpus();
+            synced
+        })
+    }
+
     /// Presses the reset button. A running guest boots again, and a paused one waits.
     pub fn reset(&self) -> Result<(), Error> {
         self.0.reset()

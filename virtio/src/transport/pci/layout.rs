@@ -1,7 +1,9 @@
 //! Where the registers lie in BAR 0, and the capabilities that tell the driver.
 
 use quoll_devices::pci::{ConfigSpace, Header};
-use virtio_bindings::virtio_ids::{VIRTIO_ID_9P, VIRTIO_ID_BLOCK, VIRTIO_ID_NET};
+use virtio_bindings::virtio_ids::{
+    VIRTIO_ID_9P, VIRTIO_ID_BLOCK, VIRTIO_ID_CONSOLE, VIRTIO_ID_NET,
+};
 
 use crate::Identity;
 
@@ -52,6 +54,7 @@ pub(super) fn config_space(identity: &Identity) -> (ConfigSpace, Window) {
         class: match identity.device_type {
             VIRTIO_ID_NET => 0x0200,
             VIRTIO_ID_BLOCK => 0x0100,
+            VIRTIO_ID_CONSOLE => 0x0780,
             VIRTIO_ID_9P => 0x0002,
             _ => 0x00ff,
         },

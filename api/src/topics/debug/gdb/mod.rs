@@ -54,7 +54,7 @@ pub(crate) struct GdbServer {
 }
 
 impl GdbServer {
-    pub(super) fn start(vm: VmHandle, mut chardev: Chardev) -> Result<Self> {
+    pub(super) fn start(vm: VmHandle, chardev: Chardev) -> Result<Self> {
         let closing = Arc::new(Latch::new()?);
         let latch = Arc::clone(&closing);
         let serve = move || {

@@ -1,0 +1,203 @@
+//! The kinds of character device, and the commands that manage them.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::os::fd::OwnedFd;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::process::Command;
+
+use quoll_tiny_guest as tiny;
+use serde_json::{Value, json};
+
+use crate::support::{Lab, Process, Qmp, eventually, expect};
+
+const QMP: &str = "-qmp unix:qmp,server=on,wait=off";
+
+fn call(qmp: &mut Qmp, command: &str, arguments: Value) -> Value {
+    qmp.send(json!({"execute": command, "arguments": arguments}));
+    qmp.message()
+}
+
+#[track_caller]
+fn succeed(qmp: &mut Qmp, command: &str, arguments: Value) -> Value {
+    let reply = call(qmp, command, arguments);
+    reply.get("return").unwrap_or_else(|| panic!("{command}: {reply}")).clone()
+}
+
+#[track_caller]
+fn fail(qmp: &mut Qmp, command: &str, arguments: Value, why: &str) {
+    let reply = call(qmp, command, arguments);
+    assert!(reply["error"]["desc"].as_str().is_some_and(|text| text.contains(why)), "{reply}");
+}
+
+fn filename(qmp: &mut Qmp, label: &str) -> String {
+    let all = succeed(qmp, "query-chardev", json!({}));
+    let entry = all.as_array().unwrap().iter().find(|entry| entry["label"] == label);
+    entry.unwrap()["filename"].as_str().unwrap().into()
+}
+
+fn talk(mut console: impl Read + Write, mut guest: Process) {
+    expect(&mut console, "up\n");
+    console.write_all(&[b'a', tiny::POWER_OFF]).unwrap();
+    assert!(guest.wait().success());
+}
+
+#[test]
+fn sockets_connect_in_the_order_of_the_command_line() {
+    let lab = Lab::new();
+    let [monitor, shell] = ["monitor", "shell"].map(|s| UnixListener::bind(lab.path(s)).unwrap());
+    let guest = lab.boot(&format!(
+        "{QMP} -monitor unix:path=monitor -chardev socket,id=s,path=shell -serial chardev:s"
+    ));
+    let mut monitor = monitor.accept().unwrap().0;
+    UnixStream::connect(lab.path("qmp")).unwrap();
+    expect(&mut monitor, "QEMU ");
+    talk(shell.accept().unwrap().0, guest);
+
+    let server = TcpListener::bind("127.0.0.1:0").unwrap();
+    let guest = lab.boot(&format!("-serial tcp:{},nodelay=on", server.local_addr().unwrap()));
+    talk(server.accept().unwrap().0, guest);
+}
+
+#[test]
+fn a_socket_may_be_inherited_connected_or_listening() {
+    let lab = Lab::new();
+    let start = |socket: OwnedFd, arguments: &str| {
+        let mut command = Command::new("sh");
+        let script = format!("exec \"$0\" -kernel tiny -append up -nodefaults {arguments} 7<&0");
+        command.args(["-c", &script, env!("CARGO_BIN_EXE_quoll")]);
+        Process::spawn(command.current_dir(lab.path("")).stdin(socket))
+    };
+    let (ours, theirs) = UnixStream::pair().unwrap();
+    talk(ours, start(theirs.into(), "-chardev socket,id=c,fd=7 -serial chardev:c"));
+    let listener = UnixListener::bind(lab.path("console")).unwrap();
+    let guest = start(listener.into(), "-serial unix:fd=7,server=on,wait=off");
+    talk(lab.connect("console"), guest);
+}
+
+#[test]
+fn telnet_negotiates_and_keeps_its_commands_from_the_guest() {
+    let lab = Lab::new();
+    let _guest = lab.boot(&format!("{QMP} -serial telnet:127.0.0.1:0,server,nowait"));
+    let mut qmp = Qmp::negotiated(&lab);
+    let name = filename(&mut qmp, "serial0");
+    let address = name.strip_prefix("disconnected:telnet:").unwrap().split(',').next().unwrap();
+    let mut client = TcpStream::connect(address).unwrap();
+    client.write_all(b"a\xff\xfd\x01b\xff\xfa\x1fxy\xff\xf0\xff\xff\xff\xf3c").unwrap();
+    let mut seen = [0; 20];
+    client.read_exact(&mut seen).unwrap();
+    assert_eq!(&seen, b"\xff\xfb\x01\xff\xfb\x03\xff\xfb\0\xff\xfd\0up\nab\xff\0c");
+    assert!(filename(&mut qmp, "serial0").starts_with("telnet:"));
+}
+
+#[test]
+fn reconnect_waits_for_its_server_and_comes_back() {
+    let lab = Lab::new();
+    let mut guest = lab.boot(&format!("{QMP} -serial unix:console,reconnect-ms=10"));
+    assert_eq!(filename(&mut Qmp::negotiated(&lab), "serial0"), "disconnected:unix:console");
+    let server = UnixListener::bind(lab.path("console")).unwrap();
+    expect(&mut server.accept().unwrap().0, "up\n");
+    server.accept().unwrap().0.write_all(&[tiny::POWER_OFF]).unwrap();
+    assert!(guest.wait().success());
+}
+
+#[test]
+fn a_pty_is_announced_and_keeps_output_for_its_client() {
+    let lab = Lab::new();
+    let mut guest = lab.boot("-serial pty");
+    let mut line = String::new();
+    BufReader::new(guest.0.stdout.as_mut().unwrap()).read_line(&mut line).unwrap();
+    let path = line.strip_prefix("char device redirected to ").unwrap();
+    let path = path.strip_suffix(" (label serial0)\n").unwrap();
+    let flags = rustix::fs::OFlags::RDWR | rustix::fs::OFlags::NOCTTY;
+    talk(File::from(rustix::fs::open(path, flags, rustix::fs::Mode::empty()).unwrap()), guest);
+}
+
+#[test]
+fn a_pipe_is_two_named_pipes() {
+    let lab = Lab::new();
+    let [mut input, mut output] = ["p.in", "p.out"].map(|name| {
+        rustix::fs::mkfifoat(rustix::fs::CWD, lab.path(name), 0o600.into()).unwrap();
+        File::options().read(true).write(true).open(lab.path(name)).unwrap()
+    });
+    let _guest = lab.boot("-serial pipe:p");
+    input.write_all(b"a").unwrap();
+    expect(&mut output, "up\na");
+}
+
+#[test]
+fn files_on_standard_output_add_to_what_is_there() {
+    let lab = Lab::new();
+    let mut output = File::create(lab.path("output")).unwrap();
+    output.write_all(b"before\n").unwrap();
+    let mut command = lab.command(
+        "-kernel tiny -append up -nodefaults -serial file:/proc/self/fd/1 \
+         -chardev file,id=other,path=/proc/self/fd/1 -mon other",
+    );
+    let _guest = Process::spawn(command.stdout(output));
+    let text = eventually(|| {
+        let text = std::fs::read_to_string(lab.path("output")).unwrap();
+        (text.contains("(qemu) ") && text.matches('\n').count() == 3).then_some(text)
+    });
+    assert!(text.starts_with("before\n"), "{text}");
+}
+
+#[test]
+fn a_log_gets_the_output_while_nobody_is_connected() {
+    let lab = Lab::new();
+    let guest = lab.boot("-chardev socket,id=c,path=c,server,nowait,logfile=log -serial chardev:c");
+    eventually(|| (std::fs::read(lab.path("log")).ok()? == b"up\n").then_some(()));
+    talk(lab.connect("c"), guest);
+    assert_eq!(std::fs::read(lab.path("log")).unwrap(), b"up\na");
+}
+
+#[test]
+fn a_ring_keeps_the_newest_output() {
+    let lab = Lab::new();
+    let _guest = lab.boot(&format!("{QMP} -chardev ringbuf,id=r,size=4 -serial chardev:r"));
+    let qmp = &mut Qmp::negotiated(&lab);
+    let await_text = |qmp: &mut Qmp, wanted: &str| {
+        let mut text = String::new();
+        eventually(|| {
+            let more = succeed(qmp, "ringbuf-read", json!({"device": "r", "size": 9}));
+            text += more.as_str().unwrap();
+            (text == wanted).then_some(())
+        });
+    };
+    await_text(qmp, "up\n");
+    succeed(qmp, "ringbuf-write", json!({"device": "r", "data": "YWJjZGVm", "format": "base64"}));
+    await_text(qmp, "cdef");
+    succeed(qmp, "chardev-send-break", json!({"id": "r"}));
+    await_text(qmp, "\0");
+    fail(qmp, "ringbuf-read", json!({"device": "r", "size": 0}), "greater than zero");
+    fail(qmp, "ringbuf-read", json!({"device": "compat_monitor0", "size": 1}), "not a ringbuffer");
+}
+
+#[test]
+fn a_port_that_goes_gives_its_chardev_back_with_the_client_still_on_it() {
+    let lab = Lab::new();
+    let _guest = lab.boot(&format!("{QMP} -device virtio-serial,id=bus,max_ports=2"));
+    let qmp = &mut Qmp::negotiated(&lab);
+    let address = json!({"type": "unix", "data": {"path": "port"}});
+    let socket = json!({"id": "c", "backend": {"type": "socket", "data": {"addr": address}}});
+    succeed(qmp, "chardev-add", socket.clone());
+    fail(qmp, "chardev-add", socket, "already exists");
+    let _client = lab.connect("port");
+    let port = |id: &str| json!({"driver": "virtserialport", "id": id, "chardev": "c"});
+    for _ in 0..2 {
+        succeed(qmp, "device_add", port("p"));
+        eventually(|| filename(qmp, "c").starts_with("unix:").then_some(()));
+        fail(qmp, "device_add", port("q"), "already in use");
+        fail(qmp, "device_add", json!({"driver": "virtserialport"}), "Maximum port limit");
+        fail(qmp, "device_add", json!({"driver": "virtconsole", "nr": 1}), "already exists");
+        fail(qmp, "device_add", json!({"driver": "virtconsole", "bus": "x.0"}), "not found");
+        fail(qmp, "chardev-remove", json!({"id": "c"}), "is busy");
+        let event = call(qmp, "device_del", json!({"id": "p"}));
+        assert_eq!([&event["event"], &event["data"]["device"]], ["DEVICE_DELETED", "p"]);
+        assert_eq!(qmp.message(), json!({"return": {}}));
+        assert!(filename(qmp, "c").starts_with("unix:"));
+    }
+    succeed(qmp, "chardev-remove", json!({"id": "c"}));
+    assert!(!lab.path("port").exists());
+}
