@@ -17,6 +17,8 @@ impl Guest<'_> {
     pub const MINIMAL: Self = Self("minimal");
     /// A whole Debian, whose root is the file `root.qcow2`.
     pub const DEBIAN: Self = Self("debian");
+    /// No guest, but QEMU's Python clients and what they need.
+    pub const CLIENTS: Self = Self("clients");
 
     /// The kernel as a bzImage.
     pub fn bzimage(self) -> PathBuf {

@@ -5,6 +5,7 @@
 
 #![cfg(test)]
 
+mod clients;
 mod debian;
 mod debugger;
 mod devices;

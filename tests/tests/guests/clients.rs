@@ -1,0 +1,76 @@
+//! Programs that were written for QEMU, unmodified.
+
+use quoll_tests::{Guest, Launch, Network, Scratch, quoll};
+
+/// Runs a script that finds the clients on its path, and the monitor in `$MONITOR`.
+fn with_clients(scratch: &Scratch, script: &str) -> String {
+    let python = Guest::CLIENTS.file("python");
+    let (python, monitor) = (python.display(), quoll());
+    scratch.run(&format!(
+        "export PYTHONPATH='{python}' PATH='{python}/bin':$PATH HOME=$PWD MONITOR='{}'\n{script}",
+        monitor.display()
+    ))
+}
+
+#[test]
+fn qmp_shell_lists_queries_and_quits() {
+    let scratch = Scratch::default();
+    let mut vm = Launch::new(&scratch, Guest::CLOUD, "").flags("-S -m 256 -name shell").spawn();
+    drop(vm.qmp());
+    let output = with_clients(
+        &scratch,
+        "echo 'info status' | qmp-shell -H qmp.sock
+         printf 'query-name\\ndevice_add driver=virtio-rng-pci id=r\\nqom-list path=/machine/peripheral\\nquit\\n' | qmp-shell qmp.sock",
+    );
+    for expected in
+        ["VM status: paused (prelaunch)", r#"{"name": "shell"}"#, "child<virtio-rng-pci>"]
+    {
+        assert!(output.contains(expected), "no {expected} in:\n{output}");
+    }
+    vm.expect_exit();
+}
+
+#[test]
+fn labgrid_boots_a_target_and_talks_to_its_console_and_monitor() {
+    let (scratch, _network) = (Scratch::default(), Network::enter());
+    let (monitor, kernel, initrd) = (quoll(), Guest::CLOUD.elf(), Guest::CLOUD.initrd());
+    let environment = serde_json::json!({
+        "targets": {"main": {"drivers": {"QEMUDriver": {
+            "qemu_bin": "qemu", "machine": "pc", "cpu": "host", "memory": "256M", "kernel": "kernel", "disk": "disk",
+            "nic": "user,model=virtio-net-pci,restrict=on", "boot_args": "console=ttyS0 quiet",
+            "extra_args": format!("-enable-kvm -initrd '{}'", initrd.display()),
+        }}}},
+        "tools": {"qemu": scratch.run(&format!("command -v '{}'", monitor.display()))},
+        "images": {"kernel": kernel, "disk": "disk.qcow2"},
+    });
+    scratch.write("env.yaml", environment.to_string().as_bytes());
+    scratch.write("session.py", include_bytes!("../../clients/labgrid_session.py"));
+    let output = with_clients(
+        &scratch,
+        "qemu-img create -qf qcow2 disk.qcow2 1M; /usr/bin/python3 session.py",
+    );
+    assert_eq!(output, "size=2048.\nrunning\nTrue");
+}
+
+#[test]
+fn virtme_ng_returns_a_commands_output_and_status() {
+    let scratch = Scratch::default();
+    let (kernel, libraries, busybox) = (
+        Guest::LINUX_6_12.bzimage(),
+        Guest::LINUX_6_12.file("lib"),
+        Guest::CLIENTS.file("busybox"),
+    );
+    // It wants pipes or a terminal, and finds the modules beside a folder named boot.
+    let output = with_clients(
+        &scratch,
+        &format!(
+            "mkdir boot; cp '{}' boot/vmlinuz; ln -s '{}' lib
+             echo typed | {{ vng --run boot/vmlinuz --force-9p --disable-microvm --busybox '{}' --qemu \"$MONITOR\" --memory 512M --cpus 1 \
+                 --cwd / --exec 'read word; echo $word $(uname -r | cut -c 1-4); exit 7' 2>&1 || echo status $?; }} | cat",
+            kernel.display(),
+            libraries.display(),
+            busybox.display()
+        ),
+    );
+    assert!(output.ends_with("typed 6.12\nstatus 7"), "{output}");
+}
