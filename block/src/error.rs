@@ -29,6 +29,15 @@ impl Error {
         &self.kind
     }
 
+    /// The host's error number, if the host is the cause.
+    pub fn os_error(&self) -> Option<i32> {
+        match &self.kind {
+            ErrorKind::Io { error, .. } => error.raw_os_error(),
+            ErrorKind::Backing(error) => error.os_error(),
+            _ => None,
+        }
+    }
+
     /// This error, as seen from an overlay. Only the two ends of a long chain are named.
     pub(crate) fn in_backing_file(self) -> ErrorKind {
         match self.kind {

@@ -4,7 +4,7 @@ use std::fmt;
 use std::path::{Path, PathBuf};
 
 use crate::layer::{self, Layer};
-use crate::{Error, ErrorKind, Format, IoVec, IoVecMut, OpenOptions};
+use crate::{Error, ErrorKind, Format, ImageInfo, IoVec, IoVecMut, OpenOptions};
 
 /// An open disk image, with its backing files.
 ///
@@ -27,7 +27,12 @@ impl Image {
     }
 
     pub(crate) fn with_options(path: &Path, options: &OpenOptions) -> Result<Self, Error> {
-        let layer = layer::open(path, options, &[]).map_err(|kind| Error::new(path, kind))?;
+        let layer = if options.snapshot && !options.read_only {
+            layer::open_under_overlay(path, options)
+        } else {
+            layer::open(path, options, &[])
+        };
+        let layer = layer.map_err(|kind| Error::new(path, kind))?;
         Ok(Self { layer, path: path.to_owned(), options: options.clone(), closed: false })
     }
 
@@ -49,6 +54,28 @@ impl Image {
     /// Whether writes are refused.
     pub fn is_read_only(&self) -> bool {
         self.options.read_only
+    }
+
+    /// Describes the image's file, and then each backing file.
+    pub fn chain(&self) -> Result<Vec<ImageInfo>, Error> {
+        let overlay = (self.options.snapshot && !self.is_read_only()).then(layer::overlay_folder);
+        self.layer.chain(overlay.as_ref().unwrap_or(&self.path)).map_err(|kind| self.error(kind))
+    }
+
+    /// Makes the disk `size` bytes large, a multiple of 512. The new part reads as zeros.
+    ///
+    /// A block device must have grown already.
+    pub fn grow(&mut self, size: u64) -> Result<(), Error> {
+        let result = if self.is_read_only() {
+            Err(ErrorKind::ReadOnly)
+        } else if size < self.size() {
+            Err(ErrorKind::unsupported("shrinking", "use `qemu-img resize --shrink`"))
+        } else if !size.is_multiple_of(512) {
+            Err(ErrorKind::unsupported("a part of a sector", "give a multiple of 512 bytes"))
+        } else {
+            self.layer.grow(size)
+        };
+        result.map_err(|kind| self.error(kind))
     }
 
     /// Fills `target` with the bytes at `offset`.

@@ -9,7 +9,7 @@ use crate::iovec::at_most;
 use crate::qcow2::{BackingName, Header, Qcow2};
 use crate::raw::Raw;
 use crate::storage::{FileId, HostFile, Store};
-use crate::{Format, IoVec, IoVecMut, OpenOptions};
+use crate::{Format, ImageInfo, IoVec, IoVecMut, OpenOptions};
 
 /// The most files in a chain. Opening and reading recurse this deep.
 const MAX_CHAIN: usize = 64;
@@ -25,6 +25,10 @@ pub(crate) trait Layer: Send + Sync {
     fn read(&self, target: &mut IoVecMut<'_>, offset: u64) -> Result<()>;
     fn write(&self, source: &IoVec<'_>, offset: u64) -> Result<()>;
     fn flush(&self) -> Result<()>;
+    /// `size` is whole sectors, and no less than now.
+    fn grow(&mut self, size: u64) -> Result<()>;
+    /// Describes this file, which is at `path`, and those below it.
+    fn chain(&self, path: &Path) -> Result<Vec<ImageInfo>>;
 
     /// The last flush, with no request in flight.
     fn close(&mut self) -> Result<()> {
@@ -34,7 +38,7 @@ pub(crate) trait Layer: Send + Sync {
 
 /// Opens `path` as the backing file of the files `above`, or as the top if there are none.
 pub(crate) fn open(path: &Path, options: &OpenOptions, above: &[FileId]) -> Result<Box<dyn Layer>> {
-    let file = HostFile::open(path, !options.read_only)?;
+    let file = HostFile::open(path, !options.read_only, !options.unlocked)?;
     let chain = [above, &[file.id()]].concat();
     let store = Store::new(Box::new(file), options.ignore_flushes);
     if options.format == Some(Format::Raw) {
@@ -57,6 +61,20 @@ pub(crate) fn open(path: &Path, options: &OpenOptions, above: &[FileId]) -> Resu
             Ok(Box::new(Qcow2::open(store, &header, backing, !options.read_only, cache)?))
         }
     }
+}
+
+/// Where temporary overlays go. As in QEMU it is not `/tmp`, which is often in RAM.
+pub(crate) fn overlay_folder() -> PathBuf {
+    std::env::var_os("TMPDIR").filter(|name| !name.is_empty()).unwrap_or("/var/tmp".into()).into()
+}
+
+/// Opens `path` for reading, under an overlay that has no name and so cannot outlive the process.
+pub(crate) fn open_under_overlay(path: &Path, options: &OpenOptions) -> Result<Box<dyn Layer>> {
+    let layer = open(path, &options.clone().read_only(true), &[])?;
+    let file = HostFile::temporary(&overlay_folder())
+        .map_err(ErrorKind::io("make a temporary overlay in TMPDIR or /var/tmp"))?;
+    let backing = Backing { path: path.to_owned(), layer };
+    Ok(Box::new(Qcow2::overlay(Store::new(Box::new(file), true), backing, CACHE_BYTES)?))
 }
 
 /// The image that shows through where an overlay has nothing.
@@ -88,6 +106,10 @@ impl Backing {
 
     pub(crate) fn size(&self) -> u64 {
         self.layer.size()
+    }
+
+    pub(crate) fn chain(&self) -> Result<Vec<ImageInfo>> {
+        self.layer.chain(&self.path)
     }
 
     /// Reads at any offset: an overlay may be larger, and sees zeros past the end.

@@ -1,6 +1,6 @@
 //! Raw and qcow2 disk images.
 //!
-//! An [`Image`] is a fixed number of bytes that any number of threads read and write at once.
+//! An [`Image`] is a number of bytes that any number of threads read and write at once.
 //!
 //! ```no_run
 //! use quoll_block::{Format, OpenOptions};
@@ -16,6 +16,7 @@
 mod error;
 mod format;
 mod image;
+mod info;
 mod iovec;
 mod layer;
 mod options;
@@ -26,5 +27,6 @@ mod storage;
 pub use error::{Error, ErrorKind};
 pub use format::{Format, ParseFormatError};
 pub use image::Image;
+pub use info::{ImageInfo, SnapshotInfo};
 pub use iovec::{IoVec, IoVecMut};
 pub use options::OpenOptions;

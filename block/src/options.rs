@@ -15,6 +15,8 @@ pub struct OpenOptions {
     pub(crate) read_only: bool,
     pub(crate) ignore_flushes: bool,
     pub(crate) write_through: bool,
+    pub(crate) snapshot: bool,
+    pub(crate) unlocked: bool,
 }
 
 impl OpenOptions {
@@ -47,6 +49,19 @@ impl OpenOptions {
     /// Flushes after each write, as `cache=writethrough`.
     pub fn write_through(mut self, write_through: bool) -> Self {
         self.write_through = write_through;
+        self
+    }
+
+    /// Opens the file for reading alone, and keeps writes in a qcow2 overlay that ends with the
+    /// image. The overlay is a file without a name in `TMPDIR`, or else in `/var/tmp`.
+    pub fn snapshot(mut self, snapshot: bool) -> Self {
+        self.snapshot = snapshot;
+        self
+    }
+
+    /// Whether to lock the file, as is the default. Two writers ruin a qcow2 image.
+    pub fn lock(mut self, lock: bool) -> Self {
+        self.unlocked = !lock;
         self
     }
 

@@ -9,14 +9,17 @@ mod cache;
 mod commit;
 mod compressed;
 mod entry;
+mod grow;
 mod header;
 mod mapping;
 mod metadata;
 mod overlap;
 mod refcount;
+mod snapshots;
 #[cfg(test)]
 mod tests;
 
+use std::path::Path;
 use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex};
@@ -26,16 +29,18 @@ use self::entry::Cluster;
 pub(crate) use self::header::{BackingName, Header};
 use self::mapping::{Allocation, WriteStep};
 use self::metadata::{Geometry, Metadata};
+use self::snapshots::SnapshotTable;
 use crate::error::Result;
 use crate::iovec::at_most;
 use crate::layer::{Backing, Layer};
 use crate::storage::Store;
-use crate::{Format, IoVec, IoVecMut};
+use crate::{Format, ImageInfo, IoVec, IoVecMut};
 
 pub(crate) struct Qcow2 {
     store: Arc<Store>,
     size: u64,
     geometry: Geometry,
+    snapshots: SnapshotTable,
     backing: Option<Backing>,
     decompressor: Decompressor,
     metadata: Mutex<Metadata>,
@@ -59,6 +64,7 @@ impl Qcow2 {
             store,
             size: header.size,
             geometry: header.geometry,
+            snapshots: header.snapshots,
             backing,
             decompressor: Decompressor::new(header.compression, header.geometry),
             allocated: Condvar::new(),
@@ -166,6 +172,23 @@ impl Layer for Qcow2 {
 
     fn flush(&self) -> Result<()> {
         self.commit()
+    }
+
+    fn grow(&mut self, size: u64) -> Result<()> {
+        self.grow_to(size)
+    }
+
+    fn chain(&self, path: &Path) -> Result<Vec<ImageInfo>> {
+        let mut chain = vec![ImageInfo {
+            path: path.to_owned(),
+            format: Format::Qcow2,
+            size: self.size,
+            file_size: self.store.len()?,
+            cluster_size: Some(self.geometry.cluster_size()),
+            snapshots: self.snapshots.list(&self.store)?,
+        }];
+        chain.extend(self.backing.as_ref().map(Backing::chain).transpose()?.unwrap_or_default());
+        Ok(chain)
     }
 
     fn close(&mut self) -> Result<()> {

@@ -1,5 +1,7 @@
 //! Raw images.
 
+use std::path::Path;
+
 use parking_lot::Mutex;
 
 use crate::error::{ErrorKind, Result};
@@ -7,7 +9,7 @@ use crate::format::PROBE_LEN;
 use crate::iovec::at_most;
 use crate::layer::Layer;
 use crate::storage::Store;
-use crate::{Format, IoVec, IoVecMut};
+use crate::{Format, ImageInfo, IoVec, IoVecMut};
 
 pub(crate) struct Raw {
     store: Store,
@@ -64,5 +66,22 @@ impl Layer for Raw {
 
     fn flush(&self) -> Result<()> {
         self.store.sync()
+    }
+
+    fn grow(&mut self, size: u64) -> Result<()> {
+        self.store.extend(size)?;
+        self.size = size;
+        self.flush()
+    }
+
+    fn chain(&self, path: &Path) -> Result<Vec<ImageInfo>> {
+        Ok(vec![ImageInfo {
+            path: path.to_owned(),
+            format: Format::Raw,
+            size: self.size,
+            file_size: self.store.len()?,
+            cluster_size: None,
+            snapshots: Vec::new(),
+        }])
     }
 }

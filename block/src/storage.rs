@@ -70,6 +70,11 @@ impl Store {
         self.write(&zeros, offset)
     }
 
+    /// Makes the storage at least `len` bytes long.
+    pub(crate) fn extend(&self, len: u64) -> Result<()> {
+        if self.len()? < len { self.write_bytes(&[0], len - 1) } else { Ok(()) }
+    }
+
     pub(crate) fn sync(&self) -> Result<()> {
         let mut failed = self.sync_failed.lock();
         if *failed {

@@ -39,7 +39,11 @@ pub use config::{Identity, Topology, VmBuilder};
 pub use debug::{Address, Counter, CounterValue, Motion, Trap};
 pub use devices::*;
 pub use error::{Error, ErrorKind};
-pub use quoll_block::Format;
+pub use quoll_block::{Format, ImageInfo, SnapshotInfo};
 pub use quoll_devices::chardev::{Chardev, Connection, Hotkey, Multiplexer, Ring, SocketAddress};
 pub use quoll_devices::trace::{TracePoint, Tracer};
+pub use quoll_virtio::blk::{
+    DiskAction, DiskCounters, DiskError, DiskErrorPolicy, DiskFault, DiskLimit, DiskLimits,
+    DiskOperation, DiskStatistics,
+};
 pub use vm::*;

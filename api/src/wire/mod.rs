@@ -15,9 +15,7 @@ pub(crate) use fields::{Fields, Members, Rest, decode_object, encode_object};
 pub(crate) use json::Json;
 pub(crate) use keyval::{KeyList, keyval, parse_number, parse_size};
 pub(crate) use macros::{enumeration, object, union, wire_name, wire_object};
-#[cfg_attr(not(test), expect(unused_imports, reason = "for -blockdev"))]
-pub(crate) use scalars::Either;
-pub(crate) use scalars::{Parsed, Size, decode_word};
+pub(crate) use scalars::{Either, Parsed, Size, decode_word};
 
 use crate::error::Result;
 

@@ -1,7 +1,7 @@
 //! Finding and freeing clusters of the file, through the refcount table and its blocks.
 //!
-//! New refcount blocks and tables always count themselves, so each is valid on its own once it is
-//! in the file, and no order is needed among them.
+//! During a write, new refcount blocks and tables always count themselves, so each is valid on its
+//! own once it is in the file, and no order is needed among them.
 
 use std::ops::Range;
 
@@ -51,6 +51,42 @@ impl Metadata {
             self.first_free += count as u64;
             return Ok(NewClusters { offset, count, pristine });
         }
+    }
+
+    /// Takes `count` adjacent clusters at the end of the file, for a table.
+    pub(super) fn allocate_table(&mut self, count: u64) -> Result<Range<u64>> {
+        'search: loop {
+            let first = self.file_end >> self.geometry.cluster_bits;
+            let mut places = Vec::new();
+            for cluster in first..first + count {
+                match self.locate(cluster)? {
+                    Some(place) => places.push(place),
+                    None => {
+                        self.add_block_before(cluster, first)?;
+                        continue 'search;
+                    }
+                }
+            }
+            self.claim(first..first + count)?;
+            for (byte, index) in places {
+                self.width().set(self.cache.bytes_mut(byte, Stage::Refcounts)?, index, 1);
+            }
+            self.tables.insert(first..first + count);
+            return Ok(first..first + count);
+        }
+    }
+
+    /// Gives `cluster` a block at `end`, the end of the file, where it splits no free space.
+    fn add_block_before(&mut self, cluster: u64, end: u64) -> Result<()> {
+        let Some((byte, index)) = self.locate(end)? else { return self.add_block(end) };
+        let Some(entry) = self.table_entry(cluster) else { return self.grow_table() };
+        let offset = end << self.geometry.cluster_bits;
+        self.claim(end..end + 1)?;
+        self.write_block(offset, 0..0)?;
+        self.width().set(self.cache.bytes_mut(byte, Stage::Refcounts)?, index, 1);
+        self.cache.set_entry(entry, offset, Stage::RefcountTable)?;
+        self.tables.insert(end..end + 1);
+        Ok(())
     }
 
     /// Drops one reference to `cluster`, and returns whether it is free now.

@@ -13,6 +13,7 @@ use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
 use super::compressed::Compression;
 use super::metadata::Geometry;
+use super::snapshots::SnapshotTable;
 use crate::error::{ErrorKind, Result, ensure};
 use crate::iovec::at_most;
 use crate::storage::Store;
@@ -76,8 +77,7 @@ pub(crate) struct Header {
     pub(super) compression: Compression,
     pub(super) l1: Range<u64>,
     pub(super) refcount_table: Range<u64>,
-    pub(super) snapshots: u32,
-    pub(super) snapshots_offset: u64,
+    pub(super) snapshots: SnapshotTable,
     pub(super) has_autoclear_bits: bool,
     incompatible: u64,
 }
@@ -116,8 +116,7 @@ impl Header {
                 fields.refcount_table_offset,
                 refcount_bytes,
             )?,
-            snapshots,
-            snapshots_offset: fields.snapshots_offset.get(),
+            snapshots: SnapshotTable { offset: fields.snapshots_offset.get(), count: snapshots },
             has_autoclear_bits: fields.autoclear != 0,
             incompatible: fields.incompatible.get(),
         })
@@ -144,6 +143,30 @@ pub(super) fn clear_autoclear_bits(store: &Store) -> Result<()> {
 pub(super) fn set_refcount_table(store: &Store, offset: u64, clusters: u64) -> Result<()> {
     let bytes = [&offset.to_be_bytes(), &clusters.to_be_bytes()[4..]].concat();
     store.write_bytes(&bytes, offset_of!(Fields, refcount_table_offset) as u64)
+}
+
+/// Sets the size of the disk and its L1 table, in one sector too. The image is not encrypted.
+pub(super) fn set_size(store: &Store, size: u64, l1: &Range<u64>) -> Result<()> {
+    let fields = [size, (l1.end - l1.start) / 8, l1.start].map(U64::new);
+    store.write_bytes(fields.as_bytes(), offset_of!(Fields, size) as u64)
+}
+
+/// Writes an image of no size: a cluster each for the header, the refcount table and its block.
+pub(super) fn create_empty(store: &Store) -> Result<()> {
+    const CLUSTER: u64 = 1 << 16;
+    let mut fields = Fields {
+        magic: U32::from_bytes(*b"QFI\xfb"),
+        version: 3.into(),
+        cluster_bits: CLUSTER.ilog2().into(),
+        refcount_table_offset: CLUSTER.into(),
+        refcount_table_clusters: 1.into(),
+        refcount_order: 4.into(),
+        len: 104.into(),
+        ..Fields::new_zeroed()
+    };
+    store.write_bytes(fields.as_mut_bytes(), 0)?;
+    store.write_bytes(&(2 * CLUSTER).to_be_bytes(), CLUSTER)?;
+    store.write_bytes(&[0, 1, 0, 1, 0, 1], 2 * CLUSTER)
 }
 
 impl Fields {

@@ -8,7 +8,6 @@ use smallvec::{SmallVec, smallvec};
 
 use super::cache::{Stage, entries};
 use super::entry::{Cluster, EXCLUSIVE, Host};
-use super::header;
 use super::metadata::{Geometry, Metadata};
 use crate::error::Result;
 use crate::iovec::at_most;
@@ -59,11 +58,7 @@ impl Metadata {
     }
 
     pub(super) fn plan_write(&mut self, offset: u64, len: usize) -> Result<WriteStep> {
-        if self.has_autoclear_bits {
-            header::clear_autoclear_bits(&self.store)?;
-            self.store.sync()?;
-            self.has_autoclear_bits = false;
-        }
+        self.clear_autoclear_bits()?;
         if self.allocating.iter().any(|busy| busy.contains(&offset)) {
             return Ok(WriteStep::Wait);
         }
@@ -158,7 +153,7 @@ impl Metadata {
     }
 
     fn l1_entry(&self, offset: u64) -> u64 {
-        self.l1_offset + offset / self.geometry.l2_span() * 8
+        self.l1.start + offset / self.geometry.l2_span() * 8
     }
 
     fn l2_entry(&self, table: u64, offset: u64) -> u64 {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::cache::Cache;
 use super::commit::{Epoch, Releases};
-use super::header::Header;
+use super::header::{self, Header};
 use super::overlap::Tables;
 use crate::error::{Result, ensure};
 use crate::storage::Store;
@@ -66,7 +66,7 @@ pub(super) struct Metadata {
     pub(super) store: Arc<Store>,
     pub(super) geometry: Geometry,
     pub(super) cache: Cache,
-    pub(super) l1_offset: u64,
+    pub(super) l1: Range<u64>,
     pub(super) refcount_table: Range<u64>,
     /// Whether the header in the file names an older refcount table.
     pub(super) refcount_table_moved: bool,
@@ -101,7 +101,7 @@ impl Metadata {
             cache: Cache::new(store.clone(), geometry, cache_bytes),
             store,
             geometry,
-            l1_offset: header.l1.start,
+            l1: header.l1.clone(),
             refcount_table: header.refcount_table.clone(),
             refcount_table_moved: false,
             has_autoclear_bits: header.has_autoclear_bits,
@@ -111,6 +111,16 @@ impl Metadata {
             allocating: Vec::new(),
             releases: Releases::default(),
         })
+    }
+
+    /// To be called before any change.
+    pub(super) fn clear_autoclear_bits(&mut self) -> Result<()> {
+        if self.has_autoclear_bits {
+            header::clear_autoclear_bits(&self.store)?;
+            self.store.sync()?;
+            self.has_autoclear_bits = false;
+        }
+        Ok(())
     }
 
     /// While the result lives, no cluster that is mapped now is put to another use.

@@ -2,9 +2,6 @@
 
 use std::ops::Range;
 
-use zerocopy::big_endian::{U16, U32, U64};
-use zerocopy::{FromBytes, FromZeros, IntoBytes};
-
 use super::allocate::BLOCK_MASK;
 use super::cache::entries;
 use super::entry::OFFSET_MASK;
@@ -13,22 +10,8 @@ use crate::error::{Result, ensure};
 use crate::iovec::at_most;
 use crate::storage::Store;
 
-/// QEMU's limit.
-const MAX_SNAPSHOT_TABLE_BYTES: u64 = 64 << 20;
 /// Room for the largest L1 and refcount tables with all that they point to, and for snapshots.
 const MAX_CLUSTERS: usize = 6 << 20;
-
-/// The fixed part of an entry in the snapshot table.
-#[derive(FromBytes, IntoBytes)]
-#[repr(C)]
-struct Snapshot {
-    l1_offset: U64,
-    l1_entries: U32,
-    id_len: U16,
-    name_len: U16,
-    times_and_state_len: [u8; 20],
-    extra_len: U32,
-}
 
 /// The sorted numbers of the clusters with the header, the refcounts, the active L1 and L2 tables,
 /// and the snapshots' list and L1 tables.
@@ -114,21 +97,12 @@ impl Search<'_> {
     }
 
     fn add_snapshots(&mut self) -> Result<()> {
-        let (start, mut len) = (self.header.snapshots_offset, 0_u64);
-        for _ in 0..self.header.snapshots {
-            let offset = start.saturating_add(len.next_multiple_of(8));
-            ensure!(offset < self.file_end, "the snapshot table is past the end of the file");
-            let mut snapshot = Snapshot::new_zeroed();
-            self.store.read_bytes(snapshot.as_mut_bytes(), offset)?;
-            let names = u64::from(snapshot.id_len) + u64::from(snapshot.name_len);
-            len = offset - start + size_of::<Snapshot>() as u64;
-            len += u64::from(snapshot.extra_len) + names;
-            ensure!(len <= MAX_SNAPSHOT_TABLE_BYTES, "the snapshot table is larger than 64 MiB");
-
+        let table = self.header.snapshots;
+        let len = table.walk(self.store, |snapshot, _| {
             let l1_len = u64::from(snapshot.l1_entries) * 8;
             ensure!(l1_len <= MAX_L1_BYTES, "a snapshot's L1 table is larger than 32 MiB");
-            self.add("a snapshot's L1 table", snapshot.l1_offset.get(), l1_len)?;
-        }
-        self.add("the snapshot table", start, len)
+            self.add("a snapshot's L1 table", snapshot.l1_offset.get(), l1_len)
+        })?;
+        self.add("the snapshot table", table.offset, len)
     }
 }

@@ -34,7 +34,7 @@ pub(crate) struct HostFile {
 }
 
 impl HostFile {
-    pub(crate) fn open(path: &Path, writable: bool) -> Result<Self> {
+    pub(crate) fn open(path: &Path, writable: bool, locked: bool) -> Result<Self> {
         // An image can name anything as its backing file, and opening a pipe would hang.
         let metadata = fs::metadata(path).map_err(ErrorKind::io("open"))?;
         if !metadata.is_file() && !metadata.file_type().is_block_device() {
@@ -43,8 +43,16 @@ impl HostFile {
         let action = if writable { "open for writing" } else { "open" };
         let file = File::options().read(true).write(writable).open(path);
         let this = Self { file: file.map_err(ErrorKind::io(action))?, id: FileId::new(&metadata) };
-        lock::acquire(&this.file, writable)?;
+        if locked {
+            lock::acquire(&this.file, writable)?;
+        }
         Ok(this)
+    }
+
+    /// An empty file without a name.
+    pub(crate) fn temporary(folder: &Path) -> io::Result<Self> {
+        let file = tempfile::tempfile_in(folder)?;
+        Ok(Self { id: FileId::new(&file.metadata()?), file })
     }
 
     pub(crate) fn id(&self) -> FileId {

@@ -5,6 +5,7 @@
 mod chains;
 mod damage;
 mod formats;
+mod growth;
 mod judge;
 mod locks;
 mod model;

@@ -1,6 +1,7 @@
 //! Kinds of disk, as the guest and `qemu-img` see them.
 
-use quoll_tests::{Guest, Launch, Scratch, random_bytes, sha256};
+use qapi::qmp::{self, BlockDeviceIoStatus, RunState};
+use quoll_tests::{Guest, Launch, Qmp, Scratch, random_bytes, sha256};
 
 const SIZE: usize = 4 << 20;
 const SECTOR: usize = 512;
@@ -55,4 +56,75 @@ fn raw_read_only_and_backed_disks() {
     );
     assert_eq!(sha256(&scratch.read("disk.raw")), sha256(&raw));
     assert_eq!(sha256(&scratch.read("flat.raw")), sha256(&chain));
+}
+
+#[track_caller]
+fn monitor(qmp: &mut Qmp, line: &str) {
+    let command = qmp::human_monitor_command { command_line: line.into(), cpu_index: None };
+    assert_eq!(qmp.execute(command).trim_start_matches("OK\r\n"), "", "{line}");
+}
+
+#[test]
+fn disks_grow_fail_and_come_and_go_under_a_guest() {
+    let scratch = Scratch::default();
+    let base = random_bytes(1, 1 << 20);
+    scratch.write("base.raw", &base);
+    scratch
+        .write("rules", b"[inject-error]\nevent = \"write_aio\"\nsector = \"8\"\nonce = \"on\"\n");
+    scratch.run("qemu-img create -q -f qcow2 disk.qcow2 1M; truncate -s 1M extra.raw");
+    let mut vm = Launch::new(&scratch, Guest::CLOUD, "")
+        .flags("-m 256 -smp 2 -drive file=disk.qcow2,if=none,id=d")
+        .flags("-device virtio-blk-pci,drive=d,serial=one,num-queues=2,physical_block_size=4096")
+        .flags("-trace virtio_blk_*,file=trace")
+        .flags("-drive file=blkdebug:rules:base.raw,snapshot=on,cache=writethrough")
+        .boot();
+    let qmp = &mut vm.qmp();
+    let write = |disk: &str, sector: u32| {
+        format!(
+            "yes | dd of=/dev/{disk} seek={sector} count=1 iflag=fullblock oflag=direct 2>&-; echo $?"
+        )
+    };
+    assert_eq!(
+        vm.run("cd /sys/block; echo $(cat vda/serial; echo; ls vda/mq; cat vda/queue/physical_block_size vd?/cache_type)"),
+        "one 0 1 4096 write back write through"
+    );
+
+    assert_eq!(vm.run(&write("vdb", 8)), "1");
+    assert_eq!(qmp.expect_event("BLOCK_IO_ERROR")["action"], "report");
+    assert_eq!(vm.run(&write("vdb", 8)), "0");
+    assert_eq!(vm.run("dd if=/dev/vdb skip=8 count=1 iflag=direct 2>&- | uniq"), "y");
+
+    monitor(qmp, "block_resize d 1G");
+    vm.run("until [ $(cat vda/size) = 2097152 ]; do sleep 0.1; done");
+    monitor(qmp, "disk_fault d,errno=28,operation=write");
+    vm.console.start(&write("vda", 2_000_000));
+    assert_eq!(qmp.expect_event("BLOCK_IO_ERROR")["nospace"], true);
+    qmp.expect_event("STOP");
+    assert_eq!(qmp.state(), RunState::io_error);
+    assert_eq!(qmp.execute(qmp::query_block {})[0].io_status, Some(BlockDeviceIoStatus::nospace));
+    monitor(qmp, "disk_heal d");
+    qmp.execute(qmp::cont {});
+    qmp.expect_event("RESUME");
+    assert_eq!(vm.console.finish(), "0");
+    let counters = &qmp.execute(qmp::query_blockstats { query_nodes: None })[0].stats;
+    assert_eq!((counters.wr_operations, counters.wr_bytes), (1, 512));
+    assert_eq!(qmp.execute(qmp::query_named_block_nodes { flat: None }).len(), 2);
+
+    monitor(qmp, "drive_add 0 file=extra.raw,format=raw,if=none,id=e");
+    monitor(qmp, "device_add virtio-blk-pci,drive=e,id=extra");
+    vm.run("until [ -b /dev/vdc ]; do sleep 0.1; done");
+    assert_eq!(vm.run(&write("vdc", 0)), "0");
+    monitor(qmp, "device_del extra");
+    assert_eq!(qmp.expect_event("DEVICE_DELETED")["device"], "extra");
+    scratch.run("qemu-img resize -f raw extra.raw 2M");
+    vm.power_off();
+
+    scratch.run("qemu-img check disk.qcow2; qemu-io -c 'read -P 0x79 1024000000 1' disk.qcow2");
+    scratch.run(
+        "grep 'virtio_blk_handle_write .* sector 2000000 nsectors 1' trace
+         grep 'virtio_blk_handle_read .* sector 8 nsectors 1' trace
+         grep 'virtio_blk_req_complete .* status 1' trace",
+    );
+    assert!(scratch.read("extra.raw").starts_with(b"y\ny\n"));
+    assert_eq!(sha256(&scratch.read("base.raw")), sha256(&base));
 }

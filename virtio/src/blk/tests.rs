@@ -8,6 +8,8 @@ use tempfile::TempDir;
 use super::*;
 use crate::testing::{Driver, UNTOUCHED};
 
+mod faults;
+
 const SECTORS: u64 = 8192;
 const SIZE: usize = 4 << 20;
 
@@ -42,7 +44,7 @@ impl Scratch {
     }
 
     fn start(&self, features: u64) -> Driver {
-        Driver::start(Blk::new(Image::open(self.path()).unwrap(), Options::default()), features)
+        Driver::start(device(Image::open(self.path()).unwrap(), Options::default()), features)
     }
 
     /// What QEMU finds in the file just now.
@@ -50,6 +52,10 @@ impl Scratch {
         self.qemu_img("convert -U -O raw disk copy");
         fs::read(self.0.path().join("copy")).unwrap()
     }
+}
+
+fn device(image: Image, options: Options) -> Blk {
+    Blk::new(Arc::new(Backend::new(image).unwrap()), options, drop).unwrap()
 }
 
 fn header(kind: u32, sector: u64) -> Vec<u8> {
@@ -84,7 +90,7 @@ fn the_configuration_describes_the_image() {
     let Identity { device_type, features, config, .. } = scratch.start(0).common.identity.clone();
     let config = config.bytes();
     assert_eq!(device_type, 2);
-    assert_eq!(features & 0xff_ffff, 1 << 2 | 1 << 6 | 1 << 9);
+    assert_eq!(features & 0xff_ffff, 1 << 2 | 1 << 6 | 1 << 9 | 1 << 10 | 1 << 11);
     assert_eq!(config[0..8], SECTORS.to_le_bytes());
     assert_eq!(config[12..16], 254_u32.to_le_bytes());
     assert_eq!(config[20..24], 512_u32.to_le_bytes());
@@ -140,7 +146,7 @@ fn a_sync_flushes_the_image() {
     let scratch = Scratch::new();
     let image = Image::open(scratch.path()).unwrap();
     image.write_at(&[3; 512], 0).unwrap();
-    let mut device = Blk::new(image, Options::default());
+    let mut device = device(image, Options::default());
     device.sync().unwrap();
     assert_eq!(scratch.contents()[..512], [3; 512]);
 }
@@ -149,13 +155,13 @@ fn a_sync_flushes_the_image() {
 fn the_serial_number_is_padded_or_cut() {
     let scratch = Scratch::new();
     let cases = [
-        (None, &[0; 20]),
-        (Some("root"), b"root\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0"),
-        (Some("abcdefghijklmnopqrstuvwxyz"), b"abcdefghijklmnopqrst"),
+        ("", &[0; 20]),
+        ("root", b"root\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0\0"),
+        ("abcdefghijklmnopqrstuvwxyz", b"abcdefghijklmnopqrst"),
     ];
     for (serial, expected) in cases {
-        let options = Options { serial: serial.map(String::from) };
-        let device = Blk::new(Image::open(scratch.path()).unwrap(), options);
+        let options = Options { serial: serial.into(), ..Options::default() };
+        let device = device(Image::open(scratch.path()).unwrap(), options);
         let answer = call(&mut Driver::start(device, u64::MAX), &[&header(GET_ID, 0)], &[20, 1]);
         assert_eq!(answer, (expected.to_vec(), OK));
     }
@@ -165,7 +171,7 @@ fn the_serial_number_is_padded_or_cut() {
 fn a_read_only_disk_says_so_and_refuses_writes() {
     let scratch = Scratch::new();
     let image = OpenOptions::new().read_only(true).open(scratch.path()).unwrap();
-    let mut driver = Driver::start(Blk::new(image, Options::default()), u64::MAX);
+    let mut driver = Driver::start(device(image, Options::default()), u64::MAX);
     assert_ne!(driver.features() & 1 << 5, 0);
     assert_eq!(write(&mut driver, 0, &[1; 512]), IOERR);
     assert_eq!(call(&mut driver, &[&header(FLUSH, 0)], &[1]).1, OK);

@@ -2,77 +2,136 @@
 
 use std::path::PathBuf;
 
-use quoll_block::{Format, OpenOptions};
-use quoll_virtio::blk;
+use quoll_block::Format;
+use quoll_virtio::blk::{Blk, DiskAction, DiskError, DiskErrorPolicy, Options};
 
-use super::{Hardware, Model, Site};
-use crate::error::{ErrorKind, Result};
+use super::{Cache, Drive, DriveOptions, Hardware, Model, Site};
+use crate::error::{Context, ErrorKind, Result};
+use crate::vm::Notice;
+use crate::{EventKind, RunState};
 
-/// When a disk's writes reach stable storage.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Cache {
-    /// When the guest flushes.
-    #[default]
-    WriteBack,
-    /// Before each write completes.
-    WriteThrough,
-    /// When the host likes. A crash of the host may ruin the image.
-    Unsafe,
+#[derive(Debug)]
+enum Source {
+    Path(PathBuf),
+    Drive(Drive),
 }
 
 /// A disk.
 #[derive(Debug)]
 #[must_use]
 pub struct Disk {
-    path: PathBuf,
+    source: Source,
     format: Option<Format>,
-    read_only: bool,
-    cache: Cache,
-    serial: Option<String>,
+    cache: Option<Cache>,
+    write_cache: Option<bool>,
+    options: Options,
 }
 
 impl Disk {
-    /// A writable disk on the image or block device at `path`.
+    /// A writable disk on the image or block device at `path`, which is opened with the VM.
     pub fn new(path: impl Into<PathBuf>) -> Self {
-        let cache = Cache::default();
-        Self { path: path.into(), format: None, read_only: false, cache, serial: None }
+        Self::from_source(Source::Path(path.into()))
     }
 
-    /// The image's format, which is otherwise told from its content.
+    /// A disk on an open drive, through which it can be watched, grown, throttled and made to fail.
+    pub fn on(drive: &Drive) -> Self {
+        Self::from_source(Source::Drive(drive.clone()))
+    }
+
+    fn from_source(source: Source) -> Self {
+        Self { source, format: None, cache: None, write_cache: None, options: Options::default() }
+    }
+
+    /// The image's format, which is otherwise told from its content. An open drive has its own.
     pub fn format(self, format: Format) -> Self {
         Self { format: Some(format), ..self }
     }
 
-    /// Whether the guest may only read.
-    pub fn read_only(self, read_only: bool) -> Self {
-        Self { read_only, ..self }
+    /// When writes reach stable storage. An open drive has its own mode.
+    pub fn cache(self, cache: Cache) -> Self {
+        Self { cache: Some(cache), ..self }
     }
 
-    /// When writes reach stable storage.
-    pub fn cache(self, cache: Cache) -> Self {
-        Self { cache, ..self }
+    /// Whether the guest may only read.
+    pub fn read_only(mut self, read_only: bool) -> Self {
+        self.options.read_only = read_only;
+        self
     }
 
     /// The serial number, of which the guest sees 20 bytes.
-    pub fn serial(self, serial: impl Into<String>) -> Self {
-        Self { serial: Some(serial.into()), ..self }
+    pub fn serial(mut self, serial: impl Into<String>) -> Self {
+        self.options.serial = serial.into();
+        self
+    }
+
+    /// The unit of the guest's requests, and the one that it should prefer. Both are 512 by default.
+    pub fn block_sizes(mut self, logical: u32, physical: u32) -> Self {
+        (self.options.logical_block_size, self.options.physical_block_size) = (logical, physical);
+        self
+    }
+
+    /// Whether the disk starts with its write cache on, whatever the cache mode says.
+    pub fn write_cache(self, on: bool) -> Self {
+        Self { write_cache: Some(on), ..self }
+    }
+
+    /// Whether the guest may switch the write cache, as is the default.
+    pub fn write_cache_switch(mut self, on: bool) -> Self {
+        self.options.write_cache_switch = on;
+        self
+    }
+
+    /// The number of queues, from 1, the default, to 64.
+    pub fn queues(mut self, count: u16) -> Self {
+        self.options.queues = count;
+        self
+    }
+
+    /// The response to a failed read. The default is to report it.
+    pub fn on_read_error(mut self, policy: DiskErrorPolicy) -> Self {
+        self.options.on_read_error = policy;
+        self
+    }
+
+    /// The response to a failed write or flush. The default is to report it.
+    pub fn on_write_error(mut self, policy: DiskErrorPolicy) -> Self {
+        self.options.on_write_error = policy;
+        self
+    }
+
+    /// Whether the drive is closed when the disk leaves the VM, whoever else holds it.
+    pub fn closes_drive(mut self, closes: bool) -> Self {
+        self.options.closes_backend = closes;
+        self
     }
 }
 
 impl Model for Disk {
-    fn open(self: Box<Self>, _: &Site) -> Result<Hardware> {
-        let image = OpenOptions::new()
-            .format(self.format)
-            .read_only(self.read_only)
-            .write_through(self.cache == Cache::WriteThrough)
-            .ignore_flushes(self.cache == Cache::Unsafe)
-            .open(&self.path);
-        let image = image.map_err(|error| ErrorKind::Disk.error(error))?;
-        Ok(Hardware::virtio(
-            "virtio-blk",
-            blk::Blk::new(image, blk::Options { serial: self.serial }),
-        ))
+    fn open(self: Box<Self>, site: &Site) -> Result<Hardware> {
+        let Self { source, format, cache, write_cache, mut options } = *self;
+        let drive = match source {
+            Source::Path(path) => {
+                let how = Drive::options().read_only(options.read_only);
+                let how = format.into_iter().fold(how, DriveOptions::format);
+                how.cache(cache.unwrap_or_default()).open(path)?
+            }
+            Source::Drive(drive) if format.is_none() && cache.is_none() => drive,
+            Source::Drive(_) => {
+                let why = "the drive is open already; give the format and cache in its options";
+                return Err(why).context(ErrorKind::Config, &site.id);
+            }
+        };
+        options.write_cache = write_cache.unwrap_or(drive.cache() != Cache::WriteThrough);
+        let (id, reporter) = (site.id.clone(), site.reporter.clone());
+        let report = move |error: DiskError| {
+            let stops = error.action == DiskAction::Stop;
+            reporter.emit(EventKind::DiskFailed(id.clone(), error));
+            if stops {
+                reporter.post(Notice::Stop(RunState::IoError));
+            }
+        };
+        let device = Blk::new(drive.backend, options, report);
+        Ok(Hardware::virtio("virtio-blk", device.context(ErrorKind::Config, &site.id)?))
     }
 }
 

@@ -13,6 +13,7 @@ macro_rules! into_device {
 
 mod balloon;
 mod disk;
+mod drive;
 mod mac;
 mod nic;
 mod share;
@@ -23,7 +24,8 @@ use std::fmt::Debug;
 use std::sync::Arc;
 
 pub use balloon::{Balloon, MemoryStatistics};
-pub use disk::{Cache, Disk};
+pub use disk::Disk;
+pub use drive::{Cache, Drive, DriveOptions};
 pub use mac::MacAddress;
 pub use nic::Nic;
 use quoll_devices::chardev::Flush;

@@ -55,6 +55,8 @@ pub enum EventKind {
     CrashKernelStarted,
     /// The device with this ID is gone, and has let go of its back end.
     DeviceRemoved(String),
+    /// The disk with this ID has failed a request.
+    DiskFailed(String, crate::DiskError),
     /// The balloon now holds this many bytes.
     BalloonResized(u64),
     /// The vCPU with this index has hit a trap, and the VM pauses.

@@ -14,7 +14,6 @@ use crate::{Error, Trap};
 pub(crate) enum Notice {
     Trigger(Trigger),
     /// Pause the VM, in this state.
-    #[expect(dead_code, reason = "for disk errors and the debugger")]
     Stop(RunState),
     Failure(Error),
     /// The vCPU with this index has hit a debugger's trap.

@@ -1,83 +1,149 @@
-//! Drives and disks.
+//! Drives, block nodes and disks.
 
-use std::ffi::OsStr;
-use std::path::PathBuf;
+mod blkdebug;
+mod blockdev;
+mod drive;
+mod faults;
+mod models;
+mod nodes;
+mod query;
+mod statistics;
+mod throttle;
 
-use quoll_vmm::{Cache, Disk, Format};
+use quoll_vmm::Drive;
 
-use super::device::{Build, Built, model};
-use crate::cmdline::{Opt, Phase, Setup};
-use crate::context::Shelf;
+use self::drive::{Media, shorthand};
+pub(crate) use self::nodes::Drives;
+use super::device::model;
+use crate::cmdline::{Opt, Phase};
+use crate::context::Call;
 use crate::error::{Result, refuse};
+use crate::hmp::Command;
+use crate::qmp::{command, event};
 use crate::topics::Topic;
-use crate::wire::{KeyList, Parsed, enumeration, keyval, object};
+use crate::wire::{Empty, Size, keyval, object, parse_size};
+
+/// Declares `-hda` or one of its kin.
+macro_rules! ide {
+    ($name:literal, $index:literal, $media:ident, $help:literal) => {
+        Opt::new(&[$name], "FILE", $help, Phase::Backend, |setup, file| {
+            shorthand(setup, file, $index, Media::$media)
+        })
+    };
+}
+
+const SERVED: &str = "served by virtio-blk";
 
 pub(super) const TOPIC: Topic = Topic {
-    options: &[Opt::new(
-        &["drive"],
-        "file=FILE,if=virtio|none[,id=ID][,format=qcow2|raw]",
-        "a disk",
-        Phase::Backend,
-        drive,
-    )
-    .keys::<Drive>()],
-    models: &[model!(virtio "virtio-blk", "a disk", disk)],
+    options: &[
+        Opt::new(
+            &["drive"],
+            "file=FILE[,if=virtio|none][,id=ID][,format=qcow2|raw][,KEY=VALUE...]",
+            "a disk",
+            Phase::Backend,
+            drive::option,
+        )
+        .keys::<drive::Keys>(),
+        Opt::new(
+            &["blockdev"],
+            "driver=DRIVER,node-name=NAME[,KEY=VALUE...]",
+            "an image for a -device",
+            Phase::Backend,
+            |setup, value| blockdev::add(&mut setup.inventory, keyval(value, "driver")?),
+        ),
+        ide!("hda", 0, Disk, "the first IDE disk, served by virtio-blk"),
+        ide!("hdb", 1, Disk, "the second"),
+        ide!("hdc", 2, Disk, "the third"),
+        ide!("hdd", 3, Disk, "the fourth"),
+        ide!("cdrom", 2, Cdrom, "a CD, served by a read-only virtio-blk"),
+        Opt::new(
+            &["snapshot"],
+            "",
+            "keep writes in temporary files",
+            Phase::Machine,
+            |setup, _| {
+                setup.inventory.drives.snapshot = true;
+                Ok(())
+            },
+        ),
+    ],
+    models: &[
+        model!(virtio "virtio-blk", "a disk", models::virtio),
+        model!(virtio "virtio-scsi", "left out: its disks are served by virtio-blk", models::controller),
+        model!(other "scsi-hd", SERVED, |build, keys| models::legacy(build, keys, Media::Disk)),
+        model!(other "scsi-cd", SERVED, |build, keys| models::legacy(build, keys, Media::Cdrom)),
+        model!(other "ide-hd", SERVED, |build, keys| models::legacy(build, keys, Media::Disk)),
+        model!(other "ide-cd", SERVED, |build, keys| models::legacy(build, keys, Media::Cdrom)),
+    ],
+    commands: &[
+        command!("query-block", query::block),
+        command!("query-named-block-nodes", query::nodes),
+        command!("query-blockstats", statistics::query),
+        command!("query-block-jobs", |_, Empty {}| Ok(Vec::<Empty>::new())),
+        command!("blockdev-add", blockdev::plug),
+        command!("blockdev-del", blockdev::remove),
+        command!("block_resize", resize),
+        command!("block_set_io_throttle", throttle::set),
+        command!("x-quoll-disk-fault", faults::add),
+        command!("x-quoll-disk-heal", faults::clear),
+    ],
+    events: &[event!("BLOCK_IO_ERROR", faults::failed)],
+    hmp: &[
+        Command::new("drive_add", "0 file=FILE,if=none,id=ID", "open a drive", drive::plug),
+        Command::new("drive_del", "ID", "close a drive, even under its disk", |call, words| {
+            call.inventory().drives.delete(&words.last::<String>("id")?).map(|()| String::new())
+        }),
+        Command::new("block_resize", "DRIVE MIB", "make a disk larger", |call, words| {
+            let (device, size) = (Some(words.take("device")?), words.last::<String>("size")?);
+            let Some(size) = parse_size(&size, 1 << 20) else { refuse!("'{size}' is no size") };
+            resize(call, Resize { device, node_name: None, size: Size(size) })
+                .map(|_| String::new())
+        }),
+        Command::new(
+            "block_set_io_throttle",
+            "DRIVE BPS BPS_RD BPS_WR IOPS IOPS_RD IOPS_WR",
+            "limit a disk's rate",
+            throttle::set_by_words,
+        ),
+        Command::new(
+            "disk_fault",
+            "DRIVE,errno=N|delay-ms=N[,KEY=VALUE...]",
+            "fail or delay a disk's requests",
+            |call, words| faults::add(call, keyval(words.rest(), "device")?).map(|_| String::new()),
+        ),
+        Command::new("disk_heal", "DRIVE", "remove a disk's faults", |call, words| {
+            faults::clear(call, faults::Target { device: words.last("device")? })
+                .map(|_| String::new())
+        }),
+        Command::new("info block", "[-n] [DRIVE]", "show the drives", query::describe),
+        Command::new("info blockstats", "", "show the drives' counters", statistics::describe),
+        Command::new(
+            "info block-jobs",
+            "",
+            "show block jobs",
+            |_, _| Ok("No active jobs\n".into()),
+        ),
+        Command::new("info snapshots", "", "list the snapshots in the images", query::snapshots),
+    ],
+    defaults: drive::add_devices,
     review: |inventory| {
-        inventory.drives.unused("drive").into_iter().for_each(|text| inventory.notice(text))
+        inventory.drives.unused().into_iter().for_each(|text| inventory.notice(text))
     },
     release: |inventory, device| inventory.drives.release(device),
-    ..Topic::EMPTY
 };
 
-pub(crate) type Drives = Shelf<Drive>;
-
-enumeration! {
-    pub(crate) enum Interface { Virtio = "virtio", None = "none", }
-    pub(crate) enum CacheMode { WriteBack = "writeback", WriteThrough = "writethrough", Unsafe = "unsafe", }
-}
-
 object! {
-    pub(crate) struct Drive {
-        file: PathBuf,
-        r#if: Interface,
-        id: Option<String>,
-        format: Option<Parsed<Format>>,
-        readonly: Option<bool>,
-        read_only: Option<bool>,
-        cache: Option<CacheMode>,
-    }
-    struct Properties {
-        /// the ID of a -drive
-        drive: String,
-        serial: Option<String>,
-    }
+    struct Resize { device: Option<String>, node_name: Option<String>, size: Size, }
 }
 
-fn drive(setup: &mut Setup, value: &OsStr) -> Result<()> {
-    let drive: Drive = keyval(value, "")?;
-    let id = match (&drive.id, drive.r#if) {
-        (Some(id), _) => id.clone(),
-        (None, Interface::Virtio) => format!("virtio{}", setup.inventory.drives.iter().count()),
-        (None, Interface::None) => refuse!("with if=none, a drive needs an id for its -device"),
+fn resize(call: &mut Call, Resize { device, node_name, size }: Resize) -> Result<Empty> {
+    let (device, node_name) = (device.unwrap_or_default(), node_name.unwrap_or_default());
+    let drive: Drive = {
+        let drives = &call.inventory().drives;
+        match drives.find(&device).or_else(|| drives.find(&node_name)) {
+            Some(node) => node.drive()?.clone(),
+            None => refuse!("Cannot find device='{device}' nor node-name='{node_name}'"),
+        }
     };
-    if drive.r#if == Interface::Virtio {
-        let mut device = KeyList::parse("virtio-blk", "driver")?;
-        device.set("drive", &id);
-        setup.add_device_last(device);
-    }
-    setup.inventory.drives.put(id, drive)
-}
-
-fn disk(build: &mut Build<'_>, properties: Properties) -> Result<Built> {
-    let drive = build.inventory.drives.claim("drive", &properties.drive, build.id)?;
-    let cache = match drive.cache {
-        None | Some(CacheMode::WriteBack) => Cache::WriteBack,
-        Some(CacheMode::WriteThrough) => Cache::WriteThrough,
-        Some(CacheMode::Unsafe) => Cache::Unsafe,
-    };
-    let disk = Disk::new(&drive.file)
-        .cache(cache)
-        .read_only(drive.readonly.or(drive.read_only).unwrap_or(false));
-    let disk = drive.format.into_iter().fold(disk, |disk, format| disk.format(format.0));
-    Ok(Built::device(properties.serial.into_iter().fold(disk, Disk::serial)))
+    Ok(drive.grow(size.0).map(|()| Empty {})?)
 }

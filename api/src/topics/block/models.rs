@@ -1,0 +1,127 @@
+//! The models of disks. All are virtio-blk.
+
+use quoll_vmm::{Device, Disk, DiskErrorPolicy};
+
+use super::blockdev::no_effect;
+use super::drive::{DiskKeys, Media};
+use super::faults::Policy;
+use crate::error::{Result, refuse};
+use crate::topics::device::{Build, Built};
+use crate::topics::machine::Kind;
+use crate::wire::{Rest, Size, enumeration, object};
+
+enumeration! {
+    pub(super) enum Switch { On = "on", Off = "off", Auto = "auto", }
+}
+
+object! {
+    pub(super) struct Shared {
+        /// the ID of a -drive, or the name of a node
+        drive: Option<String>,
+        "logical_block_size" logical: Option<Size>,
+        "physical_block_size" physical: Option<Size>,
+        write_cache: Option<Switch>,
+        /// no effect: give the drive file.locking=off
+        share_rw: Option<bool>,
+        ..disk: DiskKeys,
+    }
+    pub(super) struct Virtio {
+        /// whether the guest may switch the write cache
+        config_wce: Option<bool>,
+        num_queues: Option<u16>,
+        /// no effect
+        queue_size: Option<u16>,
+        /// no effect
+        discard: Option<bool>,
+        /// no effect
+        write_zeroes: Option<bool>,
+        /// no effect
+        scsi: Option<bool>,
+        /// no effect: each disk has threads of its own
+        iothread: Option<String>,
+        ..shared: Shared,
+    }
+    pub(super) struct Legacy {
+        /// no effect
+        bootindex: Option<i32>,
+        /// no effect
+        unit: Option<u32>,
+        /// no effect
+        channel: Option<u32>,
+        /// no effect
+        scsi_id: Option<u32>,
+        /// no effect
+        lun: Option<u32>,
+        /// no effect
+        "device_id" device_id: Option<String>,
+        /// no effect
+        "rotation_rate" rotation_rate: Option<u16>,
+        ..shared: Shared,
+    }
+    pub(super) struct Controller { ..properties: Rest, }
+}
+
+/// `None` if there is no medium.
+fn disk(build: &mut Build<'_>, keys: &Shared) -> Result<Option<Disk>> {
+    let Some(name) = &keys.drive else { return Ok(None) };
+    let node = build.inventory.drives.claim(name, build.id)?;
+    let Some(drive) = &node.drive else { return Ok(None) };
+    let bytes = |size: Size| u32::try_from(size.0).unwrap_or(u32::MAX);
+    let logical = keys.logical.map_or(512, bytes);
+    let disk = Disk::on(drive)
+        .closes_drive(node.id.is_some())
+        .block_sizes(logical, keys.physical.map_or(logical, bytes));
+
+    let policy = |own: Option<Policy>, drive: Option<Policy>| {
+        own.and_then(Policy::choice).or(drive.and_then(Policy::choice))
+    };
+    let (own, drive) = (&keys.disk, &node.disk);
+    let disk = own.serial.as_ref().or(drive.serial.as_ref()).into_iter().fold(disk, Disk::serial);
+    let disk = policy(own.rerror, drive.rerror).into_iter().fold(disk, Disk::on_read_error);
+    let disk = disk
+        .on_write_error(policy(own.werror, drive.werror).unwrap_or(DiskErrorPolicy::StopIfFull));
+    node.write_cache =
+        keys.write_cache.filter(|mode| *mode != Switch::Auto).map(|mode| mode == Switch::On);
+    Ok(Some(node.write_cache.into_iter().fold(disk, Disk::write_cache)))
+}
+
+pub(super) fn virtio(build: &mut Build<'_>, keys: Virtio) -> Result<Built> {
+    let Some(disk) = disk(build, &keys.shared)? else {
+        match keys.shared.drive {
+            Some(_) => refuse!("Device needs media, but drive is empty"),
+            None => refuse!("drive property not set"),
+        }
+    };
+    let asked = [
+        ("share-rw", keys.shared.share_rw == Some(true)),
+        ("discard", keys.discard == Some(true)),
+        ("write-zeroes", keys.write_zeroes == Some(true)),
+        ("scsi", keys.scsi == Some(true)),
+        ("queue-size", keys.queue_size.is_some_and(|size| size != 256)),
+        ("iothread", keys.iothread.is_some()),
+    ];
+    let idle: Vec<_> =
+        asked.into_iter().filter_map(|(name, asked)| asked.then_some(name)).collect();
+    no_effect(&idle).into_iter().for_each(|text| build.notice(text));
+    let disk = disk.write_cache_switch(keys.config_wce != Some(false));
+    Ok(Built::device(keys.num_queues.into_iter().fold(disk, Disk::queues)))
+}
+
+pub(super) fn legacy(build: &mut Build<'_>, keys: Legacy, media: Media) -> Result<Built> {
+    let Some(disk) = disk(build, &keys.shared)? else {
+        if media == Media::Disk {
+            refuse!("Device needs media; give it a drive with a file");
+        }
+        build.notice("left out, since it has no medium");
+        return Ok(Built::Part(Box::new(|| ())));
+    };
+    build.notice("served by virtio-blk, as /dev/vdX; its address and other traits have no effect");
+    let device = Device::from(disk.read_only(media == Media::Cdrom));
+    let mmio = build.inventory.machine.kind == Kind::Microvm && build.vm.is_none();
+    Ok(Built::Device(if mmio { device.mmio() } else { device }))
+}
+
+pub(super) fn controller(build: &mut Build<'_>, _: Controller) -> Result<Built> {
+    build.notice("left out: each of its disks is served by virtio-blk");
+    Ok(Built::Part(Box::new(|| ())))
+}

@@ -1,0 +1,272 @@
+//! Describing drives, nodes and their images.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::PathBuf;
+
+use quoll_vmm::{Cache, Drive, RunState};
+
+use super::blockdev::DetectZeroes;
+use super::nodes::{Drives, Node, User};
+use super::throttle::Throttling;
+use crate::context::Call;
+use crate::error::Result;
+use crate::hmp::Words;
+use crate::wire::{Empty, enumeration, object};
+
+enumeration! {
+    pub(super) enum IoStatus { Ok = "ok", Failed = "failed", NoSpace = "nospace", }
+}
+
+object! {
+    pub(super) struct BlockInfo {
+        device: String,
+        qdev: Option<String>,
+        r#type: String,
+        removable: bool,
+        locked: bool,
+        io_status: Option<IoStatus>,
+        inserted: Option<NodeInfo>,
+    }
+    pub(super) struct NodeInfo {
+        file: PathBuf,
+        node_name: String,
+        ro: bool,
+        drv: String,
+        active: bool,
+        encrypted: bool,
+        "backing_file" backing_file: Option<PathBuf>,
+        "backing_file_depth" depth: u64,
+        "detect_zeroes" detect_zeroes: DetectZeroes,
+        "write_threshold" write_threshold: u64,
+        cache: CacheInfo,
+        image: ImageInfo,
+        ..throttling: Throttling<true>,
+    }
+    pub(super) struct CacheInfo { writeback: bool, direct: bool, no_flush: bool, }
+    pub(super) struct ImageInfo {
+        filename: PathBuf,
+        format: String,
+        virtual_size: u64,
+        actual_size: Option<u64>,
+        cluster_size: Option<u64>,
+        backing_filename: Option<PathBuf>,
+        full_backing_filename: Option<PathBuf>,
+        backing_filename_format: Option<String>,
+        snapshots: Option<Vec<SnapshotInfo>>,
+        backing_image: Option<Box<ImageInfo>>,
+    }
+    pub(super) struct SnapshotInfo {
+        id: String,
+        name: String,
+        vm_state_size: u64,
+        date_sec: u64,
+        date_nsec: u32,
+        vm_clock_sec: u64,
+        vm_clock_nsec: u32,
+    }
+    pub(super) struct Flat { flat: Option<bool>, }
+}
+
+fn image(file: &quoll_vmm::ImageInfo, below: &[quoll_vmm::ImageInfo]) -> ImageInfo {
+    let snapshot = |snapshot: &quoll_vmm::SnapshotInfo| SnapshotInfo {
+        id: snapshot.id.clone(),
+        name: snapshot.name.clone(),
+        vm_state_size: snapshot.vm_state_size,
+        date_sec: snapshot.date.as_secs(),
+        date_nsec: snapshot.date.subsec_nanos(),
+        vm_clock_sec: snapshot.vm_clock.as_secs(),
+        vm_clock_nsec: snapshot.vm_clock.subsec_nanos(),
+    };
+    let metadata = std::fs::metadata(&file.path).ok().filter(|metadata| !metadata.is_dir());
+    let backing = below.first();
+    ImageInfo {
+        filename: file.path.clone(),
+        format: file.format.to_string(),
+        virtual_size: file.size,
+        actual_size: metadata.map(|metadata| metadata.blocks() * 512),
+        cluster_size: file.cluster_size,
+        backing_filename: backing.map(|file| file.path.clone()),
+        full_backing_filename: backing.map(|file| file.path.clone()),
+        backing_filename_format: backing.map(|file| file.format.to_string()),
+        snapshots: (!file.snapshots.is_empty())
+            .then(|| file.snapshots.iter().map(snapshot).collect()),
+        backing_image: backing.map(|file| Box::new(image(file, &below[1..]))),
+    }
+}
+
+/// Describes `node` or one inside it, whose image is open as `drive`.
+fn describe_node(node: &Node, drive: &Drive, name: &str, driver: Option<&str>) -> Result<NodeInfo> {
+    let mut chain = drive.chain()?;
+    // Such a node is the bytes of the file, whatever the node above makes of them.
+    let is_file = matches!(driver, Some("file" | "host_device"));
+    if is_file {
+        chain.drain(..chain.iter().position(|file| file.path == drive.path()).unwrap_or(0));
+        chain.truncate(1);
+        (chain[0].size, chain[0].cluster_size) = (chain[0].file_size.next_multiple_of(512), None);
+        chain[0].snapshots.clear();
+    }
+    let mut image = image(&chain[0], &chain[1..]);
+    if let Some(driver) = driver.filter(|_| is_file || !node.recipe.snapshot) {
+        image.format = driver.to_owned();
+    }
+    Ok(NodeInfo {
+        file: drive.path().to_owned(),
+        node_name: name.to_owned(),
+        ro: drive.is_read_only(),
+        drv: image.format.clone(),
+        active: true,
+        encrypted: false,
+        backing_file: image.backing_filename.clone(),
+        depth: chain.len() as u64 - 1,
+        detect_zeroes: DetectZeroes::Off,
+        write_threshold: 0,
+        cache: CacheInfo {
+            writeback: node.write_cache.unwrap_or(drive.cache() != Cache::WriteThrough),
+            direct: false,
+            no_flush: drive.cache() == Cache::Unsafe,
+        },
+        image,
+        throttling: Throttling::of(drive.limits(), node.label()),
+    })
+}
+
+/// The open image of `node`, which may be that of a node above it.
+fn drive_of<'a>(drives: &'a Drives, mut node: &'a Node) -> Option<&'a Drive> {
+    while let Some(User::Node(above)) = &node.user {
+        node = drives.find(above)?;
+    }
+    node.drive.as_ref().filter(|drive| !drive.is_closed())
+}
+
+pub(super) fn block(call: &mut Call, _: Empty) -> Result<Vec<BlockInfo>> {
+    let running = call.vm.state() == RunState::Running;
+    let drives = &call.inventory().drives;
+    let entry = |node: &Node| {
+        let drive = drive_of(drives, node);
+        let status = |drive: &Drive| match drive.statistics().stopped_by.filter(|_| !running) {
+            None => IoStatus::Ok,
+            Some(libc::ENOSPC) => IoStatus::NoSpace,
+            Some(_) => IoStatus::Failed,
+        };
+        Ok(BlockInfo {
+            device: node.id.clone().unwrap_or_default(),
+            qdev: node.qdev(),
+            r#type: "unknown".into(),
+            removable: node.device().is_none(),
+            locked: false,
+            io_status: node.device().and(drive).map(status),
+            inserted: drive
+                .map(|drive| describe_node(node, drive, &node.name, node.driver))
+                .transpose()?,
+        })
+    };
+    drives.backends().map(entry).collect()
+}
+
+pub(super) fn nodes(call: &mut Call, Flat { flat }: Flat) -> Result<Vec<NodeInfo>> {
+    let (drives, mut list) = (&call.inventory().drives, Vec::new());
+    for node in drives.list.iter().rev() {
+        let Some(drive) = drive_of(drives, node) else { continue };
+        list.push(describe_node(node, drive, &node.name, node.driver)?);
+        for (name, driver) in node.inner.iter().rev() {
+            list.push(describe_node(node, drive, name, Some(driver))?);
+        }
+    }
+    if flat == Some(true) {
+        list.iter_mut().for_each(|node| node.image.backing_image = None);
+    }
+    Ok(list)
+}
+
+fn paragraph(device: &str, info: Option<&BlockInfo>, node: Option<&NodeInfo>) -> String {
+    let Some(node) = node else { return format!("{device}: [not inserted]\n") };
+    let name = if device.is_empty() {
+        node.node_name.clone()
+    } else {
+        format!("{device} ({})", node.node_name)
+    };
+    let read_only = if node.ro { ", read-only" } else { "" };
+    let cache = if node.cache.writeback { "writeback" } else { "writethrough" };
+    let flushes = if node.cache.no_flush { ", ignore flushes" } else { "" };
+    let status = info.and_then(|info| info.io_status).filter(|status| *status != IoStatus::Ok);
+    let backing = |file: &PathBuf| format!("{} (chain depth: {})", file.display(), node.depth);
+    let lines = [
+        ("Attached to:", info.and_then(|info| info.qdev.clone())),
+        ("I/O status:", status.map(|status| status.to_string())),
+        ("Cache mode:", Some(format!("{cache}{flushes}"))),
+        ("Backing file:", node.backing_file.as_ref().map(backing)),
+        ("I/O throttling:", node.throttling.describe()),
+    ];
+    let mut text = format!("{name}: {} ({}{read_only})\n", node.file.display(), node.drv);
+    text.extend(
+        lines.into_iter().filter_map(|(label, value)| Some(format!("    {label:18}{}\n", value?))),
+    );
+    text
+}
+
+pub(super) fn describe(call: &mut Call, words: &mut Words<'_>) -> Result<String> {
+    let first: Option<String> = words.take("device")?;
+    let paragraphs: Vec<_> = if first.as_deref() == Some("-n") {
+        let only: Option<String> = words.take("device")?;
+        let mut nodes = nodes(call, Flat { flat: None })?;
+        nodes.retain(|node| only.as_ref().is_none_or(|only| *only == node.node_name));
+        nodes.iter().map(|node| paragraph("", None, Some(node))).collect()
+    } else {
+        let mut drives = block(call, Empty {})?;
+        drives.retain(|info| first.as_ref().is_none_or(|only| *only == info.device));
+        drives
+            .iter()
+            .map(|info| paragraph(&info.device, Some(info), info.inserted.as_ref()))
+            .collect()
+    };
+    Ok(paragraphs.join("\n"))
+}
+
+pub(super) fn snapshots(call: &mut Call, _: &mut Words<'_>) -> Result<String> {
+    let row = |[id, tag, size, date, clock]: [&str; 5]| {
+        format!("{id:7} {tag:16} {size:>12} {date:>19} {clock:>15}\n")
+    };
+    let mut tables = Vec::new();
+    for BlockInfo { device, inserted, .. } in block(call, Empty {})? {
+        let Some(NodeInfo { node_name, image: ImageInfo { snapshots: Some(list), .. }, .. }) =
+            inserted
+        else {
+            continue;
+        };
+        let name = if device.is_empty() { node_name } else { device };
+        let mut table = format!("List of partial (non-loadable) snapshots on '{name}':\n");
+        table += &row(["ID", "TAG", "VM_SIZE", "DATE (UTC)", "VM_CLOCK"]);
+        for SnapshotInfo {
+            id,
+            name,
+            vm_state_size,
+            date_sec,
+            vm_clock_sec: ran,
+            vm_clock_nsec,
+            ..
+        } in list
+        {
+            let date = jiff::Timestamp::from_second(date_sec.cast_signed()).unwrap_or_default();
+            let clock = format!(
+                "{:04}:{:02}:{:02}.{:03}",
+                ran / 3600,
+                ran / 60 % 60,
+                ran % 60,
+                vm_clock_nsec / 1_000_000
+            );
+            table += &row([
+                &id,
+                &name,
+                &format!("{vm_state_size} B"),
+                &date.strftime("%F %T").to_string(),
+                &clock,
+            ]);
+        }
+        tables.push(table);
+    }
+    Ok(if tables.is_empty() {
+        "There is no snapshot available.\n".into()
+    } else {
+        tables.join("\n")
+    })
+}

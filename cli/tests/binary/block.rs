@@ -1,0 +1,188 @@
+//! Drives and nodes on the command line and in the monitors.
+
+use std::process::Command;
+
+use serde_json::{Value, json};
+
+use crate::support::{Lab, Process, Qmp};
+
+fn qemu_img(lab: &Lab, line: &str) -> bool {
+    let output = Command::new("qemu-img").current_dir(lab.path("")).args(line.split(' ')).output();
+    output.expect("qemu-img (package qemu-utils) must be installed").status.success()
+}
+
+fn lab() -> Lab {
+    let lab = Lab::new();
+    ["a.raw", "b.raw", "c.raw"].into_iter().for_each(|name| lab.write(name, [0; 4096]));
+    assert!(
+        qemu_img(&lab, "create -f qcow2 a.qcow2 1M") && qemu_img(&lab, "snapshot -c one a.qcow2")
+    );
+    lab
+}
+
+fn start(lab: &Lab, arguments: &str) -> Process {
+    lab.boot(&format!("-nodefaults -S -qmp unix:qmp,server=on,wait=off {arguments}"))
+}
+
+/// What the command returns, or the text of its error.
+fn call(qmp: &mut Qmp, command: &str, arguments: Value) -> Value {
+    qmp.send(json!({"execute": command, "arguments": arguments}));
+    let mut reply =
+        std::iter::repeat_with(|| qmp.message()).find(|it| it["event"].is_null()).unwrap();
+    if reply["error"].is_null() { reply["return"].take() } else { reply["error"]["desc"].take() }
+}
+
+fn human(qmp: &mut Qmp, line: &str) -> String {
+    call(qmp, "human-monitor-command", json!({"command-line": line})).as_str().unwrap().to_owned()
+}
+
+fn column(qmp: &mut Qmp, command: &str, pointer: &str) -> Value {
+    let rows = call(qmp, command, json!({}));
+    rows.as_array().unwrap().iter().map(|row| row.pointer(pointer).cloned()).collect()
+}
+
+#[test]
+fn what_clients_write_starts_with_the_right_notices() {
+    let lab = lab();
+    lab.write(
+        "rules",
+        "# one\n[inject-error]\nevent = \"read_aio\"\nerrno = \"5\"\nonce = \"on\"\n",
+    );
+    for (arguments, drives, notices) in [
+        (
+            "-drive file=a.qcow2,if=virtio,index=1,media=disk,werror=report,discard=ignore",
+            json!(["virtio1"]),
+            0,
+        ),
+        (
+            "-drive file=a.raw,if=virtio,cache=none,aio=native,discard=on,detect-zeroes=on",
+            json!(["virtio0"]),
+            1,
+        ),
+        ("-drive file=blkdebug:rules:a.raw,if=virtio,readonly", json!(["virtio0"]), 0),
+        ("-hdb b.raw a.raw -cdrom c.raw", json!(["ide0-hd1", "ide0-hd0", "ide1-cd0"]), 3),
+        (
+            "-snapshot -drive file=a.raw,if=virtio -drive file=a.raw,if=virtio",
+            json!(["virtio0", "virtio1"]),
+            0,
+        ),
+        (
+            "-device virtio-scsi-pci,id=s -device scsi-cd,bus=s.0,drive=d -drive id=d,if=none,file=a.raw",
+            json!(["d"]),
+            2,
+        ),
+        (
+            "-blockdev driver=raw,node-name=n,discard=unmap,file.driver=file,file.filename=a.raw,\
+             file.aio=io_uring,file.locking=off,cache.direct=on,cache.no-flush=on -device virtio-blk,drive=n",
+            json!([""]),
+            1,
+        ),
+        (
+            "-blockdev raw,node-name=n,file.driver=blkdebug,file.image.driver=file,file.image.filename=a.raw,\
+             file.inject-error.0.event=write_aio -device virtio-blk,drive=n,num-queues=4,logical_block_size=4096",
+            json!([""]),
+            0,
+        ),
+    ] {
+        let mut process = start(&lab, arguments);
+        let qmp = &mut Qmp::negotiated(&lab);
+        assert_eq!(column(qmp, "query-block", "/device"), drives, "{arguments}");
+        qmp.execute("quit");
+        assert!(process.wait().success());
+        let messages = process.messages();
+        assert_eq!(messages.len(), notices, "{arguments}: {messages:?}");
+    }
+}
+
+#[test]
+fn mistakes_get_one_line() {
+    let lab = lab();
+    lab.write("rules", "[inject-error]\nevent = \"l2_load\"\n");
+    for (arguments, word) in [
+        ("-drive file=a.raw,if=pflash,unit=0", "-kernel"),
+        ("-hda a.raw -drive file=b.raw,index=0", "index=0"),
+        ("-drive if=virtio", "empty"),
+        ("-drive file=fat:folder", "qemu-img convert"),
+        ("-drive file=blkdebug:rules:a.raw", "read_aio"),
+        ("-drive file=a.raw,bps=1,throttling.bps-read=1", "same time"),
+        (
+            "-drive file=a.raw,if=none,id=d -device virtio-blk,drive=d,logical_block_size=1000",
+            "power of 2",
+        ),
+        ("-drive file=a.raw,if=virtio,id=d -device virtio-blk,drive=d", "in use"),
+        ("-blockdev file,filename=a.raw", "node-name"),
+    ] {
+        let mut process = start(&lab, arguments);
+        let (status, messages) = (process.wait(), process.messages());
+        assert!(status.code() == Some(1) && messages.len() == 1, "{arguments}: {messages:?}");
+        assert!(messages[0].contains(word), "{messages:?}");
+    }
+}
+
+#[test]
+fn a_node_outlives_its_device_and_a_drive_does_not() {
+    let lab = lab();
+    let _process = start(&lab, "");
+    let (qmp, done) = (&mut Qmp::negotiated(&lab), json!({}));
+    let file = json!({"driver": "file", "node-name": "f", "filename": "a.qcow2"});
+    assert_eq!(call(qmp, "blockdev-add", file.clone()), done);
+    assert_eq!(call(qmp, "blockdev-add", file), "Duplicate nodes with node-name='f'");
+    assert_eq!(
+        call(qmp, "blockdev-add", json!({"driver": "qcow2", "node-name": "n", "file": "f"})),
+        done
+    );
+    assert_eq!(column(qmp, "query-named-block-nodes", "/drv"), json!(["qcow2", "file"]));
+    assert_eq!(human(qmp, "drive_add 0 file=a.raw,if=none,id=d"), "OK\r\n");
+    // A device that cannot be added leaves its drive alone.
+    assert!(human(qmp, "device_add virtio-blk,drive=d,addr=0").contains("slot 0"));
+    assert_eq!(human(qmp, "device_add virtio-blk,drive=d,id=one"), "");
+    assert_eq!(human(qmp, "device_add virtio-blk,drive=n,id=two"), "");
+    assert_eq!(call(qmp, "blockdev-del", json!({"node-name": "n"})), "Node n is in use");
+    assert!(!qemu_img(&lab, "resize -f raw a.raw 8k"));
+
+    // A reset takes the devices that the guest has not let go of.
+    for line in ["device_del one", "device_del two", "system_reset"] {
+        assert_eq!(human(qmp, line), "");
+    }
+    assert!(qemu_img(&lab, "resize -f raw a.raw 8k") && !qemu_img(&lab, "check a.qcow2"));
+    assert_eq!(call(qmp, "query-block", json!({})), json!([]));
+    assert_eq!(human(qmp, "device_add virtio-blk,drive=n,id=three"), "");
+    assert_eq!(human(qmp, "device_del three") + &human(qmp, "system_reset"), "");
+    assert_eq!(call(qmp, "blockdev-del", json!({"node-name": "f"})), "Node f is in use");
+    for name in ["n", "f"] {
+        assert_eq!(call(qmp, "blockdev-del", json!({"node-name": name})), done);
+    }
+    assert!(qemu_img(&lab, "check a.qcow2"));
+}
+
+#[test]
+fn the_monitors_show_and_change_a_drive() {
+    let lab = lab();
+    let _process =
+        start(&lab, "-drive file=a.qcow2,if=virtio,throttling.iops-total=10,iops_max=20");
+    let qmp = &mut Qmp::negotiated(&lab);
+    assert_eq!(
+        human(qmp, "info block"),
+        "virtio0 (#block001): a.qcow2 (qcow2)\r\n    \
+         Attached to:      /machine/peripheral-anon/device[0]/virtio-backend\r\n    \
+         Cache mode:       writeback\r\n    \
+         I/O throttling:   bps=0 bps_rd=0 bps_wr=0 bps_max=0 bps_rd_max=0 bps_wr_max=0 iops=10 \
+         iops_rd=0 iops_wr=0 iops_max=20 iops_rd_max=0 iops_wr_max=0 iops_size=0 group=virtio0\r\n"
+    );
+    assert!(human(qmp, "info snapshots").contains("\n1       one "));
+    assert!(human(qmp, "info blockstats").starts_with("virtio0: rd_bytes=0 wr_bytes=0 "));
+    for line in [
+        "block_resize virtio0 2G",
+        "block_set_io_throttle virtio0 0 5 0 0 0 0",
+        "disk_fault virtio0,errno=5,rate=0.5,seed=3",
+        "disk_heal virtio0",
+    ] {
+        assert_eq!(human(qmp, line), "");
+    }
+    assert_eq!(column(qmp, "query-block", "/inserted/image/virtual-size"), json!([2_u64 << 30]));
+    assert_eq!(column(qmp, "query-block", "/inserted/bps_rd"), json!([5]));
+    assert!(human(qmp, "block_resize virtio0 1").contains("shrinking"));
+    assert!(human(qmp, "disk_fault virtio0,errno=5,rate=2").contains("0 to 1"));
+    assert_eq!(human(qmp, "drive_del virtio0"), "");
+    assert!(qemu_img(&lab, "check a.qcow2"));
+}

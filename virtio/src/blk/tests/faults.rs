@@ -1,0 +1,159 @@
+//! Faults, limits, the response to errors, and growth.
+
+use std::sync::mpsc::{Receiver, channel};
+use std::time::{Duration, Instant};
+
+use super::*;
+use crate::blk::throttle::Throttle;
+
+const HOUR: Duration = Duration::from_secs(3600);
+
+fn start(scratch: &Scratch, options: Options) -> (Driver, Arc<Backend>, Receiver<DiskError>) {
+    let backend = Arc::new(Backend::new(Image::open(scratch.path()).unwrap()).unwrap());
+    let (sender, errors) = channel();
+    let device = Blk::new(backend.clone(), options, move |error| _ = sender.send(error)).unwrap();
+    (Driver::start(device, u64::MAX), backend, errors)
+}
+
+/// Returns once the device has taken all earlier requests.
+fn catch_up(driver: &mut Driver) {
+    call(driver, &[&header(GET_ID, 0)], &[20, 1]);
+}
+
+#[test]
+fn errors_hit_by_kind_range_state_and_once_and_are_counted() {
+    let scratch = Scratch::new();
+    let (driver, backend, _errors) = &mut start(&scratch, Options::default());
+    backend.add_fault(DiskFault::error(libc::EIO).on(DiskOperation::Write).range(1024..1536));
+    backend.add_fault(DiskFault::enter_state(2).on(DiskOperation::Flush));
+    backend.add_fault(DiskFault::error(libc::EIO).in_state(2).once());
+    assert_eq!(
+        [0, 1, 2, 3].map(|sector| write(driver, sector, &[1; 1024])),
+        [OK, IOERR, IOERR, OK]
+    );
+    assert_eq!(read(driver, 2, 512), (vec![0; 512], OK));
+    assert_eq!(call(driver, &[&header(FLUSH, 0)], &[1]).1, OK);
+    assert_eq!([0, 0, SECTORS].map(|sector| read(driver, sector, 512).1), [IOERR, OK, IOERR]);
+
+    let DiskStatistics { read, write, flush, highest_write, .. } = backend.statistics();
+    assert_eq!((read.operations, read.bytes, read.failed, read.invalid), (2, 1024, 1, 1));
+    assert_eq!((write.operations, write.bytes, write.failed), (2, 2048, 2));
+    assert_eq!((flush.operations, highest_write), (1, 2560));
+}
+
+#[test]
+fn the_same_seed_gives_the_same_pattern() {
+    let scratch = Scratch::new();
+    let (driver, backend, _errors) = &mut start(&scratch, Options::default());
+    let [first, other, again] = [7, 8, 7].map(|seed| {
+        backend.clear_faults();
+        backend.add_fault(DiskFault::error(libc::EIO).rate(0.25, seed));
+        (0..200).filter(|_| read(driver, 0, 512).1 == IOERR).collect::<Vec<_>>()
+    });
+    assert!(first == again && first != other && (30..70).contains(&first.len()), "{first:?}");
+}
+
+#[test]
+fn a_request_that_stops_the_vm_is_tried_again_at_the_resume() {
+    let scratch = Scratch::new();
+    let options = Options {
+        on_read_error: DiskErrorPolicy::Ignore,
+        on_write_error: DiskErrorPolicy::StopIfFull,
+        ..Options::default()
+    };
+    let (driver, backend, errors) = &mut start(&scratch, options);
+    backend.add_fault(DiskFault::error(libc::ENOSPC));
+    assert_eq!(read(driver, 0, 512).1, OK);
+    assert_eq!(errors.recv().unwrap().action, DiskAction::Ignore);
+    driver.submit(0, &[&header(WRITE, 0), &[5; 512]], &[1]);
+    for healed in [false, true] {
+        assert_eq!(errors.recv().unwrap().action, DiskAction::Stop);
+        driver.common.pause().unwrap();
+        assert_eq!(backend.statistics().stopped_by, Some(libc::ENOSPC));
+        assert!(driver.try_answer(0).is_none());
+        if healed {
+            backend.clear_faults();
+        }
+        driver.common.resume();
+    }
+    assert_eq!(driver.answer(0).data, [OK]);
+    assert_eq!(read(driver, 0, 512), (vec![5; 512], OK));
+    assert_eq!(backend.statistics().stopped_by, None);
+}
+
+#[test]
+fn held_requests_go_at_a_pause_or_when_the_rule_is_lifted() {
+    let scratch = Scratch::new();
+    let (driver, backend, _errors) = &mut start(&scratch, Options::default());
+    let slow =
+        DiskLimits { bytes: DiskLimit { rate: 1, ..Default::default() }, ..Default::default() };
+    for (throttled, paused) in [(false, false), (false, true), (true, false), (true, true)] {
+        if throttled {
+            backend.set_limits(slow);
+            assert_eq!(read(driver, 0, 1 << 20).1, OK);
+        } else {
+            backend.add_fault(DiskFault::delay(HOUR));
+        }
+        driver.submit(0, &[&header(WRITE, 0), &[5; 512]], &[1]);
+        catch_up(driver);
+        assert!(driver.try_answer(0).is_none());
+        if paused {
+            driver.common.pause().unwrap();
+            assert_eq!(driver.try_answer(0).unwrap().data, [OK]);
+            driver.common.resume();
+        }
+        backend.clear_faults();
+        backend.set_limits(DiskLimits::default());
+        if !paused {
+            assert_eq!(driver.answer(0).data, [OK]);
+        }
+    }
+    // The timer alone ends these waits.
+    backend.add_fault(DiskFault::delay(Duration::from_millis(1)));
+    backend.set_limits(DiskLimits { bytes: DiskLimit { rate: 4096, ..slow.bytes }, ..slow });
+    assert_eq!([0, 1].map(|sector| read(driver, sector, 512).1), [OK, OK]);
+}
+
+#[test]
+fn a_limit_lets_its_rate_and_its_burst_through() {
+    for (burst_rate, burst_seconds, expected) in [(0, 0, 1010), (500, 1, 1500), (200, 3, 1600)] {
+        let writes = DiskLimit { rate: 100, burst_rate, burst_seconds };
+        let (mut throttle, start) =
+            (Throttle::new(DiskLimits { writes, ..Default::default() }), Instant::now());
+        let mut passed = 0_u32;
+        for now in (0..=10_000).map(|tick| start + Duration::from_millis(tick)) {
+            assert_eq!(throttle.admit(false, 512, now), Ok(()));
+            while throttle.admit(true, 512, now).is_ok() {
+                passed += 1;
+            }
+        }
+        assert!(passed.abs_diff(expected) <= 1, "{passed} for {writes:?}");
+    }
+}
+
+#[test]
+fn growth_is_announced_and_the_back_end_serves_one_device_at_a_time() {
+    let scratch = Scratch::new();
+    let options = Options {
+        logical_block_size: 4096,
+        physical_block_size: 4096,
+        queues: 2,
+        ..Options::default()
+    };
+    let (mut driver, backend, _errors) = start(&scratch, options);
+    let interrupts = driver.interrupt_count();
+    backend.grow(2 * SIZE as u64).unwrap().unwrap();
+    assert_eq!(driver.interrupt_count(), interrupts + 1);
+    assert_eq!(driver.common.identity.config.bytes()[..8], (2 * SECTORS).to_le_bytes());
+    assert_eq!(driver.call(1, &[&header(WRITE, SECTORS), &[1; 4096]], &[1]).data, [OK]);
+    assert_eq!(write(&mut driver, 1, &[1; 4096]), IOERR);
+
+    assert!(Blk::new(backend.clone(), Options::default(), drop).is_err());
+    drop(driver);
+    let driver =
+        &mut Driver::start(Blk::new(backend.clone(), Options::default(), drop).unwrap(), 0);
+    assert_eq!(read(driver, SECTORS, 512), (vec![1; 512], OK));
+    backend.close().unwrap();
+    assert_eq!(read(driver, 0, 512).1, IOERR);
+    scratch.qemu_img("check disk");
+}
