@@ -92,7 +92,7 @@ fn virtio_ports_carry_bulk_data_come_and_go_and_a_break_is_a_sysrq() {
     assert!(vm.run("echo $port").ends_with("p3"));
 
     // A reader that is slower than the guest's power-off still gets every byte.
-    let (mut client, mut seen) = (connect("data.sock"), Vec::new());
+    let (mut client, mut seen) = (connect("data.sock"), Vec::<u8>::new());
     vm.console.send("cat /tmp/data >$port; poweroff -f\n");
     let mut chunk = [0; 4096];
     while let count @ 1.. = client.read(&mut chunk).expect("the port gives output") {
