@@ -87,7 +87,7 @@ fn kernels_and_initrds() {
 fn back_ends() {
     let lab = Lab::new();
     lab.write("raw", [0; 4096]);
-    let nic = "-netdev tap,id=n,script=no -device virtio-net-pci,netdev=n";
+    let nic = "-netdev user,id=n -device virtio-net-pci,netdev=n";
     refused(
         &lab,
         &[

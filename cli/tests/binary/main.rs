@@ -9,5 +9,6 @@ mod compatibility;
 mod console;
 mod differential;
 mod monitor;
+mod net;
 mod qmp;
 mod support;

@@ -13,6 +13,7 @@ mod disks;
 mod extras;
 mod hotplug;
 mod lifecycle;
+mod net;
 mod platform;
 mod serial;
 mod stock;

@@ -3,9 +3,11 @@
 use std::ffi::CStr;
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::OpenOptionsExt;
 
+use quoll_devices::event_loop::event_fd;
+use rustix::fs::{OFlags, fcntl_getfl, fcntl_setfl};
 use virtio_bindings::virtio_net::{
     VIRTIO_NET_F_CSUM, VIRTIO_NET_F_GUEST_CSUM, VIRTIO_NET_F_GUEST_ECN, VIRTIO_NET_F_GUEST_TSO4,
     VIRTIO_NET_F_GUEST_TSO6, VIRTIO_NET_F_HOST_ECN, VIRTIO_NET_F_HOST_TSO4, VIRTIO_NET_F_HOST_TSO6,
@@ -43,6 +45,8 @@ const _: () = assert!(size_of::<Request>() == size_of::<libc::ifreq>());
 pub struct Tap {
     file: File,
     name: String,
+    /// Whether the kernel's frames have the virtio-net header, without which nothing is offloaded.
+    has_header: bool,
 }
 
 impl Tap {
@@ -68,23 +72,38 @@ impl Tap {
                 format!("cannot open {DEVICE}: {error}; load the tun module, and allow access");
             explain(error, &why)
         })?;
-        let mut tap = Self { file, name: String::new() };
-        tap.attach(&mut request).map_err(|error| {
+        // SAFETY: TUNSETIFF reads and writes one `ifreq`.
+        let attached =
+            check(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) });
+        attached.and_then(|()| Self::adopt(file.into())).map_err(|error| {
             let why = likely_cause(name, &error);
             explain(error, &why)
-        })?;
-        Ok(tap)
+        })
     }
 
-    fn attach(&mut self, request: &mut Request) -> io::Result<()> {
-        // SAFETY: TUNSETIFF reads and writes one `ifreq`.
-        check(unsafe { libc::ioctl(self.file.as_raw_fd(), libc::TUNSETIFF, &raw mut *request) })?;
+    /// Takes over a TAP or macvtap that someone else has opened.
+    pub fn adopt(fd: OwnedFd) -> io::Result<Self> {
+        let mut request = Request::default();
+        // SAFETY: TUNGETIFF writes one `ifreq`.
+        let known =
+            check(unsafe { libc::ioctl(fd.as_raw_fd(), libc::TUNGETIFF, &raw mut request) });
+        let flags = i32::from(u16::from_le_bytes([request.value[0], request.value[1]]));
+        if known.is_err() || flags & libc::IFF_TAP == 0 {
+            return Err(io::Error::other("the descriptor is not that of a TAP interface"));
+        }
+        fcntl_setfl(&fd, fcntl_getfl(&fd)? | OFlags::NONBLOCK)?;
         let name = CStr::from_bytes_until_nul(&request.name).unwrap_or_default();
-        self.name = name.to_string_lossy().into_owned();
+        let name = name.to_string_lossy().into_owned();
+        let tap = Self { file: fd.into(), name, has_header: flags & libc::IFF_VNET_HDR != 0 };
         // SAFETY: TUNSETVNETHDRSZ reads one `int`, the low half of this little-endian value.
-        check(unsafe { libc::ioctl(self.file.as_raw_fd(), libc::TUNSETVNETHDRSZ, &HEADER_SIZE) })?;
+        check(unsafe { libc::ioctl(tap.file.as_raw_fd(), libc::TUNSETVNETHDRSZ, &HEADER_SIZE) })?;
         // A persistent interface remembers its last user's.
-        self.set_offloads(0)
+        tap.set_offloads(0).map(|()| tap)
+    }
+
+    /// The bytes at the start of a frame that the kernel neither takes nor gives.
+    fn skipped(&self) -> usize {
+        if self.has_header { 0 } else { HEADER_SIZE }
     }
 
     /// The interface's name.
@@ -132,10 +151,10 @@ impl AsFd for Tap {
 impl Backend for Tap {
     fn offloads(&self) -> u64 {
         let bits = FROM_GUEST.into_iter().chain(TO_GUEST.map(|(feature, _)| feature));
-        bits.fold(0, |all, bit| all | 1 << bit)
+        bits.filter(|_| self.has_header).fold(0, |all, bit| all | 1 << bit)
     }
 
-    fn set_offloads(&mut self, features: u64) -> io::Result<()> {
+    fn set_offloads(&self, features: u64) -> io::Result<()> {
         let accepted = TO_GUEST.iter().filter(|(feature, _)| features & 1 << feature != 0);
         let mut flags = accepted.fold(0, |all, (_, flag)| all | flag);
         // The kernel refuses a flag without the one that it builds on.
@@ -147,11 +166,13 @@ impl Backend for Tap {
         check(unsafe { libc::ioctl(self.file.as_raw_fd(), libc::TUNSETOFFLOAD, flags) })
     }
 
-    fn send(&mut self, mut frame: Buffers<'_>) -> io::Result<()> {
+    fn send(&self, mut frame: Buffers<'_>) -> io::Result<()> {
+        frame.advance(self.skipped());
         frame.write_to(&self.file, None).map(drop)
     }
 
-    fn receive(&mut self, room: Buffers<'_>) -> io::Result<usize> {
+    fn receive(&self, mut room: Buffers<'_>) -> io::Result<usize> {
+        let skipped = room.copy_from(&[0; HEADER_SIZE][..self.skipped()]);
         // The kernel cuts a long frame short without a word. One spare byte gives that away.
         let mut spare = 0_u8;
         let mut iovecs = room.iovecs();
@@ -160,6 +181,14 @@ impl Backend for Tap {
         let count = i32::try_from(iovecs.len()).map_err(io::Error::other)?;
         // SAFETY: the vectors name guest memory that `room` keeps mapped, and `spare`.
         let len = unsafe { libc::readv(self.file.as_raw_fd(), iovecs.as_ptr(), count) };
-        usize::try_from(len).map_err(|_| io::Error::last_os_error())
+        usize::try_from(len).map(|len| skipped + len).map_err(|_| io::Error::last_os_error())
+    }
+
+    fn close(&self) {
+        // A card may still name the descriptor, so another file takes the number.
+        if let Ok(inert) = event_fd() {
+            // SAFETY: both descriptors are ours, and stay open.
+            unsafe { libc::dup3(inert.as_raw_fd(), self.file.as_raw_fd(), libc::O_CLOEXEC) };
+        }
     }
 }

@@ -1,31 +1,48 @@
 //! The host's own network stack is the peer, in a network namespace for each test.
 
 use std::net::UdpSocket;
+use std::os::fd::AsRawFd;
 use std::process::Command;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use virtio_bindings::virtio_net::{VIRTIO_NET_F_GUEST_CSUM, VIRTIO_NET_HDR_F_NEEDS_CSUM};
 
+use super::faults::Line;
 use super::*;
 use crate::testing::Driver;
 
 const MAC: [u8; 6] = [0x52, 0x54, 0, 1, 2, 3];
 const UDP_PAYLOAD: usize = HEADER_SIZE + 14 + 20 + 8;
 
-fn isolate() {
+pub(super) fn isolate() {
     // SAFETY: it takes no pointer, and moves only this thread and its children.
     let status = unsafe { libc::unshare(libc::CLONE_NEWNET) };
     assert_eq!(status, 0, "these tests need the right to make a network namespace");
 }
 
-fn ip(arguments: &str) {
+pub(super) fn ip(arguments: &str) {
     let status = Command::new("ip").args(arguments.split(' ')).status().expect("needs iproute2");
     assert!(status.success(), "ip {arguments}");
 }
 
+#[track_caller]
+pub(super) fn eventually(holds: impl Fn() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(60);
+    while !holds() {
+        assert!(Instant::now() < deadline, "it never happened");
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
 /// A card at 192.0.2.2, and a socket of the host at 192.0.2.1 that is connected to it.
-fn lab(features: u64) -> (Driver, UdpSocket, Arc<Drops>) {
+fn lab(features: u64) -> (Driver, UdpSocket, Arc<Cable>) {
     isolate();
-    let net = Net::new(Box::new(Tap::open("tap0").unwrap()), MAC);
+    lab_on(Tap::open("tap0").unwrap(), features)
+}
+
+fn lab_on(tap: Tap, features: u64) -> (Driver, UdpSocket, Arc<Cable>) {
+    let cable = Arc::new(Cable::new(Some(Arc::new(tap))).unwrap());
     // Without IPv6 the host sends nothing unasked.
     let _ = std::fs::write("/proc/sys/net/ipv6/conf/tap0/disable_ipv6", "1");
     ip("address add 192.0.2.1/24 dev tap0");
@@ -33,12 +50,20 @@ fn lab(features: u64) -> (Driver, UdpSocket, Arc<Drops>) {
     ip("neighbour add 192.0.2.2 lladdr 52:54:00:01:02:03 dev tap0");
     let socket = UdpSocket::bind("192.0.2.1:7").unwrap();
     socket.connect("192.0.2.2:7").unwrap();
-    let drops = net.drops();
-    let driver = Driver::start(net, features);
+    (plug(&cable, features), socket, cable)
+}
+
+fn plug(cable: &Arc<Cable>, features: u64) -> Driver {
+    let driver = Driver::start(Net::new(Arc::clone(cable), MAC).unwrap(), features);
     // The pause returns once the device has been activated.
     driver.common.pause().unwrap();
     driver.common.resume();
-    (driver, socket, drops)
+    driver
+}
+
+/// Frames that were dropped on the way in, and on the way out.
+fn drops(cable: &Cable) -> [u64; 2] {
+    [NetDirection::Receive, NetDirection::Transmit].map(|way| cable.counters(way).dropped)
 }
 
 fn arp_request() -> Vec<u8> {
@@ -84,7 +109,7 @@ fn the_taps_offloads_follow_what_was_negotiated() {
 
 #[test]
 fn frames_that_cannot_pass_are_dropped_and_counted() {
-    let (mut driver, socket, drops) = lab(u64::MAX);
+    let (mut driver, socket, cable) = lab(u64::MAX);
     socket.send(&[1; 1000]).unwrap();
     socket.send(&[2; 100]).unwrap();
     assert_eq!(driver.call(RECEIVE, &[], &[UDP_PAYLOAD + 100]).written, 0);
@@ -92,8 +117,7 @@ fn frames_that_cannot_pass_are_dropped_and_counted() {
     driver.call(TRANSMIT, &[b"runt"], &[]);
     ip("link set tap0 down");
     driver.call(TRANSMIT, &[&[0; HEADER_SIZE], &arp_request()], &[]);
-    let count = |counter: &AtomicU64| counter.load(Ordering::Relaxed);
-    assert_eq!((count(&drops.receive), count(&drops.transmit)), (1, 2));
+    assert_eq!(drops(&cable), [1, 2]);
 }
 
 #[test]
@@ -122,4 +146,104 @@ fn default_addresses_differ_between_interfaces_and_last_with_them() {
     let mac = |name| Tap::open(name).unwrap().guest_mac().unwrap();
     assert_eq!(mac("kept"), mac("kept"));
     assert_ne!(mac("kept"), mac(""));
+}
+
+#[test]
+fn a_dead_link_shows_in_the_status_and_passes_nothing() {
+    let (mut driver, socket, cable) = lab(u64::MAX);
+    let interrupts = driver.interrupt_count();
+    cable.set_link(false);
+    assert_eq!(driver.common.identity.config.bytes()[6], 0);
+    assert!(driver.interrupt_count() > interrupts);
+    socket.send(b"a").unwrap();
+    driver.call(TRANSMIT, &[&[0; HEADER_SIZE], &arp_request()], &[]);
+    eventually(|| drops(&cable) == [1, 1]);
+    cable.set_link(true);
+    socket.send(b"b").unwrap();
+    assert_eq!(driver.call(RECEIVE, &[], &[2000]).data[UDP_PAYLOAD], b'b');
+}
+
+#[test]
+fn a_cable_serves_one_card_after_another_until_it_is_closed() {
+    let (driver, socket, cable) = lab(u64::MAX);
+    assert!(Net::new(Arc::clone(&cable), MAC).is_none());
+    drop(driver);
+    let mut driver = plug(&cable, u64::MAX);
+    socket.send(b"a").unwrap();
+    assert_eq!(driver.call(RECEIVE, &[], &[2000]).data[UDP_PAYLOAD], b'a');
+    cable.close();
+    driver.call(TRANSMIT, &[&[0; HEADER_SIZE], &arp_request()], &[]);
+    assert_eq!(driver.common.identity.config.bytes()[6], 0);
+    assert!(UdpSocket::bind("192.0.2.1:8").is_err(), "the interface is still there");
+}
+
+#[test]
+fn a_seed_decides_which_frames_are_lost_and_doubled() {
+    let pattern = |seed| {
+        let (mut driver, socket, cable) = lab(u64::MAX);
+        let faults = NetFaults { loss: 0.3, duplication: 0.3, seed, ..NetFaults::default() };
+        cable.set_faults(NetDirection::Receive, faults).unwrap();
+        (0..100).chain([255; 20]).for_each(|number| _ = socket.send(&[number]).unwrap());
+        let next = || driver.call(RECEIVE, &[], &[2000]).data[UDP_PAYLOAD];
+        std::iter::repeat_with(next).take_while(|number| *number != 255).collect::<Vec<_>>()
+    };
+    let mut first = pattern(1);
+    assert_eq!(pattern(1), first);
+    assert_ne!(pattern(2), first);
+    let with_doubles = first.len();
+    first.dedup();
+    assert!(first.is_sorted() && (50..90).contains(&first.len()) && first.len() < with_doubles);
+}
+
+#[test]
+fn delayed_frames_go_on_when_they_are_due_or_the_fault_ends() {
+    let (mut driver, _socket, cable) = lab(u64::MAX);
+    let delay = |direction, delay| {
+        cable.set_faults(direction, NetFaults { delay, ..NetFaults::default() }).unwrap();
+    };
+    delay(NetDirection::Receive, Duration::from_millis(20));
+    delay(NetDirection::Transmit, Duration::from_secs(3600));
+    driver.call(TRANSMIT, &[&[0; HEADER_SIZE], &arp_request()], &[]);
+    assert_eq!(cable.counters(NetDirection::Transmit).frames, 0);
+    delay(NetDirection::Transmit, Duration::ZERO);
+    assert_eq!(driver.call(RECEIVE, &[], &[2000]).written, HEADER_SIZE + 42);
+}
+
+#[test]
+fn a_line_spaces_frames_by_its_rate_and_is_bounded() {
+    let (mut line, now) = (Line::new(), Instant::now());
+    let fill = |line: &mut Line, len| {
+        let push =
+            |line: &mut Line| line.has_room(now) && line.push(vec![0; HEADER_SIZE + len], now);
+        (0..10_000).take_while(|_| push(line)).count()
+    };
+    let delay = Duration::from_secs(1);
+    line.set(NetFaults { delay, rate: 100_000.try_into().ok(), ..NetFaults::default() }, now);
+    assert_eq!(fill(&mut line, 1000), 11);
+    assert_eq!(line.opens_at(now), Some(now + Duration::from_millis(10)));
+    for number in 1..=11 {
+        assert_eq!(line.next_due(), Some(now + delay + Duration::from_millis(10 * number)));
+        line.pop();
+    }
+    for (len, count) in [(60, 1024), (65536, 64)] {
+        line.clear();
+        line.set(NetFaults { delay, ..NetFaults::default() }, now);
+        assert_eq!(fill(&mut line, len), count);
+    }
+}
+
+#[test]
+fn a_tap_that_was_opened_without_the_header_works_without_offloads() {
+    isolate();
+    let file = std::fs::File::options().read(true).write(true).open("/dev/net/tun").unwrap();
+    let flags = (libc::IFF_TAP | libc::IFF_NO_PI).to_le_bytes();
+    let mut request = [&b"tap0"[..], &[0; 12], &flags, &[0; 20]].concat();
+    // SAFETY: TUNSETIFF reads and writes one `ifreq`, which has these 40 bytes.
+    assert_eq!(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, request.as_mut_ptr()) }, 0);
+    let (mut driver, ..) = lab_on(Tap::adopt(file.into()).unwrap(), u64::MAX);
+    assert_eq!(driver.features() & 1 << VIRTIO_NET_F_GUEST_CSUM, 0);
+    driver.call(TRANSMIT, &[&[0; HEADER_SIZE], &arp_request()], &[]);
+    let reply = driver.call(RECEIVE, &[], &[2000]);
+    assert_eq!(reply.written, HEADER_SIZE + 42);
+    assert_eq!(reply.data[..18], [&[0; 10][..], &[1, 0], &MAC].concat());
 }

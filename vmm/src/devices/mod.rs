@@ -15,6 +15,7 @@ mod balloon;
 mod disk;
 mod drive;
 mod mac;
+mod network;
 mod nic;
 mod share;
 mod small;
@@ -27,6 +28,9 @@ pub use balloon::{Balloon, MemoryStatistics};
 pub use disk::Disk;
 pub use drive::{Cache, Drive, DriveOptions};
 pub use mac::MacAddress;
+pub use network::{
+    NetCounters, NetDirection, NetFaults, NetFlow, NetProtocol, Network, PortForward, UserNetwork,
+};
 pub use nic::Nic;
 use quoll_devices::chardev::Flush;
 use quoll_devices::pci::PciDevice;

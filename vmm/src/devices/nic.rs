@@ -1,12 +1,13 @@
 //! Network cards.
 
-use quoll_virtio::net::{Net, Tap};
+use quoll_virtio::net::Net;
 
-use super::{Hardware, MacAddress, Model, Site};
-use crate::error::{Context, ErrorKind, Result};
+use super::{Hardware, MacAddress, Model, Network, Site};
+use crate::error::{ErrorKind, Result};
 
 #[derive(Debug)]
-enum NetBackend {
+enum Peer {
+    Open(Network),
     Tap(String),
 }
 
@@ -14,18 +15,22 @@ enum NetBackend {
 #[derive(Debug)]
 #[must_use]
 pub struct Nic {
-    backend: NetBackend,
+    peer: Peer,
     mac: Option<MacAddress>,
 }
 
 impl Nic {
-    /// A card on the host's TAP interface `name`, which is created if there is none. With an empty
-    /// name the host picks one.
-    pub fn tap(name: impl Into<String>) -> Self {
-        Self { backend: NetBackend::Tap(name.into()), mac: None }
+    /// A card on `network`.
+    pub fn new(network: Network) -> Self {
+        Self { peer: Peer::Open(network), mac: None }
     }
 
-    /// The card's address. The default derives from the TAP's own, so it differs between VMs.
+    /// A card on a [`Network::tap`] of its own, which is opened when the card joins a VM.
+    pub fn tap(name: impl Into<String>) -> Self {
+        Self { peer: Peer::Tap(name.into()), mac: None }
+    }
+
+    /// The card's address, in place of the network's [`default_mac`](Network::default_mac).
     pub fn mac(self, mac: MacAddress) -> Self {
         Self { mac: Some(mac), ..self }
     }
@@ -33,15 +38,19 @@ impl Nic {
 
 impl Model for Nic {
     fn open(self: Box<Self>, _: &Site) -> Result<Hardware> {
-        let NetBackend::Tap(name) = self.backend;
         if let Some(mac) = self.mac.filter(|mac| mac.0[0] & 1 != 0) {
             let why = format!("{mac} is a multicast address; a card's first byte must be even");
             return Err(ErrorKind::Config.error(why));
         }
-        let tap = Tap::open(&name).map_err(|error| ErrorKind::Network.error(error))?;
-        let mac = self.mac.map_or_else(|| tap.guest_mac(), |mac| Ok(mac.0));
-        let mac = mac.context(ErrorKind::Network, format_args!("TAP interface {}", tap.name()))?;
-        Ok(Hardware::virtio("virtio-net", Net::new(Box::new(tap), mac)))
+        let network = match self.peer {
+            Peer::Open(network) => network,
+            Peer::Tap(name) => Network::tap(&name)?,
+        };
+        let mac = self.mac.unwrap_or_else(|| network.default_mac());
+        let card = Net::new(network.cable, mac.0).ok_or_else(|| {
+            ErrorKind::Config.error("the network has a card already; unplug that, or open another")
+        })?;
+        Ok(Hardware::virtio("virtio-net", card))
     }
 }
 

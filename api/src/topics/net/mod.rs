@@ -1,60 +1,193 @@
 //! Networks and cards.
 
-use std::ffi::OsStr;
+mod backend;
+mod cards;
+mod faults;
+mod shortcuts;
+mod tap;
+mod user;
 
-use quoll_vmm::{MacAddress, Nic};
+use quoll_vmm::Network;
 
-use super::device::{Build, Built, model};
-use crate::cmdline::{Opt, Phase, Setup};
-use crate::context::Shelf;
-use crate::error::Result;
+use self::backend::{Backend, Netdev};
+use self::cards::Card;
+use super::device::model;
+use crate::cmdline::{Opt, Phase};
+use crate::context::{Call, Shelf};
+use crate::error::{Class, Error, Result};
+use crate::hmp;
+use crate::qmp::command;
 use crate::topics::Topic;
-use crate::wire::{Parsed, enumeration, keyval, object};
+use crate::wire::{Empty, KeyList, keyval, object};
+
+const LEGACY: &str = "served by virtio-net";
 
 pub(super) const TOPIC: Topic = Topic {
-    options: &[Opt::new(
-        &["netdev"],
-        "tap,id=ID[,ifname=NAME],script=no,downscript=no",
-        "a network back end",
-        Phase::Backend,
-        netdev,
-    )],
-    models: &[model!(virtio "virtio-net", "a network card", nic)],
+    options: &[
+        Opt::new(
+            &["netdev"],
+            "user|tap,id=ID[,KEY=VALUE...]",
+            "a network back end",
+            Phase::Backend,
+            |setup, value| {
+                backend::add_at_start(setup, backend::decode(KeyList::parse(value, "type")?)?)
+            },
+        )
+        .choices(backend::help)
+        .keys::<Netdev>(),
+        Opt::new(
+            &["nic"],
+            "user|tap|none[,model=MODEL][,mac=MAC][,KEY=VALUE...]",
+            "-netdev and its -device in one",
+            Phase::Backend,
+            shortcuts::nic,
+        )
+        .choices(shortcuts::help),
+        Opt::new(
+            &["net"],
+            "nic|user|tap|none[,KEY=VALUE...]",
+            "the old form of a card, or of its back end",
+            Phase::Backend,
+            shortcuts::net,
+        )
+        .choices(shortcuts::help),
+    ],
+    models: &[
+        model!(virtio "virtio-net", "a network card", cards::virtio),
+        model!(pci "e1000", LEGACY, cards::legacy),
+        model!(pci "e1000e", LEGACY, cards::legacy),
+        model!(pci "rtl8139", LEGACY, cards::legacy),
+    ],
+    commands: &[
+        command!("netdev_add", backend::add),
+        command!("netdev_del", remove),
+        command!("set_link", set_link),
+        command!("x-quoll-net-set-faults", faults::set),
+        command!("x-quoll-query-net", faults::query),
+    ],
+    hmp: &[
+        hmp::Command::new(
+            "netdev_add",
+            "user|tap,id=ID[,KEY=VALUE...]",
+            "add a network back end",
+            |call, words| match words.rest() {
+                "help" => backend::help(None),
+                list => backend::add(call, backend::decode(KeyList::parse(list, "type")?)?)
+                    .map(|_| String::new()),
+            },
+        ),
+        hmp::Command::new("netdev_del", "ID", "close a network back end", |call, words| {
+            remove(call, Id { id: words.last("id")? }).map(|_| String::new())
+        }),
+        hmp::Command::new(
+            "set_link",
+            "NAME on|off",
+            "give or take a card's carrier",
+            |call, words| {
+                set_link(call, Link { name: words.take("name")?, up: words.last("up")? })
+                    .map(|_| String::new())
+            },
+        ),
+        hmp::Command::new(
+            "hostfwd_add",
+            "[ID] [tcp|udp]:[HOSTADDR]:HOSTPORT-[GUESTADDR]:GUESTPORT",
+            "forward a port of the host to the guest",
+            user::add_forward,
+        ),
+        hmp::Command::new(
+            "hostfwd_remove",
+            "[ID] [tcp|udp]:[HOSTADDR]:HOSTPORT",
+            "stop forwarding a port",
+            user::remove_forward,
+        ),
+        hmp::Command::new(
+            "net_set_faults",
+            "NAME[,direction=rx|tx][,loss=P][,duplication=P][,delay-ms=N][,rate=BYTES][,seed=N]",
+            "replace the faults of a link",
+            |call, words| faults::set(call, keyval(words.rest(), "name")?).map(|_| String::new()),
+        ),
+        hmp::Command::new("info network", "", "show the cards and their back ends", |call, _| {
+            Ok(call.inventory().networks.describe())
+        }),
+        hmp::Command::new("info usernet", "", "show forwarded ports and connections", |call, _| {
+            Ok(user::describe(call))
+        }),
+        hmp::Command::new(
+            "info netfaults",
+            "",
+            "show each link's traffic and faults",
+            |call, _| faults::describe(call),
+        ),
+    ],
+    defaults: shortcuts::default_card,
     review: |inventory| {
-        inventory.networks.unused("netdev").into_iter().for_each(|text| inventory.notice(text))
+        let unused = inventory.networks.backends.unused("netdev");
+        unused.into_iter().for_each(|text| inventory.notice(text))
     },
     release: |inventory, device| inventory.networks.release(device),
     ..Topic::EMPTY
 };
 
-/// The names of TAP interfaces.
-pub(crate) type Networks = Shelf<String>;
-
-enumeration! {
-    enum Kind { Tap = "tap", }
-    enum Script { No = "no", Empty = "", }
+#[derive(Default)]
+pub(crate) struct Networks {
+    backends: Shelf<Backend>,
+    cards: Vec<Card>,
+    /// An option has spoken of the network, so there is no default card.
+    configured: bool,
+    /// The ID of the back end that `-net` has given, for the card that `-net nic` gives.
+    hub: Option<String>,
 }
 
 object! {
-    struct Netdev { r#type: Kind, id: String, ifname: Option<String>, script: Option<Script>, downscript: Option<Script>, }
-    struct Properties {
-        /// the ID of a -netdev
-        netdev: String,
-        mac: Option<Parsed<MacAddress>>,
+    struct Id { id: String, }
+    struct Link { name: String, up: bool, }
+}
+
+fn not_found(name: &str) -> Error {
+    Class::DeviceNotFound.error(format_args!("Device '{name}' not found"))
+}
+
+impl Networks {
+    /// The link of the card or back end `name`.
+    fn find(&self, name: &str) -> Result<Network> {
+        let card = self.cards.iter().find(|card| card.name == name).map(|card| &card.network);
+        let network = card.or_else(|| Some(&self.backends.get(name)?.item.network));
+        network.cloned().ok_or_else(|| not_found(name))
+    }
+
+    fn release(&mut self, device: &str) {
+        self.backends.release(device);
+        // The next card starts with a carrier, as in QEMU.
+        self.cards
+            .extract_if(.., |card| card.device == device)
+            .for_each(|card| card.network.set_link(true));
+    }
+
+    fn describe(&self) -> String {
+        let backends = |user: Option<&str>, indent: &str| -> String {
+            let chosen = self.backends.iter().filter(|entry| entry.user.as_deref() == user);
+            chosen
+                .map(|entry| format!("{indent}{}: index=0,{}\n", entry.id, entry.item.summary))
+                .collect()
+        };
+        let card = |Card { name, model, mac, device, .. }: &Card| {
+            format!(
+                "{name}: index=0,type=nic,model={model},macaddr={mac}\n{}",
+                backends(Some(device), " \\ ")
+            )
+        };
+        self.cards.iter().map(card).chain([backends(None, "")]).collect()
     }
 }
 
-fn netdev(setup: &mut Setup, value: &OsStr) -> Result<()> {
-    let netdev: Netdev = keyval(value, "type")?;
-    if netdev.script.is_none() {
-        setup.notice(
-            "Quoll runs no /etc/qemu-ifup; set the interface up yourself, and add script=no",
-        );
-    }
-    setup.inventory.networks.put(netdev.id, netdev.ifname.unwrap_or_default())
+fn remove(call: &mut Call, Id { id }: Id) -> Result<Empty> {
+    // The lock ends here, since closing may run a script.
+    let backend = call.inventory().networks.backends.remove(&id);
+    backend.ok_or_else(|| not_found(&id))?.close();
+    Ok(Empty {})
 }
 
-fn nic(build: &mut Build<'_>, properties: Properties) -> Result<Built> {
-    let name = build.inventory.networks.claim("netdev", &properties.netdev, build.id)?;
-    Ok(Built::device(properties.mac.into_iter().fold(Nic::tap(&*name), |nic, mac| nic.mac(mac.0))))
+fn set_link(call: &mut Call, Link { name, up }: Link) -> Result<Empty> {
+    call.inventory().networks.find(&name)?.set_link(up);
+    Ok(Empty {})
 }

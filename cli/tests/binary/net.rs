@@ -1,0 +1,234 @@
+//! Networks on the command line and in the monitors. Each test has a network namespace of its own.
+
+use std::io::IoSlice;
+use std::mem::MaybeUninit;
+use std::net::{TcpListener, TcpStream};
+use std::os::fd::{AsFd, AsRawFd};
+use std::os::unix::fs::PermissionsExt;
+use std::process::Command;
+
+use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
+use serde_json::{Value, json};
+
+use crate::support::{Lab, Process, Qmp};
+
+fn ip(arguments: &str) -> bool {
+    Command::new("ip").args(arguments.split(' ')).output().expect("needs iproute2").status.success()
+}
+
+fn isolated_lab() -> Lab {
+    // SAFETY: it takes no pointer, and moves only this thread and its children.
+    let status = unsafe { libc::unshare(libc::CLONE_NEWNET) };
+    assert!(status == 0 && ip("link set lo up"), "these tests need a network namespace");
+    Lab::new()
+}
+
+struct Session(Process, Qmp);
+
+impl Session {
+    fn start(lab: &Lab, arguments: &str) -> Self {
+        let process =
+            lab.boot(&format!("-S -serial null -qmp unix:qmp,server=on,wait=off {arguments}"));
+        Self(process, Qmp::negotiated(lab))
+    }
+
+    fn call(&mut self, command: &str, arguments: Value) -> Value {
+        self.1.send(json!({"execute": command, "arguments": arguments}));
+        std::iter::repeat_with(|| self.1.message()).find(|reply| reply["event"].is_null()).unwrap()
+    }
+
+    fn human(&mut self, line: &str) -> String {
+        let reply = self.call("human-monitor-command", json!({"command-line": line}));
+        reply["return"].as_str().unwrap().replace('\r', "")
+    }
+
+    /// Ends the VM, and returns its notices.
+    fn quit(mut self) -> Vec<String> {
+        self.call("quit", json!({}));
+        assert!(self.0.wait().success());
+        self.0.messages()
+    }
+}
+
+#[test]
+fn each_way_to_ask_for_a_card() {
+    let lab = isolated_lab();
+    let card = |name: &str, model: &str, last: u8| {
+        format!("{name}: index=0,type=nic,model={model},macaddr=52:54:00:12:34:{last}\n")
+    };
+    let virtio = |name: &str, last| card(name, "virtio-net-pci", last);
+    let user = |id: &str| format!(" \\ {id}: index=0,type=user,net=10.0.2.0,restrict=off\n");
+    let usual = virtio("virtio-net-pci.0", 56) + &user("#net0");
+    for (arguments, expected, notices) in [
+        ("", usual.clone(), 0),
+        ("-net nic,model=virtio -net user", usual.clone(), 0),
+        ("-nic model=virtio-net-pci", usual, 0),
+        ("-nodefaults", String::new(), 0),
+        ("-net none", String::new(), 0),
+        ("-nic none -device virtio-net,id=lone", virtio("lone", 56), 1),
+        ("-net user -net nic", card("e1000.0", "e1000", 56) + &user("#net0"), 1),
+        (
+            "-nic user,id=u,model=rtl8139,mac=52:54:00:12:34:99",
+            card("rtl8139.0", "rtl8139", 99) + &user("u"),
+            1,
+        ),
+        (
+            "-device virtio-net-pci,netdev=b -net nic,netdev=a,model=virtio -netdev user,id=a, -netdev user,id=b",
+            virtio("virtio-net-pci.0", 56)
+                + &user("a")
+                + &virtio("virtio-net-pci.1", 57)
+                + &user("b"),
+            0,
+        ),
+    ] {
+        let mut session = Session::start(&lab, arguments);
+        assert_eq!(session.human("info network"), expected, "{arguments}");
+        assert_eq!(session.quit().len(), notices, "{arguments}");
+    }
+}
+
+#[test]
+fn mistakes_are_named() {
+    let lab = isolated_lab();
+    let _taken = TcpListener::bind("127.0.0.1:2222").unwrap();
+    for (arguments, words) in [
+        (
+            "-nic user,hostfwd=tcp::2222-:22",
+            "Could not set up host forwarding rule 'tcp::2222-:22'",
+        ),
+        ("-nic user,hostfwd=tcp:2222:22", "Invalid host forwarding rule"),
+        ("-nic user,hostfwd=::1-10.9.9.9:22", "no port of a guest in 10.0.2.0/24"),
+        ("-nic user,net=10.1.0.0/255.255.0.0,host=10.2.0.1", "no usable address in 10.1.0.0/16"),
+        ("-nic user,net=10.0.0.0/99", "4 to 30 bits"),
+        ("-nic user,smb=/", "'smb'"),
+        ("-nic user,model=ne2k_pci", "use virtio"),
+        ("-netdev bridge,id=n,br=br0", "'bridge'; use tap"),
+        ("-netdev tap,id=n,fd=0", "not that of a TAP"),
+        ("-netdev tap,id=n,fds=3:4", "one queue"),
+        ("-netdev tap,id=n,script=/bin/false", "/bin/false failed"),
+        ("-net user -net user", "no hub"),
+        ("-net user -net nic -net nic", "no hub"),
+    ] {
+        let mut process = lab.boot(arguments);
+        let (status, messages) = (process.wait(), process.messages());
+        assert!(
+            !status.success() && messages.len() == 1 && messages[0].contains(words),
+            "{messages:?}"
+        );
+    }
+    let help = lab.command("-M none -netdev help").output().unwrap().stdout;
+    assert_eq!(String::from_utf8(help).unwrap(), "Available netdev backend types:\ntap\nuser\n");
+}
+
+#[test]
+fn forwarded_ports_come_and_go() {
+    let lab = isolated_lab();
+    let mut session = Session::start(&lab, "-nodefaults");
+    assert!(session.human("hostfwd_add ::2222-:22").contains("not in use"));
+    let netdev = json!({"type": "user", "id": "u", "hostfwd": [{"str": "tcp:127.0.0.1:0-:22"}]});
+    assert_eq!(session.call("netdev_add", netdev.clone())["return"], json!({}));
+    assert_eq!(session.call("netdev_add", netdev)["error"]["desc"], "Duplicate ID 'u'");
+    let table = session.human("info usernet");
+    let row: Vec<_> = table.lines().nth(2).unwrap().split_whitespace().collect();
+    assert_eq!(
+        [row[0], row[2], row[4], row[5]],
+        ["TCP[HOST_FORWARD]", "127.0.0.1", "10.0.2.15", "22"]
+    );
+    let picked = format!("127.0.0.1:{}", row[3]);
+    assert!(TcpStream::connect(&picked).is_ok());
+
+    assert_eq!(session.human("hostfwd_add u ::2222-:22"), "");
+    assert!(TcpListener::bind("127.0.0.1:2222").is_err());
+    for outcome in ["removed", "not found"] {
+        let expected = format!("host forwarding rule for tcp::2222 {outcome}\n");
+        assert_eq!(session.human("hostfwd_remove tcp::2222"), expected);
+    }
+    assert!(TcpListener::bind("127.0.0.1:2222").is_ok());
+    assert_eq!(session.human("netdev_del u"), "");
+    assert!(TcpListener::bind(picked).is_ok());
+    assert_eq!(session.call("netdev_del", json!({"id": "u"}))["error"]["class"], "DeviceNotFound");
+}
+
+#[test]
+fn a_tap_runs_its_scripts_and_outlives_its_card() {
+    let lab = isolated_lab();
+    for name in ["up", "down"] {
+        lab.write(name, format!("#!/bin/sh\nip link show $1 >/dev/null && echo {name} $1 >>log\n"));
+        std::fs::set_permissions(lab.path(name), PermissionsExt::from_mode(0o755)).unwrap();
+    }
+    let tap = |name| format!("tap,id={name},ifname={name},script=up,downscript=down");
+    let mut session = Session::start(
+        &lab,
+        &format!("-netdev {},vhost=on -device virtio-net,netdev=a,id=c", tap("a")),
+    );
+    let mac = |session: &mut Session| {
+        let reply =
+            session.call("qom-get", json!({"path": "/machine/peripheral/c", "property": "mac"}));
+        reply["return"].as_str().unwrap().to_owned()
+    };
+    let first = mac(&mut session);
+    // A reset stands in for the guest's consent.
+    for line in ["device_del c", "system_reset", "device_add virtio-net,netdev=a,id=c"] {
+        assert_eq!(session.human(line), "");
+    }
+    assert_eq!(mac(&mut session), first);
+    assert_eq!(session.human(&format!("netdev_add {}", tap("b"))), "");
+    assert_eq!(session.human("netdev_del a"), "");
+    assert!(!ip("link show a") && ip("link show b"));
+    assert!(session.human("info netfaults").starts_with("c: link down\n"));
+    assert_eq!(session.quit().len(), 1);
+    assert_eq!(std::fs::read_to_string(lab.path("log")).unwrap(), "up a\nup b\ndown a\ndown b\n");
+}
+
+#[test]
+fn links_and_faults_change_by_either_name() {
+    let lab = isolated_lab();
+    let mut session = Session::start(&lab, "-nic user,id=u,model=virtio");
+    assert_eq!(session.human("set_link virtio-net-pci.0 off"), "");
+    assert_eq!(session.human("net_set_faults u,direction=tx,delay-ms=5,rate=1K"), "");
+    let mut set = |loss| {
+        session.call(
+            "x-quoll-net-set-faults",
+            json!({"name": "u", "direction": "rx", "loss": loss, "seed": 7}),
+        )
+    };
+    assert_eq!(set(0.25)["return"], json!({}));
+    assert_eq!(set(25.0)["error"]["desc"], "loss is a chance from 0 to 1, not 25");
+    let link = &session.call("x-quoll-query-net", json!({}))["return"][0];
+    let (rx, tx) = (&link["rx"], &link["tx"]);
+    let seen = json!([link["up"], rx["loss"], rx["seed"], rx["rate"], tx["delay-ms"], tx["rate"]]);
+    assert_eq!(seen, json!([false, 0.25, 7, 0, 5, 1024]));
+    let unknown = session.call("set_link", json!({"name": "x", "up": true}));
+    assert_eq!(unknown["error"]["class"], "DeviceNotFound");
+}
+
+fn open_tap(name: &[u8; 4]) -> std::fs::File {
+    let file = std::fs::File::options().read(true).write(true).open("/dev/net/tun").unwrap();
+    let mut request = [0; 40];
+    request[..4].copy_from_slice(name);
+    let flags = libc::IFF_TAP | libc::IFF_NO_PI | libc::IFF_VNET_HDR;
+    request[16..20].copy_from_slice(&flags.to_le_bytes());
+    // SAFETY: TUNSETIFF reads and writes one `ifreq`, which has these 40 bytes.
+    assert_eq!(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) }, 0);
+    file
+}
+
+#[test]
+fn a_tap_comes_as_an_inherited_descriptor_or_through_getfd() {
+    let lab = isolated_lab();
+    let mut command = lab.command("-M none -qmp unix:qmp,server=on,wait=off -netdev tap,id=a,fd=0");
+    let mut session =
+        Session(Process::spawn(command.stdin(open_tap(b"tap0"))), Qmp::negotiated(&lab));
+    let (tap, mut space) =
+        (open_tap(b"tap1"), [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]);
+    let (fds, mut rights) = ([tap.as_fd()], SendAncillaryBuffer::new(&mut space));
+    rights.push(SendAncillaryMessage::ScmRights(&fds));
+    sendmsg(session.1.0.get_ref(), &[IoSlice::new(b" ")], &mut rights, SendFlags::empty()).unwrap();
+    assert_eq!(session.call("getfd", json!({"fdname": "t"}))["return"], json!({}));
+    assert_eq!(session.human("netdev_add tap,id=b,fds=t"), "");
+    assert!(session.human("netdev_add tap,id=c,fd=t").contains("'t' has not been found"));
+    assert_eq!(
+        session.human("info network"),
+        "a: index=0,type=tap,fd=0\nb: index=0,type=tap,fd=t\n"
+    );
+}
