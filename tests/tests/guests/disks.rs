@@ -79,9 +79,10 @@ fn disks_grow_fail_and_come_and_go_under_a_guest() {
         .flags("-drive file=blkdebug:rules:base.raw,snapshot=on,cache=writethrough")
         .boot();
     let qmp = &mut vm.qmp();
+    vm.run("for i in $(seq 256); do echo y; done >/y");
     let write = |disk: &str, sector: u32| {
         format!(
-            "yes | dd of=/dev/{disk} seek={sector} count=1 iflag=fullblock oflag=direct 2>&-; echo $?"
+            "dd if=/y of=/dev/{disk} seek={sector} oflag=direct 2>/dev/null && echo 0 || echo 1"
         )
     };
     assert_eq!(
@@ -92,10 +93,10 @@ fn disks_grow_fail_and_come_and_go_under_a_guest() {
     assert_eq!(vm.run(&write("vdb", 8)), "1");
     assert_eq!(qmp.expect_event("BLOCK_IO_ERROR")["action"], "report");
     assert_eq!(vm.run(&write("vdb", 8)), "0");
-    assert_eq!(vm.run("dd if=/dev/vdb skip=8 count=1 iflag=direct 2>&- | uniq"), "y");
+    assert_eq!(vm.run("dd if=/dev/vdb skip=8 count=1 iflag=direct status=none | uniq"), "y");
 
     monitor(qmp, "block_resize d 1G");
-    vm.run("until [ $(cat vda/size) = 2097152 ]; do sleep 0.1; done");
+    vm.run("until [ $(cat /sys/block/vda/size) = 2097152 ]; do sleep 0.1; done");
     monitor(qmp, "disk_fault d,errno=28,operation=write");
     vm.console.start(&write("vda", 2_000_000));
     assert_eq!(qmp.expect_event("BLOCK_IO_ERROR")["nospace"], true);
