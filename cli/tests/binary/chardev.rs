@@ -1,13 +1,15 @@
 //! The kinds of character device, and the commands that manage them.
 
 use std::fs::File;
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::{BufRead, BufReader, IoSlice, Read, Write};
+use std::mem::MaybeUninit;
 use std::net::{TcpListener, TcpStream};
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::process::Command;
 
 use quoll_tiny_guest as tiny;
+use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
 use serde_json::{Value, json};
 
 use crate::support::{Lab, Process, Qmp, eventually, expect};
@@ -74,6 +76,31 @@ fn a_socket_may_be_inherited_connected_or_listening() {
     let listener = UnixListener::bind(lab.path("console")).unwrap();
     let guest = start(listener.into(), "-serial unix:fd=7,server=on,wait=off");
     talk(lab.connect("console"), guest);
+}
+
+#[test]
+fn a_socket_may_come_by_getfd() {
+    let lab = Lab::new();
+    let _guest = lab.boot(QMP);
+    let qmp = &mut Qmp::negotiated(&lab);
+    let (mut ours, theirs) = UnixStream::pair().unwrap();
+    let (mut space, fds) = ([MaybeUninit::uninit(); 64], [theirs.as_fd()]);
+    let mut rights = SendAncillaryBuffer::new(&mut space);
+    assert!(rights.push(SendAncillaryMessage::ScmRights(&fds)));
+    let command = json!({"execute": "getfd", "arguments": {"fdname": "s"}}).to_string();
+    let message = [IoSlice::new(command.as_bytes())];
+    sendmsg(qmp.0.get_ref(), &message, &mut rights, SendFlags::empty()).unwrap();
+    assert_eq!(qmp.message(), json!({"return": {}}));
+    drop(theirs);
+    let socket = |name: &str| {
+        let data = json!({"addr": {"type": "fd", "data": {"str": name}}, "server": false});
+        json!({"id": "c", "backend": {"type": "socket", "data": data}})
+    };
+    fail(qmp, "chardev-add", socket("0"), "has not been found");
+    succeed(qmp, "chardev-add", socket("s"));
+    assert_eq!(filename(qmp, "c"), "unix:");
+    succeed(qmp, "chardev-remove", json!({"id": "c"}));
+    assert_eq!(ours.read(&mut [0]).unwrap(), 0);
 }
 
 #[test]
@@ -171,7 +198,7 @@ fn a_ring_keeps_the_newest_output() {
     succeed(qmp, "chardev-send-break", json!({"id": "r"}));
     await_text(qmp, "\0");
     fail(qmp, "ringbuf-read", json!({"device": "r", "size": 0}), "greater than zero");
-    fail(qmp, "ringbuf-read", json!({"device": "compat_monitor0", "size": 1}), "not a ringbuffer");
+    fail(qmp, "ringbuf-read", json!({"device": "compat_monitor0", "size": 1}), "not a ringbuf");
 }
 
 #[test]

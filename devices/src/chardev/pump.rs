@@ -164,6 +164,7 @@ impl State {
         }
         if ready[3] {
             self.accept();
+            changed();
         }
         true
     }

@@ -52,18 +52,17 @@ fn virtio_ports_carry_bulk_data_come_and_go_and_a_break_is_a_sysrq() {
     let connect = |name: &str| UnixStream::connect(scratch.path(name)).expect("a port's socket");
     let find = |name: &str| {
         format!(
-            "until f=$(grep -l {name} /sys/class/virtio-ports/*/name); do sleep 0.1; done; \
-             f=${{f%/name}}; port=/dev/${{f##*/}}"
+            "until f=$(grep -ls {name} /sys/class/virtio-ports/*/name); do sleep 0.1; done; \
+             f=${{f%/name}}; ln -sfn /dev/${{f##*/}} /tmp/port; readlink /tmp/port"
         )
     };
-    vm.run(&find("org.example.data"));
-    assert!(vm.run("echo $port").ends_with("p1"));
+    assert!(vm.run(&find("org.example.data")).ends_with("p1"));
 
     // The client sends before the guest has opened the port, and its leaving ends the guest's read.
     let (mut client, sent) = (connect("data.sock"), data.clone());
     client.write_all(&sent[..1000]).expect("the port takes input");
     let sender = std::thread::spawn(move || client.write_all(&sent[1000..]));
-    assert_eq!(vm.console.sha256("tee /tmp/data <$port"), sha256(&data));
+    assert_eq!(vm.console.sha256("tee /tmp/data </tmp/port"), sha256(&data));
     sender.join().expect("the sender ends").expect("the port takes input");
     for open in [true, false] {
         assert_eq!(qmp.expect_event("VSERPORT_CHANGE"), json!({"id": "data", "open": open}));
@@ -85,15 +84,14 @@ fn virtio_ports_carry_bulk_data_come_and_go_and_a_break_is_a_sysrq() {
         assert_eq!(qmp.execute(command), "");
     };
     monitor("device_del data");
-    vm.run("while [ -e $port ]; do sleep 0.1; done");
+    vm.run("while [ -e /tmp/port ]; do sleep 0.1; done");
     monitor("device_add virtserialport,chardev=data,name=plugged,bus=old.0,nr=3");
     assert_eq!(qmp.expect_event("DEVICE_DELETED")["device"], "data");
-    vm.run(&find("plugged"));
-    assert!(vm.run("echo $port").ends_with("p3"));
+    assert!(vm.run(&find("plugged")).ends_with("p3"));
 
     // A reader that is slower than the guest's power-off still gets every byte.
     let (mut client, mut seen) = (connect("data.sock"), Vec::<u8>::new());
-    vm.console.send("cat /tmp/data >$port; poweroff -f\n");
+    vm.console.send("cat /tmp/data >/tmp/port; poweroff -f\n");
     let mut chunk = [0; 4096];
     while let count @ 1.. = client.read(&mut chunk).expect("the port gives output") {
         seen.extend(&chunk[..count]);

@@ -92,6 +92,10 @@ impl Definition {
     pub(super) fn prepare(self, inventory: &mut Inventory, origin: Origin) -> Result<Prepared> {
         check_id(&self.id)?;
         check_free(inventory, &self.id)?;
+        if matches!(&self.backend, Backend::Socket(socket) if socket.manner.nodelay == Some(false))
+        {
+            inventory.notice(format_args!("chardev '{}': nodelay is always on", self.id));
+        }
         let mut socket = None;
         match &self.backend {
             Backend::Stdio(_) if inventory.chardevs.uses_stdio() => {
@@ -121,8 +125,11 @@ impl Prepared {
             Backend::Pipe(Pipe { path }) => open_pipe(&path)?,
             Backend::Pty(_) => {
                 let (chardev, path) = Chardev::pty()?;
-                let path = path.display();
-                log::info!(target: crate::STDOUT_TARGET, "char device redirected to {path} (label {id})");
+                // A monitor's client gets the path in its reply.
+                if self.origin == Origin::CommandLine {
+                    let line = format!("char device redirected to {} (label {id})", path.display());
+                    log::info!(target: crate::STDOUT_TARGET, "{line}");
+                }
                 chardev
             }
             Backend::Socket(socket) => open_socket(socket, self.socket, self.origin)?,

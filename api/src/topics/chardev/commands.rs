@@ -91,6 +91,7 @@ fn add(call: &mut Call, definition: Definition) -> Result<Added> {
     backend::check_free(&mut inventory, &entry.id)?;
     inventory.chardevs.list.push(entry);
     inventory.chardevs.start_muxes(&call.vm)?;
+    inventory.publish_notices();
     Ok(Added { pty })
 }
 
@@ -135,7 +136,7 @@ fn query(call: &mut Call, _: Empty) -> Result<Vec<Info>> {
 fn ring(call: &Call, id: &str) -> Result<Ring> {
     match call.inventory().chardevs.find(id).map(|entry| entry.ring.clone()) {
         Some(Some(ring)) => Ok(ring),
-        Some(None) => refuse!("{id} is not a ringbuffer device"),
+        Some(None) => refuse!("{id} is not a ringbuf device"),
         None => refuse!("Device '{id}' not found"),
     }
 }

@@ -145,7 +145,8 @@ pub(crate) fn models() -> impl Iterator<Item = &'static Model> + Clone {
 }
 
 /// What users ask for that Quoll lacks, and the nearest thing that works.
-const ABSENT: [(&str, &str); 9] = [
+const ABSENT: [(&str, &str); 10] = [
+    ("isa-serial", "use -serial chardev:ID"),
     ("vhost-user-fs", "share a folder with -virtfs"),
     ("vhost-vsock", "talk to the guest through a virtserialport"),
     ("vhost-", "use the virtio device of that kind"),

@@ -49,7 +49,11 @@ impl VirtioPci {
         let identity = device.identity();
         let queues = identity.queue_sizes.len();
         let (mut config, window) = layout::config_space(&identity);
-        let vectors = u16::try_from(queues + 1).map_err(io::Error::other)?;
+        let vectors = match identity.device_type {
+            // Most of its many queues are idle, and would use up the guest's interrupt vectors.
+            virtio_bindings::virtio_ids::VIRTIO_ID_CONSOLE => 2,
+            _ => u16::try_from(queues + 1).map_err(io::Error::other)?,
+        };
         let msix = Msix::new(&mut config, &site.wiring, vectors, 0, MSIX);
         let interrupt = Arc::new(PciInterrupt::new(msix, intx, queues));
         let common = Common::new(identity, device, &site, interrupt.clone())?;
