@@ -140,7 +140,8 @@ pub(crate) fn build(
     let mmio = mmio.unwrap_or(
         model.bus == Bus::Virtio && inventory.machine.kind == Kind::Microvm && vm.is_none(),
     );
-    id.as_deref().map_or(Ok(()), check_id)?;
+    // QMP takes any ID in QEMU, but one must not pass for a path or for a generated one.
+    id.as_deref().filter(|id| id.is_empty() || id.contains(['/', '['])).map_or(Ok(()), check_id)?;
     let id = id.unwrap_or_else(|| {
         inventory.devices.unnamed += 1;
         format!("device[{}]", inventory.devices.unnamed - 1)
