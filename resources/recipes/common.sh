@@ -9,6 +9,12 @@ suite=bookworm
 keyring=/usr/share/keyrings/debian-archive-keyring.gpg
 apt_state=$cache/apt
 
+# mmdebstrap does not read apt's configuration, so give it apt's proxy.
+if have apt-config; then
+    eval "$(apt-config shell http_proxy Acquire::http::Proxy)"
+    export http_proxy
+fi
+
 # Prints the URI that this machine's apt uses for the Debian archive with the given label.
 configured_mirror() {
     # shellcheck disable=SC2016 # apt expands this itself
@@ -18,6 +24,8 @@ configured_mirror() {
 # Prints apt sources for the suite: from this machine's mirrors on Debian, else mmdebstrap's.
 debian_sources() {
     local main security scratch
+    # A fresh machine has no package lists yet, and it is they that tell whose a mirror is.
+    [[ -n $(apt-get indextargets) ]] || as_root apt-get -qq update >&2
     main=$(configured_mirror Debian) security=$(configured_mirror Debian-Security)
     if [[ -z $main || -z $security ]]; then
         need mmdebstrap

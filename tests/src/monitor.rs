@@ -27,6 +27,11 @@ pub fn quoll() -> PathBuf {
     env::var_os("QUOLL_MONITOR").map_or_else(|| target().join("release/quoll"), PathBuf::from)
 }
 
+/// Whether QEMU stands in for Quoll, to try the tests themselves.
+pub fn testing_qemu() -> bool {
+    quoll().ends_with("qemu-system-x86_64")
+}
+
 /// The QEMU to compare with: `QUOLL_QEMU`, or else the one on the path.
 pub fn qemu() -> PathBuf {
     env::var_os("QUOLL_QEMU").unwrap_or_else(|| "qemu-system-x86_64".into()).into()

@@ -57,6 +57,12 @@ impl Qmp {
         }
     }
 
+    /// Drops the events that have come so far.
+    pub fn forget_events(&mut self) {
+        self.state();
+        self.events.clear();
+    }
+
     #[track_caller]
     fn read_event(&mut self, name: &str) -> Event {
         let mut line = String::new();

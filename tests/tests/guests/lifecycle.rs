@@ -4,7 +4,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use qapi::qmp::{RunState, cont, quit, stop, system_powerdown, system_reset};
-use quoll_tests::{DISK_NET_SHARE, Guest, Launch, Monitor, Qmp, RNG, Scratch};
+use quoll_tests::{DISK_NET_SHARE, Guest, Launch, Monitor, Qmp, RNG, Scratch, testing_qemu};
 use serde_json::json;
 
 use crate::devices::{Devices, check_rng};
@@ -27,6 +27,10 @@ fn reboot(vm: &mut Monitor, qmp: &mut Qmp) {
     expect_cause(qmp, "RESET", "guest-reset");
     vm.console.wait_for_shell();
     vm.run("test ! -e /tmp/old");
+    if testing_qemu() {
+        // Its firmware may reset the machine a second time.
+        qmp.forget_events();
+    }
 }
 
 #[test]

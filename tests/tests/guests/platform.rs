@@ -3,7 +3,7 @@
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use quoll_tests::{
-    Console, DISK_NET_SHARE, Guest, Launch, RNG, Scratch, quoll, random_bytes, sha256,
+    Console, DISK_NET_SHARE, Guest, Launch, RNG, Scratch, random_bytes, sha256, testing_qemu,
 };
 
 use crate::devices::{Devices, check_rng, virtio_interrupts};
@@ -44,11 +44,11 @@ fn processors_have_the_topology_asked_for() {
     // Three cores leave a gap in the APIC ids.
     for (guest, sockets, cores, threads) in [(Guest::CLOUD, 2, 2, 2), (Guest::LINUX_6_1, 2, 3, 1)] {
         // QEMU shows an AMD processor's threads only on request.
-        let is_qemu = quoll().ends_with("qemu-system-x86_64");
+        let cpu = if testing_qemu() { "-cpu host,topoext=on" } else { "" };
         let scratch = Scratch::default();
         let mut vm = Launch::new(&scratch, guest, "")
             .flags(&format!("-m 256 -smp sockets={sockets},cores={cores},threads={threads}"))
-            .flags(if is_qemu { "-cpu host,topoext=on" } else { "" })
+            .flags(cpu)
             .boot();
         let found = vm.run(
             "for cpu in /sys/devices/system/cpu/cpu[0-9]; do cd $cpu/topology

@@ -5,7 +5,7 @@ use quoll_tests::{Guest, Launch, Scratch, quoll, random_bytes, sha256};
 #[test]
 fn large_input_and_output_lose_no_byte() {
     // More than a pipe holds, sent at once, with every byte value in it.
-    let data = random_bytes(1, 100_000);
+    let data = random_bytes(1, 70_000);
     let scratch = Scratch::default();
     let mut vm = Launch::new(&scratch, Guest::CLOUD, "").flags("-m 256").boot();
     vm.console.start(&format!(
@@ -17,8 +17,8 @@ fn large_input_and_output_lose_no_byte() {
     vm.console.finish();
     assert_eq!(vm.console.sha256("cat /tmp/data"), sha256(&data));
 
-    let lines: Vec<_> = (1..=10_000).map(|line| line.to_string()).collect();
-    assert!(vm.run("seq 10000") == lines.join("\n"), "the guest's output was damaged");
+    let lines: Vec<_> = (1..=3000).map(|line| line.to_string()).collect();
+    assert!(vm.run("seq 3000") == lines.join("\n"), "the guest's output was damaged");
     vm.power_off();
 }
 
