@@ -15,8 +15,8 @@ as_root() {
     if ((EUID == 0)); then
         "$@"
     else
-        have sudo || die "'$*' needs root, and there is no sudo; run this as root"
-        sudo --preserve-env=http_proxy,https_proxy "$@"
+        have sudo || die "$1 needs root, and there is no sudo; run this as root"
+        sudo --preserve-env=DEBIAN_FRONTEND,http_proxy,https_proxy "$@"
     fi
 }
 
@@ -32,7 +32,7 @@ need() {
     say "installing ${packages[*]}"
     # One unreachable source should not stop us; the install fails if it matters.
     as_root apt-get -qq update >&2 || true
-    as_root env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=300 \
+    DEBIAN_FRONTEND=noninteractive as_root apt-get -qq -o DPkg::Lock::Timeout=300 \
         install -y --no-install-recommends "${packages[@]}" >/dev/null
 }
 

@@ -19,10 +19,11 @@ fn linux_6_12_with_disk_network_share_and_qmp() {
     check(Guest::LINUX_6_12, "6.12.");
 }
 
-fn boot<'a>(monitor: &Path, scratch: &'a Scratch) -> Monitor<'a> {
+fn boot<'a>(monitor: &Path, scratch: &'a Scratch, options: &str) -> Monitor<'a> {
     Launch::bare(monitor, scratch)
         .flags("-accel kvm -cpu host -m 1G -smp 2 -nodefaults -display none -serial stdio")
-        .flags("-kernel vmlinuz -initrd initrd -append console=ttyS0")
+        .flags("-kernel vmlinuz -initrd initrd")
+        .option("-append", options)
         .flags(DISK_NET_SHARE)
         .flags("-qmp unix:qmp.sock,server=on,wait=off")
         .boot()
@@ -32,7 +33,7 @@ fn check(guest: Guest, release: &str) {
     let devices = Devices::new(6 << 20);
     symlink(guest.bzimage(), devices.scratch.path("vmlinuz")).unwrap();
     symlink(guest.initrd(), devices.scratch.path("initrd")).unwrap();
-    let mut vm = boot(&quoll(), &devices.scratch);
+    let mut vm = boot(&quoll(), &devices.scratch, "console=ttyS0");
     let mut qmp = vm.qmp();
     assert_eq!(qmp.state(), RunState::running);
     assert!(vm.run("uname -r").starts_with(release));
@@ -54,7 +55,8 @@ fn check(guest: Guest, release: &str) {
 
     // Some are about the processor or the kernel's own build, whatever the monitor.
     if !complaints.is_empty() {
-        complaints = &complaints - &kernel_complaints(&mut boot(&qemu(), &devices.scratch).console);
+        let mut peer = boot(&qemu(), &devices.scratch, "console=ttyS0 quiet");
+        complaints = &complaints - &kernel_complaints(&mut peer.console);
     }
     assert!(complaints.is_empty(), "QEMU causes none of these in dmesg: {complaints:#?}");
 }
