@@ -62,7 +62,7 @@ fn main() -> ExitCode {
         }
         let mut monitors: Vec<(PathBuf, String)> = vec![(quoll(), String::new())];
         if options.with_qemu {
-            monitors.push((qemu(), format!("-M {}", scenario.qemu_machine())));
+            monitors.push((qemu(), scenario.qemu_flags()));
         }
         let round = || -> Vec<Figures> {
             let run = |(program, flags): &(PathBuf, String)| {

@@ -38,6 +38,13 @@ impl Scenario {
         if self == Self::Elf { "microvm,rtc=on" } else { "q35" }
     }
 
+    /// With its default firmware, microvm gives an ELF kernel with an initrd no usable ACPI
+    /// tables, and the console stays dead. qboot does, and does less on the way.
+    pub(crate) fn qemu_flags(self) -> String {
+        let firmware = if self == Self::Elf { "-bios qboot.rom" } else { "" };
+        format!("-M {} {firmware}", self.qemu_machine())
+    }
+
     /// Boots once. `scratch` holds the devices' files.
     pub(crate) fn run(
         self,
