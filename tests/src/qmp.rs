@@ -86,6 +86,12 @@ impl Qmp {
         }
     }
 
+    /// Drops the events that have come so far.
+    pub fn forget_events(&mut self) {
+        self.state();
+        self.events.clear();
+    }
+
     #[track_caller]
     fn read_message(&mut self, awaited: &str) -> Value {
         let mut line = String::new();

@@ -47,7 +47,7 @@ fn labgrid_boots_a_target_and_talks_to_its_console_and_monitor() {
     scratch.write("session.py", include_bytes!("../../clients/labgrid_session.py"));
     let output = with_clients(
         &scratch,
-        "qemu-img create -qf qcow2 disk.qcow2 1M; /usr/bin/python3 session.py",
+        "qemu-img create -qf qcow2 disk.qcow2 1M; timeout 400 /usr/bin/python3 session.py",
     );
     assert_eq!(output, "size=2048.\nrunning\nTrue");
 }
@@ -65,7 +65,7 @@ fn virtme_ng_returns_a_commands_output_and_status() {
         &scratch,
         &format!(
             "mkdir boot; cp '{}' boot/vmlinuz; ln -s '{}' lib
-             echo typed | {{ vng --run boot/vmlinuz --force-9p --disable-microvm --busybox '{}' --qemu \"$MONITOR\" --memory 512M --cpus 1 \
+             echo typed | {{ timeout 600 vng --run boot/vmlinuz --force-9p --disable-microvm --busybox '{}' --qemu \"$MONITOR\" --memory 512M --cpus 1 \
                  --cwd / --exec 'read word; echo $word $(uname -r | cut -c 1-4); exit 7' 2>&1 || echo status $?; }} | cat",
             kernel.display(),
             libraries.display(),

@@ -46,9 +46,9 @@ impl Scenario {
         if self == Self::Elf { "microvm,rtc=on" } else { "q35" }
     }
 
+    /// With its default firmware, microvm gives an ELF kernel with an initrd no usable ACPI
+    /// tables, and the console stays dead. qboot does, and does less on the way.
     pub(crate) fn qemu_flags(self) -> String {
-        // With its default firmware, QEMU 10's microvm gives this guest ACPI tables that it cannot
-        // load, and the boot never shows its end. qboot is QEMU's firmware for quick boots.
         let firmware = if self == Self::Elf { "-bios qboot.rom" } else { "" };
         format!("-M {} {firmware}", self.qemu_machine())
     }
