@@ -79,10 +79,11 @@ fn disks_grow_fail_and_come_and_go_under_a_guest() {
         .flags("-drive file=blkdebug:rules:base.raw,snapshot=on,cache=writethrough")
         .boot();
     let qmp = &mut vm.qmp();
-    vm.run("for i in $(seq 256); do echo y; done >/y");
+    vm.run("for i in $(seq 2048); do echo y; done >/y");
     let write = |disk: &str, sector: u32| {
         format!(
-            "dd if=/y of=/dev/{disk} seek={sector} oflag=direct 2>/dev/null && echo 0 || echo 1"
+            "dd if=/y of=/dev/{disk} bs=4k seek={} conv=fsync 2>/dev/null && echo 0 || echo 1",
+            sector / 8
         )
     };
     assert_eq!(
@@ -93,7 +94,7 @@ fn disks_grow_fail_and_come_and_go_under_a_guest() {
     assert_eq!(vm.run(&write("vdb", 8)), "1");
     assert_eq!(qmp.expect_event("BLOCK_IO_ERROR")["action"], "report");
     assert_eq!(vm.run(&write("vdb", 8)), "0");
-    assert_eq!(vm.run("dd if=/dev/vdb skip=8 count=1 iflag=direct status=none | uniq"), "y");
+    assert_eq!(vm.run("dd if=/dev/vdb bs=4k skip=1 count=1 iflag=direct status=none | uniq"), "y");
 
     monitor(qmp, "block_resize d 1G");
     vm.run("until [ $(cat /sys/block/vda/size) = 2097152 ]; do sleep 0.1; done");
@@ -108,7 +109,7 @@ fn disks_grow_fail_and_come_and_go_under_a_guest() {
     qmp.expect_event("RESUME");
     assert_eq!(vm.console.finish(), "0");
     let counters = &qmp.execute(qmp::query_blockstats { query_nodes: None })[0].stats;
-    assert_eq!((counters.wr_operations, counters.wr_bytes), (1, 512));
+    assert_eq!((counters.wr_operations, counters.wr_bytes), (1, 4096));
     assert_eq!(qmp.execute(qmp::query_named_block_nodes { flat: None }).len(), 2);
 
     monitor(qmp, "drive_add 0 file=extra.raw,format=raw,if=none,id=e");
@@ -122,8 +123,8 @@ fn disks_grow_fail_and_come_and_go_under_a_guest() {
 
     scratch.run("qemu-img check disk.qcow2; qemu-io -c 'read -P 0x79 1024000000 1' disk.qcow2");
     scratch.run(
-        "grep 'virtio_blk_handle_write .* sector 2000000 nsectors 1' trace
-         grep 'virtio_blk_handle_read .* sector 8 nsectors 1' trace
+        "grep 'virtio_blk_handle_write .* sector 2000000 nsectors 8' trace
+         grep 'virtio_blk_handle_read .* sector 8 nsectors 8' trace
          grep 'virtio_blk_req_complete .* status 1' trace",
     );
     assert!(scratch.read("extra.raw").starts_with(b"y\ny\n"));
