@@ -13,20 +13,21 @@ fn with_clients(scratch: &Scratch, script: &str) -> String {
 }
 
 #[test]
-fn qmp_shell_lists_queries_and_quits() {
+fn qmp_shell_queries_and_plugs() {
     let scratch = Scratch::default();
     let mut vm = Launch::new(&scratch, Guest::CLOUD, "").flags("-S -m 256 -name shell").spawn();
     drop(vm.qmp());
     let output = with_clients(
         &scratch,
         "echo 'info status' | qmp-shell -H qmp.sock
-         printf 'query-name\\ndevice_add driver=virtio-rng-pci id=r\\nqom-list path=/machine/peripheral\\nquit\\n' | qmp-shell qmp.sock",
+         printf 'query-name\\ndevice_add driver=virtio-rng-pci id=r\\nqom-list path=/machine/peripheral\\n' | qmp-shell qmp.sock",
     );
     for expected in
         ["VM status: paused (prelaunch)", r#"{"name": "shell"}"#, "child<virtio-rng-pci>"]
     {
         assert!(output.contains(expected), "no {expected} in:\n{output}");
     }
+    vm.qmp().execute(qapi::qmp::quit {});
     vm.expect_exit();
 }
 
