@@ -94,6 +94,8 @@ fn nographic_has_the_ctrl_a_keys() {
     guest.expect("\r\nC-a h");
     guest.type_in(b"\x01x");
     assert!(guest.wait().success());
+    let rest = std::io::read_to_string(guest.0.stdout.take().unwrap()).unwrap();
+    assert!(rest.ends_with("Quoll: Terminated\r\n"), "{rest}");
 }
 
 #[test]

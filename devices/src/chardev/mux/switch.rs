@@ -37,6 +37,8 @@ pub(super) struct Switch {
     pub(super) port: Port,
     pub(super) users: Vec<User>,
     focus: usize,
+    /// The focus has only fallen to its user, as at the VM's end, and no key has come since.
+    is_inherited: bool,
     escape: u8,
     escaped: bool,
     pressed: Box<dyn Fn(Hotkey) + Send>,
@@ -51,6 +53,7 @@ impl Switch {
             port,
             users: Vec::new(),
             focus: 0,
+            is_inherited: false,
             escape,
             escaped: false,
             pressed,
@@ -61,7 +64,7 @@ impl Switch {
 
     pub(super) fn add(&mut self, user: User) {
         if user.prompt.is_none() || self.users.iter().all(|other| other.prompt.is_some()) {
-            self.focus = self.users.len();
+            (self.focus, self.is_inherited) = (self.users.len(), false);
         }
         self.users.push(user);
     }
@@ -69,12 +72,13 @@ impl Switch {
     pub(super) fn forget_departed(&mut self) {
         while let Some(index) = self.users.iter().position(|user| user.connection.has_ended) {
             self.users.remove(index);
+            self.is_inherited |= index == self.focus;
             self.focus = self.focus.saturating_sub((index <= self.focus).into());
         }
     }
 
     pub(super) fn is_heard(&self, index: usize) -> bool {
-        index == self.focus || self.users[index].prompt.is_none()
+        index == self.focus && !self.is_inherited || self.users[index].prompt.is_none()
     }
 
     /// Passes on what this user has written.
@@ -121,6 +125,7 @@ impl Switch {
     }
 
     fn key(&mut self, key: u8) {
+        self.is_inherited = false;
         let escaped = std::mem::take(&mut self.escaped);
         match key {
             _ if !escaped && key == self.escape => self.escaped = true,
