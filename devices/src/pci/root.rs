@@ -54,6 +54,11 @@ impl PciRoot {
         &self.lines[usize::from(slot) % self.lines.len()]
     }
 
+    /// Whether `slot` has a function.
+    pub fn is_filled(&self, slot: u8) -> bool {
+        self.device(slot).is_some()
+    }
+
     /// Takes the function out of `slot`, and says if there was one.
     pub fn remove(&self, slot: u8) -> bool {
         let removed = self.slots.write()[usize::from(slot)].take();

@@ -179,7 +179,11 @@ impl Plugs {
     }
 
     /// Takes apart the function that has been taken off the bus.
-    pub(crate) fn finish_eject(&mut self, slot: u8) {
+    pub(crate) fn finish_eject(&mut self, board: &Board, slot: u8) {
+        // A reset may have done it already, and the slot may have been filled again since.
+        if board.pci.as_ref().is_some_and(|pci| pci.root.is_filled(slot)) {
+            return;
+        }
         let Some(index) = self.list.iter().position(|plug| plug.slot() == Some(slot)) else {
             return;
         };
@@ -201,7 +205,7 @@ impl Plugs {
             self.list.iter().filter(|plug| plug.leaving).filter_map(Plug::slot).collect();
         for slot in leaving {
             board.pci.as_ref().inspect(|pci| _ = pci.root.remove(slot));
-            self.finish_eject(slot);
+            self.finish_eject(board, slot);
         }
     }
 }

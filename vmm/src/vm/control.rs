@@ -70,7 +70,7 @@ impl Control {
                     Ok(())
                 }
                 Notice::Ejected(number) => {
-                    machine.plugs.finish_eject(number);
+                    machine.plugs.finish_eject(&machine.board, number);
                     Ok(())
                 }
             };
