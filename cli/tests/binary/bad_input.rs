@@ -119,7 +119,15 @@ fn a_busy_tap() {
 fn a_kvm_that_is_missing_or_not_permitted() {
     let lab = Lab::new();
     std::fs::set_permissions(lab.path(""), PermissionsExt::from_mode(0o755)).unwrap();
-    std::fs::copy(env!("CARGO_BIN_EXE_quoll"), lab.path("quoll")).unwrap();
+    // Copied by a child: a file that this process writes is busy in all that other tests fork.
+    assert!(
+        Command::new("cp")
+            .arg(env!("CARGO_BIN_EXE_quoll"))
+            .arg(lab.path(""))
+            .status()
+            .unwrap()
+            .success()
+    );
     // In a mount namespace of its own, the binary sees a /dev that the test has made.
     for (prepare, words) in [
         ("true", ["/dev/kvm", "No such file", "kvm_amd"]),

@@ -49,13 +49,13 @@ fn round(vm: &mut Monitor, qmp: &mut Qmp, scratch: &Scratch, number: u64) {
         qmp.call("device_add", json!({"driver": "virtio-blk-pci", "id": id, "drive": node}));
         ids.push(id);
     }
-    // The last disk is still being written, and the card still sends, when they are pulled.
+    // The last disk is still being written when it is pulled; by its name, dd could make a file.
     let seen = vm.run(&format!(
         "until [ -b /dev/vdi -a -e /sys/class/net/eth0 ] && mount -t 9p -o trans=virtio share /share; do usleep 200000; done 2>/dev/null
          for disk in /dev/vd[b-i]; do dd if=/share/word of=$disk bs=4k seek={number} oflag=direct 2>/dev/null; done
          sha256sum </share/word; umount /share
          ip address add 192.0.2.2/24 dev eth0; ip link set eth0 up; ping -c 1 192.0.2.1 >/dev/null
-         dd if=/dev/zero of=/dev/vdi bs=4k seek=64 oflag=direct >/dev/null 2>&1 &"
+         exec 3</dev/vdi; dd if=/dev/zero of=/proc/self/fd/3 bs=4k seek=64 oflag=direct >/dev/null 2>&1 &"
     ));
     assert!(seen.starts_with(&sha256(&data)), "{seen}");
     for id in &ids {
