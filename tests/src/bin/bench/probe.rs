@@ -67,10 +67,10 @@ pub(crate) fn binary_size(pid: u32, program: &Path) -> f64 {
 /// Watches a monitor of one idle vCPU. Returns how often its other threads woke, and how often
 /// the vCPU left KVM for the monitor.
 pub(crate) fn watch_idle(pid: u32, period: Duration) -> (f64, f64) {
-    let threads = || list(format!("/proc/{pid}/task"));
-    let vcpu = eventually("an idle vCPU", || threads().into_iter().find(|t| in_kvm_run(t)));
+    let threads = || list(format!("/proc/{pid}/task")).into_iter().filter(|t| !is_kvms_own(t));
+    let vcpu = eventually("an idle vCPU", || threads().find(|t| in_kvm_run(t)));
     let switches = || -> Vec<_> {
-        let others = threads().into_iter().filter(|thread| *thread != vcpu);
+        let others = threads().filter(|thread| *thread != vcpu);
         others.filter_map(|thread| Some((context_switches(&thread)?, thread))).collect()
     };
     let trace = Trace::start(&vcpu);
@@ -88,11 +88,16 @@ fn in_kvm_run(thread: &Path) -> bool {
     matches!(call.split(' ').collect::<Vec<_>>()[..], ["16", _, "0xae80", ..])
 }
 
-/// Gives nothing for a thread that has ended, or for the worker that KVM adds to the process.
+/// KVM adds a worker to the process, cloned from a vCPU, which seems to be in `KVM_RUN` too.
+fn is_kvms_own(thread: &Path) -> bool {
+    fs::read_to_string(thread.join("comm")).is_ok_and(|name| name.starts_with("kvm-nx-"))
+}
+
+/// Gives nothing for a thread that has ended.
 fn context_switches(thread: &Path) -> Option<f64> {
     let status = fs::read_to_string(thread.join("status")).ok()?;
     let counts = status.lines().filter_map(|line| field(line, "voluntary_ctxt_switches"));
-    (!status.starts_with("Name:\tkvm-nx-")).then(|| counts.sum())
+    Some(counts.sum())
 }
 
 /// A private trace buffer that records one thread's exits to user space.
