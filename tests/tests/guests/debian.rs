@@ -20,6 +20,10 @@ fn debian_reaches_login_and_shuts_down_by_the_power_button() {
     vm.console.quieten();
     let state = vm.run("systemctl is-system-running --wait || systemctl --failed --no-pager");
     assert_eq!(state, "running");
+    // udev may load the button's driver after that, and a press that nobody watches is lost.
+    vm.run(
+        "until journalctl -b -u systemd-logind | grep 'Watching.*Power Button'; do sleep 2; done",
+    );
     // Only an orderly shutdown takes this from the page cache to the disk in time.
     vm.run("echo farewell >/root/note");
 
