@@ -64,13 +64,16 @@ fn input_from_a_file_comes_in_bounded_bursts_and_its_end_is_noticed_once() {
     file.write_all(&pattern(100_000)).unwrap();
     let null = File::options().write(true).open("/dev/null").unwrap();
     let (port, pump, changes) = pump(Chardev::pair(file.reopen().unwrap(), null));
-    changes.recv().unwrap();
+    // The first change may only be that the input has opened.
+    while port.0.buffers.lock().input.is_empty() {
+        changes.recv().unwrap();
+    }
     assert_eq!(port.0.buffers.lock().input.len(), 1024);
     assert!(read_input(&port, &changes, 100_000) == pattern(100_000));
     port.write(b"x");
     pump.flush(&|| false);
     drop(pump);
-    assert!(changes.iter().count() <= 2);
+    assert!(changes.iter().count() <= 3, "it was announced again and again");
 }
 
 #[test]
