@@ -126,8 +126,10 @@ fn a_hundred_vms_leave_nothing_behind() {
         [scope.spawn(lives), scope.spawn(lives)].map(|thread| thread.join().unwrap())
     });
     // The console's threads are the harness's, and end by themselves.
-    eventually("the harness's threads to end", || (holdings()[0] == before[0]).then_some(()));
-    // Their stacks go with the next thread that is joined.
+    let settle = || eventually("threads to end", || (holdings()[0] == before[0]).then_some(()));
+    settle();
+    // Their stacks go with the next thread that is joined, which stays in /proc a moment longer.
     thread::spawn(|| ()).join().unwrap();
+    settle();
     assert_eq!(holdings(), before);
 }
