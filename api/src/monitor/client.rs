@@ -24,6 +24,11 @@ pub(crate) trait Protocol {
         None
     }
 
+    /// When it will have something to say, even if [`news`](Self::news) stays quiet.
+    fn news_due(&self) -> Option<Instant> {
+        None
+    }
+
     fn announce(&mut self, _call: &Call, _output: &mut Vec<u8>) {}
 }
 
@@ -52,6 +57,7 @@ pub(super) fn serve(
         if input.is_none() && output.is_empty() {
             return;
         }
+        let due = protocol.news_due().filter(|_| has_room && give_up.is_none());
         let ready = wait(
             &[
                 closing.interest().filter(|_| give_up.is_none()),
@@ -59,9 +65,9 @@ pub(super) fn serve(
                 readable(input.filter(|_| has_room)),
                 readable(protocol.news().filter(|_| has_room)),
             ],
-            give_up.map(|time| time.saturating_duration_since(Instant::now())),
+            give_up.or(due).map(|time| time.saturating_duration_since(Instant::now())),
         );
-        if !ready.contains(&true) {
+        if !ready.contains(&true) && due.is_none() {
             return;
         }
         if ready[0] {
@@ -70,7 +76,7 @@ pub(super) fn serve(
         if ready[1] {
             output.drain(..connection.write(&output).unwrap_or(0));
         }
-        if ready[0] || ready[3] {
+        if ready[0] || ready[3] || due.is_some() {
             protocol.announce(&call, &mut output);
         }
         if ready[2] {

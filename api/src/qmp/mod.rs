@@ -1,5 +1,6 @@
 //! The QEMU Machine Protocol.
 
+mod pacer;
 mod session;
 mod splitter;
 

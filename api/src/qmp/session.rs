@@ -2,10 +2,11 @@
 
 use std::io::Write;
 use std::os::fd::{AsFd, BorrowedFd};
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use quoll_vmm::Events;
 
+use super::pacer::{Announcement, Pacer};
 use super::splitter::Splitter;
 use crate::context::Call;
 use crate::error::{Class, Error, Result, refuse};
@@ -18,6 +19,7 @@ pub(crate) struct Session {
     splitter: Splitter,
     /// `None` until capabilities are negotiated.
     events: Option<Events>,
+    pacer: Pacer,
 }
 
 fn send(output: &mut Vec<u8>, members: impl IntoIterator<Item = (&'static str, Json)>) {
@@ -25,6 +27,17 @@ fn send(output: &mut Vec<u8>, members: impl IntoIterator<Item = (&'static str, J
         Json::Object(members.into_iter().map(|(key, value)| (key.into(), value)).collect());
     // Writing to a `Vec` cannot fail.
     let _ = write!(output, "{message}\r\n");
+}
+
+fn send_event(output: &mut Vec<u8>, Announcement { name, time, data }: Announcement) {
+    let time = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+    let time =
+        [("seconds", time.as_secs().encode()), ("microseconds", time.subsec_micros().encode())];
+    let data = (data != Json::object([])).then_some(("data", data));
+    send(
+        output,
+        [("timestamp", Json::object(time)), ("event", name.into())].into_iter().chain(data),
+    );
 }
 
 /// The command's name and arguments.
@@ -105,24 +118,22 @@ impl Protocol for Session {
         self.events.as_ref().filter(|events| !events.is_finished()).map(AsFd::as_fd)
     }
 
+    fn news_due(&self) -> Option<Instant> {
+        self.pacer.next_due()
+    }
+
     fn announce(&mut self, call: &Call, output: &mut Vec<u8>) {
+        let now = Instant::now();
+        self.pacer.take_due(now).into_iter().for_each(|event| send_event(output, event));
         // A guest can cause events as fast as they are read, so take no more than a backlog's worth.
         let waiting = std::iter::from_fn(|| self.events.as_mut()?.next_within(Duration::ZERO));
         for event in waiting.take(1024) {
-            let time = event.time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
-            let time = [
-                ("seconds", time.as_secs().encode()),
-                ("microseconds", time.subsec_micros().encode()),
-            ];
             for known in topics::all(|topic| topic.events) {
                 let Some(data) = (known.translate)(call, &event.kind) else { continue };
-                let data = (data != Json::object([])).then_some(("data", data));
-                send(
-                    output,
-                    [("timestamp", Json::object(time.clone())), ("event", known.name.into())]
-                        .into_iter()
-                        .chain(data),
-                );
+                let event = Announcement { name: known.name, time: event.time, data };
+                if let Some(event) = self.pacer.admit(event, now) {
+                    send_event(output, event);
+                }
             }
         }
     }
