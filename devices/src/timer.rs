@@ -19,14 +19,28 @@ impl Timer {
         Ok(Self(timerfd_create(TimerfdClockId::Monotonic, TimerfdFlags::CLOEXEC)?))
     }
 
+    /// One that counts the time of day, and so follows when the host's clock is set.
+    pub(crate) fn on_wall_clock() -> io::Result<Self> {
+        Ok(Self(timerfd_create(TimerfdClockId::Realtime, TimerfdFlags::CLOEXEC)?))
+    }
+
+    /// Fires when its clock shows `time`, or with `None` not at all.
+    pub(crate) fn set_at(&self, time: Option<Duration>) {
+        self.arm(TimerfdTimerFlags::ABSTIME, time);
+    }
+
     /// Fires after `delay`, or with `None` not at all. Returns what was left of the last setting.
     pub fn set(&self, delay: Option<Duration>) -> Option<Duration> {
+        self.arm(TimerfdTimerFlags::empty(), delay)
+    }
+
+    fn arm(&self, flags: TimerfdTimerFlags, time: Option<Duration>) -> Option<Duration> {
         // Zero would mean never, and the kernel's range ends at some 290 years.
-        let delay =
-            delay.map(|delay| delay.clamp(Duration::from_nanos(1), Duration::from_secs(1 << 32)));
-        let it_value = Timespec::try_from(delay.unwrap_or_default()).unwrap_or_default();
+        let time =
+            time.map(|time| time.clamp(Duration::from_nanos(1), Duration::from_secs(1 << 33)));
+        let it_value = Timespec::try_from(time.unwrap_or_default()).unwrap_or_default();
         let setting = Itimerspec { it_interval: Timespec::default(), it_value };
-        let old = timerfd_settime(&self.0, TimerfdTimerFlags::empty(), &setting).ok()?;
+        let old = timerfd_settime(&self.0, flags, &setting).ok()?;
         Duration::try_from(old.it_value).ok().filter(|left| !left.is_zero())
     }
 }

@@ -5,28 +5,25 @@ mod chip;
 mod tests;
 
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use event_manager::EventSet;
 use parking_lot::Mutex;
-use rustix::time::{
-    Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec, timerfd_create,
-    timerfd_settime,
-};
 
 use self::chip::Chip;
 use crate::bus::BusDevice;
 use crate::event_loop::{EventLoop, Handler};
 use crate::interrupt::IrqPin;
 use crate::lifecycle::Lifecycle;
+use crate::timer::Timer;
 
 struct State {
     chip: Chip,
     index: u8,
     irq: IrqPin,
-    timer: OwnedFd,
+    timer: Timer,
     /// The host time that `timer` is set to.
     deadline: Option<Duration>,
     paused: bool,
@@ -42,10 +39,7 @@ impl State {
         }
         let deadline = self.chip.next_interrupt().filter(|_| !self.paused);
         if std::mem::replace(&mut self.deadline, deadline) != deadline {
-            let it_value = Timespec::try_from(deadline.unwrap_or_default()).unwrap_or_default();
-            let setting = Itimerspec { it_interval: Timespec::default(), it_value };
-            // It fails only for a time that is not normalised.
-            let _ = timerfd_settime(&self.timer, TimerfdTimerFlags::ABSTIME, &setting);
+            self.timer.set_at(deadline);
         }
         result
     }
@@ -71,8 +65,8 @@ impl Rtc {
 
     /// A clock that is `offset` seconds ahead of UTC, and interrupts through `irq`.
     pub fn new(irq: IrqPin, offset: i64) -> io::Result<Self> {
-        let timer = timerfd_create(TimerfdClockId::Realtime, TimerfdFlags::CLOEXEC)?;
-        let sources = [(timer.as_raw_fd(), 0, EventSet::IN)];
+        let timer = Timer::on_wall_clock()?;
+        let sources = [(timer.as_fd().as_raw_fd(), 0, EventSet::IN)];
         let state =
             State { chip: Chip::new(offset), index: 0, irq, timer, deadline: None, paused: true };
         let state = Arc::new(Mutex::new(state));
