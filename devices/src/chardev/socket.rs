@@ -11,7 +11,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::io::{Errno, ioctl_fionbio};
-use rustix::net::{SocketAddrUnix, SocketFlags, accept_with, getsockname};
+use rustix::net::{
+    AddressFamily, SocketAddrUnix, SocketFlags, SocketType, accept_with, getsockname, socket_with,
+};
 
 use crate::timer::Timer;
 
@@ -31,7 +33,14 @@ pub enum SocketAddress {
 impl SocketAddress {
     pub(super) fn connect(&self, patience: Option<Duration>) -> io::Result<OwnedFd> {
         Ok(match (self, patience) {
-            (Self::Unix(path), _) => UnixStream::connect(path)?.into(),
+            (Self::Unix(path), None) => UnixStream::connect(path)?.into(),
+            (Self::Unix(path), Some(_)) => {
+                // A server with a full backlog would block the call for ever.
+                let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+                let socket = socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
+                rustix::net::connect(&socket, &SocketAddrUnix::new(path)?)?;
+                socket
+            }
             (Self::Tcp(host, port), None) => TcpStream::connect((host.as_str(), *port))?.into(),
             (Self::Tcp(host, port), Some(patience)) => (host.as_str(), *port)
                 .to_socket_addrs()?

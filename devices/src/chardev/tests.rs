@@ -64,16 +64,14 @@ fn input_from_a_file_comes_in_bounded_bursts_and_its_end_is_noticed_once() {
     file.write_all(&pattern(100_000)).unwrap();
     let null = File::options().write(true).open("/dev/null").unwrap();
     let (port, pump, changes) = pump(Chardev::pair(file.reopen().unwrap(), null));
-    // The first change may only be that the input has opened.
-    while port.0.buffers.lock().input.is_empty() {
-        changes.recv().unwrap();
-    }
+    // One change for the opening, and one for each burst, the first of them here.
+    assert_eq!(changes.iter().take(2).count(), 2);
     assert_eq!(port.0.buffers.lock().input.len(), 1024);
     assert!(read_input(&port, &changes, 100_000) == pattern(100_000));
     port.write(b"x");
     pump.flush(&|| false);
     drop(pump);
-    assert!(changes.iter().count() <= 3, "it was announced again and again");
+    assert_eq!(changes.iter().count(), 1);
 }
 
 #[test]
@@ -117,6 +115,21 @@ fn a_stale_socket_is_replaced_but_a_file_is_not() {
     let error = Chardev::listen(&SocketAddress::Unix(file.clone())).unwrap_err();
     assert!(error.to_string().contains("no socket"), "{error}");
     assert_eq!(std::fs::read(file).unwrap(), b"precious");
+}
+
+#[test]
+fn a_server_that_takes_no_client_does_not_hold_up_one_that_reconnects() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("socket");
+    let server = std::os::unix::net::UnixListener::bind(&path).unwrap();
+    rustix::net::listen(&server, 0).unwrap();
+    let _waiting = UnixStream::connect(&path).unwrap();
+    let chardev = Chardev::reconnect(&SocketAddress::Unix(path), Duration::from_millis(1)).unwrap();
+    assert!(!chardev.is_connected());
+    let (port, _pump, _) = pump(chardev);
+    port.write(b"x");
+    server.accept().unwrap();
+    server.accept().unwrap().0.read_exact(&mut [0]).unwrap();
 }
 
 #[test]
