@@ -110,6 +110,10 @@ fn mistakes_get_one_line() {
             "power of 2",
         ),
         ("-drive file=a.raw,if=virtio,id=d -device virtio-blk,drive=d", "in use"),
+        (
+            "-drive file=a.raw,if=none,id=d -device virtio-blk-device,drive=d,addr=5",
+            "no PCI address",
+        ),
         ("-blockdev file,filename=a.raw", "node-name"),
     ] {
         let mut process = start(&lab, arguments);

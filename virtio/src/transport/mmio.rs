@@ -98,7 +98,7 @@ impl VirtioMmio {
             VIRTIO_MMIO_QUEUE_READY => queue.ready.into(),
             VIRTIO_MMIO_STATUS => common.status().into(),
             // There is no shared memory region.
-            VIRTIO_MMIO_SHM_LEN_LOW | VIRTIO_MMIO_SHM_LEN_HIGH => u32::MAX,
+            VIRTIO_MMIO_SHM_LEN_LOW..=VIRTIO_MMIO_SHM_BASE_HIGH => u32::MAX,
             VIRTIO_MMIO_CONFIG_GENERATION => common.identity.config.generation().into(),
             _ => 0,
         }

@@ -76,6 +76,10 @@ impl Plugs {
             format!("device[{}]", self.unnamed - 1)
         });
         let site = Site { id, reporter: self.reporter.clone() };
+        if mmio && slot.is_some() {
+            let why = "a device on virtio-mmio has no PCI address; leave that out, or use PCI";
+            return Err(refusal(format_args!("{}: {why}", site.id)));
+        }
         let hardware = model.open(&site)?;
         if mmio && !matches!(hardware, Hardware::Virtio { .. }) {
             return Err(refusal(format_args!(

@@ -27,6 +27,8 @@ object! {
         restrict: Option<bool>,
         /// [tcp|udp]:[HOSTADDR]:HOSTPORT-[GUESTADDR]:GUESTPORT, as often as needed
         hostfwd: Option<Vec<Rule>>,
+        /// refused
+        guestfwd: Option<Vec<Rule>>,
         /// always on
         ipv4: Option<bool>,
         /// always off
@@ -111,6 +113,11 @@ fn subnet(text: &str) -> Option<UserNetwork> {
 pub(super) fn prepare(inventory: &mut Inventory, options: UserOptions) -> Result<Opening> {
     if options.ipv4 == Some(false) || options.ipv6 == Some(true) {
         refuse!("a user network has only IPv4; leave ipv4 and ipv6 out, or use tap");
+    }
+    if options.guestfwd.is_some() {
+        refuse!(
+            "Quoll has no guestfwd; listen on the host's loopback, which is the guest's gateway"
+        );
     }
     if options.tftp.is_some() || options.bootfile.is_some() {
         inventory.notice("user: tftp and bootfile have no effect: there is no TFTP server");

@@ -13,6 +13,7 @@ fn a_request_is_served_and_its_interrupt_lasts_until_it_is_acknowledged() {
     let device = VirtioMmio::new(Box::new(Rng), site, 0x1000_0000, line.pin()).unwrap();
     let read = |register| device.read_register(register);
     assert_eq!([read(0), read(4), read(8), read(0x34)], [0x7472_6976, 2, 4, 8]);
+    assert_eq!([0xb0, 0xb4, 0xb8, 0xbc].map(read), [u32::MAX; 4]);
     memory.write_slice(&encode(&[(0x4000, 8, WRITE, 0)]), GuestAddress(0x1000)).unwrap();
     memory.write_obj(1_u16, GuestAddress(0x2002)).unwrap();
     let set_up = [
