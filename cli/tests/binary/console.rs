@@ -12,14 +12,21 @@ use rustix::termios::{LocalModes, tcgetattr};
 
 use crate::support::{Lab, Process, Qmp, eventually, expect};
 
+const QMP: &str = "-qmp unix:qmp,server=on,wait=off";
+
+/// Returns once the guest has written more than a pipe holds, and has powered off.
+fn flood(lab: &Lab, guest: &mut Process) {
+    let mut qmp = Qmp::negotiated(lab);
+    guest.type_in(&[tiny::FLOOD]);
+    while qmp.message()["event"] != "SHUTDOWN" {}
+}
+
 #[test]
 fn a_reader_that_starts_after_the_guest_has_ended_gets_every_byte() {
     for console in ["-serial stdio", "-nographic"] {
         let lab = Lab::new();
-        let mut guest = lab.boot(&format!("{console} -qmp unix:qmp,server=on,wait=off"));
-        let mut qmp = Qmp::negotiated(&lab);
-        guest.type_in(&[tiny::FLOOD]);
-        while qmp.message()["event"] != "SHUTDOWN" {}
+        let mut guest = lab.boot(&format!("{console} {QMP}"));
+        flood(&lab, &mut guest);
         let mut output = Vec::new();
         guest.0.stdout.take().unwrap().read_to_end(&mut output).unwrap();
         assert!(output == [b"up\n".to_vec(), tiny::flood()].concat(), "{} bytes", output.len());
@@ -31,10 +38,8 @@ fn a_reader_that_starts_after_the_guest_has_ended_gets_every_byte() {
 fn a_reader_that_never_reads_does_not_outlast_a_signal() {
     for console in ["-serial stdio", "-nographic"] {
         let lab = Lab::new();
-        let mut guest = lab.boot(&format!("{console} -qmp unix:qmp,server=on,wait=off"));
-        let mut qmp = Qmp::negotiated(&lab);
-        guest.type_in(&[tiny::FLOOD]);
-        while qmp.message()["event"] != "SHUTDOWN" {}
+        let mut guest = lab.boot(&format!("{console} {QMP}"));
+        flood(&lab, &mut guest);
         guest.signal(Signal::TERM);
         assert!(guest.wait().success());
     }
@@ -63,8 +68,9 @@ fn when_input_has_ended_every_thread_but_the_vcpu_sleeps() {
         guest.expect("\n");
         let switches = || {
             let tasks = std::fs::read_dir(format!("/proc/{}/task", guest.0.id())).unwrap();
+            // A thread may end between the listing and the reading.
             let status = tasks
-                .map(|task| std::fs::read_to_string(task.unwrap().path().join("status")).unwrap());
+                .filter_map(|task| std::fs::read_to_string(task.ok()?.path().join("status")).ok());
             let ours = status.filter(|status| {
                 !status.starts_with("Name:\tvcpu") && !status.starts_with("Name:\tkvm")
             });
@@ -153,12 +159,9 @@ fn the_terminal_is_put_back_however_the_process_ends() {
 fn a_stalled_pipe_for_both_outputs_does_not_keep_signals_out() {
     let lab = Lab::new();
     let (_reader, writer) = std::io::pipe().unwrap();
-    let mut command = lab.command("-kernel tiny -serial stdio -S -qmp unix:qmp,server=on,wait=off");
+    let mut command = lab.command(&format!("-kernel tiny -serial stdio {QMP}"));
     let mut guest = Process::spawn(command.stdout(writer.try_clone().unwrap()).stderr(writer));
-    let mut qmp = Qmp::negotiated(&lab);
-    guest.type_in(&[tiny::FLOOD]);
-    qmp.execute("cont");
-    while qmp.message()["event"] != "SHUTDOWN" {}
+    flood(&lab, &mut guest);
     guest.signal(Signal::TERM);
     assert!(guest.wait().success());
 }
@@ -201,7 +204,7 @@ fn the_monitor_is_silent_until_it_has_the_focus() {
 #[test]
 fn keys_send_a_break_sync_in_silence_and_stamp_lines() {
     let lab = Lab::new();
-    let mut guest = lab.boot("-serial mon:stdio -qmp unix:qmp,server=on,wait=off");
+    let mut guest = lab.boot(&format!("-serial mon:stdio {QMP}"));
     let mut qmp = Qmp::negotiated(&lab);
     // The guest echoes the zero that a break reads as.
     guest.type_in(b"a\x01bb\x01sc\n");

@@ -4,7 +4,6 @@ use std::io::IoSlice;
 use std::mem::MaybeUninit;
 use std::net::{TcpListener, TcpStream};
 use std::os::fd::{AsFd, AsRawFd};
-use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
 
 use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
@@ -100,6 +99,7 @@ fn mistakes_are_named() {
         ("-nic user,hostfwd=::1-10.9.9.9:22", "no port of a guest in 10.0.2.0/24"),
         ("-nic user,net=10.1.0.0/255.255.0.0,host=10.2.0.1", "no usable address in 10.1.0.0/16"),
         ("-nic user,net=10.0.0.0/99", "4 to 30 bits"),
+        ("-nic user,guestfwd=tcp:10.0.2.100:80-cmd:cat", "no guestfwd"),
         ("-nic user,smb=/", "'smb'"),
         ("-nic user,model=ne2k_pci", "use virtio"),
         ("-netdev bridge,id=n,br=br0", "'bridge'; use tap"),
@@ -153,8 +153,13 @@ fn forwarded_ports_come_and_go() {
 fn a_tap_runs_its_scripts_and_outlives_its_card() {
     let lab = isolated_lab();
     for name in ["up", "down"] {
-        lab.write(name, format!("#!/bin/sh\nip link show $1 >/dev/null && echo {name} $1 >>log\n"));
-        std::fs::set_permissions(lab.path(name), PermissionsExt::from_mode(0o755)).unwrap();
+        lab.write(
+            "text",
+            format!("#!/bin/sh\nip link show $1 >/dev/null && echo {name} $1 >>log\n"),
+        );
+        // A file that we write is busy for as long as another test's fork has its descriptor.
+        let copied = Command::new("install").args([lab.path("text"), lab.path(name)]).status();
+        assert!(copied.expect("needs install").success());
     }
     let tap = |name| format!("tap,id={name},ifname={name},script=up,downscript=down");
     let mut session = Session::start(

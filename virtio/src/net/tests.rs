@@ -1,5 +1,6 @@
 //! The host's own network stack is the peer, in a network namespace for each test.
 
+use std::cell::OnceCell;
 use std::net::UdpSocket;
 use std::os::fd::AsRawFd;
 use std::process::Command;
@@ -143,7 +144,12 @@ fn an_interface_that_cannot_be_had_is_named_with_the_cause() {
 fn default_addresses_differ_between_interfaces_and_last_with_them() {
     isolate();
     ip("tuntap add dev kept mode tap");
-    let mac = |name| Tap::open(name).unwrap().guest_mac().unwrap();
+    let mac = |name| {
+        // Another test's child has a copy of the last descriptor until it runs its program.
+        let tap = OnceCell::new();
+        eventually(|| Tap::open(name).is_ok_and(|opened| tap.set(opened).is_ok()));
+        tap.get().unwrap().guest_mac().unwrap()
+    };
     assert_eq!(mac("kept"), mac("kept"));
     assert_ne!(mac("kept"), mac(""));
 }
@@ -174,7 +180,8 @@ fn a_cable_serves_one_card_after_another_until_it_is_closed() {
     cable.close();
     driver.call(TRANSMIT, &[&[0; HEADER_SIZE], &arp_request()], &[]);
     assert_eq!(driver.common.identity.config.bytes()[6], 0);
-    assert!(UdpSocket::bind("192.0.2.1:8").is_err(), "the interface is still there");
+    // The interface goes with the last copy of its descriptor, which a forked child may have.
+    eventually(|| UdpSocket::bind("192.0.2.1:0").is_err());
 }
 
 #[test]
