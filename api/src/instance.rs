@@ -7,13 +7,14 @@ use quoll_vmm::{Cause, Chardev, ErrorKind, Vm, VmHandle};
 
 use crate::Error;
 use crate::context::Context;
-use crate::monitor::{Mode, Server};
+use crate::monitor::{self, Mode};
+use crate::service::Service;
 
 /// A launched [`Plan`](crate::Plan). Dropping it ends the VM and closes its monitors.
 pub struct Instance {
     // Dropped in this order: clients hear of the VM's end, and multiplexers end after their users.
     vm: Vm,
-    servers: Vec<Server>,
+    servers: Vec<Service>,
     monitors: Vec<(Chardev, Mode)>,
     context: Arc<Context>,
     autostart: bool,
@@ -43,7 +44,7 @@ impl Instance {
         }
         // Only now, so that no command can slip in before the start.
         for (chardev, mode) in self.monitors.drain(..) {
-            self.servers.push(Server::start(Arc::clone(&self.context), chardev, mode)?);
+            self.servers.push(monitor::start(Arc::clone(&self.context), chardev, mode)?);
         }
         Ok(())
     }

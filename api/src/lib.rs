@@ -22,11 +22,13 @@ mod error;
 mod hmp;
 mod instance;
 mod monitor;
-mod poll;
 mod qmp;
+mod service;
 mod topics;
 mod version;
 mod wire;
+
+use quoll_vmm::poll;
 
 pub use cmdline::{Invocation, Plan};
 pub use error::Error;

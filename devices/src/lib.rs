@@ -10,6 +10,7 @@ pub mod interrupt;
 pub mod lifecycle;
 pub mod log_limit;
 pub mod pci;
+pub mod poll;
 pub mod power;
 pub mod pvpanic;
 pub mod serial;

@@ -42,6 +42,8 @@ pub use error::{Error, ErrorKind};
 pub use quoll_block::{Format, ImageInfo, SnapshotInfo};
 pub use quoll_devices::chardev::{Chardev, Connection, Hotkey, Multiplexer, Ring, SocketAddress};
 pub use quoll_devices::trace::{TracePoint, Tracer};
+#[doc(hidden)]
+pub use quoll_devices::{poll, thread};
 pub use quoll_virtio::blk::{
     DiskAction, DiskCounters, DiskError, DiskErrorPolicy, DiskFault, DiskLimit, DiskLimits,
     DiskOperation, DiskStatistics,

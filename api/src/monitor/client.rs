@@ -6,7 +6,8 @@ use std::time::{Duration, Instant};
 use quoll_vmm::Connection;
 
 use crate::context::Call;
-use crate::poll::{Latch, readable, wait, writable};
+use crate::poll::{readable, wait, writable};
+use crate::service::Closing;
 
 /// A client that leaves this much unread is not listened to until it catches up.
 const BACKLOG: usize = 256 << 10;
@@ -36,7 +37,7 @@ pub(super) fn serve(
     mut protocol: impl Protocol,
     mut call: Call,
     mut connection: Connection,
-    closing: &Latch,
+    closing: &Closing,
 ) {
     let (mut buffer, mut unread, mut output) = ([0; 4096], 0..0, Vec::new());
     let mut give_up = None::<Instant>;
@@ -60,7 +61,7 @@ pub(super) fn serve(
         let due = protocol.news_due().filter(|_| has_room && give_up.is_none());
         let ready = wait(
             &[
-                closing.interest().filter(|_| give_up.is_none()),
+                readable(closing.fd().filter(|_| give_up.is_none())),
                 writable(connection.output().filter(|_| !output.is_empty())),
                 readable(input.filter(|_| has_room)),
                 readable(protocol.news().filter(|_| has_room)),

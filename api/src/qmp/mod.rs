@@ -11,7 +11,8 @@ use quoll_vmm::{Chardev, EventKind, VmHandle};
 pub(crate) use self::session::Session;
 use crate::context::{Call, Context, Inventory};
 use crate::error::{Error, Result};
-use crate::monitor::{Mode, Server};
+use crate::monitor::{self, Mode};
+use crate::service::Service;
 use crate::wire::{Json, Shape, Wire};
 
 /// Serves QMP for one VM on one character device.
@@ -20,7 +21,7 @@ use crate::wire::{Json, Shape, Wire};
 /// clients what they are still owed, and closes their connections.
 #[derive(Debug)]
 pub struct QmpServer {
-    _server: Server,
+    _service: Service,
 }
 
 impl QmpServer {
@@ -28,7 +29,7 @@ impl QmpServer {
     /// queries list only those that clients of this server add.
     pub fn start(vm: VmHandle, chardev: Chardev) -> std::result::Result<Self, Error> {
         let context = Arc::new(Context::new(vm, Inventory::default()));
-        Ok(Self { _server: Server::start(context, chardev, Mode::Qmp)? })
+        Ok(Self { _service: monitor::start(context, chardev, Mode::Qmp)? })
     }
 }
 

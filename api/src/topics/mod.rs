@@ -60,6 +60,7 @@ pub(crate) const TOPICS: &[Topic] = &[
     chardev::ports::TOPIC,
     // After the character devices, since its defaults depend on the monitors.
     machine::shape::TOPIC,
+    machine::processors::TOPIC,
     device::TOPIC,
     device::balloon::TOPIC,
     device::small::TOPIC,

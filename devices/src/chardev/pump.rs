@@ -4,16 +4,17 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::event::PollFlags;
 
 use super::port::Buffers;
 use super::record::Record;
 use super::{Chardev, Connection, Flow, Port};
 use crate::log_limit::LogLimit;
+pub(super) use crate::poll::wait;
 use crate::thread::Thread;
 
 /// Input that a UART's guest is given at a time.
@@ -309,18 +310,4 @@ impl State {
             }
         }
     }
-}
-
-/// Polls those descriptors that are there, and says which are ready.
-pub(super) fn wait(
-    fds: &[(Option<BorrowedFd<'_>>, PollFlags)],
-    timeout: Option<Duration>,
-) -> Vec<bool> {
-    let present = fds.iter().filter_map(|(fd, events)| Some(PollFd::new(fd.as_ref()?, *events)));
-    let mut polled: Vec<_> = present.collect();
-    let timeout = timeout.and_then(|timeout| Timespec::try_from(timeout).ok());
-    // After a signal nothing is ready, and the caller comes again.
-    let _ = poll(&mut polled, timeout.as_ref());
-    let mut ready = polled.iter().map(|fd| !fd.revents().is_empty());
-    fds.iter().map(|(fd, _)| fd.is_some() && ready.next() == Some(true)).collect()
 }

@@ -14,12 +14,12 @@ use std::time::Duration;
 
 use quoll_vmm::{Address, EventKind};
 
-pub(crate) use self::gdb::GdbServer;
 use crate::cmdline::{Opt, Phase, Setup};
 use crate::context::{Call, Context};
 use crate::error::{Error, Result, refuse};
 use crate::hmp::{self, Words};
 use crate::qmp::{command, event};
+use crate::service::Service;
 use crate::topics::Topic;
 use crate::wire::{Empty, enumeration, object};
 
@@ -119,7 +119,7 @@ pub(super) const TOPIC: Topic = Topic {
                     return Ok("Disabled gdbserver\n".into());
                 }
                 call.inventory().debug.gdb =
-                    Some(GdbServer::start(call.vm.clone(), gdb::listen(device.as_ref())?)?);
+                    Some(gdb::start(call.vm.clone(), gdb::listen(device.as_ref())?)?);
                 Ok(format!("Waiting for gdb connection on device '{device}'\n"))
             },
         ),
@@ -144,7 +144,7 @@ pub(super) const TOPIC: Topic = Topic {
 
 #[derive(Default)]
 pub(crate) struct State {
-    gdb: Option<GdbServer>,
+    gdb: Option<Service>,
     last_dump: Option<DumpResult>,
 }
 
@@ -170,7 +170,7 @@ object! {
 fn gdb_option(setup: &mut Setup, value: &OsStr) -> Result<()> {
     let chardev = gdb::listen(value)?;
     setup.after_build(|context| {
-        GdbServer::start(context.vm.clone(), chardev)
+        gdb::start(context.vm.clone(), chardev)
             .map(|server| context.inventory().debug.gdb = Some(server))
     });
     Ok(())

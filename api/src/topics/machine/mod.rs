@@ -3,6 +3,7 @@
 pub(super) mod identity;
 pub(super) mod objects;
 pub(super) mod process;
+pub(super) mod processors;
 pub(super) mod queries;
 pub(super) mod run_state;
 pub(super) mod shape;

@@ -6,8 +6,6 @@ use std::ffi::OsStr;
 use std::os::fd::AsFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
-use std::sync::Arc;
-use std::thread::{Builder, JoinHandle};
 use std::time::Duration;
 
 use gdbstub::stub::state_machine::GdbStubStateMachine as Stub;
@@ -16,7 +14,8 @@ use quoll_vmm::{Chardev, Connection, SocketAddress, VmHandle};
 
 use self::target::Guest;
 use crate::error::{Error, Result, refuse};
-use crate::poll::{Latch, readable, wait, writable};
+use crate::poll::{readable, wait, writable};
+use crate::service::{Closing, Service};
 use crate::wire::{keyval, object};
 
 pub(super) const DEFAULT: &str = "tcp::1234";
@@ -48,38 +47,22 @@ pub(super) fn listen(device: &OsStr) -> Result<Chardev> {
     Ok(Chardev::listen(&address)?)
 }
 
-pub(crate) struct GdbServer {
-    closing: Arc<Latch>,
-    thread: Option<JoinHandle<()>>,
-}
-
-impl GdbServer {
-    pub(super) fn start(vm: VmHandle, chardev: Chardev) -> Result<Self> {
-        let closing = Arc::new(Latch::new()?);
-        let latch = Arc::clone(&closing);
-        let serve = move || {
-            while !wait(&[latch.interest(), readable(chardev.listener())], None)[0] {
-                let served = chardev
-                    .accept()
-                    .map_err(Error::from)
-                    .and_then(|client| client.map_or(Ok(()), |client| debug(&vm, client, &latch)));
-                if let Err(error) = served {
-                    log::warn!("gdb: {error}");
-                    wait(&[latch.interest()], Some(RETRY));
-                }
-                // A client that is gone must not leave the guest to run into its traps.
-                let _ = vm.set_traps(&[], &[]);
+pub(super) fn start(vm: VmHandle, chardev: Chardev) -> Result<Service> {
+    let serve = move |closing: Closing| {
+        while !wait(&[readable(closing.fd()), readable(chardev.listener())], None)[0] {
+            let served = chardev
+                .accept()
+                .map_err(Error::from)
+                .and_then(|client| client.map_or(Ok(()), |client| debug(&vm, client, &closing)));
+            if let Err(error) = served {
+                log::warn!("gdb: {error}");
+                wait(&[readable(closing.fd())], Some(RETRY));
             }
-        };
-        Ok(Self { closing, thread: Some(Builder::new().name("gdb".into()).spawn(serve)?) })
-    }
-}
-
-impl Drop for GdbServer {
-    fn drop(&mut self) {
-        self.closing.set();
-        self.thread.take().map(JoinHandle::join);
-    }
+            // A client that is gone must not leave the guest to run into its traps.
+            let _ = vm.set_traps(&[], &[]);
+        }
+    };
+    Ok(Service::start("gdb", serve)?)
 }
 
 /// The stub's output, until the loop sends it.
@@ -99,7 +82,7 @@ impl gdbstub::conn::Connection for Outbox<'_> {
 }
 
 /// Serves one client. The guest is paused when it comes, and runs on when it detaches.
-fn debug(vm: &VmHandle, mut client: Connection, closing: &Latch) -> Result<()> {
+fn debug(vm: &VmHandle, mut client: Connection, closing: &Closing) -> Result<()> {
     vm.pause()?;
     let (mut guest, output) = (Guest::new(vm)?, Default::default());
     let mut stub =
@@ -108,7 +91,7 @@ fn debug(vm: &VmHandle, mut client: Connection, closing: &Latch) -> Result<()> {
     loop {
         while !output.borrow().is_empty() {
             if !wait(
-                &[writable(client.output()), closing.interest()],
+                &[writable(client.output()), readable(closing.fd())],
                 client.output().is_none().then_some(Duration::ZERO),
             )[0]
             {
@@ -147,7 +130,7 @@ fn debug(vm: &VmHandle, mut client: Connection, closing: &Latch) -> Result<()> {
                     &[
                         readable(running.then(|| guest.events.as_fd())),
                         readable(client.input()),
-                        closing.interest(),
+                        readable(closing.fd()),
                     ],
                     None,
                 );

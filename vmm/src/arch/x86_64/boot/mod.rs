@@ -4,6 +4,7 @@ mod file;
 mod handover;
 mod kernel;
 
+use std::cell::Cell;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 
@@ -18,6 +19,9 @@ use super::{Entry, layout};
 use crate::config::Boot;
 use crate::error::{Context, ErrorKind, Result};
 
+/// The kernel's headers, and the initrd's place.
+type Plan = (Kernel, Option<Range<u64>>);
+
 /// What a VM boots, checked against its RAM. The files stay open, so that a reboot finds them even
 /// if they were deleted or replaced.
 pub(crate) struct Images {
@@ -25,6 +29,8 @@ pub(crate) struct Images {
     initrd: Option<BootFile>,
     cmdline: Vec<u8>,
     ram: Vec<Range<u64>>,
+    /// For the first boot only: by the next, the files may have been written over.
+    checked: Cell<Option<Plan>>,
 }
 
 impl Images {
@@ -39,13 +45,14 @@ impl Images {
             initrd: boot.initrd.as_ref().map(|path| open("initrd", path)).transpose()?,
             cmdline: boot.cmdline.as_bytes().to_vec(),
             ram: ram.to_vec(),
+            checked: Cell::new(None),
         };
-        images.plan()?;
+        images.checked.set(Some(images.plan()?));
         Ok(Some(images))
     }
 
     /// Reads the kernel's headers, and finds the initrd's place. An empty one is left out.
-    fn plan(&self) -> Result<(Kernel, Option<Range<u64>>)> {
+    fn plan(&self) -> Result<Plan> {
         let kernel = Kernel::inspect(&self.kernel)?;
         let too_big = |file: &BootFile, end: u64, ceiling: u64| {
             let (needed, had) = (end.div_ceil(1 << 20), self.ram[0].end >> 20);
@@ -78,7 +85,7 @@ impl Images {
 
     /// Loads everything, `firmware` included, and says how to start it.
     pub(crate) fn load(&self, memory: &Memory, firmware: &[(u64, Vec<u8>)]) -> Result<Entry> {
-        let (kernel, initrd) = self.plan()?;
+        let (kernel, initrd) = self.checked.take().map_or_else(|| self.plan(), Ok)?;
         // Kernels search the first megabyte for signatures, and must find none of an earlier boot.
         zero(memory, 0..layout::KERNEL)?;
         for (address, bytes) in firmware {
