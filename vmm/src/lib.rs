@@ -34,9 +34,9 @@ mod memory;
 mod vm;
 
 pub use accel::check_kvm;
-pub use arch::{Registers, SegmentRegister};
+pub use arch::{Processor, Registers, SegmentRegister};
 pub use config::{Identity, Topology, VmBuilder};
-pub use debug::{Address, Counter, CounterValue, Motion, Trap};
+pub use debug::{Address, Counter, CounterKind, CounterUnit, CounterValue, Motion, Trap};
 pub use devices::*;
 pub use error::{Error, ErrorKind};
 pub use quoll_block::{Format, ImageInfo, SnapshotInfo};

@@ -43,7 +43,6 @@ pub(super) const TOPIC: Topic = Topic {
         Opt::new(&["no-hpet"], "", "the machine never has an HPET", Phase::Machine, |_, _| Ok(())),
         Opt::ignored(&["boot"], "ORDER", "the kernel is booted directly"),
         Opt::ignored(&["L"], "DIR", "there is no firmware to look for"),
-        Opt::ignored(&["global"], "DRIVER.PROPERTY=VALUE", "give a property on its -device"),
         Opt::ignored(&["usb"], "", "the machine has no USB"),
         Opt::ignored(&["usbdevice"], "NAME", "the machine has no USB"),
         Opt::ignored(&["k"], "LAYOUT", "the machine has no keyboard"),

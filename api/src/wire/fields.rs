@@ -25,6 +25,11 @@ impl Fields {
         Ok(Self { members, prefix, asked: Vec::new() })
     }
 
+    /// Adds members that yield to those of the same name.
+    pub(crate) fn add_defaults(&mut self, defaults: Vec<(String, Json)>) {
+        self.members.splice(..0, defaults);
+    }
+
     fn remove(&mut self, name: &str) -> Option<Json> {
         self.members.extract_if(.., |(key, _)| key == name).last().map(|(_, value)| value)
     }

@@ -150,6 +150,16 @@ fn traces_counters_and_stalls_follow_the_guest() {
         (0..20).all(|_| exits(&mut qmp) == stalled)
             && std::fs::read(lab.path("trace")).unwrap().is_empty()
     );
+    assert_eq!(human(&mut qmp, "stall_vcpu 0 1 1.0 7"), "");
+    assert!((0..20).all(|_| exits(&mut qmp) == stalled));
+    assert!(human(&mut qmp, "stall_vcpu 0 1 1.5").contains("from 0 to 1"));
+    let schemas = qmp.execute("query-stats-schemas");
+    for meaning in [
+        json!({"name": "io_exits", "type": "cumulative", "exponent": 0}),
+        json!({"name": "halt_wait_ns", "type": "cumulative", "unit": "seconds", "base": 10, "exponent": -9}),
+    ] {
+        assert!(schemas["return"][0]["stats"].as_array().unwrap().contains(&meaning), "{schemas}");
+    }
     call(&mut qmp, "x-quoll-stall-vcpu", json!({"cpu-index": 0, "milliseconds": 0}));
     guest.expect("z");
     assert!(
@@ -157,6 +167,12 @@ fn traces_counters_and_stalls_follow_the_guest() {
             .unwrap()
             .ends_with(":cpu_out addr 0x3f8 value 0x7a size 1\n")
     );
+    let now_and_then = json!({"cpu-index": 0, "milliseconds": 1, "rate": 0.5, "seed": 7});
+    assert_eq!(call(&mut qmp, "x-quoll-stall-vcpu", now_and_then).0, json!({"return": {}}));
+    guest.type_in(b"z");
+    guest.expect("z");
+    qmp.execute("quit");
+    assert!(guest.wait().success());
 }
 
 #[test]

@@ -6,6 +6,7 @@ mod none;
 use std::sync::Arc;
 
 pub use kvm::check_kvm;
+pub(crate) use kvm::host_cpuid;
 use quoll_devices::interrupt::{MsiMessage, Wiring};
 use quoll_virtio::Memory;
 

@@ -1,10 +1,10 @@
 //! Looking into a guest: its registers, its memory and the accelerator's counters.
 
 mod core_file;
+mod stall;
 mod traps;
 
-use std::time::{Duration, Instant};
-
+pub(crate) use stall::Staller;
 pub(crate) use traps::Planted;
 pub use traps::{Motion, Trap};
 use vm_memory::{Bytes, GuestAddress};
@@ -35,6 +35,42 @@ pub struct Counter {
     pub name: String,
     /// Its value.
     pub value: CounterValue,
+    /// How the value comes about.
+    pub kind: CounterKind,
+    /// What it measures; `None` for a plain count.
+    pub unit: Option<CounterUnit>,
+    /// The value is in units times this base to the power of `exponent`.
+    pub base: u8,
+    /// See `base`.
+    pub exponent: i16,
+}
+
+/// How the value of a [`Counter`] comes about.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum CounterKind {
+    /// It only grows.
+    Cumulative,
+    /// A present level.
+    Instant,
+    /// The highest level so far.
+    Peak,
+    /// Buckets of this width.
+    LinearHistogram(u32),
+    /// Each bucket is twice as wide as the one before.
+    Log2Histogram,
+}
+
+/// What a [`Counter`] measures.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum CounterUnit {
+    /// A size.
+    Bytes,
+    /// A time.
+    Seconds,
+    /// A time in the processor's cycles.
+    Cycles,
 }
 
 /// The value of a [`Counter`].
@@ -144,16 +180,5 @@ impl VmHandle {
             Some(index) => self.with_vcpu(index, |vcpu| vcpu.counters()),
             None => self.0.with_machine(|machine| machine.accelerator.counters()),
         }
-    }
-
-    /// Keeps one vCPU from running for `duration`, while the others and the guest's clock go on, as
-    /// on an overloaded host. This returns at once; zero ends a stall.
-    pub fn stall_vcpu(&self, vcpu: u32, duration: Duration) -> std::result::Result<(), Error> {
-        let until = Instant::now() + duration.min(Duration::from_secs(u32::MAX.into()));
-        self.while_still(|machine| {
-            machine.vcpus.get(vcpu).map(drop)?;
-            self.0.reporter.gate().hold(vcpu, |hold| hold.until = Some(until));
-            Ok(())
-        })
     }
 }

@@ -13,6 +13,7 @@ use rustix::thread::gettid;
 use super::Buses;
 use crate::accel::{Accelerator, Exit, Kick, Vcpu};
 use crate::arch::Entry;
+use crate::debug::Staller;
 use crate::error::{Context, ErrorKind, Result};
 use crate::vm::{Notice, Reporter, Trigger};
 
@@ -36,7 +37,7 @@ struct GateState {
 /// What keeps one vCPU at an open gate.
 #[derive(Clone, Copy, Default)]
 pub(crate) struct Hold {
-    pub(crate) until: Option<Instant>,
+    until: Option<Instant>,
     pub(crate) by_debugger: bool,
 }
 
@@ -62,6 +63,16 @@ impl Gate {
     /// Takes effect when the gate next opens.
     pub(crate) fn hold(&self, vcpu: u32, change: impl FnOnce(&mut Hold)) {
         change(self.state.lock().holds.entry(vcpu).or_default());
+    }
+
+    /// Keeps a vCPU from running from now until then.
+    pub(crate) fn stall(&self, vcpu: u32, until: Option<Instant>) {
+        let mut state = self.state.lock();
+        state.holds.entry(vcpu).or_default().until = until;
+        if until.is_some() && state.order == Order::Run {
+            state.kicks.get(vcpu as usize).inspect(|kick| kick());
+        }
+        self.changed.notify_all();
     }
 
     pub(crate) fn open(&self) {
@@ -111,6 +122,7 @@ type SharedVcpu = Arc<Mutex<Box<dyn Vcpu>>>;
 
 pub(crate) struct Vcpus {
     reporter: Reporter,
+    pub(crate) stallers: BTreeMap<u32, Staller>,
     threads: Vec<Thread>,
     pub(crate) thread_ids: Vec<i32>,
     vcpus: Vec<SharedVcpu>,
@@ -125,6 +137,7 @@ impl Vcpus {
     ) -> Result<Self> {
         let mut this = Self {
             reporter: reporter.clone(),
+            stallers: BTreeMap::new(),
             threads: Vec::new(),
             thread_ids: Vec::new(),
             vcpus: Vec::new(),

@@ -1,6 +1,6 @@
 //! The accelerator's statistics.
 
-use quoll_vmm::{Counter, CounterValue};
+use quoll_vmm::{Counter, CounterKind, CounterUnit, CounterValue};
 
 use crate::context::Call;
 use crate::error::Result;
@@ -11,6 +11,11 @@ use crate::wire::{Json, Wire, enumeration, object};
 enumeration! {
     pub(super) enum Target { Vm = "vm", Vcpu = "vcpu", }
     pub(super) enum Provider { Kvm = "kvm", }
+    pub(super) enum Kind {
+        Cumulative = "cumulative", Instant = "instant", Peak = "peak",
+        Linear = "linear-histogram", Log2 = "log2-histogram",
+    }
+    pub(super) enum Unit { Bytes = "bytes", Seconds = "seconds", Cycles = "cycles", Boolean = "boolean", }
 }
 
 object! {
@@ -18,6 +23,47 @@ object! {
     pub(super) struct Filter { target: Target, providers: Option<Vec<Wanted>>, vcpus: Option<Vec<String>>, }
     pub(super) struct Statistic { name: String, value: Json, }
     pub(super) struct Statistics { provider: Provider, qom_path: Option<String>, stats: Vec<Statistic>, }
+    pub(super) struct WhichProvider { provider: Option<Provider>, }
+    pub(super) struct Meaning {
+        name: String,
+        r#type: Kind,
+        unit: Option<Unit>,
+        base: Option<u8>,
+        exponent: i32,
+        bucket_size: Option<u32>,
+    }
+    pub(super) struct Schema { provider: Provider, target: Target, stats: Vec<Meaning>, }
+}
+
+fn meaning(counter: Counter) -> Option<Meaning> {
+    let (r#type, bucket_size) = match counter.kind {
+        CounterKind::Cumulative => (Kind::Cumulative, None),
+        CounterKind::Instant => (Kind::Instant, None),
+        CounterKind::Peak => (Kind::Peak, None),
+        CounterKind::LinearHistogram(width) => (Kind::Linear, Some(width)),
+        CounterKind::Log2Histogram => (Kind::Log2, None),
+        _ => return None,
+    };
+    let unit = match counter.unit {
+        Some(CounterUnit::Bytes) => Some(Unit::Bytes),
+        Some(CounterUnit::Seconds) => Some(Unit::Seconds),
+        Some(CounterUnit::Cycles) => Some(Unit::Cycles),
+        _ => matches!(counter.value, CounterValue::Flag(_)).then_some(Unit::Boolean),
+    };
+    let (base, exponent) =
+        ((counter.exponent != 0).then_some(counter.base), counter.exponent.into());
+    Some(Meaning { name: counter.name, r#type, unit, base, exponent, bucket_size })
+}
+
+pub(super) fn schemas(call: &mut Call, _: WhichProvider) -> Result<Vec<Schema>> {
+    if call.vm.vcpus()?.is_empty() {
+        return Ok(Vec::new());
+    }
+    let schema = |(target, owner)| {
+        let stats = call.vm.counters(owner)?.into_iter().filter_map(meaning).collect();
+        Ok(Schema { provider: Provider::Kvm, target, stats })
+    };
+    [(Target::Vcpu, Some(0)), (Target::Vm, None)].into_iter().map(schema).collect()
 }
 
 fn statistic(counter: Counter) -> Option<Statistic> {

@@ -38,6 +38,7 @@ pub(super) const TOPIC: Topic = Topic {
     ],
     commands: &[
         command!("query-stats", counters::query),
+        command!("query-stats-schemas", counters::schemas),
         command!("memsave", |call, given: VirtualSave| save(
             call,
             Some(given.cpu_index.unwrap_or(0)),
@@ -125,14 +126,16 @@ pub(super) const TOPIC: Topic = Topic {
         ),
         hmp::Command::new(
             "stall_vcpu",
-            "INDEX MILLISECONDS",
+            "INDEX MILLISECONDS [RATE [SEED]]",
             "keep one vCPU from running",
             |call, words| {
                 stall(
                     call,
                     Stall {
                         cpu_index: words.take("index")?,
-                        milliseconds: words.last("milliseconds")?,
+                        milliseconds: words.take("milliseconds")?,
+                        rate: words.take("rate")?,
+                        seed: words.last("seed")?,
                     },
                 )
                 .map(|_| String::new())
@@ -164,7 +167,7 @@ object! {
     struct DumpResult { total: u64, status: DumpStatus, completed: u64, }
     struct Dumped { result: DumpResult, error: Option<String>, }
     struct Formats { formats: Vec<Format>, }
-    struct Stall { cpu_index: u32, milliseconds: u64, }
+    struct Stall { cpu_index: u32, milliseconds: u64, rate: Option<f64>, seed: Option<u64>, }
 }
 
 fn gdb_option(setup: &mut Setup, value: &OsStr) -> Result<()> {
@@ -232,8 +235,13 @@ fn dumped(_: &Context, kind: &EventKind) -> Option<Dumped> {
 }
 
 fn stall(call: &mut Call, stall: Stall) -> Result<Empty> {
-    Ok(call
-        .vm
-        .stall_vcpu(stall.cpu_index, Duration::from_millis(stall.milliseconds))
-        .map(|()| Empty {})?)
+    let (vcpu, duration) = (stall.cpu_index, Duration::from_millis(stall.milliseconds));
+    match (stall.rate, stall.seed) {
+        (None, None) => call.vm.stall_vcpu(vcpu, duration)?,
+        (None, Some(_)) => refuse!("Parameter 'seed' needs a 'rate'"),
+        (Some(rate), seed) => {
+            call.vm.stall_vcpu_at_random(vcpu, duration, rate, seed.unwrap_or(0))?
+        }
+    }
+    Ok(Empty {})
 }

@@ -2,6 +2,7 @@
 
 pub(super) mod balloon;
 pub(crate) mod declaration;
+mod global;
 mod pci;
 pub(super) mod qom;
 pub(super) mod small;
@@ -20,17 +21,20 @@ use crate::topics::{TOPICS, Topic};
 use crate::wire::{Empty, Fields, Json, KeyList, Members, Rest, Wire, object};
 
 pub(super) const TOPIC: Topic = Topic {
-    options: &[Opt::new(
-        &["device"],
-        "MODEL[,KEY=VALUE...]",
-        "a device; see -device help",
-        Phase::Frontend,
-        |setup, value| {
-            setup.add_device(KeyList::parse(value, "driver")?);
-            Ok(())
-        },
-    )
-    .choices(declaration::help)],
+    options: &[
+        Opt::new(
+            &["device"],
+            "MODEL[,KEY=VALUE...]",
+            "a device; see -device help",
+            Phase::Frontend,
+            |setup, value| {
+                setup.add_device(KeyList::parse(value, "driver")?);
+                Ok(())
+            },
+        )
+        .choices(declaration::help),
+        global::OPTION,
+    ],
     commands: &[
         command!("device_add", |call, request: Request| add(call, request.encode().loosen())),
         command!("device_del", remove),
@@ -81,6 +85,7 @@ enum Life {
 pub(crate) struct Devices {
     pub(crate) list: Vec<Entry>,
     unnamed: usize,
+    globals: Vec<global::Global>,
     /// Properties that the builder of the device under construction has chosen.
     pub(crate) chosen: Vec<(String, Json)>,
     balloon: Option<(String, quoll_vmm::Balloon)>,
@@ -140,6 +145,7 @@ pub(crate) fn build(
     let mmio = mmio.unwrap_or(
         model.bus == Bus::Virtio && inventory.machine.kind == Kind::Microvm && vm.is_none(),
     );
+    fields.add_defaults(global::defaults(&inventory.devices.globals, model, mmio));
     // QMP takes any ID in QEMU, but one must not pass for a path or for a generated one.
     id.as_deref().filter(|id| id.is_empty() || id.contains(['/', '['])).map_or(Ok(()), check_id)?;
     let id = id.unwrap_or_else(|| {

@@ -1,5 +1,6 @@
 //! The machine itself.
 
+mod cpu_model;
 pub(super) mod identity;
 pub(super) mod objects;
 pub(super) mod process;

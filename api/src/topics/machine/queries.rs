@@ -2,12 +2,12 @@
 
 use std::fmt::Write;
 
-use quoll_vmm::VcpuInfo;
+use quoll_vmm::{Processor, VcpuInfo};
 
-use super::Kind;
 use super::shape::MACHINES;
+use super::{Kind, cpu_model};
 use crate::context::Call;
-use crate::error::Result;
+use crate::error::{Result, refuse};
 use crate::hmp;
 use crate::qmp::command;
 use crate::topics::Topic;
@@ -19,6 +19,8 @@ pub(crate) const TOPIC: Topic = Topic {
         command!("query-kvm", query_kvm),
         command!("query-machines", query_machines),
         command!("query-cpu-definitions", query_cpu_definitions),
+        command!("query-cpu-model-expansion", cpu_model::expand),
+        command!("query-hotpluggable-cpus", query_cpu_slots),
         command!("query-cpus-fast", query_cpus),
         command!("query-memory-size-summary", query_memory),
         command!("query-display-options", |_, Empty {}| Ok(DisplayInfo { r#type: Display::None })),
@@ -63,6 +65,7 @@ pub(crate) const TOPIC: Topic = Topic {
     ..Topic::EMPTY
 };
 
+const CPU_TYPE: &str = "host-x86_64-cpu";
 const CPU_MODELS: [&str; 2] = ["host", "max"];
 
 enumeration! {
@@ -95,6 +98,7 @@ object! {
         deprecated: bool,
     }
     struct CpuPlace { socket_id: u32, core_id: u32, thread_id: u32, }
+    struct CpuSlot { r#type: String, vcpus_count: u32, props: CpuPlace, qom_path: String, }
     struct CpuInfo { thread_id: i32, props: CpuPlace, qom_path: String, cpu_index: u32, target: Arch, }
 }
 
@@ -104,7 +108,7 @@ fn none(_: &mut Call, _: Empty) -> Result<Vec<Json>> {
 
 fn query_kvm(call: &mut Call, _: Empty) -> Result<KvmInfo> {
     // An empty machine has no accelerator, so it tells what a real one would get.
-    let enabled = !call.vm.vcpus()?.is_empty() || quoll_vmm::check_kvm().is_ok();
+    let enabled = !call.vm.vcpus()?.is_empty() || Processor::of_host(&[]).is_ok();
     Ok(KvmInfo { enabled, present: true })
 }
 
@@ -116,7 +120,7 @@ fn query_machines(_: &mut Call, _: Empty) -> Result<Vec<MachineInfo>> {
         hotpluggable_cpus: false,
         numa_mem_supported: false,
         deprecated: false,
-        default_cpu_type: (kind != Kind::None).then(|| "host-x86_64-cpu".into()),
+        default_cpu_type: (kind != Kind::None).then(|| CPU_TYPE.into()),
         acpi: kind != Kind::None,
     };
     Ok(MACHINES.iter().map(describe).collect())
@@ -151,6 +155,21 @@ fn cpus(call: &Call) -> Result<impl Iterator<Item = CpuInfo> + use<>> {
 
 fn query_cpus(call: &mut Call, _: Empty) -> Result<Vec<CpuInfo>> {
     Ok(cpus(call)?.collect())
+}
+
+/// Every place is taken, since no vCPU can be plugged in. As in QEMU, the last comes first.
+fn query_cpu_slots(call: &mut Call, _: Empty) -> Result<Vec<CpuSlot>> {
+    let slot = |CpuInfo { props, qom_path, .. }| CpuSlot {
+        r#type: CPU_TYPE.into(),
+        vcpus_count: 1,
+        props,
+        qom_path,
+    };
+    let slots: Vec<_> = query_cpus(call, Empty {})?.into_iter().rev().map(slot).collect();
+    if slots.is_empty() {
+        refuse!("machine does not support hot-plugging CPUs");
+    }
+    Ok(slots)
 }
 
 fn query_memory(call: &mut Call, _: Empty) -> Result<MemoryInfo> {

@@ -68,20 +68,36 @@ fn exchange(qmp: &mut Qmp, message: &str, is_negotiated: bool) -> (Vec<Value>, V
     (events, reply)
 }
 
-/// Members that QEMU's own schema says the reply to `command` always has.
-fn required(schema: &[Value], command: &Value) -> Vec<String> {
-    let find =
-        |name: &Value| schema.iter().find(|entry| entry["name"] == *name).unwrap_or(&Value::Null);
-    let (mut kind, mut path) = (find(&find(command)["ret-type"]), ".return".to_owned());
-    if kind["meta-type"] == "array" {
-        (kind, path) = (find(&kind["element-type"]), path + "[]");
+fn entry<'a>(schema: &'a [Value], name: &Value) -> &'a Value {
+    schema.iter().find(|entry| entry["name"] == *name).unwrap_or(&Value::Null)
+}
+
+/// The members, at any depth, that `value` lacks and QEMU's own schema requires of the type `name`.
+fn lacking(schema: &[Value], name: &Value, value: &Value, path: &str) -> Vec<String> {
+    fn list(value: &Value) -> impl Iterator<Item = &Value> {
+        value.as_array().into_iter().flatten()
     }
-    let members = kind["members"]
-        .as_array()
-        .into_iter()
-        .flatten()
-        .filter(|member| member.get("default").is_none());
-    members.filter_map(|member| Some(format!("{path}.{}:", member["name"].as_str()?))).collect()
+    let (kind, mut found) = (entry(schema, name), Vec::new());
+    for item in list(value) {
+        found.extend(lacking(schema, &kind["element-type"], item, &format!("{path}[]")));
+    }
+    if kind["meta-type"] != "object" || !value.is_object() {
+        return found;
+    }
+    for member in list(&kind["members"]) {
+        let name = member["name"].as_str().unwrap();
+        let path = format!("{path}.{name}");
+        match value.get(name) {
+            Some(inner) => found.extend(lacking(schema, &member["type"], inner, &path)),
+            None if member.get("default").is_none() => found.push(path),
+            None => {}
+        }
+    }
+    let case = &value[kind["tag"].as_str().unwrap_or_default()];
+    for variant in list(&kind["variants"]).filter(|variant| variant["case"] == *case) {
+        found.extend(lacking(schema, &variant["type"], value, path));
+    }
+    found
 }
 
 #[test]
@@ -109,10 +125,7 @@ fn replies_agree_in_shape_error_class_and_events() {
         let name = serde_json::from_str::<Value>(message).map_or(Value::Null, |mut message| {
             message.get_mut("execute").map(Value::take).unwrap_or_default()
         });
-        let has_items = ours.get("return").is_some_and(|reply| *reply != json!([]));
-        let mut missing = required(&schema, &name);
-        missing
-            .retain(|member| has_items && !our_paths.iter().any(|path| path.starts_with(member)));
+        let missing = lacking(&schema, &entry(&schema, &name)["ret-type"], &ours["return"], "");
         let invented = Vec::from_iter(our_paths.difference(&their_paths));
         let outcome = |reply: &Value, events| json!([reply["error"]["class"], reply["id"], events]);
         let (their_outcome, our_outcome) =
@@ -134,6 +147,11 @@ fn command_lines_are_taken_or_refused_alike() {
         "-M microvm,rtc=on -device virtio-rng-device",
         "-chardev null,id=c.0-x -mon c.0-x -serial null -serial null",
         "-drive file=disk.raw,format=raw,if=virtio,readonly -snapshot",
+        "-global virtio-rng-pci.addr=5 -device virtio-rng-pci -device virtio-rng-pci,addr=6",
+        "-global virtio-rng-pci.addr=5 -device virtio-rng-pci -device virtio-rng-pci",
+        "-global driver=virtio-rng-pci,property=addr,value=nowhere -device virtio-rng-pci",
+        "-global kvm-pit.lost_tick_policy=discard",
+        "-global nonsense",
         "-m 1X",
         "-smp 3,sockets=2",
         "-uuid 1234",

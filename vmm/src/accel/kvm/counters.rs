@@ -15,7 +15,7 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use super::Request;
 use crate::error::Result;
-use crate::{Counter, CounterValue};
+use crate::{Counter, CounterKind, CounterUnit, CounterValue};
 
 #[derive(Default, FromBytes, IntoBytes)]
 #[repr(C)]
@@ -82,6 +82,21 @@ fn parse(file: &File) -> io::Result<Vec<Counter>> {
                 .to_string_lossy()
                 .into_owned(),
             value,
+            kind: match descriptor.flags & KVM_STATS_TYPE_MASK {
+                kvm_bindings::KVM_STATS_TYPE_CUMULATIVE => CounterKind::Cumulative,
+                kvm_bindings::KVM_STATS_TYPE_PEAK => CounterKind::Peak,
+                KVM_STATS_TYPE_LINEAR_HIST => CounterKind::LinearHistogram(descriptor.bucket_size),
+                kvm_bindings::KVM_STATS_TYPE_LOG_HIST => CounterKind::Log2Histogram,
+                _ => CounterKind::Instant,
+            },
+            unit: match descriptor.flags & KVM_STATS_UNIT_MASK {
+                kvm_bindings::KVM_STATS_UNIT_BYTES => Some(CounterUnit::Bytes),
+                kvm_bindings::KVM_STATS_UNIT_SECONDS => Some(CounterUnit::Seconds),
+                kvm_bindings::KVM_STATS_UNIT_CYCLES => Some(CounterUnit::Cycles),
+                _ => None,
+            },
+            base: if descriptor.flags & kvm_bindings::KVM_STATS_BASE_POW2 == 0 { 10 } else { 2 },
+            exponent: descriptor.exponent,
         })
     };
     (0..header.count).map(counter).collect()

@@ -113,6 +113,19 @@ fn supported_cpuid(kvm: &Kvm) -> Result<Vec<Leaf>> {
     Ok(table.as_slice().iter().map(leaf).collect())
 }
 
+/// What all vCPUs of a guest show.
+fn guest_cpuid(kvm: &Kvm, features: &[Feature]) -> Result<Vec<Leaf>> {
+    let supported = supported_cpuid(kvm)?;
+    let mut cpuid = supported.clone();
+    cpuid::adapt(&mut cpuid, kvm.check_extension(Cap::TscDeadlineTimer));
+    features.iter().for_each(|feature| feature.apply(&mut cpuid, &supported));
+    Ok(cpuid)
+}
+
+pub(crate) fn host_cpuid(features: &[Feature]) -> Result<Vec<Leaf>> {
+    guest_cpuid(&open()?, features)
+}
+
 fn kvm_cpuid(leaves: &[Leaf]) -> Result<CpuId> {
     let entry = |&Leaf { function, index, registers: [eax, ebx, ecx, edx] }: &Leaf| {
         let flags = index.map_or(0, |_| kvm_bindings::KVM_CPUID_FLAG_SIGNIFCANT_INDEX);
@@ -146,10 +159,7 @@ impl KvmVm {
         if let Err(partial) = trial::run_if_in_doubt(&kvm) {
             log::warn!("{partial}; trying anyway");
         }
-        let supported = supported_cpuid(&kvm)?;
-        let mut cpuid = supported.clone();
-        cpuid::adapt(&mut cpuid, kvm.check_extension(Cap::TscDeadlineTimer));
-        features.iter().for_each(|feature| feature.apply(&mut cpuid, &supported));
+        let cpuid = guest_cpuid(&kvm, features)?;
         let bits = cpuid::physical_address_bits(&cpuid);
         if memory.last_addr().0 >> bits != 0 {
             return Err(ErrorKind::Config.error(format!(

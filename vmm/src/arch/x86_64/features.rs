@@ -10,7 +10,7 @@ const WORDS: [(u32, u32, usize, &str); 10] = [
         0,
         2,
         "pni|sse3 pclmulqdq|pclmuldq dtes64 monitor ds-cpl vmx smx est tm2 ssse3 cid - fma cx16 xtpr pdcm - pcid dca \
-      sse4-1 sse4-2 x2apic movbe popcnt tsc-deadline aes xsave - avx f16c rdrand hypervisor",
+      sse4.1|sse4-1 sse4.2|sse4-2 x2apic movbe popcnt tsc-deadline aes xsave - avx f16c rdrand hypervisor",
     ),
     (
         1,
@@ -63,6 +63,55 @@ const WORDS: [(u32, u32, usize, &str); 10] = [
     ),
     (0x8000_0007, 0, 3, "- - - - - - - - invtsc"),
 ];
+
+/// A processor as its guest sees it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Processor {
+    /// The maker's mark, such as `GenuineIntel`.
+    pub vendor: String,
+    /// The family, with its extension.
+    pub family: u32,
+    /// The model, with its extension.
+    pub model: u32,
+    /// The revision of that model.
+    pub stepping: u32,
+    /// Each feature that Quoll has a name for, and whether it is there.
+    pub features: Vec<(&'static str, bool)>,
+}
+
+impl Processor {
+    /// What a guest gets on this host after these calls of
+    /// [`VmBuilder::cpu_feature`](crate::VmBuilder::cpu_feature).
+    pub fn of_host(changes: &[(&str, bool)]) -> Result<Self> {
+        let changes = changes.iter().map(|&(name, on)| Feature::new(name, on));
+        Ok(Self::new(&crate::accel::host_cpuid(&changes.collect::<Result<Vec<_>>>()?)?))
+    }
+
+    fn new(leaves: &[Leaf]) -> Self {
+        let word = |function, index, register: usize| {
+            let is_it =
+                |leaf: &&Leaf| leaf.function == function && leaf.index.unwrap_or(0) == index;
+            leaves.iter().find(is_it).map_or(0, |leaf| leaf.registers[register])
+        };
+        let features = WORDS.iter().flat_map(|&(function, index, register, names)| {
+            let bits = word(function, index, register);
+            let named = names.split_whitespace().enumerate().filter(|(_, names)| *names != "-");
+            named.filter_map(move |(bit, names)| {
+                Some((names.split('|').next()?, bits >> bit & 1 == 1))
+            })
+        });
+        let vendor = [1, 3, 2].map(|register| word(0, 0, register).to_le_bytes());
+        let signature = word(1, 0, 0);
+        Self {
+            vendor: String::from_utf8_lossy(vendor.as_flattened()).into_owned(),
+            family: (signature >> 8 & 0xf) + (signature >> 20 & 0xff),
+            model: signature >> 4 & 0xf | signature >> 12 & 0xf0,
+            stepping: signature & 0xf,
+            features: features.collect(),
+        }
+    }
+}
 
 /// One bit of CPUID, and whether it is wanted.
 #[derive(Clone, Debug)]

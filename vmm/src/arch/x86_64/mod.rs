@@ -15,7 +15,7 @@ pub(crate) use board::{Board, NMI, Pci};
 pub(crate) use boot::Images;
 pub(crate) use entry::{BOOT_MSRS, Entry, Segment};
 pub(crate) use features::Feature;
-
+pub use features::Processor;
 pub(crate) use paging::{Mapping, PageTables};
 pub use registers::{Registers, SegmentRegister};
 
