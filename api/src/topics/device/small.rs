@@ -29,6 +29,7 @@ pub(crate) const TOPIC: Topic = Topic {
         model!(virtio "virtio-tablet", HEADLESS, headless),
         model!(other "pci-bridge", BRIDGE, |build, _: Any| left_out(build, BRIDGE)),
         model!(other "pcie-root-port", BRIDGE, |build, _: Any| left_out(build, BRIDGE)),
+        model!(other "vmgenid", "left out", |build, _: Any| left_out(build, "left out, so the guest has no generation ID")),
         model!(other "vmcoreinfo", "left out", |build, _: Any| left_out(build, "left out, so dumps have no VMCOREINFO note")),
     ],
     ..Topic::EMPTY

@@ -9,6 +9,7 @@ pub(super) mod queries;
 pub(super) mod run_state;
 pub(super) mod shape;
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 
 use quoll_vmm::{Identity, Tracer};
@@ -24,6 +25,8 @@ pub(crate) struct Settings {
     machine: KeyList,
     memory: KeyList,
     smp: KeyList,
+    /// The last `-cpu`, which replaces any other, with its origin.
+    cpu: Option<(String, OsString)>,
     accelerators: Vec<String>,
     kernel: Option<PathBuf>,
     /// The ID of the object that holds the RAM.

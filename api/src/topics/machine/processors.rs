@@ -13,7 +13,11 @@ use crate::wire::{KeyList, Rest, Wire, keyval, object};
 
 pub(crate) const TOPIC: Topic = Topic {
     options: &[
-        Opt::new(&["cpu"], "host|max[,+FEATURE][,-FEATURE]", "the processor", Machine, cpu).choices(|_| {
+        Opt::new(&["cpu"], "host|max[,+FEATURE][,-FEATURE]", "the processor", Machine, |setup, value| {
+            setup.machine.cpu = Some((setup.origin.clone(), value.into()));
+            Ok(())
+        })
+        .choices(|_| {
             Ok("Available CPUs:\n  host    all that KVM can give of the host's processor\n  max     the same\n".into())
         }),
         Opt::new(&["smp"], "N[,sockets=N][,cores=N][,threads=N]", "the vCPUs", Machine, |setup, value| {
@@ -37,7 +41,7 @@ object! {
     }
 }
 
-fn cpu(setup: &mut Setup, value: &OsStr) -> Result<()> {
+pub(super) fn cpu(setup: &mut Setup, value: &OsStr) -> Result<()> {
     let Cpu { model, features } = keyval(value, "model")?;
     if !matches!(model.as_str(), "host" | "max") {
         setup.notice(format_args!(

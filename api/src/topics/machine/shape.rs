@@ -139,6 +139,10 @@ fn accel(setup: &mut Setup, value: &OsStr) -> Result<()> {
 
 /// Applies what several options may have added to, once they all have.
 pub(crate) fn settle(setup: &mut Setup) -> Result<()> {
+    if let Some((origin, value)) = setup.machine.cpu.take() {
+        setup.origin.clone_from(&origin);
+        processors::cpu(setup, &value).map_err(|error| error.about(origin))?;
+    }
     let mut about = |name: &str, step: fn(&mut Setup) -> Result<()>| {
         setup.origin = name.into();
         step(setup).map_err(|error| error.about(name))
