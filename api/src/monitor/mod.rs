@@ -22,6 +22,7 @@ const RETRY: Duration = Duration::from_millis(100);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Mode {
     Qmp,
+    PrettyQmp,
     Human,
 }
 
@@ -42,7 +43,12 @@ fn accept_clients(context: &Arc<Context>, chardev: Chardev, mode: Mode, closing:
                 let call = Call { context: Arc::clone(context), fds: Vec::new(), cpu: 0 };
                 let closing = closing.clone();
                 let serve = move || match mode {
-                    Mode::Qmp => client::serve(qmp::Session::default(), call, connection, &closing),
+                    Mode::Qmp | Mode::PrettyQmp => client::serve(
+                        qmp::Session::new(mode == Mode::PrettyQmp),
+                        call,
+                        connection,
+                        &closing,
+                    ),
                     Mode::Human => {
                         client::serve(hmp::Session::default(), call, connection, &closing)
                     }

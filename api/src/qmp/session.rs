@@ -19,25 +19,8 @@ pub(crate) struct Session {
     splitter: Splitter,
     /// `None` until capabilities are negotiated.
     events: Option<Events>,
+    is_pretty: bool,
     pacer: Pacer,
-}
-
-fn send(output: &mut Vec<u8>, members: impl IntoIterator<Item = (&'static str, Json)>) {
-    let message =
-        Json::Object(members.into_iter().map(|(key, value)| (key.into(), value)).collect());
-    // Writing to a `Vec` cannot fail.
-    let _ = write!(output, "{message}\r\n");
-}
-
-fn send_event(output: &mut Vec<u8>, Announcement { name, time, data }: Announcement) {
-    let time = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
-    let time =
-        [("seconds", time.as_secs().encode()), ("microseconds", time.subsec_micros().encode())];
-    let data = (data != Json::object([])).then_some(("data", data));
-    send(
-        output,
-        [("timestamp", Json::object(time)), ("event", name.into())].into_iter().chain(data),
-    );
 }
 
 /// The command's name and arguments.
@@ -58,6 +41,32 @@ fn open_envelope(message: Json) -> Result<(String, Json)> {
 }
 
 impl Session {
+    pub(crate) fn new(is_pretty: bool) -> Self {
+        Self { is_pretty, ..Self::default() }
+    }
+
+    fn send(&self, output: &mut Vec<u8>, members: impl IntoIterator<Item = (&'static str, Json)>) {
+        let message =
+            Json::Object(members.into_iter().map(|(key, value)| (key.into(), value)).collect());
+        // Writing to a `Vec` cannot fail.
+        let _ = if self.is_pretty {
+            write!(output, "{message:#}\r\n")
+        } else {
+            write!(output, "{message}\r\n")
+        };
+    }
+
+    fn send_event(&self, output: &mut Vec<u8>, Announcement { name, time, data }: Announcement) {
+        let time = time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+        let time =
+            [("seconds", time.as_secs().encode()), ("microseconds", time.subsec_micros().encode())];
+        let data = (data != Json::object([])).then_some(("data", data));
+        self.send(
+            output,
+            [("timestamp", Json::object(time)), ("event", name.into())].into_iter().chain(data),
+        );
+    }
+
     fn execute(&mut self, call: &mut Call, (name, arguments): (String, Json)) -> Result<Json> {
         let not_found = |why: &str| Err(Class::CommandNotFound.error(why));
         let negotiates = name == "qmp_capabilities";
@@ -87,7 +96,7 @@ impl Protocol for Session {
     fn greet(&mut self, output: &mut Vec<u8>) {
         let offer =
             [("version", version::info().encode()), ("capabilities", Json::Array(Vec::new()))];
-        send(output, [("QMP", Json::object(offer))]);
+        self.send(output, [("QMP", Json::object(offer))]);
     }
 
     fn receive(&mut self, byte: u8, call: &mut Call, output: &mut Vec<u8>) {
@@ -100,11 +109,11 @@ impl Protocol for Session {
             // As in QEMU, a command's events come before its reply.
             self.announce(call, output);
             match result {
-                Ok(value) => send(output, [("return", value)].into_iter().chain(id)),
+                Ok(value) => self.send(output, [("return", value)].into_iter().chain(id)),
                 Err(error) => {
                     let [class, desc] =
                         [format!("{:?}", error.class), error.to_string()].map(Json::Str);
-                    send(
+                    self.send(
                         output,
                         id.into_iter()
                             .chain([("error", Json::object([("class", class), ("desc", desc)]))]),
@@ -124,15 +133,15 @@ impl Protocol for Session {
 
     fn announce(&mut self, call: &Call, output: &mut Vec<u8>) {
         let now = Instant::now();
-        self.pacer.take_due(now).into_iter().for_each(|event| send_event(output, event));
+        self.pacer.take_due(now).into_iter().for_each(|event| self.send_event(output, event));
         // A guest can cause events as fast as they are read, so take no more than a backlog's worth.
         let waiting = std::iter::from_fn(|| self.events.as_mut()?.next_within(Duration::ZERO));
-        for event in waiting.take(1024) {
+        for event in waiting.take(1024).collect::<Vec<_>>() {
             for known in topics::all(|topic| topic.events) {
                 let Some(data) = (known.translate)(call, &event.kind) else { continue };
                 let event = Announcement { name: known.name, time: event.time, data };
                 if let Some(event) = self.pacer.admit(event, now) {
-                    send_event(output, event);
+                    self.send_event(output, event);
                 }
             }
         }

@@ -74,10 +74,24 @@ fn quote(f: &mut fmt::Formatter<'_>, text: &str) -> fmt::Result {
     f.write_char('"')
 }
 
-/// One line, spaced and in ASCII like QEMU's, since scripts match its text.
+/// One line, spaced and in ASCII like QEMU's, since scripts match its text. `{:#}` indents.
 impl fmt::Display for Json {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let comma = |index| if index == 0 { "" } else { ", " };
+        self.write(f, 0)
+    }
+}
+
+/// What goes before the item with this index, or with 0 also before the closing bracket.
+fn gap(f: &mut fmt::Formatter<'_>, index: usize, depth: usize) -> fmt::Result {
+    match (f.alternate(), index) {
+        (false, 0) => Ok(()),
+        (false, _) => f.write_str(", "),
+        (true, _) => write!(f, "{}\r\n{:2$}", if index == 0 { "" } else { "," }, "", 4 * depth),
+    }
+}
+
+impl Json {
+    fn write(&self, f: &mut fmt::Formatter<'_>, depth: usize) -> fmt::Result {
         match self {
             Self::Bool(value) => write!(f, "{value}"),
             Self::Int(value) => write!(f, "{value}"),
@@ -89,19 +103,22 @@ impl fmt::Display for Json {
             }
             Self::Array(items) => {
                 f.write_char('[')?;
-                items
-                    .iter()
-                    .enumerate()
-                    .try_for_each(|(index, item)| write!(f, "{}{item}", comma(index)))?;
+                for (index, item) in items.iter().enumerate() {
+                    gap(f, index, depth + 1)?;
+                    item.write(f, depth + 1)?;
+                }
+                gap(f, 0, depth)?;
                 f.write_char(']')
             }
             Self::Object(members) => {
                 f.write_char('{')?;
                 for (index, (key, value)) in members.iter().enumerate() {
-                    f.write_str(comma(index))?;
+                    gap(f, index, depth + 1)?;
                     quote(f, key)?;
-                    write!(f, ": {value}")?;
+                    f.write_str(": ")?;
+                    value.write(f, depth + 1)?;
                 }
+                gap(f, 0, depth)?;
                 f.write_char('}')
             }
         }

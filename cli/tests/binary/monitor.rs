@@ -220,3 +220,17 @@ fn the_version_and_the_help_suit_their_parsers_under_qemus_name() {
         );
     }
 }
+
+#[test]
+fn gdb_takes_a_listening_chardev_and_gives_it_back() {
+    let lab = Lab::new();
+    let _guest =
+        lab.boot(&format!("{QMP} -S -gdb chardev:g -chardev socket,id=g,path=gdb,server=on"));
+    let mut gdb = lab.connect("gdb");
+    gdb.write_all(b"$?#3f").unwrap();
+    crate::support::expect(&mut gdb, "+$T05");
+    let mut qmp = Qmp::negotiated(&lab);
+    assert!(call(&mut qmp, "chardev-remove", json!({"id": "g"})).0["error"].is_object());
+    human(&mut qmp, "gdbserver none");
+    assert_eq!(call(&mut qmp, "chardev-remove", json!({"id": "g"})).0, json!({"return": {}}));
+}

@@ -55,7 +55,7 @@ impl Chardevs {
     }
 
     /// Gives `user` its end of the character device `id`.
-    fn claim(&mut self, id: &str, user: &str, has_prompt: bool) -> Result<Chardev> {
+    pub(super) fn claim(&mut self, id: &str, user: &str, has_prompt: bool) -> Result<Chardev> {
         let entry = self
             .find(id)
             .ok_or_else(|| Error::new(format_args!("there is no -chardev with id={id}")))?;
@@ -72,7 +72,7 @@ impl Chardevs {
         Ok(chardev)
     }
 
-    fn release(&mut self, user: &str) {
+    pub(super) fn release(&mut self, user: &str) {
         self.list.iter_mut().for_each(|entry| entry.users.retain(|known| known != user));
     }
 

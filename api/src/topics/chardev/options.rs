@@ -13,8 +13,6 @@ use crate::monitor::Mode;
 use crate::topics::Topic;
 use crate::wire::{Json, Wire, enumeration, keyval, object};
 
-const NO_PRETTY: &str = "Quoll writes each message on one line; use -qmp, and a tool such as jq";
-
 pub(crate) const TOPIC: Topic = Topic {
     options: &[
         Opt::new(
@@ -30,7 +28,9 @@ pub(crate) const TOPIC: Topic = Topic {
         Opt::new(&["qmp"], "DEV", "a QMP monitor", Phase::Backend, |setup, value| {
             monitor(setup, value, Mode::Qmp)
         }),
-        Opt::refused(&["qmp-pretty"], NO_PRETTY),
+        Opt::new(&["qmp-pretty"], "DEV", "the same, indented", Phase::Backend, |setup, value| {
+            monitor(setup, value, Mode::PrettyQmp)
+        }),
         Opt::new(&["monitor"], "DEV", "a human monitor", Phase::Backend, |setup, value| {
             monitor(setup, value, Mode::Human)
         }),
@@ -126,10 +126,12 @@ fn monitor(setup: &mut Setup, value: &OsStr, mode: Mode) -> Result<()> {
 
 fn mon(setup: &mut Setup, value: &OsStr) -> Result<()> {
     let Mon { chardev, mode, pretty, .. } = keyval(value, "chardev")?;
-    if pretty == Some(true) {
-        refuse!("{NO_PRETTY}");
-    }
-    let mode = if mode == Some(Dialect::Control) { Mode::Qmp } else { Mode::Human };
+    let mode = match (mode, pretty) {
+        (Some(Dialect::Control), Some(true)) => Mode::PrettyQmp,
+        (Some(Dialect::Control), _) => Mode::Qmp,
+        (_, Some(true)) => refuse!("'pretty' is for QMP; add mode=control"),
+        _ => Mode::Human,
+    };
     add_monitor(setup, chardev, mode);
     Ok(())
 }

@@ -27,12 +27,12 @@ pub(super) const TOPIC: Topic = Topic {
     options: &[
         Opt::new(
             &["gdb"],
-            "tcp:[HOST]:PORT|unix:PATH",
+            "tcp:[HOST]:PORT|unix:PATH|chardev:ID",
             "listen for gdb",
-            Phase::Backend,
+            Phase::Frontend,
             gdb_option,
         ),
-        Opt::new(&["s"], "", "the same as -gdb tcp::1234", Phase::Backend, |setup, _| {
+        Opt::new(&["s"], "", "the same as -gdb tcp::1234", Phase::Frontend, |setup, _| {
             gdb_option(setup, gdb::DEFAULT.as_ref())
         }),
     ],
@@ -116,11 +116,12 @@ pub(super) const TOPIC: Topic = Topic {
                 let device =
                     words.last::<Option<String>>("device")?.unwrap_or_else(|| gdb::DEFAULT.into());
                 drop(call.inventory().debug.gdb.take());
+                call.inventory().chardevs.release(gdb::USER);
                 if device == "none" {
                     return Ok("Disabled gdbserver\n".into());
                 }
-                call.inventory().debug.gdb =
-                    Some(gdb::start(call.vm.clone(), gdb::listen(device.as_ref())?)?);
+                let chardev = gdb::listen(&mut call.inventory(), device.as_ref())?;
+                call.inventory().debug.gdb = Some(gdb::start(call.vm.clone(), chardev)?);
                 Ok(format!("Waiting for gdb connection on device '{device}'\n"))
             },
         ),
@@ -171,7 +172,7 @@ object! {
 }
 
 fn gdb_option(setup: &mut Setup, value: &OsStr) -> Result<()> {
-    let chardev = gdb::listen(value)?;
+    let chardev = gdb::listen(&mut setup.inventory, value)?;
     setup.after_build(|context| {
         gdb::start(context.vm.clone(), chardev)
             .map(|server| context.inventory().debug.gdb = Some(server))

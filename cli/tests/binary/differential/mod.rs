@@ -182,3 +182,19 @@ fn command_lines_are_taken_or_refused_alike() {
         );
     }
 }
+
+#[test]
+fn pretty_replies_are_laid_out_alike() {
+    let [theirs, ours] = [true, false].map(|is_qemu| {
+        let (_process, lab) = start(is_qemu, &MACHINE.replace("-qmp ", "-qmp-pretty "));
+        let mut qmp = Qmp(std::io::BufReader::new(lab.connect("qmp")));
+        qmp.send(r#"{"execute": "qmp_capabilities", "id": [1, [], {"a": null}]}"#);
+        let mut message = || {
+            let lines = std::iter::repeat_with(|| qmp.line());
+            lines.take_while(|line| !line.is_empty() && line != "}\r\n").collect::<String>()
+        };
+        assert!(message().starts_with("{\r\n    \"QMP\": {\r\n"));
+        message()
+    });
+    assert_eq!(theirs, ours);
+}

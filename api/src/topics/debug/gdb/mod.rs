@@ -13,12 +13,15 @@ use gdbstub::stub::{DisconnectReason, GdbStub, MultiThreadStopReason};
 use quoll_vmm::{Chardev, Connection, SocketAddress, VmHandle};
 
 use self::target::Guest;
+use crate::context::Inventory;
 use crate::error::{Error, Result, refuse};
 use crate::poll::{readable, wait, writable};
 use crate::service::{Closing, Service};
 use crate::wire::{keyval, object};
 
 pub(super) const DEFAULT: &str = "tcp::1234";
+/// The stub as the user of a character device. No device can have this ID.
+pub(super) const USER: &str = "[gdb]";
 const RETRY: Duration = Duration::from_millis(500);
 
 object! {
@@ -27,7 +30,15 @@ object! {
 }
 
 /// With no host named, only this machine can connect: a debugger owns the guest.
-pub(super) fn listen(device: &OsStr) -> Result<Chardev> {
+pub(super) fn listen(inventory: &mut Inventory, device: &OsStr) -> Result<Chardev> {
+    if let Some(id) = device.to_str().and_then(|device| device.strip_prefix("chardev:")) {
+        let chardev = inventory.chardevs.claim(id, USER, false)?;
+        if chardev.listener().is_none() {
+            inventory.chardevs.release(USER);
+            refuse!("gdb needs a socket with server=on, and chardev '{id}' is none");
+        }
+        return Ok(chardev);
+    }
     let socket =
         |rest: &[u8]| keyval::<Socket>(OsStr::from_bytes(rest), "path").map(|socket| socket.path);
     let address = if let Some(rest) = device.as_bytes().strip_prefix(b"unix:") {
@@ -37,7 +48,7 @@ pub(super) fn listen(device: &OsStr) -> Result<Chardev> {
         let place = place.to_string_lossy();
         let (host, port) = place.rsplit_once(':').unwrap_or(("", &place));
         let Ok(port) = port.parse() else {
-            refuse!("give gdb's socket as tcp:[HOST]:PORT or unix:PATH")
+            refuse!("give gdb's socket as tcp:[HOST]:PORT, unix:PATH or chardev:ID")
         };
         SocketAddress::Tcp(
             if host.is_empty() { "127.0.0.1" } else { host.trim_matches(['[', ']']) }.into(),
@@ -49,17 +60,22 @@ pub(super) fn listen(device: &OsStr) -> Result<Chardev> {
 
 pub(super) fn start(vm: VmHandle, chardev: Chardev) -> Result<Service> {
     let serve = move |closing: Closing| {
-        while !wait(&[readable(closing.fd()), readable(chardev.listener())], None)[0] {
-            let served = chardev
-                .accept()
-                .map_err(Error::from)
-                .and_then(|client| client.map_or(Ok(()), |client| debug(&vm, client, &closing)));
+        // A socket with `wait=on` has its client already, so look before waiting.
+        loop {
+            let served = chardev.accept().map_err(Error::from).and_then(|client| {
+                let Some(client) = client else { return Ok(()) };
+                let served = debug(&vm, client, &closing);
+                // A client that is gone must not leave the guest to run into its traps.
+                let _ = vm.set_traps(&[], &[]);
+                served
+            });
             if let Err(error) = served {
                 log::warn!("gdb: {error}");
                 wait(&[readable(closing.fd())], Some(RETRY));
             }
-            // A client that is gone must not leave the guest to run into its traps.
-            let _ = vm.set_traps(&[], &[]);
+            if wait(&[readable(closing.fd()), readable(chardev.listener())], None)[0] {
+                break;
+            }
         }
     };
     Ok(Service::start("gdb", serve)?)
