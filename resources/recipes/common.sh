@@ -69,6 +69,18 @@ unpack() {
     rm ./*.deb
 }
 
+# unpack_with_dependencies FOLDER PACKAGE...: the same, with all that the packages depend on.
+unpack_with_dependencies() {
+    local package
+    update_package_lists
+    mkdir -p debs/partial
+    private_apt apt-get install --download-only --no-install-recommends -y "${@:2}"
+    for package in debs/*.deb; do
+        dpkg -x "$package" "$1"
+    done
+    rm -r debs
+}
+
 # Starts an initramfs in ./root, with busybox and a link for each of its commands.
 start_initramfs() {
     local command

@@ -19,6 +19,8 @@ impl Guest<'_> {
     pub const DEBIAN: Self = Self("debian");
     /// No guest, but QEMU's Python clients and what they need.
     pub const CLIENTS: Self = Self("clients");
+    /// vmtest itself, and a folder with `qemu-guest-agent` that the kernel and initramfs boot.
+    pub const VMTEST: Self = Self("vmtest");
 
     /// The kernel as a bzImage.
     pub fn bzimage(self) -> PathBuf {

@@ -7,7 +7,7 @@ fn with_clients(scratch: &Scratch, script: &str) -> String {
     let python = Guest::CLIENTS.file("python");
     let (python, monitor) = (python.display(), quoll());
     scratch.run(&format!(
-        "export PYTHONPATH='{python}' PATH='{python}/bin':$PATH HOME=$PWD MONITOR='{}'\n{script}",
+        "export PYTHONPATH='{python}' PATH='{python}/bin':$PATH HOME=$PWD MONITOR=$(command -v '{}')\n{script}",
         monitor.display()
     ))
 }
@@ -74,4 +74,31 @@ fn virtme_ng_returns_a_commands_output_and_status() {
         ),
     );
     assert!(output.ends_with("typed 6.12\nstatus 7"), "{output}");
+}
+
+#[test]
+fn vmtest_runs_a_command_through_the_guest_agent() {
+    let (scratch, guest) = (Scratch::default(), Guest::VMTEST);
+    let configuration = format!(
+        "[[target]]
+         name = 'guest'
+         qemu_command = {:?}
+         kernel = {:?}
+         kernel_args = 'quiet'
+         rootfs = {:?}
+         command = 'cd /mnt/vmtest; uname -r | cut -c 1-4 | tee release; exit 7'
+         vm = {{ num_cpus = 1, memory = '256M', extra_args = ['-initrd', {:?}] }}",
+        quoll(),
+        guest.elf(),
+        scratch.path("tree"),
+        guest.initrd(),
+    );
+    scratch.write("vmtest.toml", configuration.as_bytes());
+    let output = scratch.run(&format!(
+        "cp -a '{}' .; VMTEST_NO_UI=1 timeout 400 '{}' -c vmtest.toml 2>&1 || echo status $?",
+        guest.file("tree").display(),
+        guest.file("bin/vmtest").display()
+    ));
+    assert!(output.contains("\n6.12\n") && output.ends_with("status 7"), "{output}");
+    assert_eq!(scratch.read("release"), b"6.12\n");
 }

@@ -49,7 +49,7 @@ fn gdb_stops_at_a_kernel_function_steps_watches_and_opens_a_dump() {
     }
     vm.run("touch /tmp/done");
     assert_eq!(qmp.state(), RunState::running);
-    assert!(qmp.human(&format!("x /2c 0x{banner}")).ends_with(": 'L' 'i'\r\n"));
+    assert!(qmp.human(&format!("x /2cb 0x{banner}")).ends_with(": 'L' 'i'\r\n"));
 
     qmp.call("dump-guest-memory", json!({"paging": true, "protocol": "file:core"}));
     while qmp.next_event()["event"] != "DUMP_COMPLETED" {}

@@ -112,6 +112,13 @@ fn disks_grow_fail_and_come_and_go_under_a_guest() {
     assert_eq!((counters.wr_operations, counters.wr_bytes), (1, 4096));
     assert_eq!(qmp.execute(qmp::query_named_block_nodes { flat: None }).len(), 2);
 
+    // At a byte a second, a read waits for hours, or until the limit is lifted.
+    monitor(qmp, "block_set_io_throttle d 0 1 0 0 0 0");
+    vm.run("dd if=/dev/vda of=/tmp/read bs=4k count=3 iflag=direct status=none & sleep 2");
+    assert_ne!(vm.run("wc -c </tmp/read"), "12288");
+    monitor(qmp, "block_set_io_throttle d 0 0 0 0 0 0");
+    assert_eq!(vm.run("wait; wc -c </tmp/read"), "12288");
+
     monitor(qmp, "drive_add 0 file=extra.raw,format=raw,if=none,id=e");
     monitor(qmp, "device_add virtio-blk-pci,drive=e,id=extra");
     vm.run("until [ -b /dev/vdc ]; do sleep 0.1; done");

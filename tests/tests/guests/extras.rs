@@ -1,6 +1,6 @@
 //! The smaller devices, microvm, and what a guest's crash or hang leads to.
 
-use qapi::qmp::{RunState, balloon, cont, inject_nmi, query_balloon, query_pci};
+use qapi::qmp::{RunState, balloon, cont, inject_nmi, query_balloon, query_pci, system_reset};
 use quoll_tests::{Guest, Launch, Monitor, Scratch, eventually};
 use serde_json::json;
 
@@ -16,9 +16,12 @@ fn identity_balloon_nmi_watchdog_keyboard_and_panic() {
     const UUID: &str = "12345678-9abc-def0-1122-334455667788";
     let scratch = Scratch::default();
     let mut vm = Launch::new(&scratch, Guest::CLOUD, "")
-        .flags(&format!("-m 512 -uuid {UUID} -smbios type=1,serial=ds=nocloud -smbios type=11,value=oem-word"))
+        .flags(&format!(
+            "-m 512 -uuid {UUID} -smbios type=1,serial=ds=nocloud -smbios type=11,value=oem-word"
+        ))
         .flags("-rtc base=2031-05-06T07:00:00 -cpu host,-rdtscp -action watchdog=pause,panic=pause")
-        .flags("-device virtio-balloon,id=b,free-page-reporting=on -device i6300esb,addr=0x9 -device pvpanic")
+        .flags("-device virtio-balloon,id=b,free-page-reporting=on -device i6300esb,addr=0x9")
+        .flags("-device pvpanic -device pvpanic-pci")
         .boot();
     let mut qmp = vm.qmp();
     assert_eq!(
@@ -69,11 +72,15 @@ fn identity_balloon_nmi_watchdog_keyboard_and_panic() {
     vm.run("echo 1 >/proc/sys/kernel/ctrl-alt-del");
     assert_eq!(qmp.human("sendkey ctrl-alt-delete"), "");
     while qmp.next_event()["event"] != "RESET" {}
-    vm.console.wait_for_shell();
-    vm.console.send("echo c >/proc/sysrq-trigger\n");
-    while qmp.next_event()["event"] != "GUEST_PANICKED" {}
-    qmp.expect_event("STOP");
-    assert_eq!(qmp.state(), RunState::guest_panicked);
+    for other in ["pvpanic_mmio", "pvpanic_pci"] {
+        vm.console.wait_for_shell();
+        vm.console.send(format!("rmmod {other} && echo c >/proc/sysrq-trigger\n"));
+        while qmp.next_event()["event"] != "GUEST_PANICKED" {}
+        qmp.expect_event("STOP");
+        assert_eq!(qmp.state(), RunState::guest_panicked);
+        qmp.execute(system_reset {});
+        qmp.execute(cont {});
+    }
 }
 
 #[test]
