@@ -88,10 +88,10 @@ pub enum ErrorKind {
         remedy: String,
     },
     /// The metadata contradicts itself or the specification.
-    #[error("damaged image: {0}; examine it with `qemu-img check`")]
+    #[error("damaged image: {0}; examine it with `quoll img check`")]
     Damaged(String),
-    /// The header has the dirty or the corrupt bit, so the image opens for reading alone.
-    #[error("{0}; open it read-only, or repair it with `qemu-img check -r all`")]
+    /// The image is marked corrupt, or is dirty and damaged, so it takes no writes.
+    #[error("{0}; open it read-only, or repair it with `quoll img check -r all`")]
     NeedsRepair(&'static str),
     /// The backing file does not exist.
     #[error("backing file {} not found (looked in {})", name.display(), folder.display())]
@@ -102,7 +102,7 @@ pub enum ErrorKind {
         folder: PathBuf,
     },
     /// The backing file is this image, or one above it in the chain.
-    #[error("backing file {} makes the chain a loop; mend it with `qemu-img rebase -u`", .0.display())]
+    #[error("backing file {} makes the chain a loop; mend it with `quoll img rebase -u`", .0.display())]
     BackingLoop(PathBuf),
     /// A file further down the chain failed.
     #[error("backing file {0}")]
@@ -113,8 +113,26 @@ pub enum ErrorKind {
         /// The first byte of the request.
         offset: u64,
         /// Its length.
-        len: usize,
+        len: u64,
     },
+    /// A backing file was needed, and the image was opened without it.
+    #[error("not opened")]
+    NotOpened,
+    /// A file had to be opened again, and its path names another now.
+    #[error("the path names another file than when it was opened")]
+    Replaced,
+    /// A raw image was asked for what only qcow2 has.
+    #[error("{0} needs a qcow2 image, and this one is raw")]
+    NeedsQcow2(&'static str),
+    /// There is no backing file to commit to.
+    #[error("the image has no backing file")]
+    NoBackingFile,
+    /// No internal snapshot has this name or ID.
+    #[error("no snapshot named '{0}'; `quoll img snapshot -l` lists them")]
+    NoSuchSnapshot(String),
+    /// An argument cannot be used.
+    #[error("{0}")]
+    Invalid(String),
     /// A write to an image that was opened for reading.
     #[error("cannot write: the image was opened read-only")]
     ReadOnly,

@@ -1,10 +1,18 @@
 //! An open image.
 
+mod chain;
+mod snapshots;
+
 use std::fmt;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 
+use crate::error::Result as LayerResult;
 use crate::layer::{self, Layer};
-use crate::{Error, ErrorKind, Format, ImageInfo, IoVec, IoVecMut, OpenOptions};
+use crate::qcow2::Qcow2;
+use crate::{
+    DetectZeros, Error, ErrorKind, Extent, Format, IoVec, IoVecMut, OpenOptions, Preallocation,
+};
 
 /// An open disk image, with its backing files.
 ///
@@ -14,9 +22,9 @@ use crate::{Error, ErrorKind, Format, ImageInfo, IoVec, IoVecMut, OpenOptions};
 ///
 /// Dropping an image closes it, and can only log a failure; [`close`](Self::close) returns it.
 pub struct Image {
-    layer: Box<dyn Layer>,
+    pub(crate) layer: Box<dyn Layer>,
     path: PathBuf,
-    options: OpenOptions,
+    pub(crate) options: OpenOptions,
     closed: bool,
 }
 
@@ -27,13 +35,16 @@ impl Image {
     }
 
     pub(crate) fn with_options(path: &Path, options: &OpenOptions) -> Result<Self, Error> {
-        let layer = if options.snapshot && !options.read_only {
-            layer::open_under_overlay(path, options)
-        } else {
-            layer::open(path, options, &[])
+        let options = options.clone().snapshot(options.snapshot && !options.read_only);
+        let layer = match options.snapshot {
+            true => layer::open_under_overlay(path, &options),
+            false => layer::open(path, &options, &[]),
         };
-        let layer = layer.map_err(|kind| Error::new(path, kind))?;
-        Ok(Self { layer, path: path.to_owned(), options: options.clone(), closed: false })
+        Ok(Self::new(layer.map_err(|kind| Error::new(path, kind))?, path, options))
+    }
+
+    pub(crate) fn new(layer: Box<dyn Layer>, path: &Path, options: OpenOptions) -> Self {
+        Self { layer, path: path.to_owned(), options, closed: false }
     }
 
     /// The path that was opened.
@@ -51,31 +62,41 @@ impl Image {
         self.layer.size()
     }
 
+    /// The unit in which the format allocates, discards and compresses, if it has one.
+    pub fn cluster_size(&self) -> Option<u64> {
+        self.layer.qcow2().map(Qcow2::cluster_size)
+    }
+
     /// Whether writes are refused.
     pub fn is_read_only(&self) -> bool {
         self.options.read_only
     }
 
-    /// Describes the image's file, and then each backing file.
-    pub fn chain(&self) -> Result<Vec<ImageInfo>, Error> {
-        let overlay = (self.options.snapshot && !self.is_read_only()).then(layer::overlay_folder);
-        self.layer.chain(overlay.as_ref().unwrap_or(&self.path)).map_err(|kind| self.error(kind))
-    }
-
-    /// Makes the disk `size` bytes large, a multiple of 512. The new part reads as zeros.
+    /// Makes the disk `size` bytes large, a multiple of 512. A new part reads as zeros, and **a
+    /// part that is cut off is lost**.
     ///
     /// A block device must have grown already.
+    pub fn resize(&mut self, size: u64, preallocation: Preallocation) -> Result<(), Error> {
+        self.restructure(|layer| layer.resize(whole_sectors(size)?, preallocation))
+    }
+
+    /// Like [`resize`](Self::resize), but never cuts.
     pub fn grow(&mut self, size: u64) -> Result<(), Error> {
-        let result = if self.is_read_only() {
-            Err(ErrorKind::ReadOnly)
-        } else if size < self.size() {
-            Err(ErrorKind::unsupported("shrinking", "use `qemu-img resize --shrink`"))
-        } else if !size.is_multiple_of(512) {
-            Err(ErrorKind::unsupported("a part of a sector", "give a multiple of 512 bytes"))
-        } else {
-            self.layer.grow(size)
-        };
-        result.map_err(|kind| self.error(kind))
+        if size < self.size() {
+            let remedy = "use `quoll img resize --shrink`";
+            return Err(self.error(ErrorKind::unsupported("shrinking", remedy)));
+        }
+        self.resize(size, Preallocation::Off)
+    }
+
+    /// Describes the bytes from `offset` on: at least one and at most `len`, unless that is 0.
+    ///
+    /// The next extent may be of the same kind.
+    pub fn extent(&self, offset: u64, len: u64) -> Result<Extent, Error> {
+        match self.range(offset, len)? {
+            bytes if bytes.is_empty() => Ok(Extent::absent(0)),
+            bytes => self.layer.extent(bytes).map_err(|kind| self.error(kind)),
+        }
     }
 
     /// Fills `target` with the bytes at `offset`.
@@ -90,18 +111,43 @@ impl Image {
 
     /// Fills `target` with the bytes at `offset`, straight from the file unless they are compressed.
     pub fn read_vectored_at(&self, target: &mut IoVecMut<'_>, offset: u64) -> Result<(), Error> {
-        self.check_range(offset, target.len())?;
+        self.range(offset, target.len() as u64)?;
         self.layer.read(target, offset).map_err(|kind| self.error(kind))
     }
 
     /// Writes all of `source` at `offset`, straight to the file.
     pub fn write_vectored_at(&self, source: &IoVec<'_>, offset: u64) -> Result<(), Error> {
-        if self.is_read_only() {
-            return Err(self.error(ErrorKind::ReadOnly));
+        let len = source.len() as u64;
+        match self.detects_zeros(source) {
+            true => self.write_zeros(offset, len, self.options.detect_zeros == DetectZeros::Unmap),
+            false => self.change(offset, len, |_| self.layer.write(source, offset)),
         }
-        self.check_range(offset, source.len())?;
-        self.layer.write(source, offset).map_err(|kind| self.error(kind))?;
-        if self.options.write_through { self.flush() } else { Ok(()) }
+    }
+
+    pub(crate) fn detects_zeros(&self, source: &IoVec<'_>) -> bool {
+        self.options.detect_zeros != DetectZeros::Off && source.is_zero()
+    }
+
+    /// Writes whole clusters of a qcow2 image, each compressed if that makes it smaller. The last
+    /// cluster of the disk may be short.
+    pub fn write_compressed(&self, source: &[u8], offset: u64) -> Result<(), Error> {
+        self.change(offset, source.len() as u64, |_| {
+            let qcow2 = self.layer.qcow2().ok_or(ErrorKind::NeedsQcow2("compression"))?;
+            qcow2.write_compressed(source, offset)
+        })
+    }
+
+    /// Makes `len` bytes at `offset` zeros, and with `unmap` gives their space back as
+    /// [`discard`](Self::discard) does.
+    pub fn write_zeros(&self, offset: u64, len: u64, unmap: bool) -> Result<(), Error> {
+        self.change(offset, len, |bytes| self.layer.write_zeros(bytes, unmap))
+    }
+
+    /// Gives back the space of `len` bytes at `offset` as far as it can, by the next flush.
+    ///
+    /// Each byte then reads as before or as zero; on a raw device, as the device likes.
+    pub fn discard(&self, offset: u64, len: u64) -> Result<(), Error> {
+        self.change(offset, len, |bytes| self.layer.discard(bytes))
     }
 
     /// Makes every write that has returned durable.
@@ -120,19 +166,55 @@ impl Image {
         if std::mem::replace(&mut self.closed, true) {
             return Ok(());
         }
-        self.layer.close().map_err(|kind| self.error(kind))
+        self.layer.settle().map_err(|kind| self.error(kind))
     }
 
-    fn check_range(&self, offset: u64, len: usize) -> Result<(), Error> {
-        match offset.checked_add(len as u64) {
-            Some(end) if end <= self.size() => Ok(()),
+    fn change(
+        &self,
+        offset: u64,
+        len: u64,
+        change: impl FnOnce(Range<u64>) -> LayerResult<()>,
+    ) -> Result<(), Error> {
+        self.check_writable()?;
+        let bytes = self.range(offset, len)?;
+        if !bytes.is_empty() {
+            change(bytes).map_err(|kind| self.error(kind))?;
+        }
+        if self.options.write_through { self.flush() } else { Ok(()) }
+    }
+
+    /// A change that no request may run beside.
+    fn restructure<T>(
+        &mut self,
+        change: impl FnOnce(&mut dyn Layer) -> LayerResult<T>,
+    ) -> Result<T, Error> {
+        self.check_writable()?;
+        change(&mut *self.layer).map_err(|kind| self.error(kind))
+    }
+
+    fn check_writable(&self) -> Result<(), Error> {
+        if self.is_read_only() { Err(self.error(ErrorKind::ReadOnly)) } else { Ok(()) }
+    }
+
+    pub(crate) fn range(&self, offset: u64, len: u64) -> Result<Range<u64>, Error> {
+        match offset.checked_add(len) {
+            Some(end) if end <= self.size() => Ok(offset..end),
             _ => Err(self.error(ErrorKind::OutOfRange { offset, len })),
         }
     }
 
-    fn error(&self, kind: ErrorKind) -> Error {
+    pub(crate) fn error(&self, kind: ErrorKind) -> Error {
         Error::new(&self.path, kind)
     }
+}
+
+/// Passes a size that a disk can have.
+pub(crate) fn whole_sectors(size: u64) -> LayerResult<u64> {
+    if i64::try_from(size).is_err() {
+        return Err(ErrorKind::Invalid("a disk must be smaller than 8 EiB".into()));
+    }
+    let odd = || ErrorKind::unsupported("a part of a sector", "give a multiple of 512 bytes");
+    size.is_multiple_of(512).then_some(size).ok_or_else(odd)
 }
 
 impl Drop for Image {

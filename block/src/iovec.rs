@@ -77,6 +77,29 @@ impl<'a> IoVec<'a> {
         part
     }
 
+    /// Whether every byte is zero. Most data gives itself away in the first few.
+    pub(crate) fn is_zero(&self) -> bool {
+        static ZEROS: [u8; 4096] = [0; 4096];
+        self.pieces.iter().all(|piece| {
+            (0..piece.iov_len).step_by(ZEROS.len()).all(|at| {
+                let len = ZEROS.len().min(piece.iov_len - at);
+                // SAFETY: both hold `len` readable bytes there.
+                unsafe {
+                    libc::memcmp(piece.iov_base.byte_add(at), ZEROS.as_ptr().cast(), len) == 0
+                }
+            })
+        })
+    }
+
+    /// The same pieces, with no borrow to keep them valid.
+    ///
+    /// # Safety
+    ///
+    /// They must stay valid for as long as the result is used.
+    pub(crate) unsafe fn detach<'b>(self) -> IoVec<'b> {
+        IoVec { pieces: self.pieces, len: self.len, memory: PhantomData }
+    }
+
     /// Fills `target` from the first bytes.
     pub(crate) fn copy_to(&self, mut target: &mut [u8]) {
         for piece in &self.pieces {
@@ -87,6 +110,11 @@ impl<'a> IoVec<'a> {
         }
     }
 }
+
+// SAFETY: it stands for a shared borrow of bytes, or as part of `IoVecMut` for a unique one.
+unsafe impl Send for IoVec<'_> {}
+// SAFETY: a shared reference to it only reads.
+unsafe impl Sync for IoVec<'_> {}
 
 impl<'a> From<&'a [u8]> for IoVec<'a> {
     fn from(bytes: &'a [u8]) -> Self {
@@ -126,9 +154,9 @@ impl<'a> IoVecMut<'a> {
         self.0.is_empty()
     }
 
-    /// The pieces, of which none is empty.
-    pub(crate) fn pieces(&mut self) -> &[libc::iovec] {
-        self.0.pieces()
+    /// The pieces, for the host to write to.
+    pub(crate) fn into_inner(self) -> IoVec<'a> {
+        self.0
     }
 
     /// The bytes that lie in `range`.
@@ -138,7 +166,7 @@ impl<'a> IoVecMut<'a> {
 
     /// Overwrites the first bytes with `source`, and the rest with zeros.
     pub(crate) fn fill_from(&mut self, mut source: &[u8]) {
-        for piece in self.pieces() {
+        for piece in self.0.pieces() {
             let (now, rest) = source.split_at(piece.iov_len.min(source.len()));
             let start = piece.iov_base.cast::<u8>();
             // SAFETY: the piece is writable, and the two parts add up to its length.

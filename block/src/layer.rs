@@ -1,66 +1,98 @@
-//! One file of a backing chain, and opening the chain.
+//! One file of a backing chain, and opening it.
 
-use std::io;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 
-use crate::error::{Error, ErrorKind, Result};
+use crate::backing::Backing;
+use crate::error::{ErrorKind, Result};
 use crate::format::PROBE_LEN;
-use crate::iovec::at_most;
-use crate::qcow2::{BackingName, Header, Qcow2};
+use crate::qcow2::{self, Header, Qcow2};
 use crate::raw::Raw;
-use crate::storage::{FileId, HostFile, Store};
-use crate::{Format, ImageInfo, IoVec, IoVecMut, OpenOptions};
-
-/// The most files in a chain. Opening and reading recurse this deep.
-const MAX_CHAIN: usize = 64;
+use crate::step::{Source, Target};
+use crate::storage::{FileId, HostFile, Storage, Store};
+use crate::{Extent, Format, ImageInfo, IoVec, IoVecMut, OpenOptions, Preallocation};
 
 /// The metadata cache of the top file. Each file below gets half of the one above, or the minimum.
-const CACHE_BYTES: usize = 1 << 20;
-const MIN_CACHE_BYTES: usize = 64 << 10;
+const CACHE_BYTES: usize = 32 << 20;
+const MIN_CACHE_BYTES: usize = 256 << 10;
 
-/// A format's view of a [`Store`]. Callers keep requests within the size.
+/// A format's view of a [`Store`]. Callers keep requests within the size, and send no empty one.
 pub(crate) trait Layer: Send + Sync {
     fn format(&self) -> Format;
     fn size(&self) -> u64;
+    fn store(&self) -> &Store;
+    /// Describes this file, which is at `path`.
+    fn info(&self, path: &Path) -> Result<ImageInfo>;
+    /// Describes the first of `bytes`, and at least one.
+    fn extent(&self, bytes: Range<u64>) -> Result<Extent>;
+
     fn read(&self, target: &mut IoVecMut<'_>, offset: u64) -> Result<()>;
     fn write(&self, source: &IoVec<'_>, offset: u64) -> Result<()>;
+    fn write_zeros(&self, bytes: Range<u64>, unmap: bool) -> Result<()>;
+    fn discard(&self, bytes: Range<u64>) -> Result<()>;
     fn flush(&self) -> Result<()>;
-    /// `size` is whole sectors, and no less than now.
-    fn grow(&mut self, size: u64) -> Result<()>;
-    /// Describes this file, which is at `path`, and those below it.
-    fn chain(&self, path: &Path) -> Result<Vec<ImageInfo>>;
 
-    /// The last flush, with no request in flight.
-    fn close(&mut self) -> Result<()> {
+    /// The first step of a read, if it is a plain one and can be told without waiting.
+    fn find_source(&self, offset: u64, len: usize) -> Option<Source<'_>>;
+    /// The same for a write. Unless it may be `pending`, one that needs a copy is not begun.
+    fn find_target(&self, offset: u64, len: usize, pending: bool) -> Option<Target<'_>>;
+
+    /// `size` is whole sectors. A new part reads as zeros.
+    fn resize(&mut self, size: u64, preallocation: Preallocation) -> Result<()>;
+
+    /// A flush that leaves the file exact. It may be used again afterwards.
+    fn settle(&mut self) -> Result<()> {
         self.flush()
+    }
+
+    fn qcow2(&self) -> Option<&Qcow2> {
+        None
+    }
+
+    fn qcow2_mut(&mut self) -> Option<&mut Qcow2> {
+        None
+    }
+}
+
+/// Opens the bytes that `path` names.
+pub(crate) fn open_store(path: &Path, options: &OpenOptions) -> Result<Store> {
+    let storage: Box<dyn Storage> = Box::new(HostFile::open(path, options)?);
+    Ok(Store::new(storage, options.ignore_flushes))
+}
+
+/// The format of a store: the one given, if it can be right, or else the probed one.
+pub(crate) fn format_of(store: &Store, given: Option<Format>) -> Result<Format> {
+    if given == Some(Format::Raw) {
+        return Ok(Format::Raw);
+    }
+    let mut head = [0; PROBE_LEN];
+    store.read_bytes(&mut head, 0)?;
+    match Format::probe(&head)? {
+        Format::Raw if given.is_some() => Err(ErrorKind::NotQcow2),
+        format => Ok(format),
     }
 }
 
 /// Opens `path` as the backing file of the files `above`, or as the top if there are none.
-pub(crate) fn open(path: &Path, options: &OpenOptions, above: &[FileId]) -> Result<Box<dyn Layer>> {
-    let file = HostFile::open(path, !options.read_only, !options.unlocked)?;
-    let chain = [above, &[file.id()]].concat();
-    let store = Store::new(Box::new(file), options.ignore_flushes);
-    if options.format == Some(Format::Raw) {
-        return Ok(Box::new(Raw::new(store, false)?));
+pub(crate) fn open(
+    path: &Path,
+    options: &OpenOptions,
+    above: &[Option<FileId>],
+) -> Result<Box<dyn Layer>> {
+    let store = open_store(path, options)?;
+    if format_of(&store, options.format)? == Format::Raw {
+        return Ok(Box::new(Raw::new(store, options.format.is_none())?));
     }
+    let header = Header::read(&store)?;
+    let chain = [above, &[store.file().map(HostFile::id)]].concat();
+    let backing = header.backing.as_ref().map(|name| Backing::open(path, name, options, &chain));
+    let cache = (CACHE_BYTES >> above.len().min(16)).max(MIN_CACHE_BYTES);
+    Ok(Box::new(Qcow2::open(store, backing.transpose()?, !options.read_only, cache)?))
+}
 
-    let mut head = [0; PROBE_LEN];
-    store.read_bytes(&mut head, 0)?;
-    match Format::probe(&head)? {
-        Format::Raw if options.format.is_some() => Err(ErrorKind::NotQcow2),
-        Format::Raw => Ok(Box::new(Raw::new(store, true)?)),
-        Format::Qcow2 => {
-            let header = Header::read(&store)?;
-            let backing = header
-                .backing
-                .as_ref()
-                .map(|name| Backing::open(path, name, &chain))
-                .transpose()?;
-            let cache = (CACHE_BYTES >> above.len().min(16)).max(MIN_CACHE_BYTES);
-            Ok(Box::new(Qcow2::open(store, &header, backing, !options.read_only, cache)?))
-        }
-    }
+/// Opens a store that holds a new qcow2 image.
+pub(crate) fn open_new(store: Store, backing: Option<Backing>) -> Result<Qcow2> {
+    Qcow2::open(store, backing, true, CACHE_BYTES)
 }
 
 /// Where temporary overlays go. As in QEMU it is not `/tmp`, which is often in RAM.
@@ -70,62 +102,30 @@ pub(crate) fn overlay_folder() -> PathBuf {
 
 /// Opens `path` for reading, under an overlay that has no name and so cannot outlive the process.
 pub(crate) fn open_under_overlay(path: &Path, options: &OpenOptions) -> Result<Box<dyn Layer>> {
-    let layer = open(path, &options.clone().read_only(true), &[])?;
+    let options = options.clone().read_only(true);
+    let layer = open(path, &options, &[])?;
     let file = HostFile::temporary(&overlay_folder())
         .map_err(ErrorKind::io("make a temporary overlay in TMPDIR or /var/tmp"))?;
-    let backing = Backing { path: path.to_owned(), layer };
-    Ok(Box::new(Qcow2::overlay(Store::new(Box::new(file), true), backing, CACHE_BYTES)?))
+    let store = Store::new(Box::new(file), true);
+    qcow2::write_empty(&store, &qcow2::Layout::default(), None)?;
+    let mut overlay = open_new(store, None)?;
+    overlay.resize(layer.size(), Preallocation::Off)?;
+    overlay.replace_backing(Some(Backing::new(path, options, layer)));
+    Ok(Box::new(overlay))
 }
 
-/// The image that shows through where an overlay has nothing.
-pub(crate) struct Backing {
-    path: PathBuf,
-    layer: Box<dyn Layer>,
-}
-
-impl Backing {
-    fn open(overlay: &Path, name: &BackingName, chain: &[FileId]) -> Result<Self> {
-        if chain.len() >= MAX_CHAIN {
-            return Err(ErrorKind::convertible(format!("a chain of over {MAX_CHAIN} files")));
-        }
-        let path = overlay.with_file_name(&name.path);
-        // Before opening, which would take a loop for someone else's lock.
-        match FileId::of(&path) {
-            Ok(id) if chain.contains(&id) => return Err(ErrorKind::BackingLoop(path)),
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Err(not_found(path)),
-            _ => {}
-        }
-        let foreign = |format| ErrorKind::convertible(format!("a backing file in {format} format"));
-        let format = name.format.as_ref().map(|name| name.parse().map_err(|_| foreign(name)));
-        let options = OpenOptions::new().format(format.transpose()?).read_only(true);
-        match open(&path, &options, chain) {
-            Ok(layer) => Ok(Self { path, layer }),
-            Err(kind) => Err(Error::new(&path, kind).in_backing_file()),
-        }
-    }
-
-    pub(crate) fn size(&self) -> u64 {
-        self.layer.size()
-    }
-
-    pub(crate) fn chain(&self) -> Result<Vec<ImageInfo>> {
-        self.layer.chain(&self.path)
-    }
-
-    /// Reads at any offset: an overlay may be larger, and sees zeros past the end.
-    pub(crate) fn read(&self, target: &mut IoVecMut<'_>, offset: u64) -> Result<()> {
-        let len = target.len();
-        let inside = at_most(len, self.size().saturating_sub(offset));
-        target.slice(inside..len).zero();
-        self.layer
-            .read(&mut target.slice(0..inside), offset)
-            .map_err(|kind| Error::new(&self.path, kind).in_backing_file())
-    }
-}
-
-fn not_found(path: PathBuf) -> ErrorKind {
-    let mut folder = std::path::absolute(&path).unwrap_or(path);
-    let name = folder.file_name().unwrap_or_default().into();
-    folder.pop();
-    ErrorKind::BackingNotFound { name, folder }
+/// What all formats say about their file.
+pub(crate) fn describe(layer: &dyn Layer, path: &Path) -> Result<ImageInfo> {
+    let store = layer.store();
+    let space_used = store.file().map(HostFile::space_used).transpose();
+    Ok(ImageInfo {
+        path: path.to_owned(),
+        format: layer.format(),
+        size: layer.size(),
+        file_size: store.len()?,
+        space_used: space_used.map_err(ErrorKind::io("find the size"))?,
+        backing: None,
+        snapshots: Vec::new(),
+        qcow2: None,
+    })
 }

@@ -13,6 +13,9 @@
 //! # Ok::<(), quoll_block::Error>(())
 //! ```
 
+mod backing;
+mod buffer;
+mod create;
 mod error;
 mod format;
 mod image;
@@ -21,12 +24,18 @@ mod iovec;
 mod layer;
 mod options;
 mod qcow2;
+mod queue;
 mod raw;
+mod step;
 mod storage;
 
+pub use buffer::Buffer;
+pub use create::{CreateOptions, Preallocation};
 pub use error::{Error, ErrorKind};
-pub use format::{Format, ParseFormatError};
+pub use format::{Compression, Format, ParseFormatError};
 pub use image::Image;
-pub use info::{ImageInfo, SnapshotInfo};
+pub use info::{BackingFile, BitmapInfo, Extent, ImageInfo, Qcow2Info, SnapshotInfo};
 pub use iovec::{IoVec, IoVecMut};
-pub use options::OpenOptions;
+pub use options::{DetectZeros, OpenOptions};
+pub use qcow2::{CheckReport, Repair};
+pub use queue::{Aio, Operation, Queue, Request};

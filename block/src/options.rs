@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use crate::{Error, Format, Image};
+use crate::{CheckReport, Error, ErrorKind, Format, Image, Repair, layer, qcow2};
 
 /// A builder that opens an [`Image`].
 ///
@@ -17,6 +17,22 @@ pub struct OpenOptions {
     pub(crate) write_through: bool,
     pub(crate) snapshot: bool,
     pub(crate) unlocked: bool,
+    pub(crate) direct: bool,
+    pub(crate) without_backing: bool,
+    pub(crate) detect_zeros: DetectZeros,
+}
+
+/// What becomes of a write whose bytes are all zero.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum DetectZeros {
+    /// It is a write like any other.
+    #[default]
+    Off,
+    /// It is an [`Image::write_zeros`] that keeps the space.
+    On,
+    /// It is one that gives the space back.
+    Unmap,
 }
 
 impl OpenOptions {
@@ -63,6 +79,46 @@ impl OpenOptions {
     pub fn lock(mut self, lock: bool) -> Self {
         self.unlocked = !lock;
         self
+    }
+
+    /// Goes past the host's page cache, with `O_DIRECT`, as `cache=none`.
+    ///
+    /// Requests that are not whole blocks in aligned memory, such as a [`Buffer`](crate::Buffer),
+    /// still work, through a copy.
+    pub fn direct(mut self, direct: bool) -> Self {
+        self.direct = direct;
+        self
+    }
+
+    /// Whether to look out for writes of zeros.
+    pub fn detect_zeros(mut self, detect_zeros: DetectZeros) -> Self {
+        self.detect_zeros = detect_zeros;
+        self
+    }
+
+    /// Whether to open backing files, as is the default. If not, a request that needs one fails.
+    pub fn backing(mut self, backing: bool) -> Self {
+        self.without_backing = !backing;
+        self
+    }
+
+    /// Checks the metadata of the qcow2 file at `path`, without its backing files.
+    ///
+    /// The file is opened for writing only if there is a `repair` to make.
+    pub fn check(
+        &self,
+        path: impl AsRef<Path>,
+        repair: Option<Repair>,
+    ) -> Result<CheckReport, Error> {
+        let check = || {
+            let store =
+                layer::open_store(path.as_ref(), &self.clone().read_only(repair.is_none()))?;
+            match layer::format_of(&store, self.format)? {
+                Format::Raw => Err(ErrorKind::NeedsQcow2("checking")),
+                Format::Qcow2 => qcow2::check(&store, repair),
+            }
+        };
+        check().map_err(|kind| Error::new(path.as_ref(), kind))
     }
 
     /// Opens and locks the file or block device at `path`, and its backing files.

@@ -5,46 +5,62 @@
 //! [`commit`] writes them in an order that survives a crash.
 
 mod allocate;
+mod bitmaps;
 mod cache;
+mod check;
+mod clear;
 mod commit;
 mod compressed;
 mod entry;
-mod grow;
+mod geometry;
 mod header;
+mod layout;
 mod mapping;
 mod metadata;
 mod overlap;
+mod pack;
+mod placement;
 mod refcount;
+mod resize;
+mod sharing;
 mod snapshots;
 #[cfg(test)]
 mod tests;
+mod write;
 
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex};
 
-use self::compressed::Decompressor;
-use self::entry::Cluster;
-pub(crate) use self::header::{BackingName, Header};
-use self::mapping::{Allocation, WriteStep};
-use self::metadata::{Geometry, Metadata};
-use self::snapshots::SnapshotTable;
-use crate::error::Result;
+pub(crate) use self::check::check;
+pub use self::check::{CheckReport, Repair};
+use self::clear::Clearing;
+pub(crate) use self::commit::Epoch;
+use self::compressed::Codec;
+use self::entry::Content;
+use self::geometry::Geometry;
+pub(crate) use self::header::Header;
+pub(crate) use self::layout::{Layout, write_empty};
+use self::metadata::Metadata;
+pub(crate) use self::write::Pending;
+use crate::backing::Backing;
+use crate::error::{ErrorKind, Result};
 use crate::iovec::at_most;
-use crate::layer::{Backing, Layer};
+use crate::layer::{self, Layer};
+use crate::step::{Place, Source, Target};
 use crate::storage::Store;
-use crate::{Format, ImageInfo, IoVec, IoVecMut};
+use crate::{BackingFile, Extent, Format, ImageInfo, IoVec, IoVecMut, Preallocation};
 
 pub(crate) struct Qcow2 {
     store: Arc<Store>,
     size: u64,
     geometry: Geometry,
-    snapshots: SnapshotTable,
     backing: Option<Backing>,
-    decompressor: Decompressor,
+    codec: Codec,
     metadata: Mutex<Metadata>,
-    /// Signalled when an [`Allocation`] ends.
+    /// Signalled when a part of the disk has got its new clusters.
     allocated: Condvar,
     /// Held during a commit, and taken before `metadata`.
     committing: Mutex<()>,
@@ -53,78 +69,86 @@ pub(crate) struct Qcow2 {
 impl Qcow2 {
     pub(crate) fn open(
         store: Store,
-        header: &Header,
         backing: Option<Backing>,
         writable: bool,
         cache_bytes: usize,
     ) -> Result<Self> {
+        let mut header = Header::read(&store)?;
+        if writable && header.is_dirty() && !header.is_corrupt() {
+            if check(&store, Some(Repair::All))?.errors > 0 {
+                return Err(ErrorKind::NeedsRepair("the image is marked dirty, and is damaged"));
+            }
+            header = Header::read(&store)?;
+        }
         let store = Arc::new(store);
-        Ok(Self {
-            metadata: Metadata::open(store.clone(), header, writable, cache_bytes)?.into(),
-            store,
+        let mut this = Self {
             size: header.size,
             geometry: header.geometry,
-            snapshots: header.snapshots,
-            backing,
-            decompressor: Decompressor::new(header.compression, header.geometry),
+            backing: None,
+            codec: Codec::new(header.compression, header.geometry),
+            metadata: Metadata::open(store.clone(), header, writable, cache_bytes)?.into(),
+            store,
             allocated: Condvar::new(),
             committing: Mutex::default(),
-        })
-    }
-
-    /// Writes the first bytes of `source`, and returns how many.
-    fn write_step(&self, source: &IoVec<'_>, offset: u64) -> Result<usize> {
-        let mut metadata = self.metadata.lock();
-        loop {
-            match metadata.plan_write(offset, source.len())? {
-                WriteStep::Wait => self.allocated.wait(&mut metadata),
-                WriteStep::Commit => {
-                    drop(metadata);
-                    return self.commit().map(|()| 0);
-                }
-                WriteStep::InPlace { host, len } => {
-                    let _epoch = metadata.epoch();
-                    drop(metadata);
-                    return self.store.write(&source.slice(0..len), host).map(|()| len);
-                }
-                WriteStep::Allocate(allocation) => {
-                    drop(metadata);
-                    let len = at_most(source.len(), allocation.guest.end - offset);
-                    let filled = self.fill(&allocation, &source.slice(0..len), offset);
-                    let ended = self.metadata.lock().end_allocation(allocation, filled.is_ok());
-                    self.allocated.notify_all();
-                    return filled.and(ended).map(|()| len);
-                }
-            }
-        }
-    }
-
-    /// Writes `source` into new clusters, between the bytes that the disk had around it.
-    fn fill(&self, allocation: &Allocation, source: &IoVec<'_>, offset: u64) -> Result<()> {
-        let end = offset + source.len() as u64;
-        let head = self.old_bytes(allocation, allocation.guest.start, offset)?;
-        let tail = self.old_bytes(allocation, end, allocation.guest.end)?;
-        let mut all = IoVec::from(&head[..]);
-        all.extend(source, 0..source.len());
-        all.push(&tail);
-        let start = offset - head.len() as u64;
-        self.store.write(&all, allocation.host + (start - allocation.guest.start))
-    }
-
-    /// The disk's bytes from `start` to `end` in one cluster, or none if the new cluster has them.
-    fn old_bytes(&self, allocation: &Allocation, start: u64, end: u64) -> Result<Vec<u8>> {
-        let zeros = match allocation.old_cluster(start, self.geometry) {
-            Some(Cluster::Absent) => self.backing.as_ref().is_none_or(|it| it.size() <= start),
-            Some(Cluster::Zero(_)) => true,
-            _ => false,
         };
-        if zeros && allocation.pristine {
-            return Ok(Vec::new());
+        this.replace_backing(backing);
+        Ok(this)
+    }
+
+    pub(crate) fn cluster_size(&self) -> u64 {
+        self.geometry.cluster_size()
+    }
+
+    pub(crate) fn backing(&self) -> Option<&Backing> {
+        self.backing.as_ref()
+    }
+
+    /// Changes what shows through, and leaves the file as it is.
+    pub(crate) fn replace_backing(&mut self, backing: Option<Backing>) -> Option<Backing> {
+        self.metadata.get_mut().backing_size = backing.as_ref().map_or(0, Backing::size);
+        std::mem::replace(&mut self.backing, backing)
+    }
+
+    /// Changes the name in the file too.
+    pub(crate) fn set_backing(
+        &mut self,
+        name: Option<&BackingFile>,
+        backing: Option<Backing>,
+    ) -> Result<()> {
+        self.settle()?;
+        let metadata = self.metadata.get_mut();
+        metadata.begin_change()?;
+        layout::set_backing(&self.store, name)?;
+        metadata.header.backing = name.cloned();
+        self.replace_backing(backing);
+        self.store.sync()
+    }
+
+    /// What the disk has at `offset` and for how many of `len` bytes, which stays in its place for
+    /// as long as the epoch is held.
+    fn look_up(&self, offset: u64, len: u64) -> Result<(Content, u64, Epoch)> {
+        let mut metadata = self.metadata.lock();
+        let (content, len) = metadata.look_up(offset, len)?;
+        Ok((content, len, metadata.epoch()))
+    }
+
+    /// Where the `len` bytes at `offset`, which are all `content`, can be read.
+    fn source(
+        &self,
+        content: Content,
+        offset: u64,
+        len: usize,
+        epoch: Epoch,
+    ) -> Option<Source<'_>> {
+        match (content, &self.backing) {
+            (Content::Absent, Some(backing)) => backing.find_source(offset, len),
+            (Content::Absent | Content::Zero { .. }, _) => Some(Source::zeros(len)),
+            (Content::Data(host), _) => Some(Source {
+                place: Some(Place::new(&self.store, host.offset, Some(epoch))?),
+                len,
+            }),
+            (Content::Compressed(_), _) => None,
         }
-        let mut bytes = vec![0; at_most(usize::MAX, end - start)];
-        // The old mapping stands until the allocation ends, and other writers wait for that.
-        self.read(&mut bytes.as_mut_slice().into(), start)?;
-        Ok(bytes)
     }
 }
 
@@ -137,27 +161,48 @@ impl Layer for Qcow2 {
         self.size
     }
 
+    fn store(&self) -> &Store {
+        &self.store
+    }
+
+    fn info(&self, path: &Path) -> Result<ImageInfo> {
+        let header = self.metadata.lock().header.clone();
+        Ok(ImageInfo {
+            snapshots: self.snapshots()?,
+            qcow2: Some(header.describe(&self.store)?),
+            backing: header.backing,
+            ..layer::describe(self, path)?
+        })
+    }
+
+    fn extent(&self, bytes: Range<u64>) -> Result<Extent> {
+        let (content, len, _epoch) = self.look_up(bytes.start, bytes.end - bytes.start)?;
+        match (content, &self.backing) {
+            (Content::Absent, Some(backing)) => backing.extent(bytes.start..bytes.start + len),
+            (Content::Absent, None) => Ok(Extent::absent(len)),
+            (Content::Zero { allocated }, _) => Ok(Extent { allocated, ..Extent::hole(len) }),
+            // Preallocated clusters are holes in the file.
+            (Content::Data(host), _) => self.store.extent(host.offset..host.offset + len),
+            (Content::Compressed(_), _) => Ok(Extent::data(len)),
+        }
+    }
+
     fn read(&self, target: &mut IoVecMut<'_>, start: u64) -> Result<()> {
         let mut done = 0;
         while done < target.len() {
-            let offset = start + done as u64;
-            let mut metadata = self.metadata.lock();
-            let (cluster, len) = metadata.plan_read(offset, target.len() - done)?;
-            let _epoch = metadata.epoch();
-            drop(metadata);
-
-            let part = &mut target.slice(done..done + len);
-            let within = self.geometry.within(offset);
-            match (cluster, &self.backing) {
-                (Cluster::Absent, Some(backing)) => backing.read(part, offset)?,
-                (Cluster::Absent | Cluster::Zero(_), _) => part.zero(),
-                (Cluster::Data(host), _) => self.store.read(part, host.offset + within)?,
-                (Cluster::Compressed { offset, len }, _) => {
-                    let bytes = self.decompressor.cluster(&self.store, offset, len)?;
-                    part.fill_from(&bytes[at_most(bytes.len(), within)..]);
+            let (offset, left) = (start + done as u64, target.len() - done);
+            let (content, len, _epoch) = self.look_up(offset, left as u64)?;
+            let part = &mut target.slice(done..done + at_most(left, len));
+            match (content, &self.backing) {
+                (Content::Absent, Some(backing)) => backing.read(part, offset)?,
+                (Content::Absent | Content::Zero { .. }, _) => part.zero(),
+                (Content::Data(host), _) => self.store.read(part, host.offset)?,
+                (Content::Compressed(packed), _) => {
+                    let bytes = self.codec.cluster(&self.store, packed)?;
+                    part.fill_from(&bytes[at_most(bytes.len(), self.geometry.within(offset))..]);
                 }
             }
-            done += len;
+            done += part.len();
         }
         Ok(())
     }
@@ -170,33 +215,48 @@ impl Layer for Qcow2 {
         Ok(())
     }
 
+    fn write_zeros(&self, bytes: Range<u64>, unmap: bool) -> Result<()> {
+        self.clear(bytes, if unmap { Clearing::Unmap } else { Clearing::Zero })
+    }
+
+    fn discard(&self, bytes: Range<u64>) -> Result<()> {
+        self.clear(bytes, Clearing::Discard)
+    }
+
     fn flush(&self) -> Result<()> {
         self.commit()
     }
 
-    fn grow(&mut self, size: u64) -> Result<()> {
-        self.grow_to(size)
+    fn find_source(&self, offset: u64, len: usize) -> Option<Source<'_>> {
+        let mut metadata = self.metadata.try_lock()?;
+        let (content, same) = metadata.without_waiting(|it| it.look_up(offset, len as u64).ok())?;
+        let epoch = metadata.epoch();
+        drop(metadata);
+        self.source(content, offset, at_most(len, same), epoch)
     }
 
-    fn chain(&self, path: &Path) -> Result<Vec<ImageInfo>> {
-        let mut chain = vec![ImageInfo {
-            path: path.to_owned(),
-            format: Format::Qcow2,
-            size: self.size,
-            file_size: self.store.len()?,
-            cluster_size: Some(self.geometry.cluster_size()),
-            snapshots: self.snapshots.list(&self.store)?,
-        }];
-        chain.extend(self.backing.as_ref().map(Backing::chain).transpose()?.unwrap_or_default());
-        Ok(chain)
+    fn find_target(&self, offset: u64, len: usize, pending: bool) -> Option<Target<'_>> {
+        self.plan_without_waiting(offset, len, pending)
     }
 
-    fn close(&mut self) -> Result<()> {
+    fn resize(&mut self, size: u64, preallocation: Preallocation) -> Result<()> {
+        self.resize_to(size, preallocation)
+    }
+
+    fn settle(&mut self) -> Result<()> {
         // A commit frees clusters, and the next one records that.
         self.commit()?;
         while !self.metadata.get_mut().is_clean() {
             self.commit()?;
         }
-        Ok(())
+        self.metadata.get_mut().trim_file()
+    }
+
+    fn qcow2(&self) -> Option<&Qcow2> {
+        Some(self)
+    }
+
+    fn qcow2_mut(&mut self) -> Option<&mut Qcow2> {
+        Some(self)
     }
 }

@@ -1,5 +1,6 @@
-//! Raw images.
+//! Images that are the bytes of the disk and nothing else.
 
+use std::ops::Range;
 use std::path::Path;
 
 use parking_lot::Mutex;
@@ -7,15 +8,18 @@ use parking_lot::Mutex;
 use crate::error::{ErrorKind, Result};
 use crate::format::PROBE_LEN;
 use crate::iovec::at_most;
-use crate::layer::Layer;
-use crate::storage::Store;
-use crate::{Format, ImageInfo, IoVec, IoVecMut};
+use crate::layer::{self, Layer};
+use crate::step::{Place, Source, Target};
+use crate::storage::{HostFile, Store};
+use crate::{Extent, Format, ImageInfo, IoVec, IoVecMut, Preallocation};
+
+/// No disk has larger blocks.
+const MAX_BLOCK: u64 = 64 << 10;
 
 pub(crate) struct Raw {
     store: Store,
     size: u64,
-    /// Present if the format was probed. It orders writes to the probed bytes, so that two
-    /// harmless halves cannot add up to a signature.
+    /// If the format was probed: held while the probed bytes are checked and written.
     guard: Option<Mutex<()>>,
 }
 
@@ -25,8 +29,14 @@ impl Raw {
         Ok(Self { store, size, guard: probed.then(Mutex::default) })
     }
 
+    /// How many of the bytes from `offset` on may change only through the guard.
+    fn guarded(&self, offset: u64) -> usize {
+        if self.guard.is_some() { PROBE_LEN - at_most(PROBE_LEN, offset) } else { 0 }
+    }
+
     /// Writes at `offset`, which is among the probed bytes, if the image stays raw.
     fn write_guarded(&self, source: &IoVec<'_>, offset: usize) -> Result<()> {
+        let _alone = self.guard.as_ref().map(Mutex::lock);
         let mut head = [0; PROBE_LEN];
         self.store.read_bytes(&mut head, 0)?;
         let len = source.len().min(PROBE_LEN - offset);
@@ -39,6 +49,21 @@ impl Raw {
         checked.extend(source, len..source.len());
         self.store.write(&checked, offset as u64)
     }
+
+    /// Writes zeros over the guarded ones among `bytes`, and has `clear` see to the others.
+    fn clear(&self, bytes: Range<u64>, clear: impl Fn(Range<u64>) -> Result<()>) -> Result<()> {
+        let guarded = at_most(self.guarded(bytes.start), bytes.end - bytes.start);
+        if guarded > 0 {
+            // A file keeps the probed bytes or makes them all zeros, and either way stays raw.
+            if bytes.start == 0 && guarded == PROBE_LEN && !self.store.is_fixed() {
+                let _alone = self.guard.as_ref().map(Mutex::lock);
+                return clear(bytes);
+            }
+            self.write(&[0; PROBE_LEN][..guarded].into(), bytes.start)?;
+        }
+        let rest = bytes.start + guarded as u64..bytes.end;
+        if rest.is_empty() { Ok(()) } else { clear(rest) }
+    }
 }
 
 impl Layer for Raw {
@@ -50,38 +75,71 @@ impl Layer for Raw {
         self.size
     }
 
+    fn store(&self) -> &Store {
+        &self.store
+    }
+
+    fn info(&self, path: &Path) -> Result<ImageInfo> {
+        layer::describe(self, path)
+    }
+
+    fn extent(&self, bytes: Range<u64>) -> Result<Extent> {
+        self.store.extent(bytes)
+    }
+
     fn read(&self, target: &mut IoVecMut<'_>, offset: u64) -> Result<()> {
         self.store.read(target, offset)
     }
 
     fn write(&self, source: &IoVec<'_>, offset: u64) -> Result<()> {
-        match (&self.guard, at_most(PROBE_LEN, offset)) {
-            (Some(guard), offset @ ..PROBE_LEN) => {
-                let _alone = guard.lock();
-                self.write_guarded(source, offset)
-            }
-            _ => self.store.write(source, offset),
+        match self.guarded(offset) {
+            0 => self.store.write(source, offset)?,
+            guarded => self.write_guarded(source, PROBE_LEN - guarded)?,
         }
+        // Direct I/O writes whole blocks, which must not make the disk larger.
+        if (offset + source.len() as u64).next_multiple_of(MAX_BLOCK) > self.size
+            && self.store.file().is_some_and(HostFile::is_direct)
+            && self.store.len()? > self.size
+        {
+            self.store.set_len(self.size)?;
+        }
+        Ok(())
+    }
+
+    fn write_zeros(&self, bytes: Range<u64>, unmap: bool) -> Result<()> {
+        self.clear(bytes, |bytes| self.store.write_zeros(bytes, unmap))
+    }
+
+    fn discard(&self, bytes: Range<u64>) -> Result<()> {
+        self.clear(bytes, |bytes| self.store.discard(bytes))
     }
 
     fn flush(&self) -> Result<()> {
         self.store.sync()
     }
 
-    fn grow(&mut self, size: u64) -> Result<()> {
-        self.store.extend(size)?;
-        self.size = size;
-        self.flush()
+    fn find_source(&self, offset: u64, len: usize) -> Option<Source<'_>> {
+        Some(Source { place: Some(Place::new(&self.store, offset, None)?), len })
     }
 
-    fn chain(&self, path: &Path) -> Result<Vec<ImageInfo>> {
-        Ok(vec![ImageInfo {
-            path: path.to_owned(),
-            format: Format::Raw,
-            size: self.size,
-            file_size: self.store.len()?,
-            cluster_size: None,
-            snapshots: Vec::new(),
-        }])
+    fn find_target(&self, offset: u64, len: usize, _pending: bool) -> Option<Target<'_>> {
+        let place = Place::new(&self.store, offset, None).filter(|_| self.guarded(offset) == 0)?;
+        Some(Target::in_place(place, len))
+    }
+
+    fn resize(&mut self, size: u64, preallocation: Preallocation) -> Result<()> {
+        if self.store.is_fixed() && size < self.size {
+            return Err(ErrorKind::unsupported("shrinking a device", "use the device's own tools"));
+        }
+        self.store.set_len(size)?;
+        let new = self.size.min(size)..size;
+        self.size = size;
+        match preallocation {
+            _ if self.store.is_fixed() => {}
+            Preallocation::Off | Preallocation::Metadata => {}
+            Preallocation::Falloc => self.store.allocate(new)?,
+            Preallocation::Full => self.store.fill_with_zeros(new)?,
+        }
+        self.flush()
     }
 }

@@ -1,78 +1,150 @@
 //! The bytes below a format.
 
+mod cached;
+mod direct;
 mod file;
 mod lock;
+mod space;
 
 use std::io;
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 
-pub(crate) use self::file::{FileId, HostFile};
+pub(crate) use self::direct::Claim;
+pub(crate) use self::file::{Direction, FileId, HostFile};
+pub(crate) use self::lock::Lock;
 use crate::error::{ErrorKind, Result};
 use crate::iovec::at_most;
-use crate::{IoVec, IoVecMut};
+use crate::{Buffer, Extent, IoVec, IoVecMut};
 
-/// Something that holds bytes as a file does. Until a sync, a crash may keep any part of a write.
+/// Something that holds bytes as a file does. Until a sync, a crash may keep any part of a change.
 pub(crate) trait Storage: Send + Sync {
     fn len(&self) -> io::Result<u64>;
+    /// Whether its length is not ours to change, as with a block device.
+    fn is_fixed(&self) -> bool;
+    /// Cuts it, or adds zeros. Not for fixed storage, nor beside a write past the end.
+    fn set_len(&self, len: u64) -> io::Result<()>;
     /// Fills all of `target`, with zeros past the end.
     fn read(&self, target: &mut IoVecMut<'_>, offset: u64) -> io::Result<()>;
     /// Writes all of `source`. A gap between the end and `offset` reads as zeros.
     fn write(&self, source: &IoVec<'_>, offset: u64) -> io::Result<()>;
-    /// Makes the writes that have returned durable.
+    /// Makes `bytes` zeros and returns true, if there is a quicker way than writing them.
+    fn zero(&self, bytes: Range<u64>, unmap: bool) -> io::Result<bool>;
+    /// Gives back the space of `bytes` if it can, after which they may read as anything.
+    fn discard(&self, bytes: Range<u64>) -> io::Result<()>;
+    /// Describes the first of `bytes`, and at least one. It is always right to call them data.
+    fn extent(&self, bytes: Range<u64>) -> io::Result<Extent>;
+    /// Makes the changes that have returned durable.
     fn sync(&self) -> io::Result<()>;
+
+    /// The file, if it is one.
+    fn file(&self) -> Option<&HostFile> {
+        None
+    }
 }
 
 /// A [`Storage`] with the rules for syncing that hold for every format.
 pub(crate) struct Store {
     storage: Box<dyn Storage>,
     ignore_syncs: bool,
-    /// Whether a write has ended since the last sync began.
-    written: AtomicBool,
+    /// Whether a change has ended since the last sync began.
+    changed: AtomicBool,
     /// Linux reports a lost write to one `fsync` alone, so syncs take turns and remember it here.
     sync_failed: Mutex<bool>,
 }
 
 impl Store {
     pub(crate) fn new(storage: Box<dyn Storage>, ignore_syncs: bool) -> Self {
-        Self { storage, ignore_syncs, written: false.into(), sync_failed: false.into() }
+        Self { storage, ignore_syncs, changed: false.into(), sync_failed: false.into() }
+    }
+
+    pub(crate) fn file(&self) -> Option<&HostFile> {
+        self.storage.file()
+    }
+
+    pub(crate) fn is_fixed(&self) -> bool {
+        self.storage.is_fixed()
     }
 
     pub(crate) fn len(&self) -> Result<u64> {
         self.storage.len().map_err(ErrorKind::io("find the size"))
     }
 
-    pub(crate) fn read(&self, target: &mut IoVecMut<'_>, offset: u64) -> Result<()> {
-        self.storage.read(target, offset).map_err(ErrorKind::io("read"))
+    pub(crate) fn extent(&self, bytes: Range<u64>) -> Result<Extent> {
+        self.storage.extent(bytes).map_err(ErrorKind::io("find the holes"))
     }
 
-    pub(crate) fn write(&self, source: &IoVec<'_>, offset: u64) -> Result<()> {
-        let result = self.storage.write(source, offset);
-        self.written.store(true, Ordering::Release);
-        result.map_err(ErrorKind::io("write"))
+    pub(crate) fn read(&self, target: &mut IoVecMut<'_>, offset: u64) -> Result<()> {
+        self.storage.read(target, offset).map_err(ErrorKind::io("read"))
     }
 
     pub(crate) fn read_bytes(&self, target: &mut [u8], offset: u64) -> Result<()> {
         self.read(&mut target.into(), offset)
     }
 
+    /// Reads a part of the metadata, whose length has been checked against its limit.
+    pub(crate) fn read_range(&self, bytes: &Range<u64>) -> Result<Vec<u8>> {
+        let mut target = vec![0; at_most(usize::MAX, bytes.end - bytes.start)];
+        self.read_bytes(&mut target, bytes.start).map(|()| target)
+    }
+
+    /// To be called after a change that went straight to the [`file`](Self::file).
+    pub(crate) fn note_change(&self) {
+        self.changed.store(true, Ordering::Release);
+    }
+
+    fn change<T>(&self, action: &'static str, result: io::Result<T>) -> Result<T> {
+        self.note_change();
+        result.map_err(ErrorKind::io(action))
+    }
+
+    pub(crate) fn write(&self, source: &IoVec<'_>, offset: u64) -> Result<()> {
+        self.change("write", self.storage.write(source, offset))
+    }
+
     pub(crate) fn write_bytes(&self, source: &[u8], offset: u64) -> Result<()> {
         self.write(&source.into(), offset)
     }
 
-    pub(crate) fn write_zeros(&self, offset: u64, len: u64) -> Result<()> {
-        let page = [0; 4096];
-        let mut zeros = IoVec::default();
-        while (zeros.len() as u64) < len {
-            zeros.push(&page[..at_most(page.len(), len - zeros.len() as u64)]);
-        }
-        self.write(&zeros, offset)
+    /// Writes zeros as data.
+    pub(crate) fn fill_with_zeros(&self, bytes: Range<u64>) -> Result<()> {
+        let zeros = Buffer::new(at_most(1 << 20, bytes.end - bytes.start));
+        bytes.clone().step_by(zeros.len().max(1)).try_for_each(|offset| {
+            self.write_bytes(&zeros[..at_most(zeros.len(), bytes.end - offset)], offset)
+        })
     }
 
-    /// Makes the storage at least `len` bytes long.
-    pub(crate) fn extend(&self, len: u64) -> Result<()> {
-        if self.len()? < len { self.write_bytes(&[0], len - 1) } else { Ok(()) }
+    pub(crate) fn write_zeros(&self, bytes: Range<u64>, unmap: bool) -> Result<()> {
+        match self.change("write zeros", self.storage.zero(bytes.clone(), unmap))? {
+            true => Ok(()),
+            false => self.fill_with_zeros(bytes),
+        }
+    }
+
+    pub(crate) fn discard(&self, bytes: Range<u64>) -> Result<()> {
+        self.change("discard", self.storage.discard(bytes))
+    }
+
+    /// Sets aside space for `bytes`, which keep their contents.
+    pub(crate) fn allocate(&self, bytes: Range<u64>) -> Result<()> {
+        let file = self.file().filter(|file| !file.is_fixed() && !bytes.is_empty());
+        self.change("preallocate", file.map_or(Ok(()), |file| file.allocate(bytes)))
+    }
+
+    /// Sets the length, or for fixed storage checks that it is enough.
+    pub(crate) fn set_len(&self, len: u64) -> Result<()> {
+        if !self.is_fixed() {
+            return self.change("change the file's size", self.storage.set_len(len));
+        }
+        let full = io::Error::from_raw_os_error(libc::ENOSPC);
+        if self.len()? < len { Err(ErrorKind::io("grow a device")(full)) } else { Ok(()) }
+    }
+
+    /// Changes the lock of a file that is locked at all.
+    pub(crate) fn lock(&self, lock: Lock) -> Result<()> {
+        self.file().map_or(Ok(()), |file| file.lock(lock))
     }
 
     pub(crate) fn sync(&self) -> Result<()> {
@@ -80,7 +152,7 @@ impl Store {
         if *failed {
             return Err(ErrorKind::FlushFailed);
         }
-        if self.ignore_syncs || !self.written.swap(false, Ordering::AcqRel) {
+        if self.ignore_syncs || !self.changed.swap(false, Ordering::AcqRel) {
             return Ok(());
         }
         self.storage.sync().inspect_err(|_| *failed = true).map_err(ErrorKind::io("flush"))

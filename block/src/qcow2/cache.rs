@@ -3,12 +3,14 @@
 //! It holds pages of at most 4 KiB, so that memory follows use and not the cluster size. Only a
 //! commit writes pages, and until it has, they stay.
 
-use std::collections::HashMap;
+use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::metadata::Geometry;
-use crate::error::Result;
+use foldhash::HashMap;
+
+use super::geometry::Geometry;
+use crate::error::{ErrorKind, Result};
 use crate::iovec::at_most;
 use crate::storage::Store;
 
@@ -44,7 +46,10 @@ pub(super) struct Cache {
     capacity: usize,
     pages: Vec<Page>,
     slots: HashMap<u64, usize>,
-    dirty: usize,
+    /// The offsets of the changed pages.
+    dirty: Vec<u64>,
+    /// While this is set, a page that is not here is an error.
+    pub(super) must_not_wait: bool,
     /// Where the search for a page to evict goes on.
     hand: usize,
 }
@@ -52,17 +57,28 @@ pub(super) struct Cache {
 impl Cache {
     pub(super) fn new(store: Arc<Store>, geometry: Geometry, bytes: usize) -> Self {
         let page_len = at_most(4096, geometry.cluster_size());
-        let (pages, slots) = Default::default();
-        Self { store, page_len, capacity: bytes / page_len, pages, slots, dirty: 0, hand: 0 }
+        let (pages, slots, dirty, must_not_wait, hand) = Default::default();
+        let capacity = bytes / page_len;
+        Self { store, page_len, capacity, pages, slots, dirty, must_not_wait, hand }
+    }
+
+    /// To be asked before any use of the file.
+    pub(super) fn may_wait(&self) -> Result<()> {
+        let refusal = || ErrorKind::io("wait")(io::ErrorKind::WouldBlock);
+        if self.must_not_wait { Err(refusal()) } else { Ok(()) }
+    }
+
+    pub(super) fn page_len(&self) -> usize {
+        self.page_len
     }
 
     pub(super) fn is_clean(&self) -> bool {
-        self.dirty == 0
+        self.dirty.is_empty()
     }
 
     /// Whether more changes should wait for a commit.
     pub(super) fn is_crowded(&self) -> bool {
-        self.dirty > self.capacity / 2
+        self.dirty.len() > self.capacity / 2
     }
 
     /// The bytes from `offset` to the end of its page.
@@ -75,7 +91,9 @@ impl Cache {
     pub(super) fn bytes_mut(&mut self, offset: u64, stage: Stage) -> Result<&mut [u8]> {
         let (slot, within) = self.find(offset)?;
         let page = &mut self.pages[slot];
-        self.dirty += usize::from(page.dirty.replace(stage).is_none());
+        if page.dirty.replace(stage).is_none() {
+            self.dirty.push(page.offset);
+        }
         Ok(&mut page.bytes[within..])
     }
 
@@ -107,8 +125,11 @@ impl Cache {
 
     /// Copies the changed pages, in the order of the file, and counts them as clean.
     pub(super) fn begin_commit(&mut self) -> Vec<Change> {
-        let mut changes = Vec::with_capacity(std::mem::take(&mut self.dirty));
-        for page in &mut self.pages {
+        let mut changes = Vec::with_capacity(self.dirty.len());
+        for offset in self.dirty.drain(..) {
+            let Some(page) = self.slots.get(&offset).map(|slot| &mut self.pages[*slot]) else {
+                continue;
+            };
             if let Some(stage) = page.dirty.take() {
                 page.committing = true;
                 changes.push(Change { stage, offset: page.offset, bytes: page.bytes.clone() });
@@ -124,15 +145,15 @@ impl Cache {
             let Some(&slot) = self.slots.get(&change.offset) else { continue };
             let page = &mut self.pages[slot];
             page.committing = false;
-            if !written {
-                self.dirty += usize::from(page.dirty.replace(change.stage).is_none());
+            if !written && page.dirty.replace(change.stage).is_none() {
+                self.dirty.push(page.offset);
             }
         }
     }
 
     /// The slot of the page with `offset`, and the place in that page.
     fn find(&mut self, offset: u64) -> Result<(usize, usize)> {
-        let within = offset % self.page_len as u64;
+        let within = offset & (self.page_len as u64 - 1);
         let slot = match self.slots.get(&(offset - within)) {
             Some(&slot) => slot,
             None => self.load(offset - within)?,
@@ -142,6 +163,7 @@ impl Cache {
     }
 
     fn load(&mut self, offset: u64) -> Result<usize> {
+        self.may_wait()?;
         // If no page can go, the cache overdraws: writers add few pages before they must commit.
         while self.pages.len() >= self.capacity
             && let Some(slot) = self.victim()
@@ -167,7 +189,9 @@ impl Cache {
 
     fn remove(&mut self, slot: usize) {
         let page = self.pages.swap_remove(slot);
-        self.dirty -= usize::from(page.dirty.is_some());
+        if page.dirty.is_some() {
+            self.dirty.retain(|offset| *offset != page.offset);
+        }
         self.slots.remove(&page.offset);
         if let Some(moved) = self.pages.get(slot) {
             self.slots.insert(moved.offset, slot);

@@ -1,14 +1,17 @@
-//! Reading compressed clusters.
+//! Compressing and decompressing clusters.
 
 use std::collections::VecDeque;
 use std::io::Read;
 use std::sync::Arc;
 
-use flate2::{Decompress, FlushDecompress};
+use flate2::{Compress, Decompress, FlushCompress, FlushDecompress, Status};
 use parking_lot::Mutex;
 use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
+use ruzstd::encoding::{CompressionLevel, compress_to_vec};
 
-use super::metadata::Geometry;
+use super::entry::Packed;
+use super::geometry::Geometry;
+use crate::Compression;
 use crate::error::{Result, ensure};
 use crate::iovec::at_most;
 use crate::storage::Store;
@@ -16,29 +19,39 @@ use crate::storage::Store;
 /// How much of the latest clusters is kept, though always one.
 const KEPT_BYTES: usize = 256 << 10;
 const MAX_KEPT: usize = 8;
-
-#[derive(Clone, Copy)]
-pub(super) enum Compression {
-    /// Called zlib, but without its header.
-    Deflate,
-    Zstd,
-}
+/// QEMU inflates with a window of 4 KiB.
+const WINDOW_BITS: u8 = 12;
 
 /// Keeps the latest clusters, because small reads tend to come for the same one in a row.
-pub(super) struct Decompressor {
+pub(super) struct Codec {
     compression: Compression,
     cluster_len: usize,
-    /// By offset in the file. Nothing here writes compressed clusters, so none goes stale.
+    /// By offset in the file.
     latest: Mutex<VecDeque<(u64, Arc<Vec<u8>>)>>,
 }
 
-impl Decompressor {
+impl Codec {
     pub(super) fn new(compression: Compression, geometry: Geometry) -> Self {
         Self { compression, cluster_len: 1 << geometry.cluster_bits, latest: Mutex::default() }
     }
 
-    /// The cluster that is packed into the `len` bytes at `offset`, which may end with others' data.
-    pub(super) fn cluster(&self, store: &Store, offset: u64, len: u64) -> Result<Arc<Vec<u8>>> {
+    /// A whole `cluster` in fewer bytes, if that can be done.
+    pub(super) fn compress(&self, cluster: &[u8]) -> Option<Vec<u8>> {
+        let packed = match self.compression {
+            Compression::Zlib => deflate(cluster)?,
+            Compression::Zstd => compress_to_vec(cluster, CompressionLevel::Fastest),
+        };
+        (packed.len() < cluster.len()).then_some(packed)
+    }
+
+    /// To be called before new bytes at `offset` are mapped.
+    pub(super) fn forget(&self, offset: u64) {
+        self.latest.lock().retain(|(at, _)| *at != offset);
+    }
+
+    /// The cluster that is in `packed`, which may end with others' data.
+    pub(super) fn cluster(&self, store: &Store, packed: Packed) -> Result<Arc<Vec<u8>>> {
+        let Packed { offset, len } = packed;
         if let Some((_, cluster)) = self.latest.lock().iter().find(|(at, _)| *at == offset) {
             return Ok(cluster.clone());
         }
@@ -46,7 +59,7 @@ impl Decompressor {
         store.read_bytes(&mut packed, offset)?;
         let mut cluster = vec![0; self.cluster_len];
         let unpacked = match self.compression {
-            Compression::Deflate => inflate(&packed, &mut cluster),
+            Compression::Zlib => inflate(&packed, &mut cluster),
             Compression::Zstd => unpack_zstd(&packed, &mut cluster),
         };
         ensure!(unpacked.is_some(), "the cluster at {offset:#x} does not decompress");
@@ -57,6 +70,13 @@ impl Decompressor {
         latest.push_front((offset, cluster.clone()));
         Ok(cluster)
     }
+}
+
+fn deflate(cluster: &[u8]) -> Option<Vec<u8>> {
+    let mut stream = Compress::new_with_window_bits(Default::default(), false, WINDOW_BITS);
+    let mut packed = Vec::with_capacity(cluster.len());
+    let status = stream.compress_vec(cluster, &mut packed, FlushCompress::Finish).ok()?;
+    (status == Status::StreamEnd).then_some(packed)
 }
 
 fn inflate(packed: &[u8], cluster: &mut [u8]) -> Option<()> {

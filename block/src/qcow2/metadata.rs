@@ -5,126 +5,123 @@ use std::sync::Arc;
 
 use super::cache::Cache;
 use super::commit::{Epoch, Releases};
-use super::header::{self, Header};
+use super::geometry::Geometry;
+use super::header::{CORRUPT, Header};
 use super::overlap::Tables;
-use crate::error::{Result, ensure};
+use crate::error::{ErrorKind, Result};
 use crate::storage::Store;
-
-/// The sizes that follow from the header.
-#[derive(Clone, Copy)]
-pub(super) struct Geometry {
-    pub(super) cluster_bits: u32,
-    /// A refcount has two to the power of this many bits.
-    pub(super) refcount_order: u32,
-    pub(super) has_zero_clusters: bool,
-}
-
-impl Geometry {
-    pub(super) fn cluster_size(self) -> u64 {
-        1 << self.cluster_bits
-    }
-
-    /// How far into its cluster `offset` is.
-    pub(super) fn within(self, offset: u64) -> u64 {
-        offset & (self.cluster_size() - 1)
-    }
-
-    /// The bytes of the disk that one L2 table maps.
-    pub(super) fn l2_span(self) -> u64 {
-        1 << (2 * self.cluster_bits - 3)
-    }
-
-    /// The numbers of the clusters that `bytes` touch.
-    pub(super) fn clusters(self, bytes: &Range<u64>) -> Range<u64> {
-        bytes.start >> self.cluster_bits..bytes.end.div_ceil(self.cluster_size())
-    }
-
-    /// The `len` bytes at `offset`, if they start a cluster and each of their clusters has begun
-    /// before `file_end`.
-    pub(super) fn place(
-        self,
-        name: &str,
-        offset: u64,
-        len: u64,
-        file_end: u64,
-    ) -> Result<Range<u64>> {
-        if len == 0 {
-            return Ok(0..0);
-        }
-        ensure!(self.within(offset) == 0, "{name} at {offset:#x} does not start a cluster");
-        let last = offset.saturating_add(len - 1);
-        ensure!(
-            last - self.within(last) < file_end,
-            "{name} at {offset:#x} is past the end of the file"
-        );
-        Ok(offset..offset + len)
-    }
-}
 
 /// The tables of an image, as they will be after the next commit.
 pub(super) struct Metadata {
     pub(super) store: Arc<Store>,
     pub(super) geometry: Geometry,
+    pub(super) header: Header,
     pub(super) cache: Cache,
-    pub(super) l1: Range<u64>,
-    pub(super) refcount_table: Range<u64>,
     /// Whether the header in the file names an older refcount table.
     pub(super) refcount_table_moved: bool,
-    pub(super) has_autoclear_bits: bool,
+    /// From here on, what is absent reads as zeros.
+    pub(super) backing_size: u64,
     /// The end of the last cluster that was ever in use. Beyond it the file reads as zeros.
     pub(super) file_end: u64,
+    pub(super) file_len: u64,
     /// No cluster with a lower number is free.
     pub(super) first_free: u64,
+    /// Where the next compressed cluster can start, in a cluster that is in use.
+    pub(super) packing: Option<u64>,
     /// Empty unless the image is writable.
     pub(super) tables: Tables,
     /// The parts of the disk that are getting new clusters just now.
     pub(super) allocating: Vec<Range<u64>>,
     pub(super) releases: Releases,
+    /// Whether the file says that it is being changed.
+    changing: bool,
 }
 
 impl Metadata {
     pub(super) fn open(
         store: Arc<Store>,
-        header: &Header,
+        header: Header,
         writable: bool,
         cache_bytes: usize,
     ) -> Result<Self> {
-        let geometry = header.geometry;
-        let file_end = store.len()?.next_multiple_of(geometry.cluster_size());
-        let tables = if writable {
-            header.check_writable()?;
-            Tables::find(&store, header, file_end)?
-        } else {
-            Tables::default()
-        };
-        Ok(Self {
+        let (geometry, file_len) = (header.geometry, store.len()?);
+        let mut this = Self {
             cache: Cache::new(store.clone(), geometry, cache_bytes),
             store,
             geometry,
-            l1: header.l1.clone(),
-            refcount_table: header.refcount_table.clone(),
+            header,
             refcount_table_moved: false,
-            has_autoclear_bits: header.has_autoclear_bits,
-            file_end,
+            backing_size: 0,
+            file_end: file_len.next_multiple_of(geometry.cluster_size()),
+            file_len,
             first_free: 0,
-            tables,
+            packing: None,
+            tables: Tables::default(),
             allocating: Vec::new(),
             releases: Releases::default(),
-        })
+            changing: false,
+        };
+        if writable {
+            this.check_not_corrupt()?;
+            this.find_tables()?;
+        }
+        Ok(this)
     }
 
-    /// To be called before any change.
-    pub(super) fn clear_autoclear_bits(&mut self) -> Result<()> {
-        if self.has_autoclear_bits {
-            header::clear_autoclear_bits(&self.store)?;
-            self.store.sync()?;
-            self.has_autoclear_bits = false;
+    pub(super) fn find_tables(&mut self) -> Result<()> {
+        Tables::find(&self.store, &self.header, self.file_end).map(|tables| self.tables = tables)
+    }
+
+    fn check_not_corrupt(&self) -> Result<()> {
+        let refusal = || ErrorKind::NeedsRepair("the image is marked corrupt");
+        if self.header.is_corrupt() { Err(refusal()) } else { Ok(()) }
+    }
+
+    /// To be called before any change. It gives up what this crate does not keep up to date.
+    pub(super) fn begin_change(&mut self) -> Result<()> {
+        self.check_not_corrupt()?;
+        if !self.changing {
+            self.cache.may_wait()?;
+            self.header.clear_autoclear_bits(&self.store)?;
+            self.header.bitmaps.invalidate(&self.store, |bitmap| bitmap.auto)?;
+            self.changing = true;
         }
         Ok(())
+    }
+
+    /// Runs `work`, in which whatever needs the file fails.
+    pub(super) fn without_waiting<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+        self.cache.must_not_wait = true;
+        let result = work(self);
+        self.cache.must_not_wait = false;
+        result
+    }
+
+    /// For damage after which no change is safe: marks the image, and returns the error.
+    pub(super) fn corrupt(&mut self, why: String) -> ErrorKind {
+        if self.cache.may_wait().is_ok() {
+            // Even if this fails, no further change is let in.
+            _ = self.header.mark(&self.store, CORRUPT, true);
+        }
+        ErrorKind::Damaged(why)
+    }
+
+    /// Fails if a table is among `clusters`, which the image takes for `name`.
+    pub(super) fn check_outside_tables(&mut self, name: &str, clusters: Range<u64>) -> Result<()> {
+        match self.tables.among(&clusters) {
+            Some(table) => Err(self.corrupt(format!("{name} overlaps a table in cluster {table}"))),
+            None => Ok(()),
+        }
     }
 
     /// While the result lives, no cluster that is mapped now is put to another use.
     pub(super) fn epoch(&self) -> Epoch {
         self.releases.epoch()
+    }
+
+    /// How many of `len` bytes at `offset` come before any that are getting new clusters.
+    pub(super) fn undisturbed(&self, offset: u64, len: u64) -> u64 {
+        let ahead = self.allocating.iter().filter(|busy| busy.end > offset);
+        ahead.map(|busy| busy.start.saturating_sub(offset)).fold(len, u64::min)
     }
 }

@@ -5,7 +5,8 @@ use std::ops::Range;
 use super::allocate::BLOCK_MASK;
 use super::cache::entries;
 use super::entry::OFFSET_MASK;
-use super::header::{Header, MAX_L1_BYTES};
+use super::geometry::span;
+use super::header::Header;
 use crate::error::{Result, ensure};
 use crate::iovec::at_most;
 use crate::storage::Store;
@@ -14,7 +15,7 @@ use crate::storage::Store;
 const MAX_CLUSTERS: usize = 6 << 20;
 
 /// The sorted numbers of the clusters with the header, the refcounts, the active L1 and L2 tables,
-/// and the snapshots' list and L1 tables.
+/// the snapshots' list and L1 tables, and the list of bitmaps.
 #[derive(Default)]
 pub(super) struct Tables(Vec<u64>);
 
@@ -23,8 +24,11 @@ impl Tables {
     pub(super) fn find(store: &Store, header: &Header, file_end: u64) -> Result<Self> {
         let mut search = Search { store, header, file_end, clusters: vec![0] };
         search.add_tree("an L2 table", &header.l1, OFFSET_MASK)?;
-        search.add_tree("a refcount block", &header.refcount_table, BLOCK_MASK)?;
-        search.add_snapshots()?;
+        search.add_tree("a refcount block", &header.checked_refcount_table()?, BLOCK_MASK)?;
+        let snapshots = header.snapshots.read(store)?;
+        search.add("the snapshot table", &header.snapshots.bytes(&snapshots))?;
+        snapshots.iter().try_for_each(|it| search.add("a snapshot's L1 table", &it.l1))?;
+        search.add("the bitmap directory", &header.bitmaps.bytes)?;
 
         let mut clusters = search.clusters;
         clusters.sort_unstable();
@@ -34,12 +38,9 @@ impl Tables {
         Ok(Self(clusters))
     }
 
-    /// Fails if a table is among `clusters`, which the image takes for `name`.
-    pub(super) fn check_outside(&self, name: &str, clusters: Range<u64>) -> Result<()> {
-        if let Some(table) = self.0.get(self.position(clusters.start)) {
-            ensure!(!clusters.contains(table), "{name} overlaps a table in cluster {table}");
-        }
-        Ok(())
+    /// The first table among `clusters`.
+    pub(super) fn among(&self, clusters: &Range<u64>) -> Option<u64> {
+        self.0.get(self.position(clusters.start)).copied().filter(|it| clusters.contains(it))
     }
 
     /// Adds clusters that are outside all tables.
@@ -67,14 +68,9 @@ struct Search<'a> {
 }
 
 impl Search<'_> {
-    fn add(&mut self, name: &str, offset: u64, len: u64) -> Result<()> {
+    fn add(&mut self, name: &str, bytes: &Range<u64>) -> Result<()> {
         let geometry = self.header.geometry;
-        self.clusters.extend(geometry.clusters(&geometry.place(
-            name,
-            offset,
-            len,
-            self.file_end,
-        )?));
+        self.clusters.extend(geometry.clusters(&geometry.place(name, bytes, self.file_end)?));
         ensure!(
             self.clusters.len() <= MAX_CLUSTERS,
             "its tables fill over {MAX_CLUSTERS} clusters"
@@ -84,25 +80,15 @@ impl Search<'_> {
 
     /// Adds `table`, and the clusters that its entries point to.
     fn add_tree(&mut self, name: &str, table: &Range<u64>, mask: u64) -> Result<()> {
-        self.add("a table", table.start, table.end - table.start)?;
+        self.add("a table", table)?;
         let mut buffer = vec![0; 16 << 10];
         for offset in table.clone().step_by(buffer.len()) {
             let len = at_most(buffer.len(), table.end - offset);
             self.store.read_bytes(&mut buffer[..len], offset)?;
             for target in entries(&buffer[..len]).map(|entry| entry & mask).filter(|it| *it != 0) {
-                self.add(name, target, 1)?;
+                self.add(name, &span(target, 1))?;
             }
         }
         Ok(())
-    }
-
-    fn add_snapshots(&mut self) -> Result<()> {
-        let table = self.header.snapshots;
-        let len = table.walk(self.store, |snapshot, _| {
-            let l1_len = u64::from(snapshot.l1_entries) * 8;
-            ensure!(l1_len <= MAX_L1_BYTES, "a snapshot's L1 table is larger than 32 MiB");
-            self.add("a snapshot's L1 table", snapshot.l1_offset.get(), l1_len)
-        })?;
-        self.add("the snapshot table", table.offset, len)
     }
 }

@@ -12,6 +12,11 @@ impl Width {
         (len * 8) >> self.0
     }
 
+    /// The largest refcount.
+    pub(super) fn max(self) -> u64 {
+        u64::MAX >> (64 - (1 << self.0))
+    }
+
     pub(super) fn get(self, bytes: &[u8], index: usize) -> u64 {
         let (bit, bits) = (index << self.0, 1 << self.0);
         if bits < 8 {

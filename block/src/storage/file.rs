@@ -2,13 +2,18 @@
 
 use std::fs::{self, File, Metadata};
 use std::io::{self, Seek, SeekFrom};
+use std::ops::Range;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
-use super::{Storage, lock};
+use parking_lot::Mutex;
+
+use super::cached::PageCache;
+use super::direct::Direct;
+use super::{Lock, Storage, lock};
 use crate::error::{ErrorKind, Result};
-use crate::{IoVec, IoVecMut};
+use crate::{Extent, IoVec, IoVecMut, OpenOptions};
 
 /// The same for all names of a file.
 #[derive(Clone, Copy, PartialEq)]
@@ -27,59 +32,139 @@ impl FileId {
     }
 }
 
+/// Which way bytes move.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Direction {
+    Read,
+    Write,
+}
+
+/// How bytes get to the host's disk.
+pub(super) enum Route {
+    Cached(PageCache),
+    Direct(Direct),
+}
+
 /// An open and locked file.
 pub(crate) struct HostFile {
-    file: File,
+    pub(super) file: File,
+    pub(super) route: Route,
+    pub(super) is_device: bool,
+    /// The last stretch that was found to be data. Finding its end can take long.
+    pub(super) known_data: Mutex<Range<u64>>,
     id: FileId,
+    locked: bool,
 }
 
 impl HostFile {
-    pub(crate) fn open(path: &Path, writable: bool, locked: bool) -> Result<Self> {
+    pub(crate) fn open(path: &Path, options: &OpenOptions) -> Result<Self> {
         // An image can name anything as its backing file, and opening a pipe would hang.
         let metadata = fs::metadata(path).map_err(ErrorKind::io("open"))?;
         if !metadata.is_file() && !metadata.file_type().is_block_device() {
             return Err(ErrorKind::NotAFile);
         }
-        let action = if writable { "open for writing" } else { "open" };
-        let file = File::options().read(true).write(writable).open(path);
-        let this = Self { file: file.map_err(ErrorKind::io(action))?, id: FileId::new(&metadata) };
-        if locked {
-            lock::acquire(&this.file, writable)?;
-        }
+        let writable = !options.read_only;
+        let flags = if options.direct { libc::O_DIRECT } else { 0 };
+        let file = File::options().read(true).write(writable).custom_flags(flags).open(path);
+        let file = file.map_err(|error| match error.raw_os_error() {
+            Some(libc::EINVAL) if options.direct => {
+                ErrorKind::unsupported("direct I/O on this file system", "use cache=writeback")
+            }
+            _ => ErrorKind::io(if writable { "open for writing" } else { "open" })(error),
+        })?;
+        let this = Self::new(file, options.direct, !options.unlocked);
+        let this = this.map_err(ErrorKind::io("open"))?;
+        this.lock(if writable { Lock::Write } else { Lock::Read })?;
         Ok(this)
     }
 
     /// An empty file without a name.
     pub(crate) fn temporary(folder: &Path) -> io::Result<Self> {
-        let file = tempfile::tempfile_in(folder)?;
-        Ok(Self { id: FileId::new(&file.metadata()?), file })
+        Self::new(tempfile::tempfile_in(folder)?, false, false)
+    }
+
+    fn new(file: File, direct: bool, locked: bool) -> io::Result<Self> {
+        let metadata = file.metadata()?;
+        let is_device = !metadata.is_file();
+        let route = match direct {
+            true => Route::Direct(Direct::new(&file, is_device)),
+            false => Route::Cached(PageCache::new(&file, is_device)),
+        };
+        let id = FileId::new(&metadata);
+        Ok(Self { file, route, is_device, known_data: Mutex::default(), id, locked })
     }
 
     pub(crate) fn id(&self) -> FileId {
         self.id
     }
 
-    /// One `preadv` or `pwritev`, of as many pieces as the host takes.
+    pub(crate) fn descriptor(&self) -> i32 {
+        self.file.as_raw_fd()
+    }
+
+    pub(crate) fn is_direct(&self) -> bool {
+        matches!(self.route, Route::Direct(_))
+    }
+
+    pub(super) fn lock(&self, lock: Lock) -> Result<()> {
+        if self.locked { lock::set(&self.file, lock) } else { Ok(()) }
+    }
+
+    /// One `preadv2` or `pwritev2`, of as many pieces as the host takes.
     ///
     /// # Safety
     ///
-    /// The pieces must be valid for what `call` does to them.
-    unsafe fn transfer(
+    /// For a read, the pieces must be writable.
+    pub(super) unsafe fn transfer(
         &self,
-        call: unsafe extern "C" fn(i32, *const libc::iovec, i32, libc::off_t) -> isize,
-        pieces: &[libc::iovec],
+        direction: Direction,
+        memory: &IoVec<'_>,
         offset: u64,
+        flags: i32,
     ) -> io::Result<usize> {
+        let pieces = memory.pieces();
         let count = i32::try_from(pieces.len()).unwrap_or(i32::MAX).min(libc::UIO_MAXIOV);
         let offset = offset.try_into().map_err(|_| io::ErrorKind::FileTooLarge)?;
+        let call = if direction == Direction::Read { libc::preadv2 } else { libc::pwritev2 };
         loop {
-            // SAFETY: there are at least `count` pieces, and the caller vouches for them.
-            let done = unsafe { call(self.file.as_raw_fd(), pieces.as_ptr(), count, offset) };
+            // SAFETY: there are at least `count` pieces, all readable, and writable if need be.
+            let done = unsafe { call(self.descriptor(), pieces.as_ptr(), count, offset, flags) };
             match usize::try_from(done).map_err(|_| io::Error::last_os_error()) {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 result => return result,
             }
         }
+    }
+
+    /// Reads with no regard for alignment.
+    pub(super) fn read_all(&self, target: &mut IoVecMut<'_>, offset: u64) -> io::Result<()> {
+        let (mut done, len) = (0, target.len());
+        while done < len {
+            let rest = target.slice(done..len).into_inner();
+            // SAFETY: the pieces come from an `IoVecMut`.
+            let count = unsafe { self.transfer(Direction::Read, &rest, offset + done as u64, 0) }?;
+            done += count;
+            // Direct I/O cannot go on from an end of the file that is inside a block.
+            if count == 0 || done < len && offset + done as u64 >= self.len()? {
+                break;
+            }
+        }
+        target.slice(done..len).zero();
+        Ok(())
+    }
+
+    /// Writes with no regard for alignment.
+    pub(super) fn write_all(&self, source: &IoVec<'_>, offset: u64) -> io::Result<()> {
+        let mut done = 0;
+        while done < source.len() {
+            let rest = source.slice(done..source.len());
+            // SAFETY: it is a write.
+            match unsafe { self.transfer(Direction::Write, &rest, offset + done as u64, 0) }? {
+                0 => return Err(io::ErrorKind::WriteZero.into()),
+                count => done += count,
+            }
+        }
+        Ok(())
     }
 }
 
@@ -89,43 +174,52 @@ impl Storage for HostFile {
         (&self.file).seek(SeekFrom::End(0))
     }
 
+    fn is_fixed(&self) -> bool {
+        self.is_device
+    }
+
+    fn set_len(&self, len: u64) -> io::Result<()> {
+        self.file.set_len(len)
+    }
+
     fn read(&self, target: &mut IoVecMut<'_>, offset: u64) -> io::Result<()> {
-        let (mut done, len) = (0, target.len());
-        while done < len {
-            let mut rest = target.slice(done..len);
-            // SAFETY: the pieces of an `IoVecMut` are writable.
-            match unsafe { self.transfer(libc::preadv, rest.pieces(), offset + done as u64) }? {
-                0 => {
-                    rest.zero();
-                    break;
-                }
-                count => done += count,
-            }
+        match &self.route {
+            Route::Cached(_) => self.read_all(target, offset),
+            Route::Direct(direct) => direct.read(self, target, offset),
         }
-        Ok(())
     }
 
     fn write(&self, source: &IoVec<'_>, offset: u64) -> io::Result<()> {
-        let mut done = 0;
-        while done < source.len() {
-            let rest = source.slice(done..source.len());
-            // SAFETY: the pieces of an `IoVec` are readable.
-            match unsafe { self.transfer(libc::pwritev, rest.pieces(), offset + done as u64) }? {
-                0 => return Err(io::ErrorKind::WriteZero.into()),
-                count => done += count,
-            }
+        match &self.route {
+            Route::Cached(_) => self.write_all(source, offset),
+            Route::Direct(direct) => direct.write(self, source, offset),
         }
-        Ok(())
+    }
+
+    fn zero(&self, bytes: Range<u64>, unmap: bool) -> io::Result<bool> {
+        self.zero_quickly(bytes, unmap)
+    }
+
+    fn discard(&self, bytes: Range<u64>) -> io::Result<()> {
+        self.give_back(bytes)
+    }
+
+    fn extent(&self, bytes: Range<u64>) -> io::Result<Extent> {
+        Ok(self.find_extent(bytes))
     }
 
     fn sync(&self) -> io::Result<()> {
         self.file.sync_data()
+    }
+
+    fn file(&self) -> Option<&HostFile> {
+        Some(self)
     }
 }
 
 impl Drop for HostFile {
     fn drop(&mut self) {
         // Closing is not enough while a child of this process is between `fork` and `exec`.
-        lock::release(&self.file);
+        _ = self.lock(Lock::None);
     }
 }

@@ -17,17 +17,33 @@ const READ: libc::off_t = 0;
 const WRITE: libc::off_t = 1;
 const RESIZE: libc::off_t = 3;
 
-/// Locks `file` for one writer or for many readers. After a failure, call [`release`].
-pub(super) fn acquire(file: &File, writable: bool) -> Result<()> {
-    let used: &[_] = if writable { &[READ, WRITE, RESIZE] } else { &[READ] };
-    // Pairs of the byte to hold, and the byte that nobody else may hold.
-    let uses = used.iter().map(|permission| (USES + permission, FORBIDS + permission));
-    let pairs = uses.chain([WRITE, RESIZE].map(|other| (FORBIDS + other, USES + other)));
+/// What a user of a file is.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Lock {
+    /// Nobody needs to know of it.
+    None,
+    /// One of many readers.
+    Read,
+    /// The one writer.
+    Write,
+}
 
+/// Changes the locks of this open file. After a failure, it may hold some of them.
+pub(super) fn set(file: &File, lock: Lock) -> Result<()> {
     let failed = |error: io::Error| match error.raw_os_error() {
         Some(libc::EAGAIN | libc::EACCES) => ErrorKind::Locked,
         _ => ErrorKind::io("lock")(error),
     };
+    let unlock = |start, len| control(file, libc::F_OFD_SETLK, libc::F_UNLCK, start, len);
+    let used: &[_] = match lock {
+        Lock::None => return unlock(0, 0).map(drop).map_err(failed),
+        Lock::Read => unlock(USES + WRITE, RESIZE).map(|_| &[READ]).map_err(failed)?,
+        Lock::Write => &[READ, WRITE, RESIZE],
+    };
+    // Pairs of the byte to hold, and the byte that nobody else may hold.
+    let uses = used.iter().map(|permission| (USES + permission, FORBIDS + permission));
+    let pairs = uses.chain([WRITE, RESIZE].map(|other| (FORBIDS + other, USES + other)));
+
     for (ours, _) in pairs.clone() {
         control(file, libc::F_OFD_SETLK, libc::F_RDLCK, ours, 1).map_err(failed)?;
     }
@@ -38,12 +54,6 @@ pub(super) fn acquire(file: &File, writable: bool) -> Result<()> {
         }
     }
     Ok(())
-}
-
-/// Drops all locks of this open file.
-pub(super) fn release(file: &File) {
-    // If this fails, closing the file does it.
-    _ = control(file, libc::F_OFD_SETLK, libc::F_UNLCK, 0, 0);
 }
 
 /// Runs a lock command, and returns the kind of lock that it answers with.

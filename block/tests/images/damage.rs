@@ -82,9 +82,13 @@ fn a_write_is_never_steered_onto_a_table() {
         let refcount = (victim.block + table / 4096 * 2, &[0, 0][..], MIB as u64);
         for (place, bytes, offset) in [data_entry, refcount] {
             let folder = victim.damage(place, bytes);
-            let before = folder.read("disk");
-            assert_damaged(folder.open("disk").write_at(&[1; 512], offset), "overlaps a table");
-            assert!(folder.read("disk") == before);
+            let (mut expected, image) = (folder.read("disk"), folder.open("disk"));
+            assert_damaged(image.write_at(&[1; 512], offset), "overlaps a table");
+            let later = image.write_at(&[1; 512], 8192).unwrap_err();
+            assert!(matches!(later.kind(), ErrorKind::NeedsRepair(_)), "{later}");
+            // The one change is the corrupt bit.
+            expected[79] = 2;
+            assert!(folder.read("disk") == expected);
         }
     }
 }

@@ -30,11 +30,7 @@ fn foreign_formats_are_refused_by_name_and_the_advice_works() {
 #[test]
 fn foreign_features_are_refused_by_name_and_the_advice_works() {
     let encrypted = "encrypt.format=aes,encrypt.key-secret=k --object secret,id=k,file=KEY";
-    let kinds = [
-        ("extended_l2=on", "extended L2"),
-        ("data_file=data", "external data file"),
-        (encrypted, "encryption"),
-    ];
+    let kinds = [("data_file=data", "external data file"), (encrypted, "encryption")];
     for (options, name) in kinds {
         let folder = Folder::new();
         folder.write("KEY", b"word");
@@ -82,21 +78,6 @@ fn a_probed_raw_image_refuses_only_writes_that_change_the_probe() {
 }
 
 #[test]
-fn dirty_and_corrupt_images_open_for_reading_until_they_are_repaired() {
-    for (bit, word) in [(1, "dirty"), (2, "corrupt")] {
-        let folder = Folder::new();
-        folder.img("create -f qcow2 disk 1M");
-        folder.io("disk", "write -P 4 0 1M");
-        folder.patch("disk", 79, &[bit]);
-        let refusal = folder.refusal("disk");
-        assert!(refusal.contains(word) && refusal.contains("qemu-img check -r all"), "{refusal}");
-        assert!(read_all(&folder.open_read_only("disk").unwrap()) == [4; MIB]);
-        folder.img("check -r all disk");
-        folder.open("disk").write_at(&[1], 0).unwrap();
-    }
-}
-
-#[test]
 fn unknown_parts_of_the_header_are_kept_and_autoclear_bits_go_at_the_first_write() {
     let folder = Folder::new();
     folder.img("create -f qcow2 -o cluster_size=512,refcount_bits=64 disk 4M");
@@ -120,15 +101,31 @@ fn unknown_parts_of_the_header_are_kept_and_autoclear_bits_go_at_the_first_write
 }
 
 #[test]
-fn a_write_makes_qemu_distrust_a_persistent_bitmap() {
+fn bitmaps_are_kept_and_those_that_miss_a_change_say_so() {
     let folder = Folder::new();
     folder.img("create -f qcow2 disk 1M");
-    folder.img("bitmap --add disk backup");
-    assert!(folder.img("info disk").contains("name: backup"));
+    folder.img("bitmap --add disk frozen");
+    folder.io("disk", "write 0 64k");
+    folder.img("bitmap --disable disk frozen");
+    folder.img("bitmap --add disk live");
+    let in_use = || {
+        folder.check("disk");
+        let info = folder.open_read_only("disk").unwrap().chain().unwrap().remove(0);
+        let stale = info.qcow2.unwrap().bitmaps.into_iter().filter(|bitmap| bitmap.in_use);
+        let stale: Vec<_> = stale.map(|bitmap| bitmap.name).collect();
+        let told = folder.img("info disk");
+        assert_eq!(
+            (told.matches("in-use").count(), told.matches("granularity").count()),
+            (stale.len(), 2)
+        );
+        stale.join(" ")
+    };
+    read_all(&folder.open("disk"));
+    assert_eq!(in_use(), "");
     folder.open("disk").write_at(&[1], 0).unwrap();
-    assert!(!folder.img("info disk").contains("name: backup"));
-    folder.img("check -r leaks disk");
-    folder.check("disk");
+    assert_eq!(in_use(), "live");
+    folder.open("disk").grow(1 << 30).unwrap();
+    assert_eq!(in_use(), "frozen live");
 }
 
 #[test]

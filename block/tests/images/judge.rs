@@ -62,6 +62,9 @@ impl Folder {
     pub(crate) fn check(&self, name: &str) {
         let text = self.img(&format!("check -f qcow2 {name}"));
         assert!(text.starts_with("No errors"), "{text}");
+        let ours = OpenOptions::new().check(self.path(name), None).unwrap();
+        assert!(ours.findings.is_empty(), "{ours:?}");
+        assert!(text.contains(&format!("Image end offset: {}\n", ours.end_offset)), "{ours:?}");
     }
 
     /// Asserts that QEMU reads `expected` from the image.

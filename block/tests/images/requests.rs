@@ -94,8 +94,8 @@ fn the_space_of_compressed_clusters_is_used_again_without_showing_through() {
     folder.img("convert -c -O qcow2 data disk");
     let image = folder.open("disk");
     image.write_at(&model[..MIB], 0).unwrap();
-    image.flush().unwrap();
-    let len = folder.read("disk").len();
+    drop(image);
+    let (image, len) = (folder.open("disk"), folder.read("disk").len());
     for offset in (2 * MIB + 100..).step_by(64 * KIB).take(6) {
         model[offset] = 1;
         image.write_at(&[1], offset as u64).unwrap();

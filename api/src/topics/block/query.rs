@@ -84,7 +84,7 @@ fn image(file: &quoll_vmm::ImageInfo, below: &[quoll_vmm::ImageInfo]) -> ImageIn
         format: file.format.to_string(),
         virtual_size: file.size,
         actual_size: metadata.map(|metadata| metadata.blocks() * 512),
-        cluster_size: file.cluster_size,
+        cluster_size: file.qcow2.as_ref().map(|header| header.cluster_size),
         backing_filename: backing.map(|file| file.path.clone()),
         full_backing_filename: backing.map(|file| file.path.clone()),
         backing_filename_format: backing.map(|file| file.format.to_string()),
@@ -102,7 +102,7 @@ fn describe_node(node: &Node, drive: &Drive, name: &str, driver: Option<&str>) -
     if is_file {
         chain.drain(..chain.iter().position(|file| file.path == drive.path()).unwrap_or(0));
         chain.truncate(1);
-        (chain[0].size, chain[0].cluster_size) = (chain[0].file_size.next_multiple_of(512), None);
+        (chain[0].size, chain[0].qcow2) = (chain[0].file_size.next_multiple_of(512), None);
         chain[0].snapshots.clear();
     }
     let mut image = image(&chain[0], &chain[1..]);

@@ -1,114 +1,19 @@
 //! Crashes, failures and stalls of the storage below qcow2.
 
+mod fake;
+mod power;
+
+use std::fs;
 use std::process::{Command, Output};
-use std::sync::mpsc::{Receiver, Sender, channel};
-use std::time::Duration;
-use std::{fs, io, thread};
 
 use fastrand::Rng;
 
+use self::fake::{BLOCK, Fake};
 use super::*;
-use crate::ErrorKind;
-use crate::storage::Storage;
 
 const SIZE: usize = 4 << 20;
 /// How much of the disk has data at the start.
 const FILLED: usize = 1900 << 10;
-const BLOCK: usize = 4096;
-const TIMEOUT: Duration = Duration::from_secs(60);
-
-enum Event {
-    Write(usize, Vec<u8>),
-    Sync,
-}
-
-#[derive(Default)]
-struct State {
-    bytes: Vec<u8>,
-    events: Vec<Event>,
-    fail_next_sync: bool,
-    /// How many more writes succeed.
-    writes_left: Option<usize>,
-    /// The next transfer of a `BLOCK` or more says that it has begun, and waits.
-    stall: Option<(Sender<()>, Receiver<()>)>,
-}
-
-/// A file in memory that records what happens to it.
-#[derive(Clone)]
-struct Fake(Arc<Mutex<State>>);
-
-impl Fake {
-    fn new(bytes: Vec<u8>) -> Self {
-        Self(Arc::new(Mutex::new(State { bytes, ..State::default() })))
-    }
-
-    /// Opens the image, with a cache so small that it forces commits.
-    fn open(&self) -> Qcow2 {
-        let store = Store::new(Box::new(self.clone()), false);
-        let header = Header::read(&store).unwrap();
-        Qcow2::open(store, &header, None, true, 16 << 10).unwrap()
-    }
-
-    /// Runs `meanwhile` while the payload of `request` is under way.
-    fn stall(&self, request: impl FnOnce() + Send, meanwhile: impl FnOnce()) {
-        let ((begun, has_begun), (go_on, may_go_on)) = (channel(), channel());
-        self.0.lock().stall = Some((begun, may_go_on));
-        thread::scope(|scope| {
-            scope.spawn(request);
-            has_begun.recv_timeout(TIMEOUT).unwrap();
-            meanwhile();
-            go_on.send(()).unwrap();
-        });
-    }
-
-    fn pass(&self, len: usize) {
-        let stall = self.0.lock().stall.take_if(|_| len >= BLOCK);
-        if let Some((begun, may_go_on)) = stall {
-            begun.send(()).unwrap();
-            may_go_on.recv_timeout(TIMEOUT).expect("a payload held up other requests");
-        }
-    }
-}
-
-impl Storage for Fake {
-    fn len(&self) -> io::Result<u64> {
-        Ok(self.0.lock().bytes.len() as u64)
-    }
-
-    fn read(&self, target: &mut IoVecMut<'_>, offset: u64) -> io::Result<()> {
-        self.pass(target.len());
-        let bytes = &self.0.lock().bytes;
-        target.fill_from(&bytes[at_most(bytes.len(), offset)..]);
-        Ok(())
-    }
-
-    fn write(&self, source: &IoVec<'_>, offset: u64) -> io::Result<()> {
-        self.pass(source.len());
-        let mut state = self.0.lock();
-        if let Some(left) = &mut state.writes_left {
-            *left = left.checked_sub(1).ok_or(io::ErrorKind::StorageFull)?;
-        }
-        let (offset, mut data) = (offset.try_into().unwrap(), vec![0; source.len()]);
-        source.copy_to(&mut data);
-        overwrite(&mut state.bytes, offset, &data);
-        state.events.push(Event::Write(offset, data));
-        Ok(())
-    }
-
-    fn sync(&self) -> io::Result<()> {
-        let mut state = self.0.lock();
-        if std::mem::take(&mut state.fail_next_sync) {
-            return Err(io::Error::from_raw_os_error(libc::EIO));
-        }
-        state.events.push(Event::Sync);
-        Ok(())
-    }
-}
-
-fn overwrite(file: &mut Vec<u8>, offset: usize, data: &[u8]) {
-    file.resize(file.len().max(offset + data.len()), 0);
-    file[offset..][..data.len()].copy_from_slice(data);
-}
 
 /// Runs `qemu-img` beside a file called `in`, and returns its output and the file `out`, or `in`.
 fn qemu_img(input: &[u8], line: &str) -> (Output, Vec<u8>) {
@@ -150,12 +55,12 @@ fn write(image: &Qcow2, offset: usize, bytes: &[u8]) -> Result<()> {
 }
 
 fn assert_clean(mut image: Qcow2, fake: &Fake) {
-    image.close().unwrap();
+    image.settle().unwrap();
     make(&fake.0.lock().bytes, "check in");
 }
 
 #[test]
-fn a_crash_keeps_flushed_writes_and_at_worst_leaks_clusters() {
+fn a_crash_while_the_refcount_table_moves_at_worst_leaks_clusters() {
     for snapshot in [false, true] {
         let (mut durable, old) = image(snapshot);
         let mut random = Rng::with_seed(snapshot.into());
@@ -176,15 +81,15 @@ fn a_crash_keeps_flushed_writes_and_at_worst_leaks_clusters() {
 
         let mut unsynced = Vec::new();
         for (now, event) in std::mem::take(&mut fake.0.lock().events).into_iter().enumerate() {
-            if let Event::Write(offset, data) = event {
-                unsynced.push((offset, data));
+            if !matches!(event, fake::Event::Sync) {
+                unsynced.push(event);
                 continue;
             }
             // The power fails during this sync, and keeps a half of the writes, or the other.
             let mut halves = [durable.clone(), durable.clone()];
-            for (offset, data) in unsynced.drain(..) {
-                overwrite(&mut halves[random.usize(..2)], offset, &data);
-                overwrite(&mut durable, offset, &data);
+            for event in unsynced.drain(..) {
+                event.apply(&mut halves[random.usize(..2)]);
+                event.apply(&mut durable);
             }
             for file in halves {
                 let (output, file) = qemu_img(&file, "check in");
@@ -210,7 +115,7 @@ fn after_a_failed_sync_no_flush_succeeds_and_no_table_points_at_lost_data() {
     fake.0.lock().fail_next_sync = true;
     assert!(matches!(image.flush(), Err(ErrorKind::Io { action: "flush", .. })));
     assert!(matches!(image.flush(), Err(ErrorKind::FlushFailed)));
-    assert!(matches!(image.close(), Err(ErrorKind::FlushFailed)));
+    assert!(matches!(image.settle(), Err(ErrorKind::FlushFailed)));
     assert_eq!(read(&fake.open(), FILLED, BLOCK), [0; BLOCK]);
 }
 
@@ -278,10 +183,51 @@ fn a_cluster_is_not_used_again_while_a_read_of_it_is_under_way() {
 }
 
 #[test]
+fn a_cluster_is_not_used_again_until_its_hole_is_punched() {
+    let fake = Fake::new(make(&[1; 1 << 18], "convert -O qcow2 in out"));
+    let image = fake.open();
+    image.discard(0..2 << 16).unwrap();
+    fake.0.lock().stall_holes = true;
+    fake.stall(|| image.flush().unwrap(), || write(&image, 0, &[2; 1 << 16]).unwrap());
+    assert_eq!(read(&image, 0, 1 << 16), [2; 1 << 16]);
+
+    let end = image.metadata.lock().file_end;
+    write(&image, 1 << 16, &[3; BLOCK]).unwrap();
+    assert_eq!(image.metadata.lock().file_end, end, "now it is used again");
+    assert_eq!(read(&image, (1 << 16) + BLOCK, BLOCK), [0; BLOCK]);
+    assert_clean(image, &fake);
+}
+
+#[test]
+fn a_snapshot_that_runs_out_of_space_leaves_the_disk_and_older_snapshots_whole() {
+    let (file, disk) = image(true);
+    let mut failures = 0;
+    for writes in (0..).step_by(7) {
+        let fake = Fake::new(file.clone());
+        let mut image = fake.open();
+        fake.0.lock().writes_left = Some(writes);
+        let result = image.create_snapshot("two");
+        fake.0.lock().writes_left = None;
+        write(&image, 0, &[1; BLOCK]).unwrap();
+        image.settle().unwrap();
+        let mut image = fake.open();
+        image.apply_snapshot("one").unwrap();
+        assert!(read(&image, 0, SIZE) == disk);
+        assert_clean(image, &fake);
+        if result.is_ok() {
+            break;
+        }
+        failures += 1;
+    }
+    assert!(failures > 2);
+}
+
+#[test]
 fn the_cache_keeps_changed_pages_and_no_more_others_than_fit() {
     let fake = Fake::new(vec![1; 100 * BLOCK]);
-    let store = Arc::new(Store::new(Box::new(fake.clone()), false));
-    let geometry = Geometry { cluster_bits: 16, refcount_order: 4, has_zero_clusters: true };
+    let store = Arc::new(fake.store());
+    let geometry =
+        Geometry { cluster_bits: 16, refcount_order: 4, has_zero_clusters: true, extended: false };
     let mut cache = cache::Cache::new(store, geometry, 8 * BLOCK);
     cache.set_entry(0, 7, cache::Stage::Mapping).unwrap();
     let pages = (1..100).map(|page| page * BLOCK as u64);

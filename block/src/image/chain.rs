@@ -1,0 +1,107 @@
+//! The backing chain: looking at it, adding to it, and moving data down it.
+
+use std::path::Path;
+
+use crate::backing::{self, Backing, MAX_CHAIN};
+use crate::error::Result as LayerResult;
+use crate::iovec::at_most;
+use crate::layer::{self, Layer};
+use crate::qcow2::Qcow2;
+use crate::storage::{HostFile, Lock};
+use crate::{BackingFile, Buffer, Error, ErrorKind, Image, ImageInfo, Preallocation};
+
+const COPY_LEN: usize = 2 << 20;
+
+impl Image {
+    /// Describes the image's file, and then each backing file that is open.
+    pub fn chain(&self) -> Result<Vec<ImageInfo>, Error> {
+        let overlay = self.options.snapshot.then(layer::overlay_folder);
+        let top = (&*self.layer, overlay.as_deref().unwrap_or(&self.path));
+        std::iter::successors(Some(top), |(layer, _)| {
+            let backing = layer.qcow2()?.backing()?;
+            Some((backing.layer()?, &backing.path))
+        })
+        .map(|(layer, path)| layer.info(path).map_err(|kind| Error::new(path, kind)))
+        .collect()
+    }
+
+    /// Makes the file name another backing file, or none. No data moves, so the disk changes
+    /// wherever the two differ.
+    pub fn set_backing(&mut self, name: Option<&BackingFile>) -> Result<(), Error> {
+        let chain = [self.layer.store().file().map(HostFile::id)];
+        let backing = name.map(|name| Backing::open(&self.path, name, &self.options, &chain));
+        let backing = backing.transpose().map_err(|kind| self.error(kind))?;
+        self.with_qcow2("a backing file", |image| image.set_backing(name, backing))
+    }
+
+    /// Sends all further writes to the qcow2 file `overlay`, and keeps the present one, read-only,
+    /// as its backing file, whichever the overlay names.
+    pub fn push_overlay(&mut self, overlay: impl AsRef<Path>) -> Result<(), Error> {
+        let path = overlay.as_ref();
+        if self.options.snapshot {
+            let why = "an overlay on a temporary one could never be opened again";
+            return Err(self.error(ErrorKind::Invalid(why.into())));
+        }
+        if self.chain()?.len() >= MAX_CHAIN {
+            return Err(self.error(backing::too_long()));
+        }
+        let options = self.options.clone().format(crate::Format::Qcow2);
+        let top = layer::open(path, &options.clone().backing(false), &[]);
+        let top = top.map_err(|kind| Error::new(path, kind))?;
+        if top.size() != self.size() {
+            let why = format!("the overlay has {} bytes, and the disk {}", top.size(), self.size());
+            return Err(Error::new(path, ErrorKind::Invalid(why)));
+        }
+        let retire = |layer: &mut dyn Layer| layer.settle().and(layer.store().lock(Lock::Read));
+        retire(&mut *self.layer).map_err(|kind| self.error(kind))?;
+
+        let old = std::mem::replace(&mut self.layer, top);
+        let backing = Backing::new(&self.path, std::mem::replace(&mut self.options, options), old);
+        self.layer.qcow2_mut().map(|top| top.replace_backing(Some(backing)));
+        self.path = path.to_owned();
+        Ok(())
+    }
+
+    /// Writes all that the top file holds into its backing file, which grows if it must. The disk
+    /// reads the same at every moment. `progress` hears how many bytes of the disk are done.
+    pub fn commit(&mut self, mut progress: impl FnMut(u64)) -> Result<(), Error> {
+        self.restructure(|layer| {
+            let top = layer.qcow2_mut().ok_or(ErrorKind::NoBackingFile)?;
+            let mut base = top.replace_backing(None).ok_or(ErrorKind::NoBackingFile)?;
+            let result = base
+                .begin_writing()
+                .and_then(|()| copy_down(top, &mut base, &mut progress).and(base.end_writing()));
+            top.replace_backing(Some(base));
+            result
+        })
+    }
+
+    /// Drops all that the top file holds, apart from its snapshots, so that the backing file shows.
+    pub fn make_empty(&mut self) -> Result<(), Error> {
+        self.with_qcow2("emptying", Qcow2::make_empty)
+    }
+}
+
+/// `top` has no backing file just now, so all that it describes is its own.
+fn copy_down(top: &Qcow2, base: &mut Backing, progress: &mut dyn FnMut(u64)) -> LayerResult<()> {
+    let size = top.size();
+    if base.size() < size {
+        base.change(|base| base.resize(size, Preallocation::Off))?;
+    }
+    let (mut offset, mut buffer) = (0, Buffer::new(COPY_LEN));
+    while offset < size {
+        let extent = top.extent(offset..size)?;
+        let mut len = extent.len;
+        if !extent.zero {
+            let data = &mut buffer[..at_most(COPY_LEN, len)];
+            len = data.len() as u64;
+            top.read(&mut (&mut *data).into(), offset)?;
+            base.change(|base| base.write(&(&*data).into(), offset))?;
+        } else if extent.depth.is_some() {
+            base.change(|base| base.write_zeros(offset..offset + len, true))?;
+        }
+        offset += len;
+        progress(offset);
+    }
+    Ok(())
+}

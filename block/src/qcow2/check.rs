@@ -1,0 +1,90 @@
+//! Checking refcounts against the references that there are, and making them anew.
+
+mod census;
+mod counts;
+mod rebuild;
+
+use self::census::Census;
+use super::header::{CORRUPT, DIRTY, Header};
+use crate::error::Result;
+use crate::storage::Store;
+
+const MAX_FINDINGS: usize = 1000;
+
+/// What a check may mend.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Repair {
+    /// Leaks, if there is no error.
+    Leaks,
+    /// Refcounts and flags too, if all other tables are sound. Otherwise nothing is changed,
+    /// since what looks leaked may be the data that a damaged table has lost.
+    All,
+}
+
+/// What a check has found. The counts are those after any repair.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct CheckReport {
+    /// Faults that can lose data, or have.
+    pub errors: u64,
+    /// Clusters that waste space, and do no other harm.
+    pub leaks: u64,
+    /// The errors that were mended.
+    pub errors_fixed: u64,
+    /// The leaks that were mended.
+    pub leaks_fixed: u64,
+    /// A line for each of the first 1,000 errors and leaks, mended or not.
+    pub findings: Vec<String>,
+    /// The clusters of the disk.
+    pub total_clusters: u64,
+    /// Those that have space in the file.
+    pub allocated_clusters: u64,
+    /// Those of them that do not follow the one before.
+    pub fragmented_clusters: u64,
+    /// Those of them that are compressed.
+    pub compressed_clusters: u64,
+    /// The end of the last cluster of the file that is in use or leaked.
+    pub end_offset: u64,
+}
+
+impl CheckReport {
+    fn note(&mut self, finding: std::fmt::Arguments<'_>) {
+        if self.findings.len() < MAX_FINDINGS {
+            self.findings.push(finding.to_string());
+        }
+    }
+
+    fn error(&mut self, finding: std::fmt::Arguments<'_>) {
+        self.errors += 1;
+        self.note(format_args!("ERROR {finding}"));
+    }
+}
+
+/// Nothing else is using `store`.
+pub(crate) fn check(store: &Store, repair: Option<Repair>) -> Result<CheckReport> {
+    let mut header = Header::read(store)?;
+    let mut census = Census::take(store, &header)?;
+    let found = std::mem::take(&mut census.report);
+    if repair.is_none() || census.is_hopeless || repair == Some(Repair::Leaks) && found.errors > 0 {
+        return Ok(found);
+    }
+    if found.errors + found.leaks == 0 {
+        return header.mark(store, DIRTY | CORRUPT, false).map(|()| found);
+    }
+
+    header.clear_autoclear_bits(store)?;
+    header.mark(store, DIRTY, true)?;
+    census.rebuild()?;
+    let mut header = Header::read(store)?;
+    let after = Census::take(store, &header)?.report;
+    if after.errors == 0 {
+        header.mark(store, DIRTY | CORRUPT, false)?;
+    }
+    Ok(CheckReport {
+        errors_fixed: found.errors.saturating_sub(after.errors),
+        leaks_fixed: found.leaks.saturating_sub(after.leaks),
+        findings: found.findings,
+        ..after
+    })
+}

@@ -1,0 +1,108 @@
+//! Making refcounts and flags agree with a census.
+
+use std::collections::BTreeSet;
+
+use super::census::Census;
+use super::counts::{GROUP, GROUP_LEN};
+use crate::error::Result;
+use crate::iovec::at_most;
+use crate::qcow2::allocate::cannot_grow;
+use crate::qcow2::cache::entries;
+use crate::qcow2::entry::{Entry, Host, Space};
+use crate::qcow2::geometry::span;
+use crate::qcow2::header::{self, MAX_REFCOUNT_TABLE_BYTES};
+
+impl Census<'_> {
+    /// New refcounts go after all that is in use, and one write to the header switches to them.
+    pub(super) fn rebuild(&mut self) -> Result<()> {
+        let (geometry, per_block) = (self.geometry, self.geometry.clusters_per_block());
+        let last = self.counts.groups.iter().filter_map(|(first, group)| {
+            group.references.iter().rposition(|count| *count > 0).map(|index| first + index as u64)
+        });
+        let start = last.max().unwrap_or(0) + 1;
+        for cluster in std::mem::take(&mut self.refcount_clusters) {
+            if let Some(group) = self.counts.existing_group(cluster) {
+                group.references[(cluster % GROUP) as usize] = 0;
+            }
+        }
+
+        // The blocks and the table must count themselves.
+        let mut blocks: BTreeSet<u64> =
+            self.counts.groups.iter().map(|(first, _)| first / per_block).collect();
+        let mut end = start;
+        let table_clusters = loop {
+            let table = (end.div_ceil(per_block) * 8).div_ceil(geometry.cluster_size());
+            if end == start + blocks.len() as u64 + table {
+                break table;
+            }
+            end = start + blocks.len() as u64 + table;
+            blocks.extend(start / per_block..end.div_ceil(per_block));
+        };
+        if table_clusters << geometry.cluster_bits > MAX_REFCOUNT_TABLE_BYTES {
+            return Err(cannot_grow());
+        }
+        (start..end).try_for_each(|cluster| self.counts.add(cluster, 1, false).map(drop))?;
+
+        let mut table = vec![0; at_most(usize::MAX, table_clusters << geometry.cluster_bits)];
+        for (index, cluster) in blocks.into_iter().zip(start..) {
+            let offset = cluster << geometry.cluster_bits;
+            self.store.write_bytes(&self.block(index * per_block), offset)?;
+            table.as_chunks_mut().0[at_most(usize::MAX, index)] = offset.to_be_bytes();
+        }
+        let table_offset = (end - table_clusters) << geometry.cluster_bits;
+        self.store.write_bytes(&table, table_offset)?;
+        self.store.sync()?;
+        header::set_refcount_table(self.store, table_offset, table_clusters)?;
+        self.store.sync()?;
+        self.visit_flags(|census, _, host| {
+            census.counts.get(host.offset >> geometry.cluster_bits) == 1
+        })?;
+        self.store.sync()
+    }
+
+    /// The refcount block for the clusters from `first` on.
+    fn block(&self, first: u64) -> Vec<u8> {
+        let mut block = vec![0; 1 << self.geometry.cluster_bits];
+        let groups = block.chunks_mut(8 << self.geometry.refcount_order);
+        for (bytes, first) in groups.zip((first..).step_by(GROUP_LEN)) {
+            for (index, count) in self.counts.group(first).references.into_iter().enumerate() {
+                self.geometry.width().set(bytes, index, count.into());
+            }
+        }
+        block
+    }
+
+    /// Asks `flag` whether each L2 table and data cluster of the disk is exclusive, and writes the
+    /// answers that differ from the file's.
+    pub(super) fn visit_flags(
+        &mut self,
+        mut flag: impl FnMut(&mut Self, &str, Host) -> bool,
+    ) -> Result<()> {
+        let (geometry, file_end) = (self.geometry, self.file_end);
+        let l1 = self.read_table(&self.l1)?;
+        for (entry, at) in entries(&l1).zip((self.l1.start..).step_by(8)) {
+            let Some(host) = Host::decode("an L2 table", entry, geometry, file_end)? else {
+                continue;
+            };
+            let new = Host { exclusive: flag(self, "the L2 table", host), ..host };
+            if new != host {
+                self.store.write_bytes(&new.encode().to_be_bytes(), at)?;
+            }
+            let mut table = self.read_table(&span(host.offset, geometry.cluster_size()))?;
+            let mut changed = false;
+            for bytes in table.chunks_exact_mut(geometry.entry_len()) {
+                let entry = Entry::decode(bytes, geometry, file_end)?;
+                let Space::Cluster(old) = entry.space else { continue };
+                let new = Host { exclusive: flag(self, "the data cluster", old), ..old };
+                if new != old {
+                    Entry { space: Space::Cluster(new), ..entry }.encode(bytes, geometry);
+                    changed = true;
+                }
+            }
+            if changed {
+                self.store.write_bytes(&table, host.offset)?;
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,94 @@
+//! Transfers through io_uring.
+
+use std::io;
+use std::mem::ManuallyDrop;
+use std::os::fd::{AsRawFd, BorrowedFd};
+
+use io_uring::types::Fd;
+use io_uring::{IoUring, Probe, opcode};
+
+use super::Request;
+use super::job::Job;
+use crate::storage::Direction;
+
+/// The most transfers in flight.
+const DEPTH: u32 = 256;
+
+pub(super) struct Ring<R> {
+    ring: IoUring,
+    /// The host uses the memory of these, so only its word lets them go.
+    slots: Vec<Option<ManuallyDrop<Box<Job<R>>>>>,
+    free: Vec<usize>,
+}
+
+impl<R: Request> Ring<R> {
+    /// Completions are announced on the eventfd `signal`.
+    pub(super) fn new(signal: BorrowedFd<'_>) -> io::Result<Self> {
+        let ring = IoUring::new(DEPTH)?;
+        // Probing came with Linux 5.6, as did all else that is used here. A sandbox may also allow
+        // making a ring and forbid using it.
+        ring.submitter().register_probe(&mut Probe::new())?;
+        ring.submitter().register_eventfd(signal.as_raw_fd())?;
+        ring.submit()?;
+        Ok(Self { ring, slots: Vec::new(), free: Vec::new() })
+    }
+
+    /// Queues the transfer of `job`, or hands the job back if there is no room.
+    pub(super) fn push(&mut self, job: Box<Job<R>>) -> Option<Box<Job<R>>> {
+        if self.free.is_empty() && self.slots.len() < DEPTH as usize {
+            self.free.push(self.slots.len());
+            self.slots.push(None);
+        }
+        let Some(slot) = self.free.pop() else { return Some(job) };
+        let transfer = self.slots[slot].insert(ManuallyDrop::new(job)).transfer();
+        let entry = transfer.and_then(|transfer| {
+            let (fd, pieces) = (Fd(transfer.file.descriptor()), transfer.memory.pieces());
+            let (list, count, at) =
+                (pieces.as_ptr(), pieces.len().try_into().ok()?, transfer.offset);
+            let entry = match transfer.direction {
+                Direction::Read => opcode::Readv::new(fd, list, count).offset(at).build(),
+                Direction::Write => opcode::Writev::new(fd, list, count).offset(at).build(),
+            };
+            Some(entry.user_data(slot as u64))
+        });
+        // SAFETY: the job keeps the file, the list and the memory, and stays in its slot until the
+        // completion comes.
+        let pushed =
+            entry.is_some_and(|entry| unsafe { self.ring.submission().push(&entry) }.is_ok());
+        if pushed { None } else { self.take(slot) }
+    }
+
+    pub(super) fn is_idle(&self) -> bool {
+        self.free.len() == self.slots.len()
+    }
+
+    fn take(&mut self, slot: usize) -> Option<Box<Job<R>>> {
+        let job = self.slots.get_mut(slot)?.take()?;
+        self.free.push(slot);
+        Some(ManuallyDrop::into_inner(job))
+    }
+
+    /// Submits what is queued, and returns the jobs whose transfer has ended, each with whether it
+    /// moved all its bytes.
+    pub(super) fn exchange(&mut self) -> Vec<(Box<Job<R>>, bool)> {
+        let mut ended = Vec::new();
+        loop {
+            // The host refuses only while it is short of memory.
+            let stuck = !self.ring.submission().is_empty() && self.ring.submit().is_err();
+            while let Some(entry) = { self.ring.completion().next() } {
+                let job = usize::try_from(entry.user_data()).ok().and_then(|slot| self.take(slot));
+                ended.extend(job.map(|job| {
+                    let moved = usize::try_from(entry.result()).ok();
+                    let whole =
+                        job.transfer().is_some_and(|transfer| Some(transfer.len()) == moved);
+                    (job, whole)
+                }));
+            }
+            if self.ring.submission().is_empty() {
+                return ended;
+            } else if stuck {
+                std::thread::sleep(std::time::Duration::from_millis(1));
+            }
+        }
+    }
+}
