@@ -61,7 +61,8 @@ fn memory_and_registers_are_shown_and_saved() {
     let mut qmp = Qmp::negotiated(&lab);
     // The command line is "up", and RSI points at the zero page, which says where that is.
     for (line, expected) in [
-        ("xp /3c 0x20000", "0000000000020000: 'u' 'p' '\\x00'\r\n"),
+        ("xp /1c 0x20000", "0000000000020000: 'u' 'p' '\\x00' '\\x00'\r\n"),
+        ("xp /3cb 0x20000", "0000000000020000: 'u' 'p' '\\x00'\r\n"),
         ("x/2xw $rsi + 0x228", "0000000000007228: 0x00020000 0x00000000\r\n"),
         ("p $pc", "0x100000\r\n"),
         ("print /d (1 - 3) * 2", "-4\r\n"),

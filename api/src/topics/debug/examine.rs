@@ -91,7 +91,9 @@ fn arguments(call: &Call, words: &mut Words<'_>) -> Result<(usize, char, usize, 
             _ => refuse!("invalid char in format: '{letter}'"),
         }
     }
-    Ok((count, style, if style == 'c' { 1 } else { size }, evaluate(call, expression)?))
+    // As in QEMU, characters are the bytes of so many units.
+    let (count, size) = if style == 'c' { (count.saturating_mul(size), 1) } else { (count, size) };
+    Ok((count, style, size, evaluate(call, expression)?))
 }
 
 fn character(value: u64) -> String {
