@@ -1,9 +1,12 @@
 //! The `quoll` binary.
 
 mod daemon;
+mod img;
 mod logger;
 mod signals;
 mod terminal;
+#[allow(dead_code)]
+mod tool;
 
 use std::io::Write;
 use std::process::ExitCode;
@@ -12,6 +15,9 @@ use quoll_api::Invocation;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::daemon::Daemon;
+
+/// The subcommands.
+const TOOLS: &[tool::Tool] = &[("img", img::run)];
 
 fn main() -> ExitCode {
     logger::install();
@@ -23,8 +29,12 @@ fn main() -> ExitCode {
     })
 }
 
-fn run(daemon: &mut Option<Daemon>) -> Result<ExitCode, Box<dyn std::error::Error>> {
-    match Invocation::parse(std::env::args_os().skip(1))? {
+fn run(daemon: &mut Option<Daemon>) -> tool::Result<ExitCode> {
+    let arguments: Vec<_> = std::env::args_os().collect();
+    if let Some(result) = tool::dispatch(TOOLS, &arguments) {
+        return result;
+    }
+    match Invocation::parse(arguments.into_iter().skip(1))? {
         // A reader such as `head` may leave early.
         Invocation::Print(text) => _ = std::io::stdout().write_all(text.as_bytes()),
         Invocation::CheckKvm => quoll_vmm::check_kvm()?,

@@ -80,7 +80,10 @@ impl Opt {
 }
 
 pub(crate) fn help() -> String {
-    let mut text = version::banner() + "usage: quoll -kernel FILE [OPTION...]\n\n";
+    let mut text = version::banner()
+        + "usage: quoll -kernel FILE [OPTION...]\n"
+        + "       quoll img COMMAND ...    work on disk images, as qemu-img does\n"
+        + "       quoll nbd FILE ...       serve a disk image, as qemu-nbd does\n\n";
     for option in options() {
         let note = match option.effect {
             Effect::Refused(_) => continue,

@@ -1,0 +1,80 @@
+//! What the disk tools share: how they are called, and the values that their options take.
+
+use std::ffi::OsString;
+use std::path::Path;
+use std::process::ExitCode;
+
+use quoll_block::{Aio, OpenOptions};
+
+/// An error displays as one line.
+pub(crate) type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
+
+/// A subcommand: its name, and what runs it on the arguments that follow.
+pub(crate) type Tool = (&'static str, fn(lexopt::Parser) -> Result<ExitCode>);
+
+/// Runs the tool that `quoll NAME`, or a link named `qemu-NAME` or `quoll-NAME`, asks for, if any.
+pub(crate) fn dispatch(tools: &[Tool], arguments: &[OsString]) -> Option<Result<ExitCode>> {
+    let program = Path::new(arguments.first()?).file_name()?.to_string_lossy();
+    let linked = program.strip_prefix("qemu-").or(program.strip_prefix("quoll-"));
+    let start = |name: &str, used: usize| {
+        let (_, run) = tools.iter().find(|(known, _)| *known == name)?;
+        Some(run(lexopt::Parser::from_args(&arguments[used..])))
+    };
+    linked.and_then(|name| start(name, 1)).or_else(|| start(arguments.get(1)?.to_str()?, 2))
+}
+
+/// `options` with one of QEMU's cache modes.
+pub(crate) fn cache(options: OpenOptions, mode: &str) -> Result<OpenOptions> {
+    let (direct, write_through, ignore_flushes) = match mode {
+        "none" | "off" => (true, false, false),
+        "writeback" => (false, false, false),
+        "writethrough" => (false, true, false),
+        "directsync" => (true, true, false),
+        "unsafe" => (false, false, true),
+        _ => Err(format!(
+            "Invalid cache option: {mode}; use none, writeback, writethrough, directsync or unsafe"
+        ))?,
+    };
+    Ok(options.direct(direct).write_through(write_through).ignore_flushes(ignore_flushes))
+}
+
+/// The value of `--aio`. io_uring stands in for Linux's older `native` interface.
+pub(crate) fn aio(mode: &str) -> Result<Aio> {
+    match mode {
+        "io_uring" | "native" => Ok(Aio::IoUring),
+        "threads" => Ok(Aio::Threads),
+        _ => Err(format!("Invalid aio option: {mode}; use io_uring, native or threads").into()),
+    }
+}
+
+/// Bytes as qemu-img reads them, such as `4096`, `0x1000`, `512b`, `10k` or `1.5G`; under 8 EiB.
+pub(crate) fn size(text: &str) -> Result<u64> {
+    parse_size(text.trim_start()).filter(|size| i64::try_from(*size).is_ok()).ok_or_else(|| {
+        format!("Invalid size '{text}'; give bytes, or a number with k, M, G, T, P or E, under 8E")
+            .into()
+    })
+}
+
+fn parse_size(text: &str) -> Option<u64> {
+    let text = text.strip_prefix('+').unwrap_or(text).to_ascii_lowercase();
+    if let Some(digits) = text.strip_prefix("0x") {
+        return u64::from_str_radix(digits, 16).ok().filter(|_| !digits.starts_with('+'));
+    }
+    let (number, shift) = match "bkmgtpe".find(text.chars().last()?) {
+        Some(index) => (&text[..text.len() - 1], index * 10),
+        None => (&*text, 0),
+    };
+    let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
+    let digits = [whole, fraction].concat();
+    if !digits.bytes().all(|digit| digit.is_ascii_digit()) {
+        return None;
+    }
+    // Digits past these are worth less than a byte.
+    let places = fraction.len().min(19);
+    let scaled = digits[..whole.len() + places].parse::<u128>().ok()?.checked_mul(1 << shift)?;
+    let scale = 10_u128.pow(u32::try_from(places).ok()?);
+    if shift == 0 && scaled % scale != 0 {
+        return None;
+    }
+    (scaled.checked_add(scale / 2)? / scale).try_into().ok()
+}
