@@ -5,7 +5,6 @@ mod img;
 mod logger;
 mod signals;
 mod terminal;
-#[allow(dead_code)]
 mod tool;
 
 use std::io::Write;

@@ -1,0 +1,165 @@
+//! The command line of one command, read by the rules that its help states.
+//!
+//! An option is a line of the help such as `  -f, --format FMT  what it does`, and is known in the
+//! code by its first name. With `!` in the first column it is refused, and the text is the way out.
+
+use std::ffi::{OsStr, OsString};
+use std::path::Path;
+
+use lexopt::{Arg, Parser};
+use quoll_block::{Format, OpenOptions};
+
+use super::Command;
+use super::text::say;
+use crate::tool::{self, Result};
+
+const COMMON: &str = "
+  -h, --help  show this
+! --object OBJECT  decrypt the image with qemu-img first
+! --image-opts, --source-image-opts, --target-image-opts  give a file's name and its format
+";
+
+struct Flag {
+    /// Its names, and that of its value.
+    form: &'static str,
+    text: &'static str,
+    refused: bool,
+}
+
+impl Flag {
+    fn all(command: &Command) -> impl Iterator<Item = Self> {
+        command.help.lines().skip(2).chain(COMMON.lines()).filter_map(|line| {
+            let (form, text) = line.get(2..)?.split_once("  ")?;
+            Some(Self { form, text, refused: line.starts_with('!') })
+        })
+    }
+
+    fn names(&self) -> impl Iterator<Item = &'static str> + use<> {
+        self.form.split([',', ' ']).filter(|word| word.starts_with('-'))
+    }
+
+    fn takes_value(&self) -> bool {
+        self.form.rsplit(' ').next().is_some_and(|word| !word.starts_with('-'))
+    }
+
+    /// As with `getopt_long`, a long name may be cut short while it stays the only one.
+    fn find(command: &Command, word: &str) -> Result<Self> {
+        let exact = Self::all(command).find(|flag| flag.names().any(|name| name == word));
+        let mut longer =
+            Self::all(command).filter(|flag| flag.names().any(|name| name.starts_with(word)));
+        match exact.or_else(|| longer.next().filter(|_| longer.next().is_none())) {
+            Some(flag) if flag.refused => Err(format!("{word} is not supported; {}", flag.text))?,
+            Some(flag) => Ok(flag),
+            None => {
+                let name = command.name();
+                Err(format!("invalid option {word}; `quoll img {name} --help` lists them").into())
+            }
+        }
+    }
+}
+
+pub(super) struct Line {
+    command: &'static Command,
+    options: Vec<(&'static str, OsString)>,
+    pub(super) operands: Vec<OsString>,
+}
+
+impl Line {
+    pub(super) fn parse(command: &'static Command, mut parser: Parser) -> Result<Self> {
+        let (mut options, mut operands) = (Vec::new(), Vec::new());
+        let is_negative = |word: &OsStr| matches!(word.as_encoded_bytes(), [b'-', b'0'..=b'9', ..]);
+        parser.set_short_equals(false);
+        loop {
+            if let Some(size) = parser.try_raw_args().and_then(|mut it| it.next_if(is_negative)) {
+                operands.push(size);
+                continue;
+            }
+            let word = match parser.next()? {
+                None => return Ok(Self { command, options, operands }),
+                Some(Arg::Short(letter)) => format!("-{letter}"),
+                Some(Arg::Long(name)) => format!("--{name}"),
+                Some(Arg::Value(operand)) => {
+                    operands.push(operand);
+                    continue;
+                }
+            };
+            let flag = Flag::find(command, &word)?;
+            let value = if flag.takes_value() { parser.value()? } else { OsString::new() };
+            options.extend(flag.names().next().map(|name| (name, value)));
+        }
+    }
+
+    pub(super) fn help(&self) -> String {
+        let head: Vec<_> = self.command.help.lines().take(2).collect();
+        let mut text = format!("usage: quoll img {}\n\n", head.join("\n"));
+        for flag in Flag::all(self.command).filter(|flag| !flag.refused) {
+            let gap = if flag.form.len() < 30 { String::new() } else { format!("\n{:32}", "") };
+            text += &format!("  {:30}{gap}{}\n", flag.form, flag.text);
+        }
+        text
+    }
+
+    /// The error for operands that do not fit.
+    pub(super) fn misuse<T>(&self) -> Result<T> {
+        let usage = self.command.help.lines().next().unwrap_or_default();
+        Err(format!("wrong number of arguments; the form is `quoll img {usage}`").into())
+    }
+
+    /// The only operand.
+    pub(super) fn file(&self) -> Result<&Path> {
+        if let [file] = &*self.operands { Ok(file.as_ref()) } else { self.misuse() }
+    }
+
+    pub(super) fn values(&self, name: &str) -> impl Iterator<Item = &OsStr> {
+        self.options.iter().filter(move |(known, _)| *known == name).map(|(_, value)| &**value)
+    }
+
+    /// The last one counts.
+    pub(super) fn value(&self, name: &str) -> Option<&OsStr> {
+        self.values(name).last()
+    }
+
+    pub(super) fn has(&self, name: &str) -> bool {
+        self.value(name).is_some()
+    }
+
+    /// The value as `parse` reads it. An error names the option.
+    pub(super) fn get<T>(
+        &self,
+        name: &str,
+        parse: impl FnOnce(&str) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let parsed = self.value(name).map(|value| parse(value.to_str().ok_or("not UTF-8")?));
+        parsed.transpose().map_err(|error| format!("{name}: {error}").into())
+    }
+
+    /// A whole number, in decimal or hexadecimal.
+    pub(super) fn number(&self, name: &str, min: usize, max: usize) -> Result<Option<usize>> {
+        self.get(name, |text| {
+            let (digits, radix) = text.strip_prefix("0x").map_or((text, 10), |it| (it, 16));
+            let number = usize::from_str_radix(digits, radix).ok();
+            let number = number.filter(|number| (min..=max).contains(number));
+            Ok(number.ok_or_else(|| format!("'{text}' is not a number from {min} to {max}"))?)
+        })
+    }
+
+    pub(super) fn format(&self, name: &str) -> Result<Option<Format>> {
+        self.get(name, |text| Ok(text.parse()?))
+    }
+
+    /// How to open an image whose format and cache mode are in the options with these names.
+    pub(super) fn opening(&self, format: &str, cache: &str, write: bool) -> Result<OpenOptions> {
+        if write && self.has("-U") {
+            return Err("-U (--force-share) can only be used with read-only images".into());
+        }
+        let options = self.get(cache, |mode| tool::cache(OpenOptions::new(), mode))?;
+        let options = options.unwrap_or_default().format(self.format(format)?);
+        Ok(options.read_only(!write).lock(!self.has("-U")))
+    }
+
+    /// Prints a line, unless `-q` was given.
+    #[expect(dead_code)]
+    pub(super) fn tell(&self, text: &str) -> Result<()> {
+        if self.has("-q") { Ok(()) } else { say(&format!("{text}\n")) }
+    }
+}
