@@ -1,0 +1,60 @@
+//! Reads or writes as fast as the disk allows, and tells how long that took.
+
+use super::{Disk, Kind};
+use crate::arguments::Arguments;
+use crate::machine::{Clock, Console, say};
+use crate::pattern::{Random, SECTOR};
+
+/// The block that request `number` goes to. Every block of the disk comes once before any comes
+/// again, so a fresh image stays fresh, and no two requests in flight are for the same one.
+fn shuffled(number: usize, blocks: usize, key: usize) -> usize {
+    let mask = blocks.next_power_of_two() - 1;
+    let shift = mask.count_ones() / 2 + 1;
+    let mut block = number % blocks;
+    loop {
+        // Each step maps the numbers up to `mask` onto themselves.
+        for multiplier in [0x9e37_79b1, 0x85eb_ca6b, 0xc2b2_ae35] {
+            block = (block ^ key).wrapping_mul(multiplier) & mask;
+            block ^= block >> shift;
+        }
+        if block < blocks {
+            return block;
+        }
+    }
+}
+
+pub(crate) fn run(kind: Kind, arguments: &Arguments, clock: &Clock) {
+    let size = arguments.number("size", 4096);
+    assert!(size > 0 && size % SECTOR == 0, "size is a multiple of {SECTOR}");
+    let length = size / SECTOR;
+    let mut disk = Disk::open(arguments.number("depth", 1), length);
+    let blocks = disk.sectors / length;
+    assert!(blocks > 0, "the disk is smaller than one request");
+    let mut count = arguments.number("count", usize::MAX);
+    let duration = arguments.number("ms", 1000u64).saturating_mul(1_000_000);
+    let mut random = Random(arguments.number("seed", 1));
+    let key = arguments.is_on("random").then(|| random.below(blocks));
+    // Neither zeros nor compressible, so that no layer below has a short cut.
+    disk.data.as_flattened_mut().as_chunks_mut().0.fill_with(|| random.next().to_le_bytes());
+    let pause = if arguments.is_on("pause") { Console::wait_for_key } else { || () };
+
+    say!("ready");
+    pause();
+    let elapsed = clock.start();
+    let mut sent = 0;
+    while sent < count {
+        if !disk.has_room() {
+            while disk.poll().is_none() {}
+        }
+        let block = key.map_or(sent % blocks, |key| shuffled(sent, blocks, key));
+        disk.submit(kind, block * length..(block + 1) * length);
+        sent += 1;
+        if sent % 8 == 0 && elapsed() >= duration {
+            count = sent;
+        }
+    }
+    disk.drain(|_| ());
+    let nanoseconds = elapsed();
+    say!("done requests={sent} ns={nanoseconds}");
+    pause();
+}

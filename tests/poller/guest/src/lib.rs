@@ -1,0 +1,43 @@
+//! A guest that does the job on its command line in user mode, reports on the serial port, and
+//! powers off. It polls, and takes no interrupts. `quoll-poller` links it, and lists the jobs.
+
+#![no_std]
+
+mod arguments;
+mod disk;
+mod machine;
+mod pattern;
+mod virtio;
+
+use core::ffi::{CStr, c_char};
+
+use arguments::Arguments;
+use machine::{Clock, say};
+
+core::arch::global_asm!(
+    include_str!("boot.s"),
+    main = sym main,
+    stack = const machine::STACK_TOP,
+    options(att_syntax)
+);
+
+extern "C" fn main(command_line: *const c_char, clock: &Clock) -> ! {
+    // SAFETY: the loader left a string there, below the memory that this program uses.
+    let command_line = unsafe { CStr::from_ptr(command_line) };
+    let arguments = Arguments(command_line.to_str().expect("the command line is text"));
+    match arguments.text("job") {
+        Some("read") => disk::timed::run(disk::Kind::Read, &arguments, clock),
+        Some("write") => disk::timed::run(disk::Kind::Write, &arguments, clock),
+        Some("verify") => disk::verify::run(&arguments),
+        Some("generations") => disk::generations::run(&arguments),
+        _ => say!("failed: give job=read, write, verify or generations"),
+    }
+    machine::power_off()
+}
+
+#[cfg(not(test))]
+#[panic_handler]
+fn panic(panic: &core::panic::PanicInfo) -> ! {
+    say!("failed: {}", panic.message());
+    machine::power_off()
+}
