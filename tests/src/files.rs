@@ -18,6 +18,14 @@ impl Default for Scratch {
 }
 
 impl Scratch {
+    /// A folder under `target/` instead, for measuring a real file system.
+    pub fn on_disk() -> Self {
+        Self(
+            TempDir::with_prefix_in("scratch-", crate::guest::target())
+                .expect("a folder in target"),
+        )
+    }
+
     /// The folder itself.
     pub fn root(&self) -> &Path {
         self.0.path()

@@ -35,7 +35,8 @@ extern "C" fn main(command_line: *const c_char, clock: &Clock) -> ! {
     machine::power_off()
 }
 
-#[cfg(not(test))]
+// When the workspace is linted, its other crates bring `std` and a handler along.
+#[cfg(panic = "abort")]
 #[panic_handler]
 fn panic(panic: &core::panic::PanicInfo) -> ! {
     say!("failed: {}", panic.message());

@@ -1,125 +1,85 @@
-//! Measures Quoll beside QEMU. `scripts/bench` builds this and finds it a full KVM.
+//! Measures Quoll beside QEMU. `scripts/bench` builds this and finds it a KVM that will do.
 
 #![expect(clippy::print_stdout, clippy::print_stderr, reason = "the report is the product")]
 
+mod boots;
+mod cpu;
+mod disk;
 mod probe;
+mod report;
 mod round_trip;
 mod scenario;
+mod tools;
+mod workload;
 
-use std::path::PathBuf;
+use std::env;
 use std::process::ExitCode;
-use std::{env, fs};
 
-use quoll_tests::{Guest, Network, Scratch, qemu, quoll};
-use scenario::{Figures, MEMORY_MIB, Scenario};
+use quoll_tests::Guest;
+use scenario::Scenario;
 
-const USAGE: &str = "usage: scripts/bench [--kernel 6.1|6.12|6.12-cloud] [--runs N] [--quoll-only] [--only qmp|bzimage|elf|devices]";
+const USAGE: &str = "usage: scripts/bench [--only qmp|disk|img|nbd|bzimage|elf|devices] \
+    [--runs N] [--quoll-only] [--kernel 6.1|6.12|6.12-cloud] [--filter WORD,...] [--ms N]";
 
 struct Options {
     kernel: String,
     runs: usize,
     with_qemu: bool,
     only: Option<String>,
+    filter: String,
+    /// How long the guest of the disk benchmark runs.
+    milliseconds: u32,
 }
 
 impl Options {
     fn parse(mut arguments: impl Iterator<Item = String>) -> Option<Self> {
-        let mut options =
-            Self { kernel: Guest::CLOUD.0.into(), runs: 5, with_qemu: true, only: None };
+        let mut options = Self {
+            kernel: Guest::CLOUD.0.into(),
+            runs: 5,
+            with_qemu: true,
+            only: None,
+            filter: String::new(),
+            milliseconds: 250,
+        };
         while let Some(argument) = arguments.next() {
             match argument.as_str() {
                 "--kernel" => options.kernel = arguments.next()?,
                 "--runs" => options.runs = arguments.next()?.parse().ok().filter(|&n| n > 0)?,
                 "--quoll-only" => options.with_qemu = false,
                 "--only" => options.only = Some(arguments.next()?),
+                "--filter" => options.filter = arguments.next()?,
+                "--ms" => options.milliseconds = arguments.next()?.parse().ok()?,
                 _ => return None,
             }
         }
         let kernels = [Guest::LINUX_6_1, Guest::LINUX_6_12, Guest::CLOUD];
         kernels.iter().any(|guest| guest.0 == options.kernel).then_some(options)
     }
+
+    /// Whether the name of a case has every word of the filter.
+    fn wants(&self, case: &str) -> bool {
+        let mut words = self.filter.split([',', ' ']).filter(|word| !word.is_empty());
+        words.all(|word| case.split(' ').any(|part| part == word))
+    }
+
+    fn part(&self) -> Option<fn(&Self)> {
+        Some(match self.only.as_deref() {
+            Some("qmp") => round_trip::run,
+            Some("disk") => disk::run,
+            Some("img") => tools::img,
+            Some("nbd") => tools::nbd,
+            Some(name) if Scenario::ALL.iter().all(|boot| boot.name() != name) => return None,
+            _ => boots::run,
+        })
+    }
 }
 
 fn main() -> ExitCode {
-    let Some(options) = Options::parse(env::args().skip(1)) else {
+    let options = Options::parse(env::args().skip(1));
+    let Some((run, options)) = options.as_ref().and_then(Options::part).zip(options) else {
         eprintln!("{USAGE}");
         return ExitCode::FAILURE;
     };
-    let scratch = Scratch::default();
-    if options.only.as_deref() == Some("qmp") {
-        let programs = [quoll(), qemu()];
-        let programs = &programs[..1 + usize::from(options.with_qemu)];
-        let round = |_| programs.iter().map(|program| round_trip::run(program, &scratch)).collect();
-        println!("QMP round trip on this machine; medians of {} interleaved runs", options.runs);
-        report(&(0..options.runs).map(round).collect::<Vec<_>>(), "none");
-        return ExitCode::SUCCESS;
-    }
-    scratch.run("mkdir share; qemu-img create -q -f qcow2 disk.qcow2 1G");
-    Network::enter();
-    // Without this the host's own IPv6 announcements would wake an idle monitor.
-    let _ = fs::write("/proc/sys/net/ipv6/conf/tap0/disable_ipv6", "1");
-
-    let emulated = env::var_os("QUOLL_EMULATED_HOST").is_some();
-    println!("Host: {}", if emulated { "the emulated KVM host" } else { "this machine's KVM" });
-    if options.with_qemu {
-        println!("Peer: {}", scratch.run(&format!("'{}' -version | head -n 1", qemu().display())));
-    }
-    println!("Medians of {} interleaved runs; 1 vCPU, {MEMORY_MIB} MiB", options.runs);
-
-    let is_chosen =
-        |scenario: &Scenario| options.only.as_ref().is_none_or(|only| only == scenario.name());
-    for scenario in Scenario::ALL.into_iter().filter(is_chosen) {
-        let mut linux = Guest(&options.kernel);
-        if scenario == Scenario::Devices && linux.0 == Guest::CLOUD.0 {
-            // The cloud kernel has no 9p.
-            linux = Guest::LINUX_6_12;
-        }
-        let mut monitors: Vec<(PathBuf, String)> = vec![(quoll(), String::new())];
-        if options.with_qemu {
-            monitors.push((qemu(), scenario.qemu_flags()));
-        }
-        let round = |number: usize| -> Vec<Figures> {
-            let run = |(program, flags): &(PathBuf, String)| {
-                scenario.run(program, flags, linux, &scratch, number == 0)
-            };
-            monitors.iter().map(run).collect()
-        };
-        // No monitor should pay for bringing files into the page cache.
-        for file in [linux.bzimage(), linux.elf(), linux.initrd()] {
-            fs::read(file).expect("the guest's files are readable");
-        }
-        // The first round warms up, so its time does not count; it alone watches the idle guest.
-        let mut rounds: Vec<_> = (0..=options.runs).map(round).collect();
-        rounds[0].iter_mut().for_each(|figures| figures[0].1 = f64::NAN);
-        println!("\nLinux {}, {}", linux.0, scenario.title());
-        report(&rounds, scenario.qemu_machine());
-    }
+    run(&options);
     ExitCode::SUCCESS
-}
-
-/// Prints a table of medians. Each round holds Quoll's figures, then perhaps QEMU's.
-fn report(rounds: &[Vec<Figures>], machine: &str) {
-    let with_qemu = rounds[0].len() > 1;
-    print!("  {:34} {:>9}", "", "Quoll");
-    if with_qemu {
-        print!(" {:>20} {:>7}", format!("QEMU {machine}"), "ratio");
-    }
-    println!();
-    for (row, &(name, _, decimals)) in rounds[0][0].iter().enumerate() {
-        let of = |monitor: usize| {
-            let values = rounds.iter().filter_map(|round| Some(round[monitor].get(row)?.1));
-            median(values.filter(|value| !value.is_nan()).collect())
-        };
-        print!("  {name:34} {:9.decimals$}", of(0));
-        if with_qemu {
-            let ratio = if of(1) > 0.0 { format!("{:.2}", of(0) / of(1)) } else { "-".into() };
-            print!(" {:20.decimals$} {ratio:>7}", of(1));
-        }
-        println!();
-    }
-}
-
-fn median(mut values: Vec<f64>) -> f64 {
-    values.sort_by(f64::total_cmp);
-    f64::midpoint(values[(values.len() - 1) / 2], values[values.len() / 2])
 }

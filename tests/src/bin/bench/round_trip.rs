@@ -5,13 +5,24 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::Instant;
 
-use quoll_tests::{Launch, Scratch, eventually};
+use quoll_tests::{Launch, Scratch, eventually, qemu, quoll};
 
+use crate::Options;
+use crate::report::report;
 use crate::scenario::Figures;
 
 const COMMANDS: u32 = 5000;
 
-pub(crate) fn run(program: &Path, scratch: &Scratch) -> Figures {
+pub(crate) fn run(options: &Options) {
+    let scratch = Scratch::default();
+    let programs = [quoll(), qemu()];
+    let programs = &programs[..1 + usize::from(options.with_qemu)];
+    let round = |_| programs.iter().map(|program| measure(program, &scratch)).collect();
+    println!("QMP round trip on this machine; medians of {} interleaved runs", options.runs);
+    report(&(0..options.runs).map(round).collect::<Vec<_>>(), "none");
+}
+
+fn measure(program: &Path, scratch: &Scratch) -> Figures {
     let flags = "-M none -nodefaults -display none -qmp unix:qmp.sock,server=on,wait=off";
     let _monitor = Launch::bare(program, scratch).flags(flags).spawn();
     let socket =

@@ -24,8 +24,8 @@ fn shuffled(number: usize, blocks: usize, key: usize) -> usize {
 }
 
 pub(crate) fn run(kind: Kind, arguments: &Arguments, clock: &Clock) {
-    let size = arguments.number("size", 4096);
-    assert!(size > 0 && size % SECTOR == 0, "size is a multiple of {SECTOR}");
+    let size = arguments.number("size", 4096usize);
+    assert!(size > 0 && size.is_multiple_of(SECTOR), "size is a multiple of {SECTOR}");
     let length = size / SECTOR;
     let mut disk = Disk::open(arguments.number("depth", 1), length);
     let blocks = disk.sectors / length;

@@ -1,0 +1,54 @@
+//! Boots of stock kernels, which need a full KVM.
+
+use std::path::PathBuf;
+use std::{env, fs};
+
+use quoll_tests::{Guest, Network, Scratch, qemu, quoll};
+
+use crate::Options;
+use crate::report::report;
+use crate::scenario::{Figures, MEMORY_MIB, Scenario};
+
+pub(crate) fn run(options: &Options) {
+    let scratch = Scratch::default();
+    scratch.run("mkdir share; qemu-img create -q -f qcow2 disk.qcow2 1G");
+    Network::enter();
+    // Without this the host's own IPv6 announcements would wake an idle monitor.
+    let _ = fs::write("/proc/sys/net/ipv6/conf/tap0/disable_ipv6", "1");
+
+    let emulated = env::var_os("QUOLL_EMULATED_HOST").is_some();
+    println!("Host: {}", if emulated { "the emulated KVM host" } else { "this machine's KVM" });
+    if options.with_qemu {
+        println!("Peer: {}", scratch.run(&format!("'{}' -version | head -n 1", qemu().display())));
+    }
+    println!("Medians of {} interleaved runs; 1 vCPU, {MEMORY_MIB} MiB", options.runs);
+
+    let is_chosen =
+        |scenario: &Scenario| options.only.as_ref().is_none_or(|only| only == scenario.name());
+    for scenario in Scenario::ALL.into_iter().filter(is_chosen) {
+        let mut linux = Guest(&options.kernel);
+        if scenario == Scenario::Devices && linux.0 == Guest::CLOUD.0 {
+            // The cloud kernel has no 9p.
+            linux = Guest::LINUX_6_12;
+        }
+        let mut monitors: Vec<(PathBuf, String)> = vec![(quoll(), String::new())];
+        if options.with_qemu {
+            monitors.push((qemu(), scenario.qemu_flags()));
+        }
+        let round = |number: usize| -> Vec<Figures> {
+            let run = |(program, flags): &(PathBuf, String)| {
+                scenario.run(program, flags, linux, &scratch, number == 0)
+            };
+            monitors.iter().map(run).collect()
+        };
+        // No monitor should pay for bringing files into the page cache.
+        for file in [linux.bzimage(), linux.elf(), linux.initrd()] {
+            fs::read(file).expect("the guest's files are readable");
+        }
+        // The first round warms up, so its time does not count; it alone watches the idle guest.
+        let mut rounds: Vec<_> = (0..=options.runs).map(round).collect();
+        rounds[0].iter_mut().for_each(|figures| figures[0].1 = f64::NAN);
+        println!("\nLinux {}, {}", linux.0, scenario.title());
+        report(&rounds, scenario.qemu_machine());
+    }
+}

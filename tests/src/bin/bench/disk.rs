@@ -1,0 +1,155 @@
+//! The whole path of a disk request, from the polling guest's kick to its completion.
+
+use std::fmt;
+
+use quoll_poller::field;
+use quoll_tests::{Launch, Scratch, qemu, quoll, testing_qemu};
+
+use crate::report::{Cost, Target, cell, speed_up};
+use crate::workload::{FRESH_SIZE, Image, Workload};
+use crate::{Options, cpu};
+
+/// A monitor, and how it is set up.
+#[derive(Clone, Copy)]
+enum Side {
+    /// With its defaults.
+    Quoll,
+    Qemu {
+        aio: &'static str,
+        iothread: bool,
+    },
+}
+
+impl fmt::Display for Side {
+    fn fmt(&self, to: &mut fmt::Formatter) -> fmt::Result {
+        match *self {
+            Self::Quoll => Ok(()),
+            Self::Qemu { aio, iothread } => {
+                write!(to, "aio={aio}{}", if iothread { ", iothread" } else { "" })
+            }
+        }
+    }
+}
+
+struct Case<'a> {
+    scratch: &'a Scratch,
+    workload: Workload,
+    cache: &'static str,
+}
+
+impl Case<'_> {
+    fn launch(&self, side: Side) -> Launch<'_> {
+        let is_qemu = matches!(side, Side::Qemu { .. });
+        let mut launch = Launch::bare(&if is_qemu { qemu() } else { quoll() }, self.scratch);
+        if is_qemu || testing_qemu() {
+            // A partial KVM interprets firmware, and this one is short.
+            launch = launch.flags("-M q35 -bios qboot.rom -name debug-threads=on");
+        }
+        let (image, cache) = (self.workload.image, self.cache);
+        let mut drive = format!("file={},format={},cache={cache}", image.name(), image.format());
+        let mut device = "virtio-blk-pci,drive=disk".to_owned();
+        if let Side::Qemu { aio, iothread } = side {
+            drive = format!("{drive},aio={aio}");
+            if iothread {
+                launch = launch.flags("-object iothread,id=io");
+                device += ",iothread=io";
+            }
+        }
+        launch.headless().flags(&format!(
+            "-m 64 -no-reboot -kernel poller -drive if=none,id=disk,{drive} -device {device}"
+        ))
+    }
+
+    /// The cost of one request.
+    fn measure(&self, side: Side, milliseconds: u32) -> Cost {
+        let Workload { small, write, depth, image } = self.workload;
+        let (direction, size) = (self.workload.direction(), self.workload.size());
+        let random = if small { "on" } else { "off" };
+        // Stop while three clusters in four are unallocated, or the image is no longer fresh.
+        let fresh_writes = FRESH_SIZE / 4 / size.max(64 << 10);
+        let count = if write && image == Image::Fresh { fresh_writes } else { usize::MAX };
+        let job = format!(
+            "job={direction} random={random} size={size} depth={depth} count={count} \
+             ms={milliseconds} pause=on"
+        );
+        image.reset(self.scratch, self.cache != "none");
+        let mut vm = self.launch(side).option("-append", job).spawn();
+        vm.console.expect("ready\n");
+        let before = cpu::outside_vcpu(vm.id());
+        vm.console.send("\n");
+        let report = vm.console.expect("\n");
+        let cpu = cpu::outside_vcpu(vm.id()) - before;
+        let requests = field(&report, "requests") as f64;
+        // A fresh image is thrown away, so its monitor is killed before it writes anything back.
+        if image != Image::Fresh {
+            vm.console.send("\n");
+            vm.expect_exit();
+        }
+        Cost { wall: field(&report, "ns") as f64 / 1e9 / requests, cpu: cpu / requests }
+    }
+
+    /// Tries each way to set QEMU up, and returns the fastest.
+    fn best_qemu(&self, milliseconds: u32) -> Side {
+        let engines = ["threads", "io_uring", "native"];
+        // Linux's native AIO needs O_DIRECT.
+        let engines = &engines[..if self.cache == "none" { 3 } else { 2 }];
+        let sides = engines
+            .iter()
+            .flat_map(|aio| [false, true].map(|iothread| Side::Qemu { aio, iothread }));
+        let trials = sides.map(|side| (self.measure(side, milliseconds).wall, side));
+        trials.min_by(|a, b| a.0.total_cmp(&b.0)).expect("there are engines").1
+    }
+}
+
+pub(crate) fn run(options: &Options) {
+    let scratch = &Image::folder();
+    scratch.write("poller", quoll_poller::ELF);
+    let (runs, milliseconds) = (options.runs, options.milliseconds);
+    println!(
+        "\nDisks on this machine's KVM; medians of {runs} interleaved runs of {milliseconds} ms"
+    );
+    println!(
+        "4k: random, in requests/s. 1m: sequential, in MB/s. CPU: µs a request, outside the vCPU"
+    );
+    println!(
+        "  {:28}{:>9}{:>9}{:>9}{:>9}{:>9}{:>9}  QEMU's best",
+        "", "Quoll", "QEMU", "ratio", "to raw", "CPU", "QEMU's"
+    );
+    let mut level = Target::new("No case behind QEMU", 1.0);
+    let mut ahead = Target::new("4 KiB at depth 32 at least 1.5 times QEMU", 1.5);
+    let mut near_raw = Target::new("Allocated qcow2 within 10% of raw", 0.9);
+    for cache in ["writeback", "none"] {
+        let mut raw = None;
+        for workload in Workload::all() {
+            let name = format!("{cache:9} {workload}");
+            if !options.wants(&name) {
+                continue;
+            }
+            let case = Case { scratch, workload, cache };
+            let mut sides = vec![Side::Quoll];
+            sides.extend(options.with_qemu.then(|| case.best_qemu(milliseconds)));
+            let costs = Cost::interleaved(runs, &sides, |&side| case.measure(side, milliseconds));
+
+            if workload.image == Image::Raw {
+                raw = Some(costs[0].wall);
+            }
+            let to_raw =
+                raw.filter(|_| workload.image == Image::Qcow2).map(|raw| raw / costs[0].wall);
+            let (ratio, peer) = (speed_up(&costs), costs.get(1));
+            let unit = if workload.small { 1.0 } else { workload.size() as f64 / 1e6 };
+            let cells = [
+                cell(Some(unit / costs[0].wall), 0),
+                cell(peer.map(|peer| unit / peer.wall), 0),
+                cell(ratio, 2),
+                cell(to_raw, 2),
+                cell(Some(costs[0].cpu * 1e6), 1),
+                cell(peer.map(|peer| peer.cpu * 1e6), 1),
+            ];
+            println!("  {name:28}{}  {}", cells.concat(), sides[sides.len() - 1]);
+            level.record(&name, ratio);
+            ahead.record(&name, ratio.filter(|_| workload.small && workload.depth == 32));
+            near_raw.record(&name, to_raw);
+        }
+    }
+    Target::print_all(&[level, ahead, near_raw]);
+}

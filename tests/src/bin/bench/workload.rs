@@ -1,0 +1,104 @@
+//! The requests and images that the disk benchmarks share.
+
+use std::fmt;
+use std::fs::File;
+use std::io;
+use std::os::fd::AsRawFd;
+
+use quoll_tests::{Scratch, random_bytes};
+
+/// Small enough to be written back between two runs.
+const ALLOCATED_SIZE: usize = 256 << 20;
+/// Large enough for a run's writes, yet a short run is not spent on making L2 tables.
+pub(crate) const FRESH_SIZE: usize = 8 << 30;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Image {
+    Raw,
+    Qcow2,
+    Fresh,
+}
+
+impl Image {
+    /// A folder on a real file system, with the allocated images in it.
+    pub(crate) fn folder() -> Scratch {
+        let scratch = Scratch::on_disk();
+        scratch.write("raw", &random_bytes(1, ALLOCATED_SIZE));
+        scratch.run("qemu-img convert -f raw -O qcow2 raw qcow2");
+        scratch
+    }
+
+    /// Also the name of its file.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Raw => "raw",
+            Self::Qcow2 => "qcow2",
+            Self::Fresh => "fresh",
+        }
+    }
+
+    pub(crate) fn format(self) -> &'static str {
+        if self == Self::Raw { "raw" } else { "qcow2" }
+    }
+
+    /// Puts the file into the state in which every run starts.
+    pub(crate) fn reset(self, scratch: &Scratch, cached: bool) {
+        if self == Self::Fresh {
+            scratch.run(&format!("rm -f fresh; qemu-img create -f qcow2 fresh {FRESH_SIZE}"));
+        }
+        settle(scratch, self.name(), cached);
+    }
+}
+
+/// Leaves a file with nothing to write back, and with all or none of it in the page cache.
+pub(crate) fn settle(scratch: &Scratch, name: &str, cached: bool) {
+    let mut file = File::open(scratch.path(name)).expect("the image exists");
+    file.sync_all().expect("the image is written back");
+    if cached {
+        io::copy(&mut file, &mut io::sink()).expect("the image is readable");
+    } else {
+        // SAFETY: the call takes no pointer.
+        let status =
+            unsafe { libc::posix_fadvise(file.as_raw_fd(), 0, 0, libc::POSIX_FADV_DONTNEED) };
+        assert_eq!(status, 0, "the image leaves the page cache");
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Workload {
+    /// Scattered requests of 4 KiB, or else sequential ones of 1 MiB.
+    pub(crate) small: bool,
+    pub(crate) write: bool,
+    pub(crate) depth: u32,
+    pub(crate) image: Image,
+}
+
+impl Workload {
+    /// Each workload on qcow2 follows the same on raw.
+    pub(crate) fn all() -> impl Iterator<Item = Self> {
+        (0..8).flat_map(|bits| {
+            let (small, write, depth) = (bits & 4 == 0, bits & 2 != 0, [1, 32][bits & 1]);
+            [Image::Raw, Image::Qcow2, Image::Fresh].map(|image| Self {
+                small,
+                write,
+                depth,
+                image,
+            })
+        })
+    }
+
+    pub(crate) fn size(self) -> usize {
+        if self.small { 4 << 10 } else { 1 << 20 }
+    }
+
+    pub(crate) fn direction(self) -> &'static str {
+        if self.write { "write" } else { "read" }
+    }
+}
+
+impl fmt::Display for Workload {
+    fn fmt(&self, to: &mut fmt::Formatter) -> fmt::Result {
+        let size = if self.small { "4k" } else { "1m" };
+        write!(to, "{size} {:5} d{:<2} {}", self.direction(), self.depth, self.image.name())
+    }
+}
