@@ -86,7 +86,8 @@ pub(crate) fn open(
     let header = Header::read(&store)?;
     let chain = [above, &[store.file().map(HostFile::id)]].concat();
     let backing = header.backing.as_ref().map(|name| Backing::open(path, name, options, &chain));
-    let cache = (CACHE_BYTES >> above.len().min(16)).max(MIN_CACHE_BYTES);
+    let cache =
+        (options.metadata_cache.unwrap_or(CACHE_BYTES) >> above.len().min(16)).max(MIN_CACHE_BYTES);
     Ok(Box::new(Qcow2::open(store, backing.transpose()?, !options.read_only, cache)?))
 }
 

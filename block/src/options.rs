@@ -18,6 +18,7 @@ pub struct OpenOptions {
     pub(crate) snapshot: bool,
     pub(crate) unlocked: bool,
     pub(crate) direct: bool,
+    pub(crate) metadata_cache: Option<usize>,
     pub(crate) without_backing: bool,
     pub(crate) detect_zeros: DetectZeros,
 }
@@ -87,6 +88,13 @@ impl OpenOptions {
     /// still work, through a copy.
     pub fn direct(mut self, direct: bool) -> Self {
         self.direct = direct;
+        self
+    }
+
+    /// The most memory for a qcow2 file's tables: 32 MiB by default, and at least 256 KiB. Each
+    /// backing file gets half of what the one above it has.
+    pub fn metadata_cache(mut self, bytes: usize) -> Self {
+        self.metadata_cache = Some(bytes);
         self
     }
 

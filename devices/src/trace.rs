@@ -46,6 +46,8 @@ points! {
     DiskWrite = "virtio_blk_handle_write",
     /// A disk takes a flush.
     DiskFlush = "virtio_blk_handle_flush",
+    /// A disk takes a discard.
+    DiskDiscard = "virtio_blk_handle_discard",
     /// A disk answers a request.
     DiskComplete = "virtio_blk_req_complete",
     /// A card gives the guest a frame.

@@ -12,6 +12,7 @@ mod chain;
 mod config;
 pub mod console;
 mod device;
+mod linger;
 pub mod net;
 pub mod p9;
 mod pool;

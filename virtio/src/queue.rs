@@ -124,10 +124,22 @@ impl Queue {
     /// When `serve` returns the request, it goes back to the head of the queue. The driver's kicks
     /// then stay off, so the device must drain again when its own source is ready. A device that
     /// does this must not also [`postpone`](Chain::postpone) requests.
-    pub fn drain_while(&self, mut serve: impl FnMut(Chain) -> Option<Chain>) {
+    pub fn drain_while(&self, serve: impl FnMut(Chain) -> Option<Chain>) {
+        self.take(true, serve);
+    }
+
+    /// Like [`drain`](Self::drain), but the driver's kicks stay off, so a `drain` must follow.
+    pub(crate) fn drain_quietly(&self, mut serve: impl FnMut(Chain)) {
+        self.take(false, |chain| {
+            serve(chain);
+            None
+        });
+    }
+
+    fn take(&self, ask_for_kicks: bool, mut serve: impl FnMut(Chain) -> Option<Chain>) {
         self.0.ring.lock().batching = true;
         let over_budget = (0..BUDGET).all(|_| {
-            let Some(chain) = self.pop() else { return false };
+            let Some(chain) = self.pop(ask_for_kicks) else { return false };
             let Some(unserved) = serve(chain) else { return true };
             self.0.ring.lock().queue.go_to_previous_position();
             drop(unserved);
@@ -136,12 +148,12 @@ impl Queue {
         let mut ring = self.0.ring.lock();
         ring.batching = false;
         self.settle(&mut ring);
-        if over_budget {
+        if over_budget && ask_for_kicks {
             self.0.link.kick(self.0.index);
         }
     }
 
-    fn pop(&self) -> Option<Chain> {
+    fn pop(&self, ask_for_kicks: bool) -> Option<Chain> {
         let mut ring = self.0.ring.lock();
         if ring.mode != Mode::Running
             || !ring.queue.ready()
@@ -149,7 +161,9 @@ impl Queue {
         {
             return None;
         }
-        let layout = ring.pop(&self.0.link.memory).inspect_err(|fault| self.0.link.fail(fault));
+        let layout = ring
+            .pop(&self.0.link.memory, ask_for_kicks)
+            .inspect_err(|fault| self.0.link.fail(fault));
         Some(Chain::new(self.clone(), layout.ok()??))
     }
 
@@ -221,14 +235,14 @@ impl Queue {
 }
 
 impl Ring {
-    fn pop(&mut self, memory: &Memory) -> Result<Option<Layout>, Fault> {
+    fn pop(&mut self, memory: &Memory, ask_for_kicks: bool) -> Result<Option<Layout>, Fault> {
         if let Some(layout) = self.released.pop_front() {
             self.in_flight += 1;
             return Ok(Some(layout));
         }
         let mut next = self.queue.iter(memory)?.next();
         // Look once more after turning kicks on, for a request that came in between.
-        if next.is_none() && self.queue.enable_notification(memory)? {
+        if next.is_none() && ask_for_kicks && self.queue.enable_notification(memory)? {
             next = self.queue.iter(memory)?.next();
         }
         let Some(chain) = next else { return Ok(None) };

@@ -39,7 +39,10 @@ pub use config::{Identity, Topology, VmBuilder};
 pub use debug::{Address, Counter, CounterKind, CounterUnit, CounterValue, Motion, Trap};
 pub use devices::*;
 pub use error::{Error, ErrorKind};
-pub use quoll_block::{Format, ImageInfo, SnapshotInfo};
+pub use quoll_block::{
+    Aio, BackingFile, BitmapInfo, Compression, DetectZeros, Format, ImageInfo, Qcow2Info,
+    SnapshotInfo,
+};
 pub use quoll_devices::chardev::{Chardev, Connection, Hotkey, Multiplexer, Ring, SocketAddress};
 pub use quoll_devices::trace::{TracePoint, Tracer};
 #[doc(hidden)]

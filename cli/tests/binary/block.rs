@@ -57,8 +57,9 @@ fn what_clients_write_starts_with_the_right_notices() {
         (
             "-drive file=a.raw,if=virtio,cache=none,aio=native,discard=on,detect-zeroes=on",
             json!(["virtio0"]),
-            1,
+            0,
         ),
+        ("-drive file=a.qcow2,if=virtio,l2-cache-size=4M,lazy-refcounts=on", json!(["virtio0"]), 1),
         ("-drive file=blkdebug:rules:a.raw,if=virtio,readonly", json!(["virtio0"]), 0),
         ("-hdb b.raw a.raw -cdrom c.raw", json!(["ide0-hd1", "ide0-hd0", "ide1-cd0"]), 3),
         (
@@ -75,7 +76,7 @@ fn what_clients_write_starts_with_the_right_notices() {
             "-blockdev driver=raw,node-name=n,discard=unmap,file.driver=file,file.filename=a.raw,\
              file.aio=io_uring,file.locking=off,cache.direct=on,cache.no-flush=on -device virtio-blk,drive=n",
             json!([""]),
-            1,
+            0,
         ),
         (
             "-blockdev raw,node-name=n,file.driver=blkdebug,file.image.driver=file,file.image.filename=a.raw,\
@@ -102,6 +103,8 @@ fn mistakes_get_one_line() {
         ("-drive file=a.raw,if=pflash,unit=0", "-kernel"),
         ("-hda a.raw -drive file=b.raw,index=0", "index=0"),
         ("-drive if=virtio", "empty"),
+        ("-drive file=a.raw,if=virtio,detect-zeroes=unmap", "discard=unmap"),
+        ("-drive file=a.raw,if=none,id=d -device virtio-blk,drive=d,queue-size=3", "power of 2"),
         ("-drive file=fat:folder", "qemu-img convert"),
         ("-drive file=blkdebug:rules:a.raw", "read_aio"),
         ("-drive file=a.raw,bps=1,throttling.bps-read=1", "same time"),
@@ -189,4 +192,39 @@ fn the_monitors_show_and_change_a_drive() {
     assert!(human(qmp, "disk_fault virtio0,errno=5,rate=2").contains("0 to 1"));
     assert_eq!(human(qmp, "drive_del virtio0"), "");
     assert!(qemu_img(&lab, "check a.qcow2"));
+}
+
+#[test]
+fn a_drive_goes_on_in_overlays_and_keeps_snapshots() {
+    let lab = lab();
+    let _process = start(&lab, "-drive file=a.raw,format=raw,if=virtio,id=d");
+    let qmp = &mut Qmp::negotiated(&lab);
+    let snapshot = |qmp: &mut Qmp, file: &str| {
+        call(qmp, "blockdev-snapshot-sync", json!({"device": "d", "snapshot-file": file}))
+    };
+    assert!(human(qmp, "snapshot_blkdev_internal d one").contains("needs a qcow2"));
+    assert!(snapshot(qmp, "a.raw").as_str().unwrap().contains("using this file"));
+    assert!(human(qmp, "snapshot_blkdev -n d a.qcow2").contains("the overlay has 1048576 bytes"));
+    assert_eq!(snapshot(qmp, "one.qcow2"), json!({}));
+    // The frozen file may be read by others, but not written.
+    assert!(qemu_img(&lab, "compare a.raw b.raw") && !qemu_img(&lab, "resize -f raw a.raw 8k"));
+    assert!(qemu_img(&lab, "create -f qcow2 -u -b one.qcow2 -F qcow2 two.qcow2 4k"));
+    assert_eq!(human(qmp, "snapshot_blkdev -n d two.qcow2"), "");
+    assert_eq!(column(qmp, "query-block", "/inserted/file"), json!(["two.qcow2"]));
+    assert_eq!(column(qmp, "query-block", "/inserted/backing_file_depth"), json!([2]));
+
+    for name in ["2", "kept"] {
+        assert_eq!(human(qmp, &format!("snapshot_blkdev_internal d {name}")), "");
+    }
+    assert!(human(qmp, "snapshot_blkdev_internal d kept").contains("already exists"));
+    let deleted =
+        call(qmp, "blockdev-snapshot-delete-internal-sync", json!({"device": "d", "id": "2"}));
+    assert_eq!(deleted["name"], "kept");
+    assert_eq!(column(qmp, "query-block", "/inserted/image/snapshots/0/name"), json!(["2"]));
+    assert_eq!(human(qmp, "commit all") + &human(qmp, "drive_del d"), "");
+    assert!(
+        ["check one.qcow2", "check two.qcow2", "compare two.qcow2 b.raw"]
+            .iter()
+            .all(|it| qemu_img(&lab, it))
+    );
 }

@@ -4,11 +4,12 @@ use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
-use parking_lot::{Mutex, RwLock};
-use quoll_block::Image;
+use parking_lot::Mutex;
+use quoll_block::{Aio, Image};
 use quoll_devices::timer::Timer;
 
 use super::faults::{DiskFault, Faults};
+use super::medium::Medium;
 use super::request::SECTOR_SIZE;
 use super::throttle::{DiskLimits, Throttle};
 use crate::Config;
@@ -19,10 +20,12 @@ use crate::Config;
 pub enum DiskOperation {
     /// Read data.
     Read,
-    /// Write data.
+    /// Write data, or zeros.
     Write,
     /// Make earlier writes durable.
     Flush,
+    /// Give back space.
+    Discard,
 }
 
 /// The requests of one kind that a drive has answered.
@@ -51,6 +54,8 @@ pub struct DiskStatistics {
     pub write: DiskCounters,
     /// Flushes.
     pub flush: DiskCounters,
+    /// Discards.
+    pub discard: DiskCounters,
     /// The end of the furthest write.
     pub highest_write: u64,
     /// When the last request was answered.
@@ -65,6 +70,7 @@ impl DiskStatistics {
             DiskOperation::Read => &mut self.read,
             DiskOperation::Write => &mut self.write,
             DiskOperation::Flush => &mut self.flush,
+            DiskOperation::Discard => &mut self.discard,
         }
     }
 }
@@ -81,8 +87,10 @@ pub(super) struct Rules {
 /// What a [`Blk`](super::Blk) serves. One device at a time uses it, and any thread controls it.
 #[derive(Debug)]
 pub struct Backend {
-    /// `None` once it is closed.
-    pub(super) image: RwLock<Option<Image>>,
+    pub(super) medium: Medium,
+    pub(super) aio: Aio,
+    /// Whether the guest's discards reach the image.
+    pub(super) discards: bool,
     size: AtomicU64,
     closed: AtomicBool,
     read_only: bool,
@@ -96,12 +104,14 @@ pub struct Backend {
 
 impl Backend {
     /// With no limits and no faults.
-    pub fn new(image: Image) -> io::Result<Self> {
+    pub fn new(image: Image, aio: Aio, discards: bool) -> io::Result<Self> {
         Ok(Self {
             size: image.size().into(),
             closed: false.into(),
             read_only: image.is_read_only(),
-            image: Some(image).into(),
+            medium: Medium::new(image),
+            aio,
+            discards,
             rules: Mutex::default(),
             timer: Timer::new()?,
             statistics: Mutex::default(),
@@ -125,23 +135,36 @@ impl Backend {
 
     /// Looks at the image, unless it is closed.
     pub fn with_image<T>(&self, look: impl FnOnce(&Image) -> T) -> Option<T> {
-        self.image.read().as_ref().map(look)
+        self.medium.look(look)
     }
 
-    /// Grows the image between two requests, and tells the driver. `None` if it is closed.
-    pub fn grow(&self, size: u64) -> Option<Result<(), quoll_block::Error>> {
-        let mut image = self.image.write();
-        let image = image.as_mut()?;
-        let result = image.grow(size);
-        self.size.store(image.size(), Ordering::Release);
-        self.config.lock().as_ref().inspect(|it| it.update(0, &self.sectors().to_le_bytes()));
-        Some(result)
+    /// Changes the image between two requests, and tells the driver of a new size. `None` if it is
+    /// closed.
+    pub fn change_image<T>(&self, change: impl FnOnce(&mut Image) -> T) -> Option<T> {
+        self.with_medium(|image| {
+            let image = image.as_mut()?;
+            let result = change(image);
+            if self.size.swap(image.size(), Ordering::AcqRel) != image.size() {
+                self.config
+                    .lock()
+                    .as_ref()
+                    .inspect(|it| it.update(0, &self.sectors().to_le_bytes()));
+            }
+            Some(result)
+        })
     }
 
     /// Closes the image. Later requests fail.
     pub fn close(&self) -> Result<(), quoll_block::Error> {
-        let result = self.image.write().take().map_or(Ok(()), Image::close);
+        let result = self.with_medium(|image| image.take().map_or(Ok(()), Image::close));
         self.closed.store(true, Ordering::Release);
+        result
+    }
+
+    fn with_medium<T>(&self, change: impl FnOnce(&mut Option<Image>) -> T) -> T {
+        let result = self.medium.change(change);
+        // Wakes the device, for the requests that have come meanwhile.
+        self.change(|_| ());
         result
     }
 

@@ -1,28 +1,31 @@
 //! virtio-blk: a disk on a [`Backend`].
 
 use std::io;
-use std::mem::offset_of;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use quoll_block::Image;
 use quoll_devices::log_limit::LogLimit;
-use virtio_bindings::virtio_blk::{
-    VIRTIO_BLK_F_BLK_SIZE, VIRTIO_BLK_F_CONFIG_WCE, VIRTIO_BLK_F_FLUSH, VIRTIO_BLK_F_MQ,
-    VIRTIO_BLK_F_RO, VIRTIO_BLK_F_SEG_MAX, VIRTIO_BLK_F_TOPOLOGY, virtio_blk_config,
-};
+use virtio_bindings::virtio_blk::VIRTIO_BLK_F_FLUSH;
 use virtio_bindings::virtio_ids::VIRTIO_ID_BLOCK;
 
 pub use self::backend::{Backend, DiskCounters, DiskOperation, DiskStatistics};
 pub use self::faults::DiskFault;
+use self::medium::Lease;
+pub use self::options::Options;
+use self::options::WRITE_CACHE;
 pub use self::policy::{DiskAction, DiskError, DiskErrorPolicy};
-use self::request::{Disk, SECTOR_SIZE};
+use self::request::{Disk, Started};
 pub use self::throttle::{DiskLimit, DiskLimits};
 use self::waiting::Waiting;
-use crate::{Config, Device, Fault, Identity, Pool, Queue, Wake};
+use crate::linger::Linger;
+use crate::{Chain, Config, Device, Fault, Identity, Queue, Wake};
 
 mod backend;
 mod faults;
+mod medium;
+mod options;
 mod policy;
 mod request;
 #[cfg(test)]
@@ -30,92 +33,17 @@ mod tests;
 mod throttle;
 mod waiting;
 
-const QUEUE_SIZE: u16 = 256;
-const MAX_QUEUES: u16 = 64;
-/// The most requests that wait on the host at once.
-const THREADS: usize = 16;
-const WRITE_CACHE: usize = offset_of!(virtio_blk_config, wce);
-
-/// The properties of a [`Blk`].
-#[derive(Clone, Debug)]
-pub struct Options {
-    /// The serial number, of which the guest sees the first 20 bytes.
-    pub serial: String,
-    /// Refuses writes even if the image takes them.
-    pub read_only: bool,
-    /// The unit of requests.
-    pub logical_block_size: u32,
-    /// The unit that the guest should prefer.
-    pub physical_block_size: u32,
-    /// Whether writes are durable only after a flush.
-    pub write_cache: bool,
-    /// Whether the guest may change that.
-    pub write_cache_switch: bool,
-    /// The number of queues.
-    pub queues: u16,
-    /// For reads.
-    pub on_read_error: DiskErrorPolicy,
-    /// For writes and flushes.
-    pub on_write_error: DiskErrorPolicy,
-    /// Closes the back end when the device leaves its machine.
-    pub closes_backend: bool,
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self {
-            serial: String::new(),
-            read_only: false,
-            logical_block_size: SECTOR_SIZE,
-            physical_block_size: SECTOR_SIZE,
-            write_cache: true,
-            write_cache_switch: true,
-            queues: 1,
-            on_read_error: DiskErrorPolicy::Report,
-            on_write_error: DiskErrorPolicy::Report,
-            closes_backend: false,
-        }
-    }
-}
-
-impl Options {
-    fn check(&self) -> Result<(), String> {
-        let (logical, physical) = (self.logical_block_size, self.physical_block_size);
-        let is_block = |size: u32| size.is_power_of_two() && (512..=2 << 20).contains(&size);
-        if !is_block(logical) || !is_block(physical) || logical > physical {
-            return Err(format!(
-                "block sizes of {logical} and {physical}: each must be a power of 2 from 512 to \
-                 2 MiB, and the logical one no larger than the physical one"
-            ));
-        }
-        if !(1..=MAX_QUEUES).contains(&self.queues) {
-            return Err(format!("a disk has 1 to {MAX_QUEUES} queues, not {}", self.queues));
-        }
-        Ok(())
-    }
-
-    fn config(&self, sectors: u64) -> Config {
-        let mut config = vec![0; size_of::<virtio_blk_config>()];
-        let mut set = |at: usize, value: &[u8]| config[at..][..value.len()].copy_from_slice(value);
-        set(offset_of!(virtio_blk_config, capacity), &sectors.to_le_bytes());
-        // The header and the status take a descriptor each.
-        set(offset_of!(virtio_blk_config, seg_max), &u32::from(QUEUE_SIZE - 2).to_le_bytes());
-        set(offset_of!(virtio_blk_config, blk_size), &self.logical_block_size.to_le_bytes());
-        let exponent = (self.physical_block_size / self.logical_block_size).ilog2();
-        set(offset_of!(virtio_blk_config, physical_block_exp), &exponent.to_le_bytes()[..1]);
-        set(WRITE_CACHE, &[self.write_cache.into()]);
-        set(offset_of!(virtio_blk_config, num_queues), &self.queues.to_le_bytes());
-        let switch = WRITE_CACHE as u64;
-        Config::from(config).writable(switch..switch + u64::from(self.write_cache_switch))
-    }
-}
+/// How long the thread stays away from its event loop, at most, while work keeps coming.
+const TURN: Duration = Duration::from_millis(2);
 
 /// The block device. It is read-only if its image is.
 pub struct Blk {
-    pool: Pool,
-    disk: Arc<Disk>,
+    disk: Disk,
     config: Config,
     waiting: Waiting,
+    started: quoll_block::Queue<Started>,
+    /// While requests are with the host, and while none is.
+    linger: [Linger; 2],
     /// Unless the driver can flush, each write must be durable when it completes.
     can_flush: bool,
     write_cache: bool,
@@ -131,37 +59,102 @@ impl Blk {
     pub fn new(
         backend: Arc<Backend>,
         mut options: Options,
-        report: impl Fn(DiskError) + Send + Sync + 'static,
+        report: impl Fn(DiskError) + Send + 'static,
     ) -> Result<Self, String> {
         options.check()?;
         options.read_only |= backend.is_read_only();
+        let started = quoll_block::Queue::new(backend.aio).map_err(|error| error.to_string())?;
         let config = match &mut *backend.config.lock() {
             Some(_) => return Err("its drive already serves another disk".into()),
             free => free.insert(options.config(backend.sectors())).clone(),
         };
         Ok(Self {
-            pool: Pool::new("blk-io", THREADS),
             config,
             waiting: Waiting::default(),
+            started,
+            linger: Default::default(),
             can_flush: false,
             write_cache: options.write_cache,
             paused: false,
             installed: false,
-            disk: Arc::new(Disk {
-                backend,
-                options,
-                report: Box::new(report),
-                log: LogLimit::default(),
-            }),
+            disk: Disk { backend, options, report: Box::new(report), log: LogLimit::default() },
         })
     }
 
+    fn accept(&mut self, chain: Chain) {
+        if std::mem::take(&mut self.paused) {
+            self.disk.backend.statistics.lock().stopped_by = None;
+        }
+        if let Some(request) = self.disk.accept(chain) {
+            self.waiting.add(&self.disk.backend, request);
+            self.start_ready();
+        }
+    }
+
     fn start_ready(&mut self) {
+        if self.waiting.ready.is_empty() {
+            return;
+        }
+        let image = match self.disk.backend.medium.try_lease() {
+            Lease::Granted(image) => Some(image),
+            Lease::Closed => None,
+            Lease::Later => return,
+        };
         let write_through = !(self.can_flush && self.write_cache);
         for request in self.waiting.ready.drain(..) {
-            let disk = Arc::clone(&self.disk);
-            self.pool.run(move || disk.serve(request, write_through));
+            let started = self.disk.start(request, image.as_ref(), write_through);
+            started.into_iter().for_each(|request| self.started.start(request));
+            // The driver can use this answer while the next request is served.
+            while let Some((request, result)) = self.started.pop() {
+                self.disk.finish(request, result);
+            }
         }
+    }
+
+    /// Sends requests to the host and answers those that have ended. Returns whether any had.
+    fn exchange(&mut self) -> bool {
+        let mut any = false;
+        while let Some((request, result)) = self.started.poll() {
+            self.disk.finish(request, result);
+            any = true;
+        }
+        any
+    }
+
+    /// Serves `queues` for as long as work keeps coming, with their kicks off.
+    fn serve(&mut self, queues: &[Queue], woken: usize) {
+        let watches = self.linger.iter().any(|linger| !linger.window().is_zero());
+        let queues = if watches { queues } else { queues.get(woken..=woken).unwrap_or_default() };
+        let (start, mut last_work) = (Instant::now(), None);
+        loop {
+            let mut busy = false;
+            for queue in queues {
+                queue.drain_quietly(|chain| {
+                    busy = true;
+                    self.accept(chain);
+                });
+            }
+            let (busy, now) = (self.exchange() || busy, Instant::now());
+            if busy && last_work.replace(now).is_none() {
+                self.linger.iter_mut().for_each(|linger| linger.wake(start));
+            }
+            // A wake-up for work that was done while watching teaches nothing.
+            let Some(last_work) = last_work else { break };
+            let linger = &mut self.linger[usize::from(self.started.is_empty())];
+            if now - last_work >= linger.window() || now - start > TURN {
+                linger.sleep(last_work);
+                break;
+            }
+            std::hint::spin_loop();
+        }
+        queues.iter().for_each(|queue| queue.drain(|chain| self.accept(chain)));
+    }
+
+    /// The last thing before the thread sleeps.
+    fn settle(&mut self) {
+        self.start_ready();
+        self.exchange();
+        self.disk.backend.medium.returned();
     }
 
     fn flush(&self) -> Result<(), quoll_block::Error> {
@@ -174,20 +167,14 @@ impl Device for Blk {
         let options = &self.disk.options;
         Identity {
             device_type: VIRTIO_ID_BLOCK,
-            features: 1 << VIRTIO_BLK_F_SEG_MAX
-                | 1 << VIRTIO_BLK_F_BLK_SIZE
-                | 1 << VIRTIO_BLK_F_FLUSH
-                | 1 << VIRTIO_BLK_F_TOPOLOGY
-                | u64::from(options.write_cache_switch) << VIRTIO_BLK_F_CONFIG_WCE
-                | u64::from(options.queues > 1) << VIRTIO_BLK_F_MQ
-                | u64::from(options.read_only) << VIRTIO_BLK_F_RO,
-            queue_sizes: vec![QUEUE_SIZE; options.queues.into()],
+            features: options.features(),
+            queue_sizes: vec![options.queue_size; options.queues.into()],
             config: self.config.clone(),
         }
     }
 
     fn sources(&self) -> Vec<BorrowedFd<'_>> {
-        vec![self.disk.backend.timer.as_fd()]
+        vec![self.disk.backend.timer.as_fd(), self.started.as_fd()]
     }
 
     fn activate(&mut self, features: u64) -> Result<(), Fault> {
@@ -198,25 +185,18 @@ impl Device for Blk {
 
     fn process(&mut self, wake: Wake, queues: &[Queue]) -> Result<(), Fault> {
         match wake {
-            Wake::Queue(index) => queues[index].drain(|chain| {
-                if std::mem::take(&mut self.paused) {
-                    self.disk.backend.statistics.lock().stopped_by = None;
-                }
-                if let Some(request) = self.disk.accept(chain) {
-                    self.waiting.add(&self.disk.backend, request);
-                }
-            }),
+            Wake::Queue(index) => self.serve(queues, index),
+            Wake::Source(_) => self.serve(queues, queues.len()),
             Wake::Config => self.write_cache = self.config.bytes()[WRITE_CACHE] != 0,
-            Wake::Source(_) => {}
         }
         self.waiting.advance(&self.disk.backend);
-        self.start_ready();
+        self.settle();
         Ok(())
     }
 
     fn hurry(&mut self) {
         self.waiting.release();
-        self.start_ready();
+        self.settle();
     }
 
     fn reset(&mut self) {
@@ -232,6 +212,10 @@ impl Device for Blk {
 
 impl Drop for Blk {
     fn drop(&mut self) {
+        while let Some((request, result)) = self.started.wait() {
+            self.disk.finish(request, result);
+        }
+        self.disk.backend.medium.returned();
         let backend = &self.disk.backend;
         // This flush records the clusters that the last one has freed.
         let closes = self.installed && self.disk.options.closes_backend;

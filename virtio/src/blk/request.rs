@@ -5,12 +5,13 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Instant;
 
-use quoll_block::{Image, IoVec, IoVecMut};
+use quoll_block::{Image, IoVec, IoVecMut, Operation};
 use quoll_devices::log_limit::LogLimit;
 use quoll_devices::trace::TracePoint;
 use virtio_bindings::virtio_blk::{
     VIRTIO_BLK_ID_BYTES, VIRTIO_BLK_S_IOERR, VIRTIO_BLK_S_OK, VIRTIO_BLK_S_UNSUPP,
-    VIRTIO_BLK_T_FLUSH, VIRTIO_BLK_T_GET_ID, VIRTIO_BLK_T_IN, VIRTIO_BLK_T_OUT,
+    VIRTIO_BLK_T_DISCARD, VIRTIO_BLK_T_FLUSH, VIRTIO_BLK_T_GET_ID, VIRTIO_BLK_T_IN,
+    VIRTIO_BLK_T_OUT, VIRTIO_BLK_T_WRITE_ZEROES, VIRTIO_BLK_WRITE_ZEROES_FLAG_UNMAP,
 };
 use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, IntoBytes};
@@ -19,6 +20,8 @@ use super::{Backend, DiskAction, DiskError, DiskOperation, Options};
 use crate::{Buffers, Chain, Fault};
 
 pub(super) const SECTOR_SIZE: u32 = 512;
+/// The most that one request zeros or discards: 1 GiB, which is whole blocks of any size.
+pub(super) const MAX_CLEARED_SECTORS: u32 = 1 << 21;
 
 #[derive(FromBytes, IntoBytes)]
 #[repr(C)]
@@ -28,22 +31,47 @@ struct Header {
     sector: U64,
 }
 
+/// What follows the header of a request to discard or to write zeros.
+#[derive(FromBytes, IntoBytes)]
+#[repr(C)]
+struct Stretch {
+    sector: U64,
+    count: U32,
+    flags: U32,
+}
+
+/// What a driver wants of the image.
+struct Wish {
+    operation: DiskOperation,
+    bytes: Range<u64>,
+    /// For a write of zeros: whether their space may go.
+    zeros: Option<bool>,
+}
+
 /// A well-formed request for the image.
 pub(super) struct Request {
     chain: Chain,
     pub(super) operation: DiskOperation,
     /// Empty for a flush.
     pub(super) bytes: Range<u64>,
+    zeros: Option<bool>,
     pub(super) arrived: Instant,
     /// The error number that a fault gives it.
     pub(super) injected: Option<i32>,
 }
 
-/// What the threads of a device share.
+/// A request that the image has.
+pub(super) struct Started {
+    request: Request,
+    image: Arc<Image>,
+    write_through: bool,
+}
+
+/// What it takes to judge and to answer requests.
 pub(super) struct Disk {
     pub(super) backend: Arc<Backend>,
     pub(super) options: Options,
-    pub(super) report: Box<dyn Fn(DiskError) + Send + Sync>,
+    pub(super) report: Box<dyn Fn(DiskError) + Send>,
     pub(super) log: LogLimit,
 }
 
@@ -70,7 +98,7 @@ impl Disk {
             chain.fail(&Fault::new("a disk request has no room for its status"));
             return None;
         };
-        let (operation, bytes) = match parsed {
+        let Wish { operation, bytes, zeros } = match parsed {
             Ok(parsed) => parsed,
             Err(status) => {
                 answer(chain, status);
@@ -81,26 +109,43 @@ impl Disk {
             DiskOperation::Read => TracePoint::DiskRead,
             DiskOperation::Write => TracePoint::DiskWrite,
             DiskOperation::Flush => TracePoint::DiskFlush,
+            DiskOperation::Discard => TracePoint::DiskDiscard,
         };
         let [sector, count] =
             [bytes.start, bytes.end - bytes.start].map(|n| n / u64::from(SECTOR_SIZE));
         chain.trace(point, format_args!("sector {sector} nsectors {count}"));
-        Some(Request { chain, operation, bytes, arrived: Instant::now(), injected: None })
+        Some(Request { chain, operation, bytes, zeros, arrived: Instant::now(), injected: None })
     }
 
     /// What is asked of the image, or else the status to answer with.
-    fn parse(
-        &self,
-        mut sent: Buffers<'_>,
-        mut room: Buffers<'_>,
-    ) -> Result<(DiskOperation, Range<u64>), u32> {
+    fn parse(&self, mut sent: Buffers<'_>, mut room: Buffers<'_>) -> Result<Wish, u32> {
         let header: Header = sent.read_obj().ok_or(VIRTIO_BLK_S_IOERR)?;
+        let (mut sector, mut zeros) = (header.sector.get(), None);
+        let may_write = room.is_empty() && !self.options.read_only;
         let (operation, len, allowed) = match header.kind.get() {
-            VIRTIO_BLK_T_IN => (DiskOperation::Read, room.len(), sent.is_empty()),
-            VIRTIO_BLK_T_OUT => {
-                (DiskOperation::Write, sent.len(), room.is_empty() && !self.options.read_only)
+            VIRTIO_BLK_T_IN => (DiskOperation::Read, room.len() as u64, sent.is_empty()),
+            VIRTIO_BLK_T_OUT => (DiskOperation::Write, sent.len() as u64, may_write),
+            VIRTIO_BLK_T_FLUSH => {
+                return Ok(Wish { operation: DiskOperation::Flush, bytes: 0..0, zeros });
             }
-            VIRTIO_BLK_T_FLUSH => return Ok((DiskOperation::Flush, 0..0)),
+            kind @ (VIRTIO_BLK_T_DISCARD | VIRTIO_BLK_T_WRITE_ZEROES) => {
+                let (operation, offered, flags) = match kind {
+                    VIRTIO_BLK_T_DISCARD => (DiskOperation::Discard, self.options.discard, 0),
+                    _ => (
+                        DiskOperation::Write,
+                        self.options.write_zeros,
+                        VIRTIO_BLK_WRITE_ZEROES_FLAG_UNMAP,
+                    ),
+                };
+                let stretch: Stretch = sent.read_obj().ok_or(VIRTIO_BLK_S_IOERR)?;
+                if !offered || stretch.flags.get() & !flags != 0 || !sent.is_empty() {
+                    return Err(VIRTIO_BLK_S_UNSUPP);
+                }
+                (sector, zeros) =
+                    (stretch.sector.get(), Some(stretch.flags != 0 && self.backend.discards));
+                let len = u64::from(stretch.count) * u64::from(SECTOR_SIZE);
+                (operation, len, may_write && stretch.count <= MAX_CLEARED_SECTORS)
+            }
             VIRTIO_BLK_T_GET_ID => {
                 let mut serial = Vec::from(self.options.serial.as_str());
                 serial.resize(VIRTIO_BLK_ID_BYTES as usize, 0);
@@ -109,11 +154,11 @@ impl Disk {
             }
             _ => return Err(VIRTIO_BLK_S_UNSUPP),
         };
-        let Some(bytes) = self.blocks(header.sector.get(), len as u64).filter(|_| allowed) else {
+        let Some(bytes) = self.blocks(sector, len).filter(|_| allowed) else {
             self.backend.statistics.lock().of(operation).invalid += 1;
             return Err(VIRTIO_BLK_S_IOERR);
         };
-        Ok((operation, bytes))
+        Ok(Wish { operation, bytes, zeros })
     }
 
     /// `len` bytes from `sector`, if they are whole blocks of the disk.
@@ -123,15 +168,41 @@ impl Disk {
         (start | len).is_multiple_of(self.options.logical_block_size.into()).then_some(start..end)
     }
 
-    /// Carries out a request, which may block, and completes or postpones it.
-    pub(super) fn serve(&self, request: Request, write_through: bool) {
-        let failure = self.execute(&request, write_through).err();
+    /// Readies a request for `image`, or answers it if it does not get that far.
+    pub(super) fn start(
+        &self,
+        request: Request,
+        image: Option<&Arc<Image>>,
+        write_through: bool,
+    ) -> Option<Started> {
+        let is_ignored = request.operation == DiskOperation::Discard && !self.backend.discards;
+        match (request.injected, image) {
+            (Some(errno), _) => self.conclude(request, Some(explained(errno))),
+            (None, None) => self.conclude(request, Some(explained(libc::ENOMEDIUM))),
+            (None, Some(_)) if is_ignored => self.conclude(request, None),
+            (None, Some(image)) => {
+                return Some(Started { request, image: image.clone(), write_through });
+            }
+        }
+        None
+    }
+
+    pub(super) fn finish(&self, started: Started, result: Result<(), quoll_block::Error>) {
+        let failure = result.err().map(|error| {
+            self.log.warn(format_args!("{error}"));
+            error.os_error().map_or_else(|| (libc::EIO, error.to_string()), explained)
+        });
+        self.conclude(started.request, failure);
+    }
+
+    /// Completes or postpones a request, which may have failed with an error number and a reason.
+    fn conclude(&self, request: Request, failure: Option<(i32, String)>) {
         let Request { chain, operation, bytes, arrived, .. } = request;
         let mut failed = false;
         if let Some((errno, reason)) = failure {
             let policy = match operation {
                 DiskOperation::Read => self.options.on_read_error,
-                DiskOperation::Write | DiskOperation::Flush => self.options.on_write_error,
+                _ => self.options.on_write_error,
             };
             let action = policy.action(errno);
             if action == DiskAction::Stop {
@@ -161,38 +232,37 @@ impl Disk {
         drop(statistics);
         answer(chain, if failed { VIRTIO_BLK_S_IOERR } else { VIRTIO_BLK_S_OK });
     }
-
-    /// Fails with an error number and its explanation.
-    fn execute(&self, request: &Request, write_through: bool) -> Result<(), (i32, String)> {
-        let plain = |errno| {
-            let text = io::Error::from_raw_os_error(errno).to_string();
-            (errno, text.split(" (os error").next().unwrap_or_default().to_owned())
-        };
-        request.injected.map(plain).map_or(Ok(()), Err)?;
-        let result = self.backend.with_image(|image| request.transfer(image, write_through));
-        result.ok_or_else(|| plain(libc::ENOMEDIUM))?.map_err(|error| {
-            self.log.warn(format_args!("{error}"));
-            error.os_error().map_or_else(|| (libc::EIO, error.to_string()), plain)
-        })
-    }
 }
 
-impl Request {
-    fn transfer(&self, image: &Image, write_through: bool) -> Result<(), quoll_block::Error> {
-        let data = self.chain.readable().split_at(size_of::<Header>());
-        match (self.operation, data, split(&self.chain)) {
-            (DiskOperation::Read, _, Some((room, _))) => {
-                // SAFETY: the vectors name guest memory, which stays mapped while `room` lives.
-                let mut target = unsafe { IoVecMut::from_raw(&room.iovecs()) };
-                image.read_vectored_at(&mut target, self.bytes.start)
+fn explained(errno: i32) -> (i32, String) {
+    let text = io::Error::from_raw_os_error(errno).to_string();
+    (errno, text.split(" (os error").next().unwrap_or_default().to_owned())
+}
+
+impl quoll_block::Request for Started {
+    fn operation(&mut self) -> (&Image, Operation<'_>) {
+        let Request { chain, operation, bytes, zeros, .. } = &self.request;
+        let (offset, len) = (bytes.start, bytes.end - bytes.start);
+        let operation = match (operation, *zeros) {
+            (DiskOperation::Read, _) => {
+                let room = split(chain).map(|(room, _)| room.iovecs()).unwrap_or_default();
+                // SAFETY: the vectors name guest memory, which stays mapped while the chain lives.
+                Operation::Read(unsafe { IoVecMut::from_raw(&room) }, offset)
             }
-            (DiskOperation::Write, Some((_, sent)), _) => {
-                // SAFETY: the vectors name guest memory, which stays mapped while `sent` lives.
-                let source = unsafe { IoVec::from_raw(&sent.iovecs()) };
-                image.write_vectored_at(&source, self.bytes.start)?;
-                if write_through { image.flush() } else { Ok(()) }
+            (DiskOperation::Write, None) => {
+                let sent = chain.readable().split_at(size_of::<Header>());
+                let sent = sent.map(|(_, data)| data.iovecs()).unwrap_or_default();
+                // SAFETY: the vectors name guest memory, which stays mapped while the chain lives.
+                Operation::Write(unsafe { IoVec::from_raw(&sent) }, offset)
             }
-            _ => image.flush(),
-        }
+            (DiskOperation::Write, Some(unmap)) => Operation::WriteZeros { offset, len, unmap },
+            (DiskOperation::Discard, _) => Operation::Discard { offset, len },
+            (DiskOperation::Flush, _) => Operation::Flush,
+        };
+        (&self.image, operation)
+    }
+
+    fn is_durable(&self) -> bool {
+        self.write_through && self.request.operation == DiskOperation::Write
     }
 }

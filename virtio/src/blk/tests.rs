@@ -2,7 +2,7 @@ use std::fs;
 use std::path::PathBuf;
 use std::process::Command;
 
-use quoll_block::OpenOptions;
+use quoll_block::{Aio, OpenOptions};
 use tempfile::TempDir;
 
 use super::*;
@@ -18,6 +18,8 @@ const WRITE: u32 = 1;
 const FLUSH: u32 = 4;
 const GET_ID: u32 = 8;
 const DISCARD: u32 = 11;
+const WRITE_ZEROS: u32 = 13;
+const SECURE_ERASE: u32 = 14;
 
 const OK: u8 = 0;
 const IOERR: u8 = 1;
@@ -55,7 +57,7 @@ impl Scratch {
 }
 
 fn device(image: Image, options: Options) -> Blk {
-    Blk::new(Arc::new(Backend::new(image).unwrap()), options, drop).unwrap()
+    Blk::new(Arc::new(Backend::new(image, Aio::IoUring, true).unwrap()), options, drop).unwrap()
 }
 
 fn header(kind: u32, sector: u64) -> Vec<u8> {
@@ -90,7 +92,10 @@ fn the_configuration_describes_the_image() {
     let Identity { device_type, features, config, .. } = scratch.start(0).common.identity.clone();
     let config = config.bytes();
     assert_eq!(device_type, 2);
-    assert_eq!(features & 0xff_ffff, 1 << 2 | 1 << 6 | 1 << 9 | 1 << 10 | 1 << 11);
+    assert_eq!(
+        features & 0xff_ffff,
+        1 << 2 | 1 << 6 | 1 << 9 | 1 << 10 | 1 << 11 | 1 << 13 | 1 << 14
+    );
     assert_eq!(config[0..8], SECTORS.to_le_bytes());
     assert_eq!(config[12..16], 254_u32.to_le_bytes());
     assert_eq!(config[20..24], 512_u32.to_le_bytes());
@@ -120,7 +125,7 @@ fn a_full_queue_of_writes_lands_and_leaves_a_clean_image() {
     for (sector, part) in (0..).step_by(32).zip(data.chunks(32 * 512)) {
         driver.submit(0, &[&header(WRITE, sector), part], &[1]);
     }
-    (0..QUEUE_SIZE).for_each(|_| assert_eq!(driver.answer(0).data, [OK]));
+    (0..256).for_each(|_| assert_eq!(driver.answer(0).data, [OK]));
     assert!(read(&mut driver, 0, SIZE) == (data.clone(), OK));
     drop(driver);
     scratch.qemu_img("check disk");
@@ -191,8 +196,79 @@ fn bad_requests_get_an_error_and_change_nothing() {
     assert_eq!(call(driver, &[&header(FLUSH, 0)[..15]], &[1]).1, IOERR);
     assert_eq!(call(driver, &[&header(READ, 0), &[1; 512]], &[1]).1, IOERR);
     assert_eq!(call(driver, &[&header(WRITE, 0)], &[512, 1]).1, IOERR);
-    assert_eq!(call(driver, &[&header(DISCARD, 0), &[0; 16]], &[1]).1, UNSUPP);
+    assert_eq!(call(driver, &[&header(SECURE_ERASE, 0), &[0; 16]], &[1]).1, UNSUPP);
     assert!(read(driver, 0, SIZE) == (vec![0; SIZE], OK));
+}
+
+fn clear(driver: &mut Driver, kind: u32, sector: u64, count: u32, flags: u32) -> u8 {
+    let stretch = [&sector.to_le_bytes()[..], &count.to_le_bytes(), &flags.to_le_bytes()].concat();
+    call(driver, &[&header(kind, 0), &stretch], &[1]).1
+}
+
+#[test]
+fn zeros_and_discards_give_space_back_only_if_the_drive_allows_it() {
+    for discards in [false, true] {
+        let scratch = Scratch::new();
+        let image = Image::open(scratch.path()).unwrap();
+        let backend = Arc::new(Backend::new(image, Aio::IoUring, discards).unwrap());
+        let device = Blk::new(backend.clone(), Options::default(), drop).unwrap();
+        let driver = &mut Driver::start(device, u64::MAX);
+        assert_eq!(write(driver, 0, &[7; 3 << 16]), OK);
+        for (kind, sector, flags) in [(WRITE_ZEROS, 0, 0), (WRITE_ZEROS, 128, 1), (DISCARD, 256, 0)]
+        {
+            assert_eq!(clear(driver, kind, sector, 128, flags), OK);
+        }
+        let last = if discards { 0 } else { 7 };
+        assert!(read(driver, 0, 3 << 16).0 == [vec![0; 2 << 16], vec![last; 1 << 16]].concat());
+        let has_space =
+            |cluster: u64| backend.with_image(|it| it.extent(cluster << 16, 1).unwrap().allocated);
+        assert_eq!([0, 1, 2].map(has_space), [true, !discards, !discards].map(Some));
+        assert_eq!(backend.statistics().discard.bytes, 1 << 16);
+    }
+}
+
+#[test]
+fn malformed_zeros_and_discards_change_nothing() {
+    let scratch = Scratch::new();
+    let mut driver = scratch.start(u64::MAX);
+    assert_eq!(write(&mut driver, 0, &[7; 1 << 16]), OK);
+    for (kind, sector, count, flags, status) in [
+        (DISCARD, 0, 128, 1, UNSUPP),
+        (WRITE_ZEROS, 0, 128, 2, UNSUPP),
+        (WRITE_ZEROS, 0, u32::MAX, 0, IOERR),
+        (DISCARD, u64::MAX, 1, 0, IOERR),
+        (DISCARD, 0, 0, 0, OK),
+    ] {
+        assert_eq!(clear(&mut driver, kind, sector, count, flags), status);
+    }
+    assert_eq!(call(&mut driver, &[&header(DISCARD, 0), &[0; 15]], &[1]).1, IOERR);
+    assert_eq!(call(&mut driver, &[&header(DISCARD, 0), &[0; 32]], &[1]).1, UNSUPP);
+    assert!(read(&mut driver, 0, 1 << 16).0 == [7; 1 << 16]);
+}
+
+#[test]
+fn the_image_changes_as_a_whole_while_requests_keep_coming() {
+    let scratch = Scratch::new();
+    let image = OpenOptions::new().ignore_flushes(true).open(scratch.path()).unwrap();
+    let backend = Arc::new(Backend::new(image, Aio::IoUring, true).unwrap());
+    let mut driver =
+        Driver::start(Blk::new(backend.clone(), Options::default(), drop).unwrap(), 1 << 9);
+    let data = noise(SIZE);
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            (0..30)
+                .for_each(|_| backend.change_image(|it| it.create_snapshot("s")).unwrap().unwrap());
+        });
+        for (round, part) in (0..).zip(data.chunks(32 << 12)) {
+            for (index, block) in (0..).zip(part.chunks(1 << 12)) {
+                driver.submit(0, &[&header(WRITE, (round * 32 + index) * 8), block], &[1]);
+            }
+            (0..32).for_each(|_| assert_eq!(driver.answer(0).data, [OK]));
+        }
+    });
+    backend.close().unwrap();
+    scratch.qemu_img("check disk");
+    assert!(scratch.contents() == data);
 }
 
 #[test]

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Instant;
 
 use super::request::Request;
-use super::{Backend, DiskOperation};
+use super::{Backend, DiskLimits, DiskOperation};
 
 #[derive(Default)]
 pub(super) struct Waiting {
@@ -28,19 +28,25 @@ impl Waiting {
         }
         let delay;
         (delay, request.injected) = rules.faults.judge(request.operation, &request.bytes);
-        if delay.is_zero() {
-            self.enqueue(request);
-        } else {
+        if !delay.is_zero() {
             self.count += 1;
             self.delayed.insert((request.arrived + delay, self.count), request);
+        } else if rules.throttle.limits == DiskLimits::default()
+            && self.throttled.iter().all(VecDeque::is_empty)
+        {
+            return self.ready.push(request);
+        } else {
+            self.enqueue(request);
         }
+        drop(rules);
+        self.advance(backend);
     }
 
     fn enqueue(&mut self, request: Request) {
         match request.operation {
             DiskOperation::Read => self.throttled[0].push_back(request),
             DiskOperation::Write => self.throttled[1].push_back(request),
-            DiskOperation::Flush => self.ready.push(request),
+            DiskOperation::Flush | DiskOperation::Discard => self.ready.push(request),
         }
     }
 

@@ -87,6 +87,24 @@ impl Disk {
         self
     }
 
+    /// The most requests in each queue: a power of two up to 1024, and 256 by default.
+    pub fn queue_size(mut self, size: u16) -> Self {
+        self.options.queue_size = size;
+        self
+    }
+
+    /// Whether the guest is offered requests to discard, as is the default.
+    pub fn offer_discard(mut self, on: bool) -> Self {
+        self.options.discard = on;
+        self
+    }
+
+    /// Whether the guest is offered requests to write zeros, as is the default.
+    pub fn offer_write_zeros(mut self, on: bool) -> Self {
+        self.options.write_zeros = on;
+        self
+    }
+
     /// The response to a failed read. The default is to report it.
     pub fn on_read_error(mut self, policy: DiskErrorPolicy) -> Self {
         self.options.on_read_error = policy;

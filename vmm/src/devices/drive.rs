@@ -3,7 +3,11 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use quoll_block::{Format, Image, ImageInfo, OpenOptions};
+use parking_lot::Mutex;
+use quoll_block::{
+    Aio, BackingFile, CreateOptions, DetectZeros, Format, Image, ImageInfo, OpenOptions,
+    SnapshotInfo,
+};
 use quoll_virtio::blk::{Backend, DiskFault, DiskLimits, DiskStatistics};
 
 use crate::error::{Context, Error, ErrorKind};
@@ -27,6 +31,8 @@ pub enum Cache {
 pub struct DriveOptions {
     image: OpenOptions,
     cache: Cache,
+    aio: Aio,
+    ignore_discards: bool,
 }
 
 impl DriveOptions {
@@ -42,10 +48,36 @@ impl DriveOptions {
 
     /// When writes reach stable storage.
     pub fn cache(self, cache: Cache) -> Self {
-        Self { image: self.image.ignore_flushes(cache == Cache::Unsafe), cache }
+        Self { image: self.image.ignore_flushes(cache == Cache::Unsafe), cache, ..self }
     }
 
-    /// Whether writes go to a temporary overlay, which ends with the drive, and never to the image.
+    /// Whether to go past the host's page cache, with `O_DIRECT`.
+    pub fn direct(self, direct: bool) -> Self {
+        Self { image: self.image.direct(direct), ..self }
+    }
+
+    /// How requests wait for the host's disk.
+    pub fn aio(self, aio: Aio) -> Self {
+        Self { aio, ..self }
+    }
+
+    /// Whether the space that the guest discards goes back to the host, as is the default.
+    pub fn discard(self, discard: bool) -> Self {
+        Self { ignore_discards: !discard, ..self }
+    }
+
+    /// What becomes of a write whose bytes are all zero.
+    pub fn detect_zeros(self, detect_zeros: DetectZeros) -> Self {
+        Self { image: self.image.detect_zeros(detect_zeros), ..self }
+    }
+
+    /// The most memory for the tables of a qcow2 image: 32 MiB by default, which maps 256 GiB.
+    pub fn metadata_cache(self, bytes: usize) -> Self {
+        Self { image: self.image.metadata_cache(bytes), ..self }
+    }
+
+    /// Whether writes go to a temporary overlay, which ends with the drive, and to the image only
+    /// by [`Drive::commit`].
     pub fn snapshot(self, snapshot: bool) -> Self {
         Self { image: self.image.snapshot(snapshot), ..self }
     }
@@ -55,11 +87,12 @@ impl DriveOptions {
         Self { image: self.image.lock(lock), ..self }
     }
 
-    /// Opens the image or block device at `path`.
+    /// Opens the image, block device or NBD address at `path`.
     pub fn open(&self, path: impl AsRef<Path>) -> Result<Drive, Error> {
         let image = self.image.open(&path).map_err(disk_error)?;
-        let backend = Backend::new(image).context(ErrorKind::Host, "cannot open a drive")?;
-        Ok(Drive { backend: Arc::new(backend), path: path.as_ref().to_owned(), cache: self.cache })
+        let backend = Backend::new(image, self.aio, !self.ignore_discards);
+        let backend = Arc::new(backend.context(ErrorKind::Host, "cannot open a drive")?);
+        Ok(Drive { backend, path: Arc::new(path.as_ref().to_owned().into()), cache: self.cache })
     }
 }
 
@@ -82,7 +115,7 @@ impl DriveOptions {
 #[derive(Clone, Debug)]
 pub struct Drive {
     pub(super) backend: Arc<Backend>,
-    path: PathBuf,
+    path: Arc<Mutex<PathBuf>>,
     cache: Cache,
 }
 
@@ -96,9 +129,9 @@ impl Drive {
         DriveOptions::default()
     }
 
-    /// The path that was opened.
-    pub fn path(&self) -> &Path {
-        &self.path
+    /// The path that was opened, or that of the latest overlay.
+    pub fn path(&self) -> PathBuf {
+        self.path.lock().clone()
     }
 
     /// The size of the disk in bytes.
@@ -123,7 +156,63 @@ impl Drive {
 
     /// Makes the disk `size` bytes large, a multiple of 512. A running guest notices by itself.
     pub fn grow(&self, size: u64) -> Result<(), Error> {
-        self.if_open(self.backend.grow(size))
+        self.change(|image| image.grow(size))
+    }
+
+    /// Moves what the top file holds into its backing file: that of a temporary overlay into the
+    /// image. The guest's requests wait meanwhile.
+    pub fn commit(&self) -> Result<(), Error> {
+        self.change(|image| image.commit(drop).and_then(|()| image.make_empty()))
+    }
+
+    /// Freezes the present file, and sends further writes to a new qcow2 overlay at `path`, which
+    /// names that file by its absolute path.
+    pub fn create_overlay(&self, path: impl AsRef<Path>) -> Result<(), Error> {
+        let (path, chain) = (path.as_ref(), self.chain()?);
+        // Locks see to this too, unless they are off.
+        let is_target = |file: &ImageInfo| {
+            path.canonicalize()
+                .is_ok_and(|it| file.path.canonicalize().is_ok_and(|ours| ours == it))
+        };
+        if chain.iter().any(is_target) {
+            return Err("the drive is using this file").context(ErrorKind::Disk, path.display());
+        }
+        let is_file = chain[0].space_used.is_some();
+        let base = std::path::absolute(&chain[0].path).ok().filter(|_| is_file);
+        let base = BackingFile::new(base.unwrap_or_else(|| self.path()), chain[0].format);
+        let overlay = CreateOptions::new(Format::Qcow2).size(self.size()).backing(base);
+        let overlay = overlay.open_with(OpenOptions::new().backing(false)).create(path);
+        overlay.and_then(Image::close).map_err(disk_error)?;
+        self.push_overlay(path).inspect_err(|_| _ = std::fs::remove_file(path))
+    }
+
+    /// The same with an overlay that exists.
+    pub fn push_overlay(&self, path: impl AsRef<Path>) -> Result<(), Error> {
+        self.change(|image| image.push_overlay(&path))?;
+        *self.path.lock() = path.as_ref().to_owned();
+        Ok(())
+    }
+
+    /// The internal snapshots of the file that takes the writes.
+    pub fn snapshots(&self) -> Result<Vec<SnapshotInfo>, Error> {
+        self.if_open(self.backend.with_image(Image::snapshots))
+    }
+
+    /// Keeps the disk as it is now inside its qcow2 file, without the state of the VM.
+    pub fn create_snapshot(&self, name: &str) -> Result<(), Error> {
+        self.change(|image| image.create_snapshot(name))
+    }
+
+    /// Removes the internal snapshot with this name or ID.
+    pub fn delete_snapshot(&self, name: &str) -> Result<(), Error> {
+        self.change(|image| image.delete_snapshot(name))
+    }
+
+    fn change(
+        &self,
+        change: impl FnOnce(&mut Image) -> Result<(), quoll_block::Error>,
+    ) -> Result<(), Error> {
+        self.if_open(self.backend.change_image(change))
     }
 
     /// What guests have asked of it so far.
@@ -164,7 +253,7 @@ impl Drive {
     fn if_open<T>(&self, result: Option<Result<T, quoll_block::Error>>) -> Result<T, Error> {
         result
             .ok_or("the drive is closed")
-            .context(ErrorKind::Disk, self.path.display())?
+            .context(ErrorKind::Disk, self.path().display())?
             .map_err(disk_error)
     }
 }

@@ -14,7 +14,7 @@ use crate::wire::{Empty, Fields, Json, KeyList, Shape, Wire, enumeration, object
 
 const MAX_CONFIG_BYTES: u64 = 1 << 20;
 /// Prefixes of QEMU's file names that stand for something other than a file.
-const PROTOCOLS: [&str; 5] = ["nbd:", "json:", "fat:", "rbd:", "blkverify:"];
+const PROTOCOLS: [&str; 4] = ["json:", "fat:", "rbd:", "blkverify:"];
 
 enumeration! {
     /// Those that stand for a guest's request. The others are steps of QEMU's own qcow2 driver.
@@ -158,9 +158,13 @@ pub(super) fn split_file_name(name: &Path) -> Result<(PathBuf, Vec<DiskFault>)> 
         }
     }
     let text = String::from_utf8_lossy(image);
-    let is_url = text.split_once("://").is_some_and(|(scheme, _)| !scheme.contains('/'));
+    let is_url = text
+        .split_once("://")
+        .is_some_and(|(scheme, _)| !scheme.contains('/') && !scheme.starts_with("nbd"));
     if is_url || PROTOCOLS.iter().any(|prefix| text.starts_with(prefix)) {
-        refuse!("Quoll opens only files and block devices; copy the image with `qemu-img convert`");
+        refuse!(
+            "Quoll opens only files, block devices and NBD; copy the image with `qemu-img convert`"
+        );
     }
     Ok((path(image.strip_prefix(b"file:").unwrap_or(image)).to_owned(), faults))
 }

@@ -1,31 +1,24 @@
 //! `-blockdev`, `blockdev-add` and `blockdev-del`.
 
+use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use quoll_vmm::{Cache, Format};
 
 use super::blkdebug::Rules;
 use super::nodes::{Drives, Node, Recipe, User};
+use super::tuning::{AioMode, Hints, Qcow2Hints, no_effect};
 use crate::context::{Call, Inventory};
 use crate::error::{Result, refuse};
-use crate::wire::{Either, Empty, Json, enumeration, object, union};
+use crate::wire::{Either, Empty, Json, Parsed, enumeration, object, union};
 
 enumeration! {
     pub(super) enum Locking { Auto = "auto", On = "on", Off = "off", }
-    pub(super) enum Discard { Ignore = "ignore", Unmap = "unmap", Off = "off", On = "on", }
-    pub(super) enum DetectZeroes { Off = "off", On = "on", Unmap = "unmap", }
 }
 
 type Child = Either<String, Box<Blockdev>>;
 
 object! {
-    /// Keys of drives and nodes alike.
-    pub(super) struct Hints {
-        /// no effect
-        discard: Option<Discard>,
-        /// no effect
-        detect_zeroes: Option<DetectZeroes>,
-    }
     pub(super) struct CacheKeys { direct: Option<bool>, no_flush: Option<bool>, }
     pub(super) struct Blockdev {
         node_name: Option<String>,
@@ -37,8 +30,11 @@ object! {
         ..driver: Driver,
     }
     pub(super) struct RawKeys { file: Child, }
-    pub(super) struct Qcow2Keys { file: Child, backing: Option<Json>, }
-    pub(super) struct FileKeys { filename: PathBuf, aio: Option<String>, locking: Option<Locking>, }
+    pub(super) struct Qcow2Keys { file: Child, backing: Option<Json>, ..hints: Qcow2Hints, }
+    pub(super) struct FileKeys { filename: PathBuf, aio: Option<AioMode>, locking: Option<Locking>, }
+    pub(super) struct NbdKeys { server: Server, export: Option<String>, }
+    pub(super) struct Inet { host: String, port: Parsed<u16>, }
+    pub(super) struct Unix { path: PathBuf, }
     pub(super) struct DebugKeys { image: Child, ..rules: Rules, }
     pub(super) struct Name { node_name: String, }
 }
@@ -49,26 +45,33 @@ union! {
         Qcow2(Qcow2Keys) = "qcow2",
         File(FileKeys) = "file",
         HostDevice(FileKeys) = "host_device",
+        Nbd(NbdKeys) = "nbd",
         Blkdebug(DebugKeys) = "blkdebug",
     }
+    pub(super) enum Server: "type" { Inet(Inet) = "inet", Unix(Unix) = "unix", }
 }
 
-impl Hints {
-    /// What is asked for and not done.
-    pub(super) fn idle(&self, direct: bool, aio: Option<&str>) -> Vec<&'static str> {
-        let asked = [
-            ("discard", matches!(self.discard, Some(Discard::Unmap | Discard::On))),
-            ("detect-zeroes", self.detect_zeroes.is_some_and(|mode| mode != DetectZeroes::Off)),
-            ("aio", aio.is_some_and(|mode| mode != "threads")),
-            ("bypassing the host's page cache", direct),
-        ];
-        asked.into_iter().filter_map(|(name, asked)| asked.then_some(name)).collect()
+impl NbdKeys {
+    fn uri(&self) -> PathBuf {
+        let escape = |bytes: &[u8]| -> String {
+            let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"/._-".contains(&byte);
+            let one = |&byte: &u8| match is_plain(byte) {
+                true => char::from(byte).to_string(),
+                false => format!("%{byte:02X}"),
+            };
+            bytes.iter().map(one).collect()
+        };
+        let export = escape(self.export.as_deref().unwrap_or_default().as_bytes());
+        PathBuf::from(match &self.server {
+            Server::Inet(Inet { host, port }) if host.contains(':') => {
+                format!("nbd://[{host}]:{}/{export}", port.0)
+            }
+            Server::Inet(Inet { host, port }) => format!("nbd://{host}:{}/{export}", port.0),
+            Server::Unix(Unix { path }) => {
+                format!("nbd+unix:///{export}?socket={}", escape(path.as_os_str().as_bytes()))
+            }
+        })
     }
-}
-
-/// One notice for all `idle` keys.
-pub(super) fn no_effect(idle: &[&str]) -> Option<String> {
-    (!idle.is_empty()).then(|| format!("no effect: {}", idle.join(", ")))
 }
 
 /// A definition, from its file upwards.
@@ -100,19 +103,25 @@ impl Stack {
         Ok(())
     }
 
-    fn file(&mut self, file: FileKeys) -> Option<String> {
+    /// Returns `driver`.
+    fn file(&mut self, driver: &'static str, file: FileKeys) -> &'static str {
         (self.recipe.path, self.recipe.format) = (file.filename, Some(Format::Raw));
         self.recipe.unlocked = file.locking == Some(Locking::Off);
-        file.aio
+        self.recipe.tuning.aio = file.aio;
+        driver
     }
 
     fn push(&mut self, drives: &Drives, node: Blockdev) -> Result<()> {
-        let (driver, aio) = match node.driver {
-            Driver::File(file) => ("file", self.file(file)),
-            Driver::HostDevice(file) => ("host_device", self.file(file)),
-            Driver::Raw(raw) => self.child(drives, raw.file).map(|()| ("raw", None))?,
-            Driver::Qcow2(Qcow2Keys { file, backing }) => {
+        let driver = match node.driver {
+            Driver::File(file) => self.file("file", file),
+            Driver::HostDevice(file) => self.file("host_device", file),
+            Driver::Nbd(nbd) => {
+                self.file("nbd", FileKeys { filename: nbd.uri(), aio: None, locking: None })
+            }
+            Driver::Raw(raw) => self.child(drives, raw.file).map(|()| "raw")?,
+            Driver::Qcow2(Qcow2Keys { file, backing, hints }) => {
                 self.child(drives, file)?;
+                self.idle = self.recipe.tuning.take_qcow2(&hints);
                 if self.recipe.format.replace(Format::Qcow2) == Some(Format::Qcow2) {
                     refuse!("a qcow2 image inside another is not supported; use a backing file");
                 }
@@ -122,12 +131,12 @@ impl Stack {
                         "Quoll opens the backing file that the image names; leave 'backing' out"
                     );
                 }
-                ("qcow2", None)
+                "qcow2"
             }
             Driver::Blkdebug(DebugKeys { image, rules }) => {
                 self.child(drives, image)?;
                 self.recipe.faults.extend(rules.faults()?);
-                ("blkdebug", None)
+                "blkdebug"
             }
         };
         let cache = node.cache.unwrap_or(CacheKeys { direct: None, no_flush: None });
@@ -138,9 +147,9 @@ impl Stack {
         // What the top node says counts: a writable disk must not turn read-only unasked.
         self.recipe.auto_read_only = node.auto_read_only == Some(true);
         self.recipe.unlocked |= node.force_share == Some(true) && self.recipe.read_only;
-        for key in node.hints.idle(cache.direct == Some(true), aio.as_deref()) {
-            self.idle.extend((!self.idle.contains(&key)).then_some(key));
-        }
+        // It is the file that is opened so, and a node inherits the key from those above it.
+        self.recipe.tuning.direct = self.recipe.tuning.direct.or(cache.direct);
+        self.recipe.tuning.take(&node.hints);
         if let Some(name) = node.node_name {
             drives.check_node_name(&name)?;
             if self.names.iter().any(|(known, _)| *known == name) {
@@ -155,7 +164,7 @@ impl Stack {
         let drive = self.recipe.open()?;
         let own_files = 1 + usize::from(self.recipe.snapshot && !drive.is_read_only());
         if self.unbacked && drive.chain()?.len() > own_files {
-            refuse!("the image has a backing file; drop it with `qemu-img rebase -u -b ''`");
+            refuse!("the image has a backing file; drop it with `quoll img rebase -u -b ''`");
         }
         Ok(drive)
     }

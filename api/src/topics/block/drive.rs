@@ -6,10 +6,11 @@ use std::path::PathBuf;
 use quoll_vmm::{Cache, Format};
 
 use super::blkdebug;
-use super::blockdev::{Hints, Locking, no_effect};
+use super::blockdev::Locking;
 use super::faults::Policy;
 use super::nodes::{Drives, Node, Recipe};
 use super::throttle::{self, Throttling};
+use super::tuning::{AioMode, Hints, Qcow2Hints, Tuning, no_effect};
 use crate::cmdline::Setup;
 use crate::context::{Call, check_id};
 use crate::error::{Result, refuse};
@@ -59,12 +60,13 @@ object! {
         "cache.direct" direct: Option<bool>,
         "cache.no-flush" no_flush: Option<bool>,
         copy_on_read: Option<bool>,
-        aio: Option<String>,
-        "file.aio" file_aio: Option<String>,
+        aio: Option<AioMode>,
+        "file.aio" file_aio: Option<AioMode>,
         "file.driver" protocol: Option<Protocol>,
         "file.filename" filename: Option<PathBuf>,
         "file.locking" locking: Option<Locking>,
         ..hints: Hints,
+        ..qcow2: Qcow2Hints,
         ..disk: DiskKeys,
         ..throttling: Throttling<false>,
     }
@@ -90,15 +92,17 @@ impl Keys {
         }
     }
 
-    /// The keys that change nothing.
-    fn idle(&self) -> Vec<&'static str> {
+    /// With the keys that change nothing.
+    fn tuning(&self) -> (Tuning, Vec<&'static str>) {
         let direct =
             matches!(self.cache, Some(CacheMode::None | CacheMode::Off | CacheMode::DirectSync));
-        let aio = self.aio.as_deref().or(self.file_aio.as_deref());
-        let mut idle = self.hints.idle(self.direct.unwrap_or(direct), aio);
+        let mut tuning = Tuning::default();
+        (tuning.direct, tuning.aio) = (self.direct.or(Some(direct)), self.aio.or(self.file_aio));
+        tuning.take(&self.hints);
+        let mut idle = tuning.take_qcow2(&self.qcow2);
         idle.extend((self.copy_on_read == Some(true)).then_some("copy-on-read"));
         idle.extend(self.throttling.idle());
-        idle
+        (tuning, idle)
     }
 
     /// The interface, and the index on it.
@@ -141,7 +145,9 @@ fn open(drives: &mut Drives, keys: Keys) -> Result<(&Node, Vec<String>)> {
         refuse!("Duplicate ID '{id}' for drive");
     }
     keys.node_name.as_deref().map_or(Ok(()), |name| drives.check_node_name(name))?;
+    let (tuning, idle) = keys.tuning();
     let mut recipe = Recipe {
+        tuning,
         format: keys.format.or(keys.driver).map(|format| format.0),
         read_only: cdrom || keys.readonly.or(keys.read_only).unwrap_or(false),
         auto_read_only: keys.auto_read_only == Some(true),
@@ -158,7 +164,7 @@ fn open(drives: &mut Drives, keys: Keys) -> Result<(&Node, Vec<String>)> {
             if matches!(interface, Interface::Ide | Interface::Scsi) {
                 notes.push(format!("the {interface} drive is served by virtio-blk, as /dev/vdX"));
             }
-            notes.extend(no_effect(&keys.idle()));
+            notes.extend(no_effect(&idle));
             Some(recipe.open().inspect(|drive| drive.set_limits(limits))?)
         }
         _ if cdrom || interface == Interface::None => {

@@ -13,7 +13,7 @@ enumeration! {
     pub(super) enum Policy {
         Report = "report", Ignore = "ignore", Stop = "stop", Enospc = "enospc", Auto = "auto",
     }
-    pub(super) enum Operation { Read = "read", Write = "write", Flush = "flush", }
+    pub(super) enum Operation { Read = "read", Write = "write", Flush = "flush", Discard = "discard", }
     pub(super) enum Direction { Read = "read", Write = "write", }
     pub(super) enum Action { Ignore = "ignore", Report = "report", Stop = "stop", }
 }
@@ -63,6 +63,7 @@ impl From<Operation> for DiskOperation {
             Operation::Read => Self::Read,
             Operation::Write => Self::Write,
             Operation::Flush => Self::Flush,
+            Operation::Discard => Self::Discard,
         }
     }
 }

@@ -7,8 +7,10 @@ mod faults;
 mod models;
 mod nodes;
 mod query;
+mod snapshots;
 mod statistics;
 mod throttle;
+mod tuning;
 
 use quoll_vmm::Drive;
 
@@ -82,6 +84,9 @@ pub(super) const TOPIC: Topic = Topic {
         command!("query-block-jobs", |_, Empty {}| Ok(Vec::<Empty>::new())),
         command!("blockdev-add", blockdev::plug),
         command!("blockdev-del", blockdev::remove),
+        command!("blockdev-snapshot-sync", snapshots::external),
+        command!("blockdev-snapshot-internal-sync", snapshots::internal),
+        command!("blockdev-snapshot-delete-internal-sync", snapshots::delete),
         command!("block_resize", resize),
         command!("block_set_io_throttle", throttle::set),
         command!("x-quoll-disk-fault", faults::add),
@@ -93,6 +98,41 @@ pub(super) const TOPIC: Topic = Topic {
         Command::new("drive_del", "ID", "close a drive, even under its disk", |call, words| {
             call.inventory().drives.delete(&words.last::<String>("id")?).map(|()| String::new())
         }),
+        Command::new(
+            "commit",
+            "DRIVE|all",
+            "write an overlay into its backing file",
+            snapshots::commit,
+        ),
+        Command::new(
+            "snapshot_blkdev",
+            "[-n] DRIVE FILE [qcow2]",
+            "go on in a new overlay, or with -n in one that exists",
+            snapshots::external_by_words,
+        ),
+        Command::new(
+            "snapshot_blkdev_internal",
+            "DRIVE NAME",
+            "take a snapshot inside a qcow2 image",
+            |call, words| {
+                let request = snapshots::Internal {
+                    device: words.take("device")?,
+                    name: words.last("name")?,
+                };
+                snapshots::internal(call, request).map(|_| String::new())
+            },
+        ),
+        Command::new(
+            "snapshot_delete_blkdev_internal",
+            "DRIVE NAME [ID]",
+            "delete one",
+            |call, words| {
+                let (device, name, id) =
+                    (words.take("device")?, Some(words.take("name")?), words.last("id")?);
+                snapshots::delete(call, snapshots::Deletion { device, id, name })
+                    .map(|_| String::new())
+            },
+        ),
         Command::new("block_resize", "DRIVE MIB", "make a disk larger", |call, words| {
             let (device, size) = (Some(words.take("device")?), words.last::<String>("size")?);
             let Some(size) = parse_size(&size, 1 << 20) else { refuse!("'{size}' is no size") };
@@ -137,13 +177,9 @@ object! {
 }
 
 fn resize(call: &mut Call, Resize { device, node_name, size }: Resize) -> Result<Empty> {
-    let (device, node_name) = (device.unwrap_or_default(), node_name.unwrap_or_default());
     let drive: Drive = {
         let drives = &call.inventory().drives;
-        match drives.find(&device).or_else(|| drives.find(&node_name)) {
-            Some(node) => node.drive()?.clone(),
-            None => refuse!("Cannot find device='{device}' nor node-name='{node_name}'"),
-        }
+        drives.list[drives.position_of_either(device, node_name.as_deref())?].drive()?.clone()
     };
     Ok(drive.grow(size.0).map(|()| Empty {})?)
 }

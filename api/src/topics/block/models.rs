@@ -2,9 +2,9 @@
 
 use quoll_vmm::{Device, Disk, DiskErrorPolicy};
 
-use super::blockdev::no_effect;
 use super::drive::{DiskKeys, Media};
 use super::faults::Policy;
+use super::tuning::{asked, no_effect};
 use crate::error::{Result, refuse};
 use crate::topics::device::{Build, Built};
 use crate::topics::machine::Kind;
@@ -29,11 +29,8 @@ object! {
         /// whether the guest may switch the write cache
         config_wce: Option<bool>,
         num_queues: Option<u16>,
-        /// no effect
         queue_size: Option<u16>,
-        /// no effect
         discard: Option<bool>,
-        /// no effect
         write_zeroes: Option<bool>,
         /// no effect
         scsi: Option<bool>,
@@ -92,18 +89,16 @@ pub(super) fn virtio(build: &mut Build<'_>, keys: Virtio) -> Result<Built> {
             None => refuse!("drive property not set"),
         }
     };
-    let asked = [
+    let idle = asked([
         ("share-rw", keys.shared.share_rw == Some(true)),
-        ("discard", keys.discard == Some(true)),
-        ("write-zeroes", keys.write_zeroes == Some(true)),
         ("scsi", keys.scsi == Some(true)),
-        ("queue-size", keys.queue_size.is_some_and(|size| size != 256)),
         ("iothread", keys.iothread.is_some()),
-    ];
-    let idle: Vec<_> =
-        asked.into_iter().filter_map(|(name, asked)| asked.then_some(name)).collect();
+    ]);
     no_effect(&idle).into_iter().for_each(|text| build.notice(text));
-    let disk = disk.write_cache_switch(keys.config_wce != Some(false));
+    let disk = (disk.write_cache_switch(keys.config_wce != Some(false)))
+        .offer_discard(keys.discard != Some(false))
+        .offer_write_zeros(keys.write_zeroes != Some(false));
+    let disk = keys.queue_size.into_iter().fold(disk, Disk::queue_size);
     Ok(Built::device(keys.num_queues.into_iter().fold(disk, Disk::queues)))
 }
 

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use quoll_vmm::{Cache, DiskFault, Drive, DriveOptions, Format};
 
 use super::drive::{DiskKeys, Interface};
+use super::tuning::Tuning;
 use crate::error::{Class, Error, Result, refuse};
 use crate::topics::device;
 
@@ -17,6 +18,7 @@ pub(super) struct Recipe {
     /// Makes do with reading if the image cannot be written.
     pub(super) auto_read_only: bool,
     pub(super) cache: Cache,
+    pub(super) tuning: Tuning,
     pub(super) snapshot: bool,
     pub(super) unlocked: bool,
     pub(super) faults: Vec<DiskFault>,
@@ -25,7 +27,12 @@ pub(super) struct Recipe {
 impl Recipe {
     pub(super) fn open(&self) -> Result<Drive> {
         let options = self.format.into_iter().fold(Drive::options(), DriveOptions::format);
-        let options = options.cache(self.cache).snapshot(self.snapshot).lock(!self.unlocked);
+        let options = self
+            .tuning
+            .apply(options)?
+            .cache(self.cache)
+            .snapshot(self.snapshot)
+            .lock(!self.unlocked);
         let drive = match options.clone().read_only(self.read_only).open(&self.path) {
             Err(_) if self.auto_read_only => options.read_only(true).open(&self.path),
             opened => opened,
@@ -111,6 +118,38 @@ impl Drives {
 
     pub(super) fn position(&self, name: &str) -> Option<usize> {
         self.list.iter().position(|node| node.label() == name || node.has_name(name))
+    }
+
+    /// By one of the two names that QEMU's commands take.
+    pub(super) fn position_of_either(
+        &self,
+        device: Option<String>,
+        node: Option<&str>,
+    ) -> Result<usize> {
+        let (device, node) = (device.unwrap_or_default(), node.unwrap_or_default());
+        let absent =
+            || Error::new(format_args!("Cannot find device='{device}' nor node-name='{node}'"));
+        self.position(&device).or_else(|| self.position(node)).ok_or_else(absent)
+    }
+
+    /// The node at `index` has got an overlay, whose node takes its place. The files below have no
+    /// nodes.
+    pub(super) fn cover(&mut self, index: usize, name: String, path: PathBuf, format: Format) {
+        let node = &mut self.list[index];
+        let mut above = std::mem::replace(&mut node.name, name);
+        (node.driver, node.inner) = (None, Vec::new());
+        (node.recipe.path, node.recipe.format) = (path, Some(format));
+        while let Some(index) =
+            self.list.iter().position(|it| it.user == Some(User::Node(above.clone())))
+        {
+            above = self.list.remove(index).name;
+        }
+    }
+
+    /// Those whose writes go to a temporary overlay.
+    pub(crate) fn temporary(&self) -> Vec<Drive> {
+        let drives = self.list.iter().filter(|node| node.recipe.snapshot);
+        drives.filter_map(|node| node.drive.clone()).filter(|drive| !drive.is_read_only()).collect()
     }
 
     /// By any name, or by the ID or path of its device.

@@ -1,13 +1,12 @@
 //! Describing drives, nodes and their images.
 
-use std::os::unix::fs::MetadataExt;
 use std::path::PathBuf;
 
 use quoll_vmm::{Cache, Drive, RunState};
 
-use super::blockdev::DetectZeroes;
 use super::nodes::{Drives, Node, User};
 use super::throttle::Throttling;
+use super::tuning::DetectZeroes;
 use crate::context::Call;
 use crate::error::Result;
 use crate::hmp::Words;
@@ -48,6 +47,7 @@ object! {
         format: String,
         virtual_size: u64,
         actual_size: Option<u64>,
+        dirty_flag: bool,
         cluster_size: Option<u64>,
         backing_filename: Option<PathBuf>,
         full_backing_filename: Option<PathBuf>,
@@ -67,29 +67,39 @@ object! {
     pub(super) struct Flat { flat: Option<bool>, }
 }
 
+impl From<&quoll_vmm::SnapshotInfo> for SnapshotInfo {
+    fn from(snapshot: &quoll_vmm::SnapshotInfo) -> Self {
+        Self {
+            id: snapshot.id.clone(),
+            name: snapshot.name.clone(),
+            vm_state_size: snapshot.vm_state_size,
+            date_sec: snapshot.date.as_secs(),
+            date_nsec: snapshot.date.subsec_nanos(),
+            vm_clock_sec: snapshot.vm_clock.as_secs(),
+            vm_clock_nsec: snapshot.vm_clock.subsec_nanos(),
+        }
+    }
+}
+
 fn image(file: &quoll_vmm::ImageInfo, below: &[quoll_vmm::ImageInfo]) -> ImageInfo {
-    let snapshot = |snapshot: &quoll_vmm::SnapshotInfo| SnapshotInfo {
-        id: snapshot.id.clone(),
-        name: snapshot.name.clone(),
-        vm_state_size: snapshot.vm_state_size,
-        date_sec: snapshot.date.as_secs(),
-        date_nsec: snapshot.date.subsec_nanos(),
-        vm_clock_sec: snapshot.vm_clock.as_secs(),
-        vm_clock_nsec: snapshot.vm_clock.subsec_nanos(),
-    };
-    let metadata = std::fs::metadata(&file.path).ok().filter(|metadata| !metadata.is_dir());
     let backing = below.first();
     ImageInfo {
         filename: file.path.clone(),
         format: file.format.to_string(),
         virtual_size: file.size,
-        actual_size: metadata.map(|metadata| metadata.blocks() * 512),
+        actual_size: file.space_used,
+        dirty_flag: file.qcow2.as_ref().is_some_and(|header| header.dirty),
         cluster_size: file.qcow2.as_ref().map(|header| header.cluster_size),
-        backing_filename: backing.map(|file| file.path.clone()),
+        backing_filename: file
+            .backing
+            .as_ref()
+            .map(|name| &name.path)
+            .or(backing.map(|file| &file.path))
+            .cloned(),
         full_backing_filename: backing.map(|file| file.path.clone()),
         backing_filename_format: backing.map(|file| file.format.to_string()),
         snapshots: (!file.snapshots.is_empty())
-            .then(|| file.snapshots.iter().map(snapshot).collect()),
+            .then(|| file.snapshots.iter().map(Into::into).collect()),
         backing_image: backing.map(|file| Box::new(image(file, &below[1..]))),
     }
 }
@@ -98,7 +108,7 @@ fn image(file: &quoll_vmm::ImageInfo, below: &[quoll_vmm::ImageInfo]) -> ImageIn
 fn describe_node(node: &Node, drive: &Drive, name: &str, driver: Option<&str>) -> Result<NodeInfo> {
     let mut chain = drive.chain()?;
     // Such a node is the bytes of the file, whatever the node above makes of them.
-    let is_file = matches!(driver, Some("file" | "host_device"));
+    let is_file = matches!(driver, Some("file" | "host_device" | "nbd"));
     if is_file {
         chain.drain(..chain.iter().position(|file| file.path == drive.path()).unwrap_or(0));
         chain.truncate(1);
@@ -110,7 +120,7 @@ fn describe_node(node: &Node, drive: &Drive, name: &str, driver: Option<&str>) -
         image.format = driver.to_owned();
     }
     Ok(NodeInfo {
-        file: drive.path().to_owned(),
+        file: drive.path(),
         node_name: name.to_owned(),
         ro: drive.is_read_only(),
         drv: image.format.clone(),
@@ -118,11 +128,11 @@ fn describe_node(node: &Node, drive: &Drive, name: &str, driver: Option<&str>) -
         encrypted: false,
         backing_file: image.backing_filename.clone(),
         depth: chain.len() as u64 - 1,
-        detect_zeroes: DetectZeroes::Off,
+        detect_zeroes: node.recipe.tuning.detect_zeroes(),
         write_threshold: 0,
         cache: CacheInfo {
             writeback: node.write_cache.unwrap_or(drive.cache() != Cache::WriteThrough),
-            direct: false,
+            direct: node.recipe.tuning.direct == Some(true),
             no_flush: drive.cache() == Cache::Unsafe,
         },
         image,
@@ -187,14 +197,19 @@ fn paragraph(device: &str, info: Option<&BlockInfo>, node: Option<&NodeInfo>) ->
     };
     let read_only = if node.ro { ", read-only" } else { "" };
     let cache = if node.cache.writeback { "writeback" } else { "writethrough" };
+    let direct = if node.cache.direct { ", direct" } else { "" };
     let flushes = if node.cache.no_flush { ", ignore flushes" } else { "" };
     let status = info.and_then(|info| info.io_status).filter(|status| *status != IoStatus::Ok);
     let backing = |file: &PathBuf| format!("{} (chain depth: {})", file.display(), node.depth);
     let lines = [
         ("Attached to:", info.and_then(|info| info.qdev.clone())),
         ("I/O status:", status.map(|status| status.to_string())),
-        ("Cache mode:", Some(format!("{cache}{flushes}"))),
+        ("Cache mode:", Some(format!("{cache}{direct}{flushes}"))),
         ("Backing file:", node.backing_file.as_ref().map(backing)),
+        (
+            "Detect zeroes:",
+            Some(node.detect_zeroes).filter(|it| *it != DetectZeroes::Off).map(|it| it.to_string()),
+        ),
         ("I/O throttling:", node.throttling.describe()),
     ];
     let mut text = format!("{name}: {} ({}{read_only})\n", node.file.display(), node.drv);

@@ -20,13 +20,17 @@ fn nanoseconds(time: Duration) -> u64 {
 
 impl Counters {
     fn numbers(&self) -> Vec<(String, u64)> {
-        let DiskStatistics { read, write, flush, highest_write, .. } = self.0;
+        let DiskStatistics { read, write, flush, discard, highest_write, .. } = self.0;
         let mut numbers = vec![("wr_highest_offset".to_owned(), highest_write)];
-        // The disk offers neither discard nor zones, and merges no requests.
+        // The disk has no zones, and merges no requests.
         let none = DiskCounters::default();
-        for (kind, counters) in
-            [("rd", read), ("wr", write), ("flush", flush), ("unmap", none), ("zone_append", none)]
-        {
+        for (kind, counters) in [
+            ("rd", read),
+            ("wr", write),
+            ("flush", flush),
+            ("unmap", discard),
+            ("zone_append", none),
+        ] {
             numbers.extend([
                 (format!("{kind}_operations"), counters.operations),
                 (format!("{kind}_total_time_ns"), nanoseconds(counters.time)),

@@ -90,7 +90,7 @@ fn add(call: &mut Call, definition: Definition) -> Result<Added> {
     let mut inventory = call.inventory();
     backend::check_free(&mut inventory, &entry.id)?;
     inventory.chardevs.list.push(entry);
-    inventory.chardevs.start_muxes(&call.vm)?;
+    super::start_muxes(&mut inventory, &call.vm)?;
     inventory.publish_notices();
     Ok(Added { pty })
 }

@@ -8,7 +8,8 @@ mod shorthand;
 
 use std::collections::BTreeMap;
 
-use quoll_vmm::{Chardev, Hotkey, Multiplexer, Ring, VmHandle};
+use crate::context::Inventory;
+use quoll_vmm::{Chardev, Drive, Hotkey, Multiplexer, Ring, VmHandle};
 
 pub(super) use self::options::TOPIC;
 use crate::error::{Error, Result, refuse};
@@ -75,17 +76,23 @@ impl Chardevs {
     pub(super) fn release(&mut self, user: &str) {
         self.list.iter_mut().for_each(|entry| entry.users.retain(|known| known != user));
     }
+}
 
-    /// Starts the multiplexers that do not run yet.
-    fn start_muxes(&mut self, vm: &VmHandle) -> Result<()> {
-        for mux in self.list.iter_mut().filter_map(|entry| entry.mux.as_mut()) {
-            let vm = vm.clone();
-            mux.start(self.escape.unwrap_or(CTRL_A), move |key| match key {
-                Hotkey::Quit => vm.quit(),
-                Hotkey::Sync => vm.sync_disks().unwrap_or_else(|error| log::warn!("{error}")),
-                _ => {}
-            })?;
-        }
-        Ok(())
+/// Starts the multiplexers that do not run yet.
+fn start_muxes(inventory: &mut Inventory, vm: &VmHandle) -> Result<()> {
+    let Chardevs { list, escape, .. } = &mut inventory.chardevs;
+    for mux in list.iter_mut().filter_map(|entry| entry.mux.as_mut()) {
+        let (vm, temporary) = (vm.clone(), inventory.drives.temporary());
+        mux.start(escape.unwrap_or(CTRL_A), move |key| match key {
+            Hotkey::Quit => vm.quit(),
+            Hotkey::Sync => {
+                let commits =
+                    temporary.iter().filter(|drive| !drive.is_closed()).map(Drive::commit);
+                let failures = commits.chain([vm.sync_disks()]).filter_map(|result| result.err());
+                failures.for_each(|error| log::warn!("{error}"));
+            }
+            _ => {}
+        })?;
     }
+    Ok(())
 }

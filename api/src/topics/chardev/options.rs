@@ -163,6 +163,6 @@ fn defaults(setup: &mut Setup) -> Result<()> {
         let chardev = setup.inventory.chardevs.claim(&id, &origin, mode == Mode::Human);
         setup.monitors.push((chardev.map_err(|error| error.about(origin))?, mode));
     }
-    setup.after_build(|context| context.inventory().chardevs.start_muxes(&context.vm));
+    setup.after_build(|context| super::start_muxes(&mut context.inventory(), &context.vm));
     Ok(())
 }

@@ -13,7 +13,7 @@ const MAX_LINE: usize = 4096;
 const KEYS: [(char, &str); 6] = [
     ('h', "print this help"),
     ('x', "exit emulator"),
-    ('s', "sync the disks"),
+    ('s', "sync the disks, and save what -snapshot holds"),
     ('t', "toggle console timestamps"),
     ('b', "send break (magic sysrq)"),
     ('c', "switch between console and monitor"),

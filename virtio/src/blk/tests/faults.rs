@@ -9,7 +9,8 @@ use crate::blk::throttle::Throttle;
 const HOUR: Duration = Duration::from_secs(3600);
 
 fn start(scratch: &Scratch, options: Options) -> (Driver, Arc<Backend>, Receiver<DiskError>) {
-    let backend = Arc::new(Backend::new(Image::open(scratch.path()).unwrap()).unwrap());
+    let backend =
+        Arc::new(Backend::new(Image::open(scratch.path()).unwrap(), Aio::IoUring, true).unwrap());
     let (sender, errors) = channel();
     let device = Blk::new(backend.clone(), options, move |error| _ = sender.send(error)).unwrap();
     (Driver::start(device, u64::MAX), backend, errors)
@@ -142,7 +143,7 @@ fn growth_is_announced_and_the_back_end_serves_one_device_at_a_time() {
     };
     let (mut driver, backend, _errors) = start(&scratch, options);
     let interrupts = driver.interrupt_count();
-    backend.grow(2 * SIZE as u64).unwrap().unwrap();
+    backend.change_image(|image| image.grow(2 * SIZE as u64)).unwrap().unwrap();
     assert_eq!(driver.interrupt_count(), interrupts + 1);
     assert_eq!(driver.common.identity.config.bytes()[..8], (2 * SECTORS).to_le_bytes());
     assert_eq!(driver.call(1, &[&header(WRITE, SECTORS), &[1; 4096]], &[1]).data, [OK]);
