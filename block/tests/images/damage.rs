@@ -1,6 +1,6 @@
 //! Damaged and hostile images.
 
-use quoll_block::{Error, ErrorKind};
+use quoll_block::{Error, ErrorKind, OpenOptions, Preallocation, Repair};
 
 use crate::judge::{Folder, KIB, MIB, pattern};
 
@@ -135,21 +135,50 @@ fn random_damage_gives_errors_and_no_panic() {
         let options = format!("cluster_size=512,compression_type={compression}");
         folder.img(&format!("convert -c -O qcow2 -o {options} data disk"));
         folder.img("snapshot -c one disk");
+        folder.img("bitmap --add disk changes");
         folder.io("disk", "write 1k 3k");
         let intact = folder.read("disk");
-        for _ in 0..400 {
+        for _ in 0..1000 {
             let mut bytes = intact.clone();
             for _ in 0..3 {
                 let reach = random.choice([112, 2560, bytes.len()]).unwrap();
                 bytes[random.usize(4..reach)] ^= 1 << random.u8(..8);
             }
-            folder.patch("disk", 0, &bytes);
-            let result = folder.try_open("disk").and_then(|image| {
-                let read = image.read_at(&mut [0; 16 * KIB], 0);
-                image.write_at(&[1; 8 * KIB], random.u64(..56 << 10)).and(read).and(image.close())
+            folder.write("disk", &bytes);
+            let repair = random.bool().then_some(Repair::All);
+            _ = OpenOptions::new().ignore_flushes(true).check(folder.path("disk"), repair);
+            let result = folder.try_open("disk").and_then(|mut image| {
+                let offset = random.u64(..56 << 10);
+                let results = [
+                    image.chain().map(drop),
+                    image.read_at(&mut [0; 16 * KIB], 0),
+                    image.write_at(&[1; 8 * KIB], offset),
+                    image.write_compressed(&[2; 512], 0),
+                    image.discard(offset / 2, 20 << 10),
+                    match random.u8(..4) {
+                        0 => image.create_snapshot("two"),
+                        1 => image.apply_snapshot("one"),
+                        2 => image.delete_snapshot("one"),
+                        _ => image.resize(random.u64(..1024) * 512, Preallocation::Off),
+                    },
+                    image.close(),
+                ];
+                results.into_iter().collect::<Result<(), _>>()
             });
             *(if result.is_ok() { &mut worked } else { &mut failed }) += 1;
         }
     }
     assert!(failed > 100 && worked > 10, "{failed} failed and {worked} worked");
+}
+
+#[test]
+fn a_sparse_file_that_claims_millions_of_tables_is_checked_without_reading_them() {
+    let folder = Folder::new();
+    folder.img("create -f qcow2 disk 512T");
+    // A million L2 tables, in 64 GiB of holes.
+    let entries = (1024..1024 + (1_u64 << 20)).flat_map(|cluster| (cluster << 16).to_be_bytes());
+    folder.patch("disk", folder.peek("disk", 40), &entries.collect::<Vec<_>>());
+    folder.patch("disk", 65 << 30, &[0]);
+    let report = OpenOptions::new().check(folder.path("disk"), None).unwrap();
+    assert_eq!((report.errors, report.findings.len()), (1 << 20, 1000));
 }

@@ -1,6 +1,6 @@
 //! Growing images, temporary overlays, and what images say about themselves.
 
-use quoll_block::{Format, OpenOptions};
+use quoll_block::{Format, OpenOptions, Preallocation};
 
 use crate::judge::{Folder, MIB, pattern, read_all};
 
@@ -54,4 +54,66 @@ fn writes_to_a_temporary_overlay_never_reach_the_image() {
     assert_eq!(formats, [Format::Qcow2, Format::Raw]);
     drop(one);
     assert!(folder.read("disk") == base);
+}
+
+#[test]
+fn what_a_shrink_cuts_off_does_not_come_back_nor_does_a_larger_backing_file_show() {
+    for options in ["cluster_size=64k", "compat=0.10", "extended_l2=on"] {
+        let folder = Folder::new();
+        let mut model = pattern(1, 3 * MIB);
+        folder.write("base", &model);
+        folder.img(&format!("create -f qcow2 -o {options} -b base -F raw disk"));
+        let mut image = folder.open("disk");
+        image.write_at(&model[..2 * MIB], 0).unwrap();
+        image.resize(MIB as u64 + 512, Preallocation::Off).unwrap();
+        drop(image);
+        folder.check("disk");
+        assert!(folder.space_used("disk") < 3 * MIB / 2);
+        folder.open("disk").grow(4 << 20).unwrap();
+        model.truncate(MIB + 512);
+        model.resize(4 * MIB, 0);
+        folder.check("disk");
+        folder.compare("disk", &model);
+    }
+}
+
+#[test]
+fn a_snapshot_brings_back_its_size() {
+    let folder = Folder::new();
+    folder.img("create -f qcow2 -o cluster_size=512 disk 1M");
+    let mut image = folder.open("disk");
+    image.write_at(&[1; MIB], 0).unwrap();
+    image.create_snapshot("small").unwrap();
+    image.grow(1 << 30).unwrap();
+    image.write_at(&[2; 1024], MIB as u64 - 512).unwrap();
+    image.apply_snapshot("small").unwrap();
+    assert!(read_all(&image) == [1; MIB]);
+    assert!(image.apply_snapshot("other").unwrap_err().to_string().contains("no snapshot"));
+    drop(image);
+    folder.check("disk");
+    folder.compare("disk", &[1; MIB]);
+}
+
+#[test]
+fn a_temporary_overlay_is_committed_once_nobody_else_reads_the_image() {
+    for format in ["raw", "qcow2"] {
+        let folder = Folder::new();
+        let mut model = pattern(1, MIB);
+        folder.write("data", &model);
+        folder.img(&format!("convert -O {format} data disk"));
+        let mut image = OpenOptions::new().snapshot(true).open(folder.path("disk")).unwrap();
+        image.write_at(&[5; 100], 1000).and(image.write_zeros(65536, 65536, true)).unwrap();
+        model[1000..1100].fill(5);
+        model[65536..][..65536].fill(0);
+
+        let reader = folder.open_read_only("disk").unwrap();
+        assert!(image.commit(drop).unwrap_err().to_string().contains("locked"));
+        drop(reader);
+        assert!(folder.refusal("disk").contains("locked"));
+        image.commit(drop).and_then(|()| image.make_empty()).unwrap();
+        assert!(read_all(&image) == model);
+        assert_eq!(image.extent(0, 512).unwrap().depth, Some(1));
+        folder.compare("disk", &model);
+        assert!(folder.refusal("disk").contains("locked"));
+    }
 }

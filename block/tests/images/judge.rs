@@ -1,7 +1,7 @@
 //! A scratch folder, and QEMU's tools running in it.
 
 use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
 use std::process::{Command, Output};
 
@@ -15,7 +15,8 @@ pub(crate) struct Folder(TempDir);
 
 impl Folder {
     pub(crate) fn new() -> Self {
-        Self(tempfile::tempdir().unwrap())
+        // Direct I/O needs a real file system, and the usual temporary folder may be in memory.
+        Self(tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap())
     }
 
     pub(crate) fn path(&self, name: &str) -> PathBuf {
@@ -81,6 +82,11 @@ impl Folder {
 
     pub(crate) fn read(&self, name: &str) -> Vec<u8> {
         fs::read(self.path(name)).unwrap()
+    }
+
+    /// The bytes that a file takes on the host's disk.
+    pub(crate) fn space_used(&self, name: &str) -> usize {
+        usize::try_from(fs::metadata(self.path(name)).unwrap().blocks()).unwrap() * 512
     }
 
     pub(crate) fn patch(&self, name: &str, offset: u64, bytes: &[u8]) {

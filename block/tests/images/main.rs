@@ -3,10 +3,14 @@
 #![cfg(test)]
 
 mod chains;
+mod creation;
 mod damage;
 mod formats;
 mod growth;
 mod judge;
 mod locks;
 mod model;
+mod queue;
+mod repair;
 mod requests;
+mod space;

@@ -3,7 +3,7 @@
 use std::thread;
 
 use fastrand::Rng;
-use quoll_block::{Format, Image, IoVec, IoVecMut};
+use quoll_block::{DetectZeros, Format, Image, IoVec, IoVecMut, OpenOptions};
 
 use crate::judge::{Folder, KIB, MIB, pattern, read_all};
 
@@ -23,12 +23,15 @@ fn exercise(folder: &Folder, seed: u64) {
     let mut random = Rng::with_seed(seed);
     folder.img("convert -O raw disk start");
     let mut model = folder.read("start");
-    for _ in 0..2 {
-        let image = folder.open("disk");
+    for direct in [false, true] {
+        let zeros = random.choice([DetectZeros::Off, DetectZeros::On, DetectZeros::Unmap]).unwrap();
+        let options = OpenOptions::new().ignore_flushes(true).direct(direct).detect_zeros(zeros);
+        let image = options.open(folder.path("disk")).unwrap();
         let format = image.format();
         assert!(read_all(&image) == model, "seed {seed}: the image reads wrong on opening");
         (0..150).for_each(|_| step(&image, &mut model, 0, &mut random));
         assert!(read_all(&image) == model, "seed {seed}: the image reads wrong after writes");
+        check_extents(&image, &model);
         drop(image);
         folder.compare("disk", &model);
         if format == Format::Qcow2 {
@@ -46,7 +49,7 @@ fn step(image: &Image, model: &mut [u8], base: usize, random: &mut Rng) {
     let len = random.usize(..most).next_multiple_of(unit).min(model.len() - start);
     let (offset, expected) = ((base + start) as u64, &mut model[start..][..len]);
     let piece = random.usize(len / 40 + 1..len + 2);
-    match random.u8(..20) {
+    match random.u8(..26) {
         0 => image.flush().unwrap(),
         1..8 => {
             let mut bytes = vec![0xa5; len];
@@ -55,12 +58,43 @@ fn step(image: &Image, model: &mut [u8], base: usize, random: &mut Rng) {
             image.read_vectored_at(&mut target, offset).unwrap();
             assert!(bytes == expected, "{len} bytes at {offset} read wrong");
         }
+        8..10 => {
+            expected.fill(0);
+            image.write_zeros(offset, len as u64, random.bool()).unwrap();
+        }
+        10 => {
+            expected.fill(0);
+            image.write_at(expected, offset).unwrap();
+        }
+        11..13 => {
+            let old = expected.to_vec();
+            image.discard(offset, len as u64).unwrap();
+            image.read_at(expected, offset).unwrap();
+            assert!(expected.iter().zip(old).all(|(new, old)| *new == 0 || *new == old));
+        }
+        13 if image.format() == Format::Qcow2 => {
+            let size = usize::try_from(image.cluster_size().unwrap()).unwrap();
+            let first = (base + start).next_multiple_of(size) - base;
+            if let Some(clusters) = model.get_mut(first..first + len.next_multiple_of(size)) {
+                clusters.copy_from_slice(&pattern(random.u64(..), clusters.len()));
+                image.write_compressed(clusters, (base + first) as u64).unwrap();
+            }
+        }
         _ => {
             expected.copy_from_slice(&pattern(random.u64(..), len));
             let mut source = IoVec::default();
             expected.chunks(piece).for_each(|piece| source.push(piece));
             image.write_vectored_at(&source, offset).unwrap();
         }
+    }
+}
+
+fn check_extents(image: &Image, model: &[u8]) {
+    let mut rest = model;
+    while !rest.is_empty() {
+        let extent = image.extent((model.len() - rest.len()) as u64, rest.len() as u64).unwrap();
+        let bytes = rest.split_off(..extent.len.try_into().unwrap()).unwrap();
+        assert!(!bytes.is_empty() && !(extent.zero && bytes.iter().any(|byte| *byte != 0)));
     }
 }
 
@@ -100,6 +134,26 @@ fn every_refcount_width() {
     for bits in [1, 2, 4, 8, 16, 32, 64] {
         exercise_empty(&format!("cluster_size=1k,refcount_bits={bits}"), 100 + bits);
     }
+}
+
+#[test]
+fn extended_l2() {
+    for (cluster, seed) in ["16k", "128k", "2M"].into_iter().zip(400..) {
+        let options = format!("extended_l2=on,cluster_size={cluster}");
+        exercise_empty(&options, seed);
+        exercise(&prepare(&[&format!("convert -c -O qcow2 -o {options} data disk")]), seed);
+        for more in ["", ",preallocation=metadata"] {
+            exercise(
+                &prepare(&[&format!("create -f qcow2 -o {options}{more} -b data -F raw disk")]),
+                seed,
+            );
+        }
+    }
+}
+
+#[test]
+fn a_version_2_overlay_hides_its_backing_file_with_data() {
+    exercise(&prepare(&["create -f qcow2 -o compat=0.10 -b data -F raw disk 6M"]), 8);
 }
 
 #[test]
@@ -146,18 +200,27 @@ fn an_overlay_smaller_than_its_compressed_base() {
 
 #[test]
 fn internal_snapshots_keep_their_contents() {
-    for (flags, seed) in ["", "-c", "-o cluster_size=512", "-o compat=0.10"].into_iter().zip(300..)
+    for (flags, seed) in ["", "-c", "-o cluster_size=512", "-o compat=0.10", "-o extended_l2=on"]
+        .into_iter()
+        .zip(300..)
     {
         let convert = format!("convert -O qcow2 {flags} data disk");
         let folder = prepare(&[&convert, "snapshot -c first disk"]);
         exercise(&folder, seed);
         folder.img("convert -O raw disk at-second");
-        folder.img("snapshot -c second disk");
+        folder.open("disk").create_snapshot("second").unwrap();
         exercise(&folder, seed + 50);
-        for (snapshot, contents) in [("first", "data"), ("second", "at-second")] {
-            folder.img(&format!("snapshot -a {snapshot} disk"));
-            folder.compare("disk", &folder.read(contents));
-        }
+        // Each applies the other's.
+        folder.img("snapshot -a second disk");
+        folder.compare("disk", &folder.read("at-second"));
+        folder.open("disk").apply_snapshot("first").unwrap();
+        folder.compare("disk", &folder.read("data"));
+        folder.open("disk").delete_snapshot("first").unwrap();
+        exercise(&folder, seed + 60);
+        folder.img("convert -l second -O raw disk again");
+        assert!(folder.read("again") == folder.read("at-second"));
+        folder.open("disk").delete_snapshot("2").unwrap();
+        exercise(&folder, seed + 70);
     }
 }
 
@@ -181,10 +244,12 @@ fn threads_share_an_image() {
     let kinds = [
         "convert -c -O qcow2 -o cluster_size=16k data disk",
         "create -f qcow2 -o cluster_size=512,refcount_bits=64 -b data -F raw disk",
+        "create -f qcow2 -o extended_l2=on -b data -F raw disk",
     ];
-    for kind in kinds {
+    for (kind, direct) in kinds.into_iter().flat_map(|kind| [(kind, false), (kind, true)]) {
         let folder = prepare(&[kind]);
-        let (image, mut model) = (folder.open("disk"), folder.read("data"));
+        let options = OpenOptions::new().ignore_flushes(true).direct(direct);
+        let (image, mut model) = (options.open(folder.path("disk")).unwrap(), folder.read("data"));
         // Neighbours meet in the middle of a cluster.
         let share = SIZE / 8 + 1;
         thread::scope(|scope| {

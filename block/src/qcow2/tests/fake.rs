@@ -25,6 +25,7 @@ pub(super) enum Event {
 pub(super) struct State {
     pub(super) bytes: Vec<u8>,
     pub(super) events: Vec<Event>,
+    pub(super) is_device: bool,
     pub(super) fail_next_sync: bool,
     /// How many more changes succeed.
     pub(super) writes_left: Option<usize>,
@@ -108,7 +109,7 @@ impl Storage for Fake {
     }
 
     fn is_fixed(&self) -> bool {
-        false
+        self.0.lock().is_device
     }
 
     fn set_len(&self, len: u64) -> io::Result<()> {

@@ -223,6 +223,31 @@ fn a_snapshot_that_runs_out_of_space_leaves_the_disk_and_older_snapshots_whole()
 }
 
 #[test]
+fn on_a_device_no_old_bytes_show_and_the_end_is_a_full_disk_until_it_grows() {
+    let fake = Fake::new(vec![0xdd; 1 << 20]);
+    fake.0.lock().is_device = true;
+    write_empty(&fake.store(), &Layout::default(), None).unwrap();
+    let mut image = fake.open();
+    image.resize(SIZE as u64, Preallocation::Off).unwrap();
+    image.create_snapshot("empty").unwrap();
+    let mut model = vec![0; SIZE];
+    for offset in (100..SIZE).step_by(1 << 17) {
+        if let Err(error) = write(&image, offset, &[1]) {
+            assert_eq!(
+                crate::Error::new(Path::new("device"), error).os_error(),
+                Some(libc::ENOSPC)
+            );
+            fake.0.lock().bytes.extend([0xdd; 1 << 20]);
+            write(&image, offset, &[1]).unwrap();
+        }
+        model[offset] = 1;
+    }
+    assert!(read(&image, 0, SIZE) == model);
+    assert_clean(image, &fake);
+    assert_eq!(fake.0.lock().bytes.len(), 3 << 20);
+}
+
+#[test]
 fn the_cache_keeps_changed_pages_and_no_more_others_than_fit() {
     let fake = Fake::new(vec![1; 100 * BLOCK]);
     let store = Arc::new(fake.store());

@@ -1,0 +1,141 @@
+//! Many requests in flight, by each way of waiting for the host.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use fastrand::Rng;
+use quoll_block::{Aio, Buffer, ErrorKind, Image, OpenOptions, Operation, Queue, Request};
+
+use crate::judge::{Folder, KIB, MIB, pattern};
+
+/// Requests in flight keep to different slots, whose borders are inside clusters.
+const SLOT: usize = 300 * KIB;
+const SLOTS: usize = 40;
+
+#[derive(Clone, Copy, PartialEq)]
+enum Kind {
+    Read,
+    Write,
+    Zero,
+    Flush,
+}
+
+struct Job {
+    image: Arc<Image>,
+    kind: Kind,
+    offset: usize,
+    bytes: Buffer,
+}
+
+impl Request for Job {
+    fn operation(&mut self) -> (&Image, Operation<'_>) {
+        let (offset, len) = (self.offset as u64, self.bytes.len() as u64);
+        let operation = match self.kind {
+            Kind::Read => Operation::Read((&mut *self.bytes).into(), offset),
+            Kind::Write => Operation::Write((&*self.bytes).into(), offset),
+            Kind::Zero => Operation::WriteZeros { offset, len, unmap: true },
+            Kind::Flush => Operation::Flush,
+        };
+        (&self.image, operation)
+    }
+}
+
+fn exercise(image: Image, aio: Aio, model: &mut [u8], random: &mut Rng) {
+    let (image, mut queue) = (Arc::new(image), Queue::<Job>::new(aio).unwrap());
+    let (mut busy, mut left) = (HashSet::new(), 600);
+    loop {
+        let slot = random.usize(..SLOTS);
+        if left > 0 && queue.len() < 32 && busy.insert(slot) {
+            let unit = random.choice([1, 512, 4 * KIB, 4 * KIB]).unwrap();
+            let most = random.choice([8 * KIB, 8 * KIB, SLOT]).unwrap();
+            let len = random.usize(1..=most / unit) * unit;
+            let offset = slot * SLOT + random.usize(..=(SLOT - len) / unit) * unit;
+            let kinds = [[Kind::Read; 8], [Kind::Write; 8]].concat();
+            let kind = *random.choice(&[&kinds[..], &[Kind::Zero, Kind::Flush]].concat()).unwrap();
+            let mut bytes = Buffer::new(len);
+            bytes.copy_from_slice(&pattern(random.u64(..), len));
+            queue.start(Job { image: image.clone(), kind, offset, bytes });
+            left -= 1;
+        } else if let Some((Job { kind, offset, bytes, .. }, result)) = queue.wait() {
+            result.unwrap();
+            busy.remove(&(offset / SLOT));
+            let expected = &mut model[offset..][..bytes.len()];
+            match kind {
+                Kind::Read => assert!(*expected == *bytes, "{} bytes at {offset}", bytes.len()),
+                Kind::Write => expected.copy_from_slice(&bytes),
+                Kind::Zero => expected.fill(0),
+                Kind::Flush => {}
+            }
+        } else if left == 0 {
+            return;
+        }
+    }
+}
+
+#[test]
+fn every_way_agrees_with_a_byte_array() {
+    let kinds = [
+        "convert -O raw data disk",
+        "create -f qcow2 disk 12000k",
+        "create -f qcow2 -o cluster_size=512 disk 12000k",
+        "create -f qcow2 -b data -F raw disk",
+        "create -f qcow2 -o extended_l2=on,cluster_size=1M -b packed -F qcow2 disk",
+        "convert -O qcow2 data disk; snapshot -c one disk",
+    ];
+    let (folder, mut random) = (Folder::new(), Rng::with_seed(1));
+    folder.write("data", &pattern(0, SLOT * SLOTS));
+    folder.img("convert -c -O qcow2 data packed");
+    for kind in kinds {
+        for (aio, direct) in
+            [Aio::IoUring, Aio::Threads].into_iter().flat_map(|it| [(it, false), (it, true)])
+        {
+            kind.split(';').for_each(|line| drop(folder.img(line)));
+            folder.img("convert -O raw disk start");
+            let (mut model, options) =
+                (folder.read("start"), OpenOptions::new().ignore_flushes(true));
+            exercise(
+                options.direct(direct).open(folder.path("disk")).unwrap(),
+                aio,
+                &mut model,
+                &mut random,
+            );
+            folder.compare("disk", &model);
+            if !kind.contains("-O raw") {
+                folder.check("disk");
+            }
+        }
+    }
+}
+
+#[test]
+fn more_writes_than_a_ring_holds_share_clusters_and_a_drop_waits_for_them() {
+    let folder = Folder::new();
+    folder.write("base", &vec![1; 4 * MIB]);
+    folder.img("create -f qcow2 -b base -F raw disk 8M");
+    let image = Arc::new(OpenOptions::new().direct(true).open(folder.path("disk")).unwrap());
+    let (mut queue, model) = (Queue::new(Aio::IoUring).unwrap(), pattern(1, 8 * MIB));
+    for (offset, block) in (0..).step_by(4 * KIB).zip(model.chunks(4 * KIB)) {
+        let mut bytes = Buffer::new(block.len());
+        bytes.copy_from_slice(block);
+        queue.start(Job { image: image.clone(), kind: Kind::Write, offset, bytes });
+    }
+    drop((queue, image));
+    folder.compare("disk", &model);
+    assert!(folder.img("check disk").contains("128/128"));
+    assert!(folder.read("disk").len() < 9 * MIB);
+}
+
+#[test]
+fn a_request_that_cannot_be_served_gets_the_usual_error() {
+    let folder = Folder::new();
+    folder.write("disk", &[1; 4096]);
+    let image = Arc::new(folder.open_read_only("disk").unwrap());
+    let mut queue = Queue::new(Aio::default()).unwrap();
+    let mut fail = |kind, offset| {
+        queue.start(Job { image: image.clone(), kind, offset, bytes: Buffer::new(512) });
+        queue.wait().unwrap().1.unwrap_err()
+    };
+    assert!(matches!(fail(Kind::Write, 0).kind(), ErrorKind::ReadOnly));
+    assert!(matches!(fail(Kind::Read, 4000).kind(), ErrorKind::OutOfRange { .. }));
+    assert!(matches!(fail(Kind::Read, usize::MAX).kind(), ErrorKind::OutOfRange { .. }));
+}
