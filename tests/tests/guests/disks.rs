@@ -23,9 +23,9 @@ fn raw_read_only_and_backed_disks() {
     chain[2 << 20..][..128 << 10].fill(0);
 
     let mut vm = Launch::new(&scratch, Guest::CLOUD, "")
-        .flags("-m 256 -drive file=disk.raw,format=raw,if=virtio")
+        .flags("-m 256 -drive file=disk.raw,format=raw,if=virtio,discard=unmap,aio=threads")
         .flags("-drive file=fixed.raw,format=raw,if=virtio,readonly=on")
-        .flags("-drive file=images/top.qcow2,format=qcow2,if=virtio")
+        .flags("-drive file=images/top.qcow2,format=qcow2,if=virtio,discard=unmap,cache=none")
         .boot();
     assert_eq!(vm.run("echo $(cat /sys/block/vd[abc]/ro)"), "0 1 0");
     for (disk, content) in [("vda", &raw), ("vdb", &fixed), ("vdc", &chain)] {
@@ -46,6 +46,8 @@ fn raw_read_only_and_backed_disks() {
             content[bytes.clone()].copy_from_slice(&fixed[bytes.clone()]);
         }
     }
+    vm.run("blkdiscard -o 3M /dev/vda; blkdiscard -o 3M /dev/vdc");
+    [&mut raw, &mut chain].into_iter().for_each(|content| content[3 << 20..].fill(0));
     assert_eq!(vm.console.sha256("dd if=/dev/vdc bs=1M iflag=direct status=none"), sha256(&chain));
     vm.power_off();
 
@@ -54,6 +56,7 @@ fn raw_read_only_and_backed_disks() {
          qemu-img check images/top.qcow2
          qemu-img convert -f qcow2 -O raw images/top.qcow2 flat.raw",
     );
+    assert_eq!(scratch.run("du -m disk.raw"), "3\tdisk.raw");
     assert_eq!(sha256(&scratch.read("disk.raw")), sha256(&raw));
     assert_eq!(sha256(&scratch.read("flat.raw")), sha256(&chain));
 }
@@ -67,7 +70,7 @@ fn monitor(qmp: &mut Qmp, line: &str) {
 #[test]
 fn disks_grow_fail_and_come_and_go_under_a_guest() {
     let scratch = Scratch::default();
-    let base = random_bytes(1, 1 << 20);
+    let mut base = random_bytes(1, 1 << 20);
     scratch.write("base.raw", &base);
     scratch
         .write("rules", b"[inject-error]\nevent = \"write_aio\"\nsector = \"8\"\nonce = \"on\"\n");
@@ -96,6 +99,10 @@ fn disks_grow_fail_and_come_and_go_under_a_guest() {
     assert_eq!(vm.run(&write("vdb", 8)), "0");
     assert_eq!(vm.run("dd if=/dev/vdb bs=4k skip=1 count=1 iflag=direct status=none | uniq"), "y");
 
+    assert_eq!(sha256(&scratch.read("base.raw")), sha256(&base));
+    monitor(qmp, "commit ide0-hd0");
+    base[4096..8192].copy_from_slice(&b"y\n".repeat(2048));
+
     monitor(qmp, "block_resize d 1G");
     vm.run("until [ $(cat /sys/block/vda/size) = 2097152 ]; do sleep 0.1; done");
     monitor(qmp, "disk_fault d,errno=28,operation=write");
@@ -119,6 +126,9 @@ fn disks_grow_fail_and_come_and_go_under_a_guest() {
     monitor(qmp, "block_set_io_throttle d 0 0 0 0 0 0");
     assert_eq!(vm.run("wait; wc -c </tmp/read"), "12288");
 
+    monitor(qmp, "snapshot_blkdev d top.qcow2");
+    assert_eq!(vm.run(&write("vda", 16)), "0");
+
     monitor(qmp, "drive_add 0 file=extra.raw,format=raw,if=none,id=e");
     monitor(qmp, "device_add virtio-blk-pci,drive=e,id=extra");
     vm.run("until [ -b /dev/vdc ]; do sleep 0.1; done");
@@ -128,7 +138,10 @@ fn disks_grow_fail_and_come_and_go_under_a_guest() {
     scratch.run("qemu-img resize -f raw extra.raw 2M");
     vm.power_off();
 
-    scratch.run("qemu-img check disk.qcow2; qemu-io -c 'read -P 0x79 1024000000 1' disk.qcow2");
+    scratch.run(
+        "qemu-img check disk.qcow2; qemu-io -c 'read -P 0 8k 1' disk.qcow2
+         qemu-img check top.qcow2; qemu-io -c 'read -P 0x79 1024000000 1' -c 'read -P 0x79 8k 1' top.qcow2",
+    );
     scratch.run(
         "grep 'virtio_blk_handle_write .* sector 2000000 nsectors 8' trace
          grep 'virtio_blk_handle_read .* sector 8 nsectors 8' trace
