@@ -31,6 +31,7 @@ impl fmt::Display for Side {
     }
 }
 
+#[derive(Clone, Copy)]
 struct Case<'a> {
     scratch: &'a Scratch,
     workload: Workload,
@@ -119,22 +120,22 @@ pub(crate) fn run(options: &Options) {
     let mut ahead = Target::new("4 KiB at depth 32 at least 1.5 times QEMU", 1.5);
     let mut near_raw = Target::new("Allocated qcow2 within 10% of raw", 0.9);
     for cache in ["writeback", "none"] {
-        let mut raw = None;
         for workload in Workload::all() {
             let name = format!("{cache:9} {workload}");
             if !options.wants(&name) {
                 continue;
             }
             let case = Case { scratch, workload, cache };
-            let mut sides = vec![Side::Quoll];
-            sides.extend(options.with_qemu.then(|| case.best_qemu(milliseconds)));
-            let costs = Cost::interleaved(runs, &sides, |&side| case.measure(side, milliseconds));
+            let best = options.with_qemu.then(|| case.best_qemu(milliseconds));
+            // Raw is measured again beside qcow2, since the machine's speed drifts.
+            let on_raw = Case { workload: Workload { image: Image::Raw, ..workload }, ..case };
+            let on_raw = (workload.image == Image::Qcow2).then_some((on_raw, Side::Quoll));
+            let sides = [Some((case, Side::Quoll)), best.map(|best| (case, best)), on_raw];
+            let sides: Vec<_> = sides.into_iter().flatten().collect();
+            let mut costs =
+                Cost::interleaved(runs, &sides, |(case, side)| case.measure(*side, milliseconds));
 
-            if workload.image == Image::Raw {
-                raw = Some(costs[0].wall);
-            }
-            let to_raw =
-                raw.filter(|_| workload.image == Image::Qcow2).map(|raw| raw / costs[0].wall);
+            let to_raw = on_raw.and_then(|_| costs.pop()).map(|raw| raw.wall / costs[0].wall);
             let (ratio, peer) = (speed_up(&costs), costs.get(1));
             let unit = if workload.small { 1.0 } else { workload.size() as f64 / 1e6 };
             let cells = [
@@ -145,7 +146,7 @@ pub(crate) fn run(options: &Options) {
                 cell(Some(costs[0].cpu * 1e6), 1),
                 cell(peer.map(|peer| peer.cpu * 1e6), 1),
             ];
-            println!("  {name:28}{}  {}", cells.concat(), sides[sides.len() - 1]);
+            println!("  {name:28}{}  {}", cells.concat(), best.unwrap_or(Side::Quoll));
             level.record(&name, ratio);
             ahead.record(&name, ratio.filter(|_| workload.small && workload.depth == 32));
             near_raw.record(&name, to_raw);

@@ -39,12 +39,18 @@ pub(crate) struct Cost {
 impl Cost {
     /// Runs each of `sides` in turn, `runs` times, and returns the medians of each.
     pub(crate) fn interleaved<T>(runs: usize, sides: &[T], run: impl Fn(&T) -> Self) -> Vec<Self> {
-        let rounds: Vec<Vec<Self>> = (0..runs).map(|_| sides.iter().map(&run).collect()).collect();
-        let medians = |side: usize| Self {
-            wall: median(rounds.iter().map(|round| round[side].wall).collect()),
-            cpu: median(rounds.iter().map(|round| round[side].cpu).collect()),
+        let mut costs = vec![Vec::new(); sides.len()];
+        for round in 0..runs {
+            // Each round starts with another side, since a run's wake may slow the next.
+            for side in (round..round + sides.len()).map(|turn| turn % sides.len()) {
+                costs[side].push(run(&sides[side]));
+            }
+        }
+        let medians = |costs: &Vec<Self>| Self {
+            wall: median(costs.iter().map(|cost| cost.wall).collect()),
+            cpu: median(costs.iter().map(|cost| cost.cpu).collect()),
         };
-        (0..sides.len()).map(medians).collect()
+        costs.iter().map(medians).collect()
     }
 }
 

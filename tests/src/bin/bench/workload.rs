@@ -25,6 +25,10 @@ impl Image {
         let scratch = Scratch::on_disk();
         scratch.write("raw", &random_bytes(1, ALLOCATED_SIZE));
         scratch.run("qemu-img convert -f raw -O qcow2 raw qcow2");
+        // How a file came into the page cache decides the size of its pages there.
+        for image in [Self::Raw, Self::Qcow2] {
+            image.reset(&scratch, false);
+        }
         scratch
     }
 
@@ -74,7 +78,6 @@ pub(crate) struct Workload {
 }
 
 impl Workload {
-    /// Each workload on qcow2 follows the same on raw.
     pub(crate) fn all() -> impl Iterator<Item = Self> {
         (0..8).flat_map(|bits| {
             let (small, write, depth) = (bits & 4 == 0, bits & 2 != 0, [1, 32][bits & 1]);
