@@ -112,15 +112,19 @@ pub struct Extent {
     pub allocated: bool,
     /// The file of the chain that decides its contents, from 0 for the top; `None` if none does.
     pub depth: Option<usize>,
+    /// Where it starts in that file, if it can be read there as it is.
+    pub offset: Option<u64>,
+    /// Whether it is in a compressed cluster.
+    pub compressed: bool,
 }
 
 impl Extent {
     pub(crate) fn data(len: u64) -> Self {
-        Self { len, zero: false, allocated: true, depth: Some(0) }
+        Self { len, zero: false, allocated: true, depth: Some(0), offset: None, compressed: false }
     }
 
     pub(crate) fn hole(len: u64) -> Self {
-        Self { len, zero: true, allocated: false, depth: Some(0) }
+        Self { zero: true, allocated: false, ..Self::data(len) }
     }
 
     pub(crate) fn absent(len: u64) -> Self {

@@ -15,6 +15,8 @@
 
 mod backing;
 mod buffer;
+mod compare;
+mod copy;
 mod create;
 mod error;
 mod format;
@@ -26,10 +28,12 @@ mod options;
 mod qcow2;
 mod queue;
 mod raw;
+mod rebase;
 mod step;
 mod storage;
 
 pub use buffer::Buffer;
+pub use copy::CopyOptions;
 pub use create::{CreateOptions, Preallocation};
 pub use error::{Error, ErrorKind};
 pub use format::{Compression, Format, ParseFormatError};

@@ -109,6 +109,12 @@ impl Qcow2 {
         std::mem::replace(&mut self.backing, backing)
     }
 
+    /// Makes zeros that are written from now on hide a future backing file of `size` bytes too.
+    pub(crate) fn expect_backing(&mut self, size: u64) {
+        let hidden = &mut self.metadata.get_mut().backing_size;
+        *hidden = size.max(*hidden);
+    }
+
     /// Changes the name in the file too.
     pub(crate) fn set_backing(
         &mut self,
@@ -183,7 +189,7 @@ impl Layer for Qcow2 {
             (Content::Zero { allocated }, _) => Ok(Extent { allocated, ..Extent::hole(len) }),
             // Preallocated clusters are holes in the file.
             (Content::Data(host), _) => self.store.extent(host.offset..host.offset + len),
-            (Content::Compressed(_), _) => Ok(Extent::data(len)),
+            (Content::Compressed(_), _) => Ok(Extent { compressed: true, ..Extent::data(len) }),
         }
     }
 

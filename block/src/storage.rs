@@ -73,7 +73,9 @@ impl Store {
     }
 
     pub(crate) fn extent(&self, bytes: Range<u64>) -> Result<Extent> {
-        self.storage.extent(bytes).map_err(ErrorKind::io("find the holes"))
+        let offset = Some(bytes.start);
+        let extent = self.storage.extent(bytes).map_err(ErrorKind::io("find the holes"))?;
+        Ok(Extent { offset, ..extent })
     }
 
     pub(crate) fn read(&self, target: &mut IoVecMut<'_>, offset: u64) -> Result<()> {

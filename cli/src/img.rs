@@ -1,7 +1,20 @@
 //! `quoll img`, which takes qemu-img's command lines.
 
 mod bench;
+mod check;
+mod commit;
+mod compare;
+mod convert;
+mod create;
+mod files;
+mod info;
 mod line;
+mod map;
+mod progress;
+mod rebase;
+mod recipe;
+mod resize;
+mod snapshot;
 mod text;
 
 use std::process::ExitCode;
@@ -25,7 +38,19 @@ impl Command {
     }
 }
 
-const COMMANDS: &[Command] = &[bench::COMMAND];
+const COMMANDS: &[Command] = &[
+    bench::COMMAND,
+    check::COMMAND,
+    commit::COMMAND,
+    compare::COMMAND,
+    convert::COMMAND,
+    create::COMMAND,
+    info::COMMAND,
+    map::COMMAND,
+    rebase::COMMAND,
+    resize::COMMAND,
+    snapshot::COMMAND,
+];
 
 pub(crate) fn run(mut parser: Parser) -> Result<ExitCode> {
     const HINT: &str = "`quoll img --help` lists the commands";
@@ -46,6 +71,8 @@ pub(crate) fn run(mut parser: Parser) -> Result<ExitCode> {
             _ => Err(format!("Command not found: {name}; {HINT}").into()),
         };
     };
+    // SAFETY: ignoring a signal runs no code. A limit on files' sizes is then an error like any other.
+    unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
     let status = Line::parse(command, parser).and_then(|line| match line.has("-h") {
         true => say(&line.help()).map(|()| 0),
         false => (command.run)(&line),

@@ -40,11 +40,7 @@ impl Qcow2 {
             return Err(ErrorKind::Invalid(why));
         }
         for (plain, offset) in source.chunks(cluster_len).zip((offset..).step_by(cluster_len)) {
-            let mut cluster = Cow::from(plain);
-            if cluster.len() < cluster_len {
-                cluster.to_mut().resize(cluster_len, 0);
-            }
-            match self.codec.compress(&cluster) {
+            match self.pack(plain) {
                 Some(packed) => self.write_packed(&packed, offset)?,
                 None => self.write(&plain.into(), offset)?,
             }
@@ -52,7 +48,17 @@ impl Qcow2 {
         Ok(())
     }
 
-    fn write_packed(&self, bytes: &[u8], offset: u64) -> Result<()> {
+    /// A cluster, or the start of the disk's last one, in fewer bytes if that can be done.
+    pub(crate) fn pack(&self, plain: &[u8]) -> Option<Vec<u8>> {
+        let (mut cluster, cluster_len) = (Cow::from(plain), 1 << self.geometry.cluster_bits);
+        if cluster.len() < cluster_len {
+            cluster.to_mut().resize(cluster_len, 0);
+        }
+        self.codec.compress(&cluster)
+    }
+
+    /// Writes what [`pack`](Self::pack) made of the cluster at `offset`.
+    pub(crate) fn write_packed(&self, bytes: &[u8], offset: u64) -> Result<()> {
         let (geometry, len) = (self.geometry, bytes.len() as u64);
         let guest = offset..offset + geometry.cluster_size();
         let (mut metadata, _) = self.lock_for_change(offset, 1)?;

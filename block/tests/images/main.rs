@@ -3,6 +3,7 @@
 #![cfg(test)]
 
 mod chains;
+mod copying;
 mod creation;
 mod damage;
 mod formats;

@@ -157,8 +157,16 @@ impl Line {
         Ok(options.read_only(!write).lock(!self.has("-U")))
     }
 
+    /// Whether `--output` asks for JSON.
+    pub(super) fn wants_json(&self) -> Result<bool> {
+        let json = self.get("--output", |form| match form {
+            "human" | "json" => Ok(form == "json"),
+            _ => Err(format!("'{form}' is neither human nor json").into()),
+        });
+        Ok(json? == Some(true))
+    }
+
     /// Prints a line, unless `-q` was given.
-    #[expect(dead_code)]
     pub(super) fn tell(&self, text: &str) -> Result<()> {
         if self.has("-q") { Ok(()) } else { say(&format!("{text}\n")) }
     }

@@ -1,6 +1,10 @@
-//! Output.
+//! Output, in qemu-img's forms.
 
+use std::ffi::OsStr;
 use std::io::{ErrorKind, Write};
+use std::mem::MaybeUninit;
+
+use serde_json::Value;
 
 use crate::tool::Result;
 
@@ -13,4 +17,72 @@ pub(super) fn say(text: &str) -> Result<()> {
         }
         _ => Ok(()),
     }
+}
+
+/// A name that may come out of an image, and must not start a line or steer a terminal.
+pub(super) fn tame(name: impl AsRef<OsStr>) -> String {
+    let mut text = String::new();
+    for character in name.as_ref().to_string_lossy().chars() {
+        match character {
+            // These turn the direction of what follows.
+            '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => {
+                text.extend(character.escape_default());
+            }
+            _ if character.is_control() => text.extend(character.escape_default()),
+            _ => text.push(character),
+        }
+    }
+    text
+}
+
+/// Prints `value` in ASCII alone, indented by four, without the members that are null.
+pub(super) fn say_json(mut value: Value) -> Result<()> {
+    drop_nulls(&mut value);
+    let mut text = String::new();
+    for line in format!("{value:#}").lines() {
+        text += &line[..line.len() - line.trim_start().len()];
+        for unit in line.encode_utf16() {
+            match u8::try_from(unit) {
+                Ok(byte @ ..0x7f) => text.push(byte.into()),
+                _ => text += &format!("\\u{unit:04X}"),
+            }
+        }
+        text.push('\n');
+    }
+    say(&text)
+}
+
+fn drop_nulls(value: &mut Value) {
+    match value {
+        Value::Array(items) => items.iter_mut().for_each(drop_nulls),
+        Value::Object(members) => members.retain(|_, member| {
+            drop_nulls(member);
+            !member.is_null()
+        }),
+        _ => {}
+    }
+}
+
+/// Three digits and a unit, such as `1.5 GiB` or `0.977 MiB`.
+pub(super) fn human_size(bytes: u64) -> String {
+    let (mut value, mut unit) = (bytes as f64, 0);
+    while value >= 1000.0 {
+        (value, unit) = (value / 1024.0, unit + 1);
+    }
+    let places = [1.0, 10.0, 100.0].iter().filter(|limit| value < **limit).count();
+    let digits = format!("{value:.places$}");
+    let digits = if places > 0 { digits.trim_end_matches('0') } else { &digits };
+    let prefix = ["", "Ki", "Mi", "Gi", "Ti", "Pi", "Ei"][unit];
+    format!("{} {prefix}B", digits.trim_end_matches('.'))
+}
+
+/// A moment, given in seconds of Unix time, in the host's time zone.
+pub(super) fn local_time(seconds: u64) -> String {
+    let (seconds, mut parts) = (seconds.try_into().unwrap_or_default(), MaybeUninit::uninit());
+    // SAFETY: both pointers are valid, and a result that is not null points at the filled structure.
+    let parts = unsafe { libc::localtime_r(&seconds, parts.as_mut_ptr()).as_ref() };
+    parts.map_or_else(String::new, |it| {
+        let date = format!("{}-{:02}-{:02}", it.tm_year + 1900, it.tm_mon + 1, it.tm_mday);
+        format!("{date} {:02}:{:02}:{:02}", it.tm_hour, it.tm_min, it.tm_sec)
+    })
 }

@@ -8,6 +8,7 @@ mod chardev;
 mod compatibility;
 mod console;
 mod differential;
+mod img;
 mod libvirt;
 mod monitor;
 mod net;

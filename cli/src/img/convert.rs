@@ -1,0 +1,167 @@
+//! `convert`.
+
+use std::fs;
+use std::path::Path;
+
+use quoll_block::{CopyOptions, Format, Image, OpenOptions, Preallocation};
+
+use super::progress::Progress;
+use super::recipe::{self, Recipe};
+use super::{Command, Line, files, say};
+use crate::tool::{self, Result};
+
+pub(super) const COMMAND: Command = Command {
+    help: "convert [OPTION...] SOURCE... TARGET
+Copy disks, end to end, to a new image.
+  -f, --source-format FMT  probed by default
+  -O, --target-format FMT  raw, the default, or qcow2
+  -o, --target-options, --target-format-options KEY=VALUE  settings of the format; see -o help
+  -c, --compress  compress the target, which must be qcow2
+  -b, -B, --backing FILE  make an overlay on this file, of what the source's top file holds
+  -F, --backing-format FMT  its format, which must be given
+  -l, --source-snapshot, --snapshot NAME  copy this internal snapshot
+  -n, --no-create  write to an image that exists
+  --target-is-zero  with -n, promise that it reads as zeros
+  -S, --sparse-size SIZE  leave out blocks of this many zeros; 4k by default, 0 for none
+  -T, --source-cache MODE  writeback by default
+  -t, --target-cache MODE  unsafe by default
+  -m, --parallel N  how many threads work, from 1 to 16
+  -W, --oob-writes  write in any order
+  -C, --copy-range-offloading  accepted; the bytes are still read and written
+  -U, --force-share  read a source that is in use
+  -p, --progress  show progress
+  -q, --quiet  print only errors
+! -s NAME  use -l
+! -r, --rate, --rate-limit RATE  use ionice, or a cgroup's io.max
+! --bitmaps, --skip-broken-bitmaps  copy bitmaps with qemu-img
+! --salvage  use `qemu-img convert --salvage`",
+    run,
+};
+
+fn run(line: &Line) -> Result<u8> {
+    let recipe = Recipe::new(line, "-O")?;
+    if let Some(help) = recipe.help() {
+        return say(&help).map(|()| 0);
+    }
+    let [names @ .., path] = &*line.operands else { return line.misuse() };
+    let path = Path::new(path);
+    if names.is_empty() {
+        return line.misuse();
+    }
+    refuse_conflicts(line, &recipe, names.len())?;
+    let options = copy_options(line)?;
+    let writing = line.get("-t", |mode| tool::cache(OpenOptions::new(), mode))?;
+    let writing = writing.unwrap_or(OpenOptions::new().ignore_flushes(true));
+
+    let mut sources = Vec::new();
+    for name in names {
+        let mut source = line.opening("-f", "-T", false)?.open(name)?;
+        if let Some(snapshot) = line.get("-l", |text| snapshot_id(&source, text))? {
+            source.view_snapshot(&snapshot)?;
+        }
+        files::keep_apart(path, &source, "source")?;
+        sources.push(source);
+    }
+    let sources: Vec<_> = sources.iter().collect();
+    let size = sources.iter().map(|source| source.size()).fold(0, u64::saturating_add);
+
+    let is_new = fs::symlink_metadata(path).is_err();
+    let (target, options) = if line.has("-n") {
+        let target = open_target(line, path, writing)?;
+        let has_backing = target.chain()?.len() > 1;
+        if has_backing && line.has("--target-is-zero") {
+            return Err("Cannot use --target-is-zero when the target has a backing file".into());
+        } else if target.size() < size {
+            let path = path.display();
+            return Err(format!("{path}: output file is smaller than input file; resize it").into());
+        }
+        (target, options.target_is_zero(line.has("--target-is-zero")))
+    } else {
+        let backing = recipe.backing(path)?;
+        backing.as_ref().map(|name| recipe::open_backing(path, name)).transpose()?;
+        let target = recipe.create(path, size, writing)?;
+        // ext4 writes out a file that was cut to nothing when it is next closed. Now that is free.
+        _ = fs::File::open(path);
+        let is_zero = backing.is_none() && fs::metadata(path).is_ok_and(|it| it.is_file());
+        (target, options.backing(backing.is_none()).target_is_zero(is_zero))
+    };
+
+    let mut progress = Progress::new(line, size);
+    let copied = options.copy(&sources, &target, |done| progress.advance(done));
+    if let Err(error) = copied.and(target.close()) {
+        // Half a copy would pass for a whole one.
+        let fate = if is_new && fs::remove_file(path).is_ok() { "removed" } else { "incomplete" };
+        return Err(format!("{error}; {} is {fate}", path.display()).into());
+    }
+    progress.finish();
+    Ok(0)
+}
+
+/// All that the command line alone rules out, before a file is touched.
+fn refuse_conflicts(line: &Line, recipe: &Recipe, sources: usize) -> Result<()> {
+    let (compress, exists) = (line.has("-c"), line.has("-n"));
+    let conflicts = [
+        (exists && !recipe.is_empty(), "-o, -B and -F have no effect with -n; leave them out"),
+        (!exists && line.has("--target-is-zero"), "--target-is-zero requires use of -n flag"),
+        (recipe.has("size"), "-o size has no effect here; resize the image afterwards"),
+        (sources > 1 && line.has("-l"), "-l takes a single source"),
+        (sources > 1 && recipe.has("backing_file"), "a backing file needs a single source"),
+        (
+            compress && recipe.format == Format::Raw,
+            "Compression not supported for this file format; add -O qcow2",
+        ),
+        (
+            compress && recipe.preallocation()? != Preallocation::Off,
+            "Compression and preallocation not supported at the same time",
+        ),
+    ];
+    conflicts.iter().find(|(holds, _)| *holds).map_or(Ok(()), |(_, why)| Err((*why).into()))
+}
+
+fn copy_options(line: &Line) -> Result<CopyOptions> {
+    let mut options = CopyOptions::new().compress(line.has("-c")).in_order(!line.has("-W"));
+    if let Some(bytes) = line.get("-S", tool::size)? {
+        if bytes > 16 << 20 || !bytes.is_multiple_of(512) {
+            return Err("-S: give a multiple of 512 bytes, up to 16M".into());
+        }
+        options = options.sparse(bytes);
+    }
+    if let Some(threads) = line.number("-m", 1, 16)? {
+        options = options.threads(threads);
+    }
+    if line.has("-C") {
+        log::warn!("-C has no effect here: the bytes are read and written");
+    }
+    Ok(options)
+}
+
+/// What `view_snapshot` needs for `NAME`, `snapshot.name=NAME`, `snapshot.id=ID` or both of those.
+fn snapshot_id(source: &Image, text: &str) -> Result<String> {
+    if !text.starts_with("snapshot.") {
+        return Ok(text.into());
+    }
+    let mut snapshots = source.snapshots()?;
+    for item in text.split(',') {
+        match item.split_once('=') {
+            Some(("snapshot.id", id)) => snapshots.retain(|it| it.id == id),
+            Some(("snapshot.name", name)) => snapshots.retain(|it| it.name == name),
+            _ => Err(format!("'{item}' is neither snapshot.id=ID nor snapshot.name=NAME"))?,
+        }
+    }
+    let missing = || format!("no snapshot has {text}; `quoll img snapshot -l` lists them").into();
+    snapshots.into_iter().next().map(|it| it.id).ok_or_else(missing)
+}
+
+fn open_target(line: &Line, path: &Path, options: OpenOptions) -> Result<Image> {
+    let format = line.format("-O")?;
+    if format.is_none() && !files::is_device(path) {
+        let probed = OpenOptions::new().read_only(true).lock(false).backing(false).open(path)?;
+        if probed.format() != Format::Raw {
+            let (path, format) = (path.display(), probed.format());
+            Err(format!(
+                "{path}: this is a {format} image; add -O {format}, or -O raw to wipe it"
+            ))?;
+        }
+    }
+    Ok(options.format(format.unwrap_or(Format::Raw)).open(path)?)
+}

@@ -1,0 +1,51 @@
+//! `rebase`.
+
+use super::progress::Progress;
+use super::{Command, Line, files};
+use crate::tool::Result;
+
+pub(super) const COMMAND: Command = Command {
+    help: "rebase [OPTION...] -b BACKING FILE
+Give an overlay another backing file, and keep its disk the same.
+  -b, --backing FILE  the new one, or '' for none; a relative name starts from the image's folder
+  -F, -B, --backing-format FMT  its format, which must be given
+  -u, --backing-unsafe  only change the name, as after moving the backing file
+  -f, --format FMT  probed by default
+  -t, --cache MODE  writeback by default
+  -T, --backing-cache MODE  accepted; -t holds for the backing files too
+  -U, --force-share  accepted with -u, which opens no backing file
+  -p, --progress  show progress
+  -q, --quiet  print only errors
+! -c, --compress  rebase, and then use `quoll img convert -c -B`",
+    run,
+};
+
+fn run(line: &Line) -> Result<u8> {
+    let (path, name_only) = (line.file()?, line.has("-u"));
+    if !name_only && !line.has("-b") {
+        return Err("Must specify backing file (-b) or use unsafe mode (-u)".into());
+    } else if !name_only && line.has("-U") {
+        return Err("-U is not supported here, since the data that is compared could change".into());
+    }
+    let format = line.value("-F").map(|name| name.to_string_lossy());
+    let name = line.value("-b").filter(|name| !name.is_empty());
+    let name = name.map(|name| files::backing_name(path, name.as_ref(), format.as_deref()));
+    let name = name.transpose()?;
+    _ = line.opening("-f", "-T", false)?;
+    if !name_only && line.has("-T") && line.value("-T") != line.value("-t") {
+        log::warn!("-T has no effect here: -t holds for the backing files too");
+    }
+
+    let options = line.opening("-f", "-t", false)?.read_only(false).lock(true);
+    let mut image = options.backing(!name_only).open(path)?;
+    let mut progress = Progress::new(line, image.size());
+    if name_only {
+        image.set_backing(name.as_ref())?;
+    } else {
+        files::warn_of_snapshots(&image)?;
+        image.rebase(name.as_ref(), |done| progress.advance(done))?;
+    }
+    image.close()?;
+    progress.finish();
+    Ok(0)
+}

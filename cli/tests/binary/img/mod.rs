@@ -1,0 +1,214 @@
+//! `quoll img`.
+
+mod differential;
+
+use std::fs;
+use std::os::unix::fs::{MetadataExt, symlink};
+use std::process::Command;
+
+use quoll_block::Image;
+
+use crate::support::Lab;
+
+const QUOLL: &str = env!("CARGO_BIN_EXE_quoll");
+
+struct Outcome {
+    status: i32,
+    out: String,
+    err: String,
+}
+
+/// Adds the words of `line`, in which `''` is an empty one, and runs the command.
+fn run(lab: &Lab, command: &mut Command, line: &str) -> Outcome {
+    command.current_dir(lab.path("")).args(line.split_whitespace().map(|it| it.trim_matches('\'')));
+    let output = command.output().unwrap_or_else(|error| panic!("needs {command:?}: {error}"));
+    let [out, err] = [output.stdout, output.stderr].map(|it| String::from_utf8(it).unwrap());
+    Outcome { status: output.status.code().unwrap(), out, err }
+}
+
+fn ours(lab: &Lab, line: &str) -> Outcome {
+    run(lab, Command::new(QUOLL).arg("img"), line)
+}
+
+fn theirs(lab: &Lab, line: &str) -> Outcome {
+    run(lab, &mut Command::new("qemu-img"), line)
+}
+
+/// Runs qemu-io's commands, with semicolons between them.
+fn io(lab: &Lab, file: &str, commands: &str) {
+    let commands = commands.split("; ").flat_map(|command| ["-c", command]);
+    let outcome = run(lab, Command::new("qemu-io").args(commands), file);
+    assert_eq!(outcome.status, 0, "{}{}", outcome.out, outcome.err);
+}
+
+#[track_caller]
+fn succeed(lab: &Lab, line: &str) -> String {
+    let outcome = ours(lab, line);
+    assert_eq!(outcome.status, 0, "{line}: {}", outcome.err);
+    outcome.out
+}
+
+/// `base`, and `top` on it, each with data.
+fn chain() -> Lab {
+    let lab = Lab::new();
+    succeed(&lab, "create -f qcow2 base 8M");
+    succeed(&lab, "create -f qcow2 -b base -F qcow2 top");
+    io(&lab, "base", "write -P 1 0 3M");
+    io(&lab, "top", "write -P 2 4M 3M");
+    lab
+}
+
+/// Asserts that each line fails with one line that has the text, and changes neither image.
+#[track_caller]
+fn assert_refused(lab: &Lab, cases: &[(&str, &str)]) {
+    let contents = || ["base", "top"].map(|name| fs::read(lab.path(name)).unwrap());
+    let before = contents();
+    for (line, text) in cases {
+        let Outcome { status, err, .. } = ours(lab, line);
+        assert!(status == 1 && err.contains(text) && err.lines().count() == 1, "{line}: {err}");
+        assert!(contents() == before && !lab.path("new").exists(), "{line} changed a file");
+    }
+}
+
+#[test]
+fn no_command_writes_over_what_it_reads() {
+    let lab = chain();
+    symlink("top", lab.path("soft")).unwrap();
+    fs::hard_link(lab.path("base"), lab.path("hard")).unwrap();
+    assert_refused(
+        &lab,
+        &[
+            ("convert -U top soft", "this is the source"),
+            ("convert -U -n -O qcow2 top top", "this is the source"),
+            ("convert -U top hard", "a backing file of the source"),
+            ("convert -O qcow2 -B top -F qcow2 tiny base", "a backing file of the backing file"),
+            ("create -f qcow2 -b top -F qcow2 base", "a backing file of the backing file"),
+            ("create -f qcow2 -u -b soft -F qcow2 top 1M", "its own backing file"),
+            ("rebase -b top -F qcow2 base", "loop"),
+            ("convert -n tiny base", "add -O qcow2"),
+            ("convert -O qcow2 -o cluster_size=1 tiny base", "cluster size"),
+            ("convert missing base", "missing"),
+            ("create -f qcow2 -o compat=0.10,lazy_refcounts=on base 1M", "version 3"),
+        ],
+    );
+}
+
+#[test]
+fn what_is_missing_is_refused_by_name() {
+    assert_refused(
+        &chain(),
+        &[
+            ("amend -o compat=0.10 top", "amend is not supported; use `quoll img convert"),
+            ("convert -O vmdk top new", "\"vmdk\" is not supported"),
+            ("convert --bitmaps top new", "--bitmaps is not supported"),
+            ("create -f qcow2 -o encrypt.format=luks new 1M", "encrypt.format is not supported"),
+            ("create -f qcow2 -o data_file=x new 1M", "data_file is not supported"),
+            ("info --image-opts driver=raw", "--image-opts is not supported"),
+            ("info -x top", "invalid option -x; `quoll img info --help`"),
+            ("convert --target top new", "invalid option --target"),
+            ("check -U -r all top", "read-only"),
+            ("frob", "Command not found: frob"),
+        ],
+    );
+}
+
+#[test]
+fn an_image_in_use_is_left_alone() {
+    let lab = chain();
+    let _held = Image::open(lab.path("top")).unwrap();
+    let lines = "info top,check top,check -r all base,convert top new,convert tiny top,create top 1M,\
+        create base 1M,resize top +1M,snapshot -c x top,commit top,rebase -u -b '' top,bench -w base";
+    assert_refused(&lab, &lines.split(',').map(|line| (line, "locked")).collect::<Vec<_>>());
+    succeed(&lab, "info -U top");
+    succeed(&lab, "convert -U top copy");
+    succeed(&lab, "create -f qcow2 -b top -F qcow2 next");
+}
+
+#[test]
+fn running_out_of_space_loses_nothing() {
+    let lab = chain();
+    succeed(&lab, "convert top before");
+    let limited = |line| {
+        let outcome =
+            run(&lab, Command::new("prlimit").args(["--fsize=4500000", QUOLL, "img"]), line);
+        assert!(
+            outcome.status == 1 && outcome.err.contains("too large"),
+            "{line}: {}",
+            outcome.err
+        );
+        assert_eq!(theirs(&lab, "compare top before").out, "Images are identical.\n", "{line}");
+        for name in ["base", "top"] {
+            assert!(matches!(theirs(&lab, &format!("check {name}")).status, 0 | 3), "{line}");
+        }
+        outcome.err
+    };
+    assert!(limited("convert -O qcow2 top new").contains("new is removed"));
+    limited("create -f qcow2 -o preallocation=full new 1G");
+    assert!(!lab.path("new").exists());
+    limited("resize --preallocation=full top 1G");
+    limited("rebase -b '' top");
+    limited("commit top");
+}
+
+#[test]
+fn damage_has_its_own_statuses() {
+    let lab = chain();
+    succeed(&lab, "convert -c -O qcow2 top packed");
+    let mut bytes = fs::read(lab.path("packed")).unwrap();
+    let entry = |bytes: &[u8], at: usize| {
+        u32::from_be_bytes(bytes[at + 4..][..4].try_into().unwrap()) as usize
+    };
+    let table = entry(&bytes, entry(&bytes, 40));
+    let data = entry(&bytes, table);
+    bytes[data..][..16].fill(0xff);
+    lab.write("packed", &bytes);
+    assert_eq!(ours(&lab, "compare top packed").status, 4);
+    assert_refused(&lab, &[("convert packed new", "does not decompress")]);
+    bytes[table..][..8].copy_from_slice(&0x8000_0000_0000_0200_u64.to_be_bytes());
+    lab.write("packed", &bytes);
+    assert_eq!(ours(&lab, "compare top packed").status, 3);
+}
+
+#[test]
+fn names_cannot_steer_a_terminal() {
+    let (lab, name) = (Lab::new(), "a\u{1b}[2J\u{9b}\u{7f}\u{202e}z");
+    let mut text = succeed(&lab, &format!("create -f qcow2 -u -b {name} -F raw image 1M"));
+    succeed(&lab, &format!("snapshot -c {name} image"));
+    let json = succeed(&lab, "info --output=json image");
+    let info: serde_json::Value = serde_json::from_str(&json).unwrap();
+    assert!(info["backing-filename"] == name && info["snapshots"][0]["name"] == name);
+    text += &[json, succeed(&lab, "info image"), succeed(&lab, "snapshot -l image")].concat();
+    assert!(text.bytes().all(|byte| matches!(byte, b'\n' | b' '..=b'~')), "{text:?}");
+}
+
+#[test]
+fn holes_are_neither_read_nor_written() {
+    let lab = Lab::new();
+    succeed(&lab, "create -f qcow2 huge 16T");
+    io(&lab, "huge", "write -P 7 15T 4k; write -P 0 1T 4M");
+    let progress = succeed(&lab, "convert -p -O qcow2 huge copy");
+    assert!(progress.starts_with("    (0.00/100%)\r"), "{progress:?}");
+    assert!(progress.ends_with("    (100.00/100%)\r\n"), "{progress:?}");
+    assert_eq!(succeed(&lab, "compare huge copy"), "Images are identical.\n");
+    io(&lab, "copy", "read -P 7 15T 4k");
+    assert!(fs::metadata(lab.path("copy")).unwrap().len() < 1 << 20);
+
+    lab.write("zeros", [vec![0; 4 << 20], vec![1]].concat());
+    succeed(&lab, "convert zeros sparse");
+    assert!(fs::metadata(lab.path("sparse")).unwrap().blocks() * 512 < 1 << 20);
+}
+
+#[test]
+fn a_link_stands_in_for_qemu_img() {
+    let lab = Lab::new();
+    symlink(QUOLL, lab.path("qemu-img")).unwrap();
+    let linked = |line: &str| run(&lab, &mut Command::new(lab.path("qemu-img")), line).out;
+    let help = linked("--help");
+    let commands: Vec<_> =
+        help.lines().filter_map(|it| it.strip_prefix("  ")?.split(' ').next()).collect();
+    assert!(commands.contains(&"convert"), "{help}");
+    for name in commands {
+        assert!(linked(&format!("{name} -h")).starts_with(&format!("usage: quoll img {name} ")));
+    }
+    assert!(linked("create -f qcow2 -o help").contains("  cluster_size=<size>"));
+}
