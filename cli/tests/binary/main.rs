@@ -12,5 +12,6 @@ mod img;
 mod libvirt;
 mod monitor;
 mod net;
+mod poller;
 mod qmp;
 mod support;

@@ -1,0 +1,146 @@
+//! Disks under the load of a guest that keeps 32 requests in flight, with `qemu-img` as the judge.
+
+use std::io::{BufRead, BufReader};
+use std::process::{Command, Output};
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::thread;
+use std::time::Duration;
+
+use quoll_poller::field;
+
+use crate::support::{Lab, Process, TIMEOUT, eventually};
+
+const MODES: [&str; 4] = [
+    "cache=writeback,aio=threads",
+    "cache=writeback,aio=io_uring",
+    "cache=none,aio=threads",
+    "cache=none,aio=io_uring",
+];
+/// What `qemu-img check` ends with when it finds nothing worse than leaked clusters.
+const LEAKS: i32 = 3;
+
+/// A new image, and the guest to run on it.
+struct Disk {
+    lab: Lab,
+    format: &'static str,
+}
+
+impl Disk {
+    fn new(format: &'static str, options_and_size: &str) -> Self {
+        let disk = Self { lab: Lab::new(), format };
+        disk.lab.write("poller", quoll_poller::ELF);
+        let made = disk.qemu_img(&format!("create -f {format} disk {options_and_size}"));
+        assert!(made.status.success(), "{made:?}");
+        disk
+    }
+
+    fn qemu_img(&self, arguments: &str) -> Output {
+        let mut command = Command::new("qemu-img");
+        command.current_dir(self.lab.path("")).args(arguments.split(' '));
+        command.output().expect("needs qemu-img")
+    }
+
+    fn start(&self, mode: &str, job: &str) -> Guest {
+        let drive = format!("file=disk,format={},if=virtio,discard=unmap,{mode}", self.format);
+        println!("-drive {drive} -append '{job}'");
+        let flags = "-m 64 -nodefaults -display none -serial stdio -no-reboot -kernel poller";
+        let mut command = self.lab.command(flags);
+        let mut process = Process::spawn(command.args(["-drive", &drive, "-append", job]));
+        let output = BufReader::new(process.0.stdout.take().unwrap());
+        let (sender, lines) = mpsc::channel();
+        thread::spawn(move || output.lines().try_for_each(|line| sender.send(line.ok()?).ok()));
+        Guest { process, lines }
+    }
+
+    /// What a guest would read, as QEMU sees it.
+    fn contents(&self) -> Vec<u8> {
+        let converted = self.qemu_img(&format!("convert -f {} -O raw disk flat", self.format));
+        assert!(converted.status.success(), "{converted:?}");
+        std::fs::read(self.lab.path("flat")).unwrap()
+    }
+
+    fn check(&self, allowed: &[i32]) {
+        if self.format == "qcow2" {
+            let checked = self.qemu_img("check -f qcow2 disk");
+            assert!(allowed.contains(&checked.status.code().unwrap()), "{checked:?}");
+        }
+    }
+}
+
+struct Guest {
+    process: Process,
+    lines: Receiver<String>,
+}
+
+impl Guest {
+    fn line(&mut self) -> String {
+        self.lines.recv_timeout(TIMEOUT).unwrap_or_else(|error| match error {
+            RecvTimeoutError::Timeout => panic!("the guest is stuck"),
+            RecvTimeoutError::Disconnected => panic!("it ended: {:?}", self.process.messages()),
+        })
+    }
+}
+
+fn verify(format: &'static str, options_and_size: &str) {
+    for (seed, mode) in MODES.iter().enumerate() {
+        let disk = Disk::new(format, options_and_size);
+        let mut guest = disk.start(mode, &format!("job=verify seed={seed} count=1500"));
+        let report = guest.line();
+        assert!(field(&report, "discards") > 0 && field(&report, "zeroings") > 0, "{report}");
+        assert!(guest.process.wait().success());
+        disk.check(&[0]);
+        assert_eq!(quoll_poller::checksum(&disk.contents()), field(&report, "checksum"));
+    }
+}
+
+#[test]
+fn a_raw_disk_reads_back_what_was_written() {
+    verify("raw", "16M");
+}
+
+#[test]
+fn a_qcow2_disk_reads_back_what_was_written() {
+    verify("qcow2", "16M");
+}
+
+#[test]
+fn a_qcow2_disk_of_subclusters_reads_back_what_was_written() {
+    verify("qcow2", "-o extended_l2=on,cluster_size=16k 16M");
+}
+
+#[test]
+fn flushed_writes_survive_kill_9() {
+    // Small clusters keep new tables and refcount blocks coming.
+    let images = [
+        ("qcow2", "8M"),
+        ("qcow2", "-o cluster_size=512 8M"),
+        ("qcow2", "-o cluster_size=4k,refcount_bits=64 8M"),
+        ("qcow2", "-o extended_l2=on 8M"),
+        ("raw", "8M"),
+    ];
+    for seed in 0..30u16 {
+        let (format, options_and_size) = images[usize::from(seed) % images.len()];
+        let disk = Disk::new(format, options_and_size);
+        let mode = MODES[usize::from(seed) % MODES.len()];
+        let mut guest = disk.start(mode, &format!("job=generations seed={seed}"));
+        let mut flushed = 0;
+        while flushed <= u64::from(seed % 6) {
+            flushed = field(&guest.line(), "generation");
+        }
+        // Any moment will do, so this only spreads the kills over a generation.
+        thread::sleep(Duration::from_micros(u64::from(seed) * 1237 % 5000));
+        guest.process.signal(rustix::process::Signal::KILL);
+        guest.process.wait();
+        // The last line may be cut short.
+        let told = guest.lines.iter().filter_map(|line| line.split_once('=')?.1.parse().ok());
+        let flushed = told.fold(flushed, u64::max);
+
+        // The kernel may finish the dead process's requests later, and keeps its locks until then.
+        eventually(|| {
+            let refusal = disk.qemu_img(&format!("info -f {format} disk")).stderr;
+            (!String::from_utf8_lossy(&refusal).contains("Failed to get")).then_some(())
+        });
+        disk.check(&[0, LEAKS]);
+        quoll_poller::assert_flushed(&disk.contents(), seed.into(), flushed.try_into().unwrap());
+    }
+}
