@@ -40,6 +40,7 @@ impl Disk {
         command.output().expect("needs qemu-img")
     }
 
+    #[expect(clippy::print_stdout, reason = "the test runner shows this with a failure")]
     fn start(&self, mode: &str, job: &str) -> Guest {
         let drive = format!("file=disk,format={},if=virtio,discard=unmap,{mode}", self.format);
         println!("-drive {drive} -append '{job}'");
