@@ -9,7 +9,7 @@ use crate::iovec::at_most;
 use crate::layer::{self, Layer};
 use crate::step::Source;
 use crate::storage::{FileId, HostFile, Lock};
-use crate::{BackingFile, Extent, IoVecMut, OpenOptions};
+use crate::{BackingFile, Extent, IoVecMut, OpenOptions, nbd};
 
 /// The most files in a chain. Opening and reading recurse this deep.
 pub(crate) const MAX_CHAIN: usize = 64;
@@ -34,7 +34,8 @@ impl Backing {
         options: &OpenOptions,
         chain: &[Option<FileId>],
     ) -> Result<Self> {
-        let path = overlay.with_file_name(&name.path);
+        let is_export = nbd::is_address(&name.path);
+        let path = if is_export { name.path.clone() } else { overlay.with_file_name(&name.path) };
         let options = options.clone().read_only(true).snapshot(false);
         if options.without_backing {
             return Ok(Self { path, options, layer: None });
@@ -42,8 +43,13 @@ impl Backing {
         if chain.len() >= MAX_CHAIN {
             return Err(too_long());
         }
+        if nbd::is_address(overlay) && !is_export && name.path.is_relative() {
+            let what = "a relative backing file of an image on an NBD server";
+            return Err(ErrorKind::unsupported(what, "name it by its full path"));
+        }
         // Before opening, which would take a loop for someone else's lock.
         match FileId::of(&path) {
+            _ if is_export => {}
             Ok(id) if chain.contains(&Some(id)) => return Err(ErrorKind::BackingLoop(path)),
             Err(error) if error.kind() == io::ErrorKind::NotFound => return Err(not_found(path)),
             _ => {}
@@ -105,6 +111,10 @@ impl Backing {
 
     /// Opens the file again, for writing. It stays so until [`end_writing`](Self::end_writing).
     pub(crate) fn begin_writing(&mut self) -> Result<()> {
+        // A connection can write as it is, and the server may not take a second.
+        if nbd::is_address(&self.path) && self.layer().is_some_and(|it| it.qcow2().is_none()) {
+            return Ok(());
+        }
         let id = |layer: &dyn Layer| layer.store().file().map(HostFile::id);
         let writable = self.ask(|old| {
             // Our own lock would keep us out.

@@ -9,7 +9,7 @@ use crate::layer::{self, Layer};
 use crate::qcow2::{self, Layout};
 use crate::raw::Raw;
 use crate::storage::FileId;
-use crate::{BackingFile, Compression, Error, Format, Image, OpenOptions};
+use crate::{BackingFile, Compression, Error, Format, Image, OpenOptions, nbd};
 
 /// How much of a new or grown disk is set up ahead of its first write.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -112,11 +112,11 @@ impl CreateOptions {
 
     /// Makes the image at `path`, in place of any file there that is not in use.
     ///
-    /// A block device keeps its size, and as a raw image its contents.
+    /// A block device or an NBD export keeps its size, and as a raw image its contents.
     pub fn create(&self, path: impl AsRef<Path>) -> std::result::Result<Image, Error> {
         let path = path.as_ref();
         let options = self.open.clone().format(self.format).read_only(false).snapshot(false);
-        let is_new = fs::symlink_metadata(path).is_err();
+        let is_new = !nbd::is_address(path) && fs::symlink_metadata(path).is_err();
         let layer = self.create_layer(path, &options).map_err(|kind| {
             if is_new {
                 _ = fs::remove_file(path);
@@ -144,7 +144,7 @@ impl CreateOptions {
             self.layout.check(size, self.backing.as_ref(), self.preallocation)?;
         }
 
-        if !path.exists() {
+        if !nbd::is_address(path) && !path.exists() {
             let file = fs::File::options().append(true).create(true).open(path);
             file.map_err(ErrorKind::io("create"))?;
         }

@@ -10,7 +10,7 @@ use crate::qcow2::{self, Header, Qcow2};
 use crate::raw::Raw;
 use crate::step::{Source, Target};
 use crate::storage::{FileId, HostFile, Storage, Store};
-use crate::{Extent, Format, ImageInfo, IoVec, IoVecMut, OpenOptions, Preallocation};
+use crate::{Extent, Format, ImageInfo, IoVec, IoVecMut, OpenOptions, Preallocation, nbd};
 
 /// The metadata cache of the top file. Each file below gets half of the one above, or the minimum.
 const CACHE_BYTES: usize = 32 << 20;
@@ -56,7 +56,10 @@ pub(crate) trait Layer: Send + Sync {
 
 /// Opens the bytes that `path` names.
 pub(crate) fn open_store(path: &Path, options: &OpenOptions) -> Result<Store> {
-    let storage: Box<dyn Storage> = Box::new(HostFile::open(path, options)?);
+    let storage: Box<dyn Storage> = match nbd::is_address(path) {
+        true => Box::new(nbd::Client::open(path, options)?),
+        false => Box::new(HostFile::open(path, options)?),
+    };
     Ok(Store::new(storage, options.ignore_flushes))
 }
 
@@ -84,6 +87,9 @@ pub(crate) fn open(
         return Ok(Box::new(Raw::new(store, options.format.is_none())?));
     }
     let header = Header::read(&store)?;
+    if !options.remote_backing && !options.without_backing {
+        header.backing.iter().try_for_each(|name| nbd::check_backing(path, &name.path))?;
+    }
     let chain = [above, &[store.file().map(HostFile::id)]].concat();
     let backing = header.backing.as_ref().map(|name| Backing::open(path, name, options, &chain));
     let cache =

@@ -20,6 +20,7 @@ pub struct OpenOptions {
     pub(crate) direct: bool,
     pub(crate) metadata_cache: Option<usize>,
     pub(crate) without_backing: bool,
+    pub(crate) remote_backing: bool,
     pub(crate) detect_zeros: DetectZeros,
 }
 
@@ -110,6 +111,14 @@ impl OpenOptions {
         self
     }
 
+    /// Lets an image name a backing file across the network, and one on an NBD server name any.
+    ///
+    /// It is off by default, since the image's author chooses what is connected to or read.
+    pub fn remote_backing(mut self, remote_backing: bool) -> Self {
+        self.remote_backing = remote_backing;
+        self
+    }
+
     /// Checks the metadata of the qcow2 file at `path`, without its backing files.
     ///
     /// The file is opened for writing only if there is a `repair` to make.
@@ -130,6 +139,8 @@ impl OpenOptions {
     }
 
     /// Opens and locks the file or block device at `path`, and its backing files.
+    ///
+    /// `nbd://HOST[:PORT][/EXPORT]` and `nbd+unix:///[EXPORT]?socket=PATH` name NBD exports.
     pub fn open(&self, path: impl AsRef<Path>) -> Result<Image, Error> {
         Image::with_options(path.as_ref(), self)
     }

@@ -99,6 +99,10 @@ impl Qcow2 {
         self.geometry.cluster_size()
     }
 
+    pub(crate) fn has_zero_clusters(&self) -> bool {
+        self.geometry.has_zero_clusters
+    }
+
     pub(crate) fn backing(&self) -> Option<&Backing> {
         self.backing.as_ref()
     }

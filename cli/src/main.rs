@@ -3,6 +3,7 @@
 mod daemon;
 mod img;
 mod logger;
+mod nbd;
 mod signals;
 mod terminal;
 mod tool;
@@ -16,7 +17,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use crate::daemon::Daemon;
 
 /// The subcommands.
-const TOOLS: &[tool::Tool] = &[("img", img::run)];
+const TOOLS: &[tool::Tool] = &[("img", img::run), ("nbd", nbd::run)];
 
 fn main() -> ExitCode {
     logger::install();

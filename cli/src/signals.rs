@@ -71,7 +71,7 @@ impl Watcher {
     }
 }
 
-fn is_ignored(signal: c_int) -> bool {
+pub(crate) fn is_ignored(signal: c_int) -> bool {
     // SAFETY: zero is a valid `sigaction`, and the call only fills it.
     unsafe {
         let mut action: libc::sigaction = std::mem::zeroed();

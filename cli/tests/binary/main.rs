@@ -11,6 +11,7 @@ mod differential;
 mod img;
 mod libvirt;
 mod monitor;
+mod nbd;
 mod net;
 mod poller;
 mod qmp;

@@ -1,0 +1,12 @@
+//! NBD: each end against QEMU's tools, the two together, and each against a peer that misbehaves.
+
+#![cfg(test)]
+
+mod bad_client;
+mod bad_server;
+mod client;
+#[expect(dead_code, reason = "the tests of images use the rest")]
+#[path = "../images/judge.rs"]
+mod judge;
+mod peers;
+mod server;

@@ -1,0 +1,109 @@
+//! `quoll nbd`, which takes qemu-nbd's command lines.
+
+mod listener;
+mod settings;
+
+use std::io::{self, Write};
+use std::os::fd::{FromRawFd, OwnedFd};
+use std::process::ExitCode;
+use std::sync::Arc;
+
+use quoll_block::{Format, Image, NbdServer};
+
+use self::listener::Listener;
+use self::settings::{Order, Settings};
+use crate::daemon::{self, Daemon};
+use crate::signals;
+use crate::tool::Result;
+
+pub(crate) fn run(parser: lexopt::Parser) -> Result<ExitCode> {
+    let settings = match Settings::parse(parser)? {
+        Order::Serve(settings) => settings,
+        Order::Print(text) => {
+            // A reader such as `head` may leave early.
+            _ = io::stdout().write_all(text.as_bytes());
+            return Ok(ExitCode::SUCCESS);
+        }
+    };
+    if settings.verbose {
+        log::set_max_level(log::LevelFilter::Debug);
+    }
+    // Only the process that was started is meant to have it.
+    let inherited = Listener::inherited(&settings)?;
+    let mut daemon = match settings.fork.then(daemon::fork).transpose()?.transpose() {
+        Ok(daemon) => daemon,
+        Err(status) => return Ok(status),
+    };
+    // The message is out before the waiting parent ends.
+    Ok(serve(&settings, inherited, daemon.as_mut()).map_or_else(
+        |error| {
+            log::error!("{error}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    ))
+}
+
+fn serve(
+    settings: &Settings,
+    inherited: Option<Listener>,
+    daemon: Option<&mut Daemon>,
+) -> Result<()> {
+    crate::raise_file_limit();
+    let image = Arc::new(open(settings)?);
+    let server = NbdServer::new(image.clone())
+        .name(&settings.name)
+        .description(&settings.description)
+        .offset(settings.offset)
+        .max_clients(settings.shared)
+        .persistent(settings.persistent)
+        .discard(settings.discard)
+        .aio(settings.aio)
+        .handshake_limit(settings.handshake_limit);
+    server.check()?;
+
+    let stop = catch_signals()?;
+    let listener = inherited.map_or_else(|| Listener::bind(settings), Ok)?;
+    if let Some(path) = &settings.pid_file {
+        std::fs::write(path, format!("{}\n", std::process::id()))
+            .map_err(|error| format!("cannot write the pid file {}: {error}", path.display()))?;
+    }
+    daemon.map_or(Ok(()), Daemon::ready)?;
+    let served = server.serve_until(&listener, stop);
+    drop(server);
+    // The socket goes last, so whoever waits for that finds the image closed and unlocked.
+    Arc::into_inner(image).map_or(Ok(()), Image::close)?;
+    Ok(served.map_err(|error| format!("cannot serve: {error}"))?)
+}
+
+fn open(settings: &Settings) -> Result<Image> {
+    let mut image = settings.open.clone().format(settings.format).open(&settings.file)?;
+    if let Some(name) = &settings.load_snapshot {
+        image.view_snapshot(name)?;
+    }
+    if settings.format.is_none() && image.format() == Format::Raw && !image.is_read_only() {
+        let file = settings.file.display();
+        log::warn!("{file} was probed as raw, so writes that would change that fail; use -f raw");
+    }
+    Ok(image)
+}
+
+/// A descriptor that becomes readable on a request to end. Call before any other thread exists.
+fn catch_signals() -> io::Result<OwnedFd> {
+    let wanted = [libc::SIGINT, libc::SIGTERM, libc::SIGHUP];
+    // SAFETY: the set is initialised before its use, and a descriptor that is returned is new.
+    unsafe {
+        let mut set = std::mem::zeroed();
+        libc::sigemptyset(&mut set);
+        for signal in wanted.into_iter().filter(|&signal| !signals::is_ignored(signal)) {
+            libc::sigaddset(&mut set, signal);
+        }
+        libc::pthread_sigmask(libc::SIG_BLOCK, &set, std::ptr::null_mut());
+        // A file past the size limit is a full disk for the client.
+        libc::signal(libc::SIGXFSZ, libc::SIG_IGN);
+        match libc::signalfd(-1, &set, libc::SFD_CLOEXEC) {
+            ..0 => Err(io::Error::last_os_error()),
+            descriptor => Ok(OwnedFd::from_raw_fd(descriptor)),
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! The socket that clients connect to.
+
+use std::net::TcpListener;
+use std::os::fd::{AsFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::{env, fs, io};
+
+use super::settings::Settings;
+use crate::tool::Result;
+
+const DEFAULT_HOST: &str = "127.0.0.1";
+const DEFAULT_PORT: u16 = 10809;
+/// Where socket activation leaves the socket.
+const INHERITED: i32 = 3;
+
+pub(super) struct Listener {
+    socket: OwnedFd,
+    /// The file to remove at the end, and its inode, since another may have taken its name.
+    file: Option<(PathBuf, u64)>,
+}
+
+impl Listener {
+    /// The socket that systemd, or a program such as nbdcopy, has opened for this process.
+    pub(super) fn inherited(settings: &Settings) -> Result<Option<Self>> {
+        if env::var("LISTEN_PID") != Ok(std::process::id().to_string()) {
+            return Ok(None);
+        }
+        if settings.socket.is_some() || settings.host.is_some() || settings.port.is_some() {
+            Err("socket activation brings its own socket; leave out -k, -b and -p")?;
+        }
+        // SAFETY: the call takes no pointer.
+        let is_open = unsafe { libc::fcntl(INHERITED, libc::F_SETFD, libc::FD_CLOEXEC) } == 0;
+        if env::var("LISTEN_FDS").as_deref() != Ok("1") || !is_open {
+            Err("socket activation must pass exactly one socket")?;
+        }
+        // SAFETY: it is open, and this process has opened nothing yet that could own it.
+        Ok(Some(Self { socket: unsafe { OwnedFd::from_raw_fd(INHERITED) }, file: None }))
+    }
+
+    pub(super) fn bind(settings: &Settings) -> Result<Self> {
+        let host = settings.host.as_deref().unwrap_or(DEFAULT_HOST).trim_matches(['[', ']']);
+        let port = settings.port.unwrap_or(DEFAULT_PORT);
+        let (result, place) = match &settings.socket {
+            Some(path) => (Self::unix(path), path.display().to_string()),
+            None => (Self::tcp(host, port), format!("{host} port {port}")),
+        };
+        Ok(result.map_err(|error| format!("cannot listen on {place}: {error}"))?)
+    }
+
+    fn tcp(host: &str, port: u16) -> io::Result<Self> {
+        let socket = TcpListener::bind((host, port))?;
+        log::debug!("listening on {}", socket.local_addr()?);
+        Ok(Self { socket: socket.into(), file: None })
+    }
+
+    fn unix(path: &Path) -> io::Result<Self> {
+        // Only what a dead server has left behind is replaced.
+        if fs::symlink_metadata(path).is_ok_and(|it| it.file_type().is_socket())
+            && UnixStream::connect(path)
+                .is_err_and(|it| it.kind() == io::ErrorKind::ConnectionRefused)
+        {
+            fs::remove_file(path)?;
+        }
+        let socket = UnixListener::bind(path)?.into();
+        log::debug!("listening on {}", path.display());
+        let file = (std::path::absolute(path)?, fs::symlink_metadata(path)?.ino());
+        Ok(Self { socket, file: Some(file) })
+    }
+}
+
+impl AsFd for Listener {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        if let Some((path, inode)) = &self.file
+            && fs::symlink_metadata(path).is_ok_and(|it| it.ino() == *inode)
+        {
+            _ = fs::remove_file(path);
+        }
+    }
+}

@@ -1,0 +1,187 @@
+//! The command line of `quoll nbd`.
+
+use std::path::PathBuf;
+use std::str::FromStr;
+use std::time::Duration;
+
+use lexopt::Arg::{Long, Short, Value};
+use lexopt::{Parser, ValueExt};
+use quoll_block::{Aio, DetectZeros, Format, OpenOptions};
+
+use crate::tool::{self, Result};
+
+const HELP: &str = "\
+usage: quoll nbd [OPTION...] FILE
+Serves a raw or qcow2 image over NBD.
+
+  -k, --socket=PATH         listen on a Unix socket
+  -b, --bind=ADDRESS        listen on this address (127.0.0.1)
+  -p, --port=PORT           listen on this port (10809)
+  -e, --shared=COUNT        serve so many clients at once (1); 0 for any number
+  -t, --persistent          go on after the last client has left
+  -x, --export-name=NAME    the name that clients must ask for (empty)
+  -D, --description=TEXT    what lists of exports say about it
+      --handshake-limit=S   seconds that a handshake may take (10); 0 for any
+
+  -f, --format=FORMAT       raw or qcow2 (probed)
+  -r, --read-only           refuse writes
+  -s, --snapshot            keep writes in a temporary overlay
+  -l, --load-snapshot=NAME  serve an internal snapshot, read-only
+  -o, --offset=BYTES        leave out the start of the image
+      --cache=MODE          none, writeback (default), writethrough, directsync or unsafe
+  -n, --nocache             the same as --cache=none
+      --aio=MODE            io_uring (default), native or threads
+      --discard=MODE        ignore (default) or unmap
+      --detect-zeroes=MODE  off (default), on or unmap
+      --remote-backing      trust the image to name backing files across the network
+
+      --fork                return once the server is ready, and leave it running
+      --pid-file=PATH       write the server's process ID there
+  -v, --verbose             report the address, and clients as they come and go
+  -h, --help                print this
+  -V, --version             print the version
+";
+const HINT: &str = "`quoll nbd --help` lists the options";
+
+pub(super) enum Order {
+    Print(String),
+    Serve(Box<Settings>),
+}
+
+#[derive(Default)]
+pub(super) struct Settings {
+    pub(super) file: PathBuf,
+    pub(super) format: Option<Format>,
+    pub(super) open: OpenOptions,
+    pub(super) load_snapshot: Option<String>,
+    pub(super) offset: u64,
+    pub(super) aio: Aio,
+    pub(super) discard: bool,
+    pub(super) socket: Option<PathBuf>,
+    pub(super) host: Option<String>,
+    pub(super) port: Option<u16>,
+    pub(super) name: String,
+    pub(super) description: String,
+    pub(super) shared: usize,
+    pub(super) persistent: bool,
+    pub(super) handshake_limit: Option<Duration>,
+    pub(super) fork: bool,
+    pub(super) pid_file: Option<PathBuf>,
+    pub(super) verbose: bool,
+}
+
+impl Settings {
+    pub(super) fn parse(mut parser: Parser) -> Result<Order> {
+        let mut this = Self { shared: 1, ..Self::default() };
+        let (mut open, mut files, mut seconds) = (OpenOptions::new(), Vec::new(), 10);
+        let (mut caches, mut detect_zeros) = (Vec::new(), DetectZeros::Off);
+        let parser = &mut parser;
+        while let Some(argument) = parser.next()? {
+            match argument {
+                Short('h') | Long("help") => return Ok(Order::Print(HELP.into())),
+                Short('V') | Long("version") => return Ok(Order::Print(version())),
+                Short('k') | Long("socket") => this.socket = Some(parser.value()?.into()),
+                Short('b') | Long("bind") => this.host = Some(text(parser)?),
+                Short('p') | Long("port") => this.port = Some(number(parser, "port")?),
+                Short('e') | Long("shared") => this.shared = number(parser, "number of clients")?,
+                Short('t') | Long("persistent") => this.persistent = true,
+                Short('x') | Long("export-name") => this.name = text(parser)?,
+                Short('D') | Long("description") => this.description = text(parser)?,
+                Long("handshake-limit") => seconds = number(parser, "handshake limit")?,
+                Short('f') | Long("format") => this.format = Some(text(parser)?.parse()?),
+                Short('r') | Long("read-only") => open = open.read_only(true),
+                Short('s') | Long("snapshot") => open = open.snapshot(true),
+                Short('l') | Long("load-snapshot") => {
+                    this.load_snapshot = Some(snapshot_name(&text(parser)?)?);
+                    open = open.read_only(true);
+                }
+                Short('o') | Long("offset") => this.offset = tool::size(&text(parser)?)?,
+                Short('n') | Long("nocache") => caches.push("none".into()),
+                Long("cache") => caches.push(text(parser)?),
+                Long("aio") => this.aio = tool::aio(&text(parser)?)?,
+                Long("discard") => this.discard = discard(&text(parser)?)?,
+                Long("detect-zeroes") => detect_zeros = detection(&text(parser)?)?,
+                Long("remote-backing") => open = open.remote_backing(true),
+                Long("fork") => this.fork = true,
+                Long("pid-file") => this.pid_file = Some(parser.value()?.into()),
+                Short('v') | Long("verbose") => this.verbose = true,
+                Value(file) => files.push(PathBuf::from(file)),
+                other => return Err(refusal(other).into()),
+            }
+        }
+
+        [this.file] = files.try_into().map_err(|_| format!("name exactly one image; {HINT}"))?;
+        if this.socket.is_some() && (this.host.is_some() || this.port.is_some()) {
+            Err("a Unix socket has no address or port; give either -k, or -b and -p")?;
+        }
+        if detect_zeros == DetectZeros::Unmap && !this.discard {
+            Err("--detect-zeroes=unmap needs --discard=unmap")?;
+        }
+        this.open = match &caches[..] {
+            [] => open,
+            [mode] => tool::cache(open, mode)?,
+            _ => Err("-n and --cache can only be given once")?,
+        }
+        .detect_zeros(detect_zeros);
+        this.handshake_limit = (seconds > 0).then(|| Duration::from_secs(seconds));
+        Ok(Order::Serve(this.into()))
+    }
+}
+
+/// Scripts read the first number to learn which flags there are.
+fn version() -> String {
+    format!("qemu-nbd 10.0.0 (Quoll {})\n", env!("CARGO_PKG_VERSION"))
+}
+
+fn refusal(argument: lexopt::Arg<'_>) -> String {
+    let (option, remedy) = match argument {
+        Short('c') | Long("connect") => ("--connect", "serve with -k, and attach with nbd-client"),
+        Short('d') | Long("disconnect") => ("--disconnect", "use `nbd-client -d`"),
+        Short('L') | Long("list") => ("--list", "use `quoll img info nbd://HOST/EXPORT`"),
+        Short('A') | Long("allocation-depth") => ("--allocation-depth", "use `quoll img map`"),
+        Short('B') | Long("bitmap") => ("--bitmap", "use qemu-nbd"),
+        Short('T') | Long("trace") => ("--trace", "use -v, or strace"),
+        Long("image-opts") => ("--image-opts", "name the file, and use -f and --cache"),
+        Long("selinux-label") => ("--selinux-label", "pass a socket by socket activation"),
+        Long("object") => ("--object (TLS, encryption)", "use -k, or a tunnel such as `ssh -L`"),
+        Long("tls-creds" | "tls-authz" | "tls-hostname") => {
+            ("TLS", "use -k, or a tunnel such as `ssh -L`")
+        }
+        other => return format!("{}; {HINT}", other.unexpected()),
+    };
+    format!("{option} is not supported; {remedy}")
+}
+
+fn text(parser: &mut Parser) -> Result<String> {
+    Ok(parser.value()?.string()?)
+}
+
+fn number<T: FromStr<Err = std::num::ParseIntError>>(parser: &mut Parser, what: &str) -> Result<T> {
+    let text = text(parser)?;
+    Ok(text.parse().map_err(|error| format!("Invalid {what} '{text}': {error}"))?)
+}
+
+fn discard(mode: &str) -> Result<bool> {
+    match mode {
+        "ignore" | "off" => Ok(false),
+        "unmap" | "on" => Ok(true),
+        _ => Err(format!("Invalid discard mode '{mode}'; use ignore or unmap").into()),
+    }
+}
+
+fn detection(mode: &str) -> Result<DetectZeros> {
+    match mode {
+        "off" => Ok(DetectZeros::Off),
+        "on" => Ok(DetectZeros::On),
+        "unmap" => Ok(DetectZeros::Unmap),
+        _ => Err(format!("Invalid detect-zeroes mode '{mode}'; use off, on or unmap").into()),
+    }
+}
+
+fn snapshot_name(text: &str) -> Result<String> {
+    match text.strip_prefix("snapshot.").map(|rest| rest.split_once('=')) {
+        None => Ok(text.into()),
+        Some(Some(("id" | "name", value))) if !value.contains(",snapshot.") => Ok(value.into()),
+        _ => Err(format!("Invalid snapshot '{text}'; give its name, or its ID").into()),
+    }
+}
