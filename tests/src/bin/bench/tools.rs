@@ -126,10 +126,6 @@ pub(crate) fn nbd(options: &Options) {
     let sockets = Scratch::default();
     let socket = sockets.path("nbd");
     let mut table = Table::new(options, "nbd");
-    // A server that cannot start should fail now, and not after a long wait for its socket.
-    for tool in &table.tools {
-        tool.time(scratch, "--help");
-    }
     for workload in Workload::all() {
         let image = workload.image;
         table.row(&workload.to_string(), |Tool(program, subcommand)| {
