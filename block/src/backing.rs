@@ -21,6 +21,14 @@ pub(crate) struct Backing {
     layer: Option<Box<dyn Layer>>,
 }
 
+impl BackingFile {
+    /// What to open for the backing file `name` of the image at `overlay`. A relative path starts
+    /// from the overlay's folder, and an NBD address stands as it is.
+    pub fn locate(overlay: &Path, name: &Path) -> PathBuf {
+        if nbd::is_address(name) { name.to_owned() } else { overlay.with_file_name(name) }
+    }
+}
+
 impl Backing {
     /// `options` are those that `layer` was opened with.
     pub(crate) fn new(path: &Path, options: OpenOptions, layer: Box<dyn Layer>) -> Self {
@@ -35,7 +43,7 @@ impl Backing {
         chain: &[Option<FileId>],
     ) -> Result<Self> {
         let is_export = nbd::is_address(&name.path);
-        let path = if is_export { name.path.clone() } else { overlay.with_file_name(&name.path) };
+        let path = BackingFile::locate(overlay, &name.path);
         let options = options.clone().read_only(true).snapshot(false);
         if options.without_backing {
             return Ok(Self { path, options, layer: None });

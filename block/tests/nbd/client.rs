@@ -98,6 +98,8 @@ fn an_export_is_a_backing_file_and_takes_a_commit() {
     let _server = QemuNbd::start(&folder, "-f raw base");
     folder.img(&format!("create -f qcow2 -F raw -b {} top", uri(&folder, "")));
     let mut top = folder.open("top");
+    let name = top.chain().unwrap()[0].backing.clone().unwrap().path;
+    assert_eq!(BackingFile::locate(top.path(), &name), name);
     top.write_at(b"changed", 70_000).unwrap();
     data[70_000..][..7].copy_from_slice(b"changed");
     assert!(read_all(&top) == data);
