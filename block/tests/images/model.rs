@@ -94,7 +94,8 @@ fn check_extents(image: &Image, model: &[u8]) {
     while !rest.is_empty() {
         let extent = image.extent((model.len() - rest.len()) as u64, rest.len() as u64).unwrap();
         let bytes = rest.split_off(..extent.len.try_into().unwrap()).unwrap();
-        assert!(!bytes.is_empty() && !(extent.zero && bytes.iter().any(|byte| *byte != 0)));
+        assert!(!bytes.is_empty());
+        assert!(!extent.zero || bytes.iter().all(|byte| *byte == 0));
     }
 }
 
