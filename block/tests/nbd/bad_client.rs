@@ -156,6 +156,12 @@ fn structured_replies_have_holes_extents_and_errors() {
         (request(0, 0, 0, 8), 1, bytes![0_u64, pattern(0, 8)]),
         (request(0, 0, far, 8), 2, bytes![far, 8_u32]),
         (request(0, 0, far, mib), 2, bytes![far, mib]),
+        (request(0, 0, 1 << 20, 8), 2, bytes![1_u64 << 20, 8_u32]),
+        (
+            request(0, 0, 0xf_fff8, 16),
+            1,
+            bytes![0xf_fff8_u64, pattern(0, MIB)[MIB - 8..].to_vec(), 0_u64],
+        ),
         (request(4, 0, far, 8), 1, bytes![far, 0_u64]),
         (request(0, 0, 0, 0), 0, vec![]),
         (request(0, 0, SIZE, 1), 0x8001, bytes![22_u32, 0_u16]),

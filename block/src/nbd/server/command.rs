@@ -28,6 +28,8 @@ pub(super) struct Command {
     place: u64,
     len: u32,
     may_unmap: bool,
+    /// Whether it is a read whose reply can be a hole.
+    is_hole: bool,
     /// The protocol's number for why it has failed.
     error: Option<u32>,
     pub(super) payload: Payload,
@@ -45,6 +47,7 @@ impl Command {
             place: header.offset.get().saturating_add(server.offset),
             len: header.len.get(),
             may_unmap: server.discard,
+            is_hole: false,
             error: None,
             payload: Payload::default(),
         };
@@ -96,7 +99,7 @@ impl Command {
     /// The payload that it must be given.
     pub(super) fn memory_needed(&self) -> usize {
         match self.kind {
-            _ if self.error.is_some() => 0,
+            _ if self.error.is_some() || self.is_hole => 0,
             command::READ | command::WRITE | command::CACHE => {
                 self.len.min(wire::MAX_PAYLOAD) as usize
             }
@@ -113,11 +116,7 @@ impl Command {
     /// Does what a queue cannot, and returns whether anything is left for one.
     pub(super) fn prepare(&mut self) -> Result<bool, Error> {
         match self.kind {
-            _ if self.error.is_some() => Ok(false),
-            command::READ if self.may_be_hole() && self.is_known_hole() => {
-                self.payload.truncate(0);
-                Ok(false)
-            }
+            _ if self.error.is_some() || self.is_hole => Ok(false),
             command::BLOCK_STATUS => self.list_extents().map(|()| false),
             command::TRIM => Ok(self.may_unmap),
             command::WRITE_ZEROES if self.has(flag::FAST_ZERO) && !self.zeros_are_fast() => {
@@ -129,21 +128,29 @@ impl Command {
     }
 
     fn may_be_hole(&self) -> bool {
-        self.terms.structured && !self.has(flag::DONT_FRAGMENT)
+        let is_read = self.kind == command::READ && self.error.is_none() && self.len > 0;
+        is_read && self.terms.structured && !self.has(flag::DONT_FRAGMENT)
     }
 
-    /// Never waits for another request.
-    fn is_known_hole(&self) -> bool {
-        let (layer, len) = (&self.image.layer, self.payload.len());
-        if len < LONG_READ {
+    /// Spares a read whose bytes the map shows as a hole. For a short one, the look pays only if a
+    /// hole `is_likely`. It never waits for another request.
+    pub(super) fn look_for_hole(&mut self, is_likely: bool) {
+        let (layer, len) = (&self.image.layer, self.len as usize);
+        self.is_hole = if !self.may_be_hole() || len < LONG_READ && !is_likely {
             false
         } else if layer.qcow2().is_some() {
             layer.find_source(self.place, len).is_some_and(|it| it.place.is_none() && it.len == len)
         } else {
-            let extent =
-                layer.store().file().map(|it| it.extent(self.place..self.place + len as u64));
-            extent.and_then(Result::ok).is_some_and(|it| it.zero && it.len == len as u64)
-        }
+            let bytes = self.place..self.place + len as u64;
+            let extent = layer.store().file().and_then(|file| file.extent(bytes).ok());
+            extent.is_some_and(|it| it.zero && it.len == len as u64)
+        };
+    }
+
+    /// For a read that has ended, notes and tells whether it has found nothing but zeros.
+    pub(super) fn look_for_zeros(&mut self) -> Option<bool> {
+        self.is_hole = self.may_be_hole() && IoVec::from(&*self.payload).is_zero();
+        self.may_be_hole().then_some(self.is_hole)
     }
 
     /// Whether most of the zeros are sure not to be written as data.
@@ -194,10 +201,7 @@ impl Command {
 
     pub(super) fn into_reply(mut self) -> Reply {
         let has_data = matches!(self.kind, command::READ | command::BLOCK_STATUS);
-        let is_hole = self.kind == command::READ
-            && self.may_be_hole()
-            && IoVec::from(&*self.payload).is_zero();
-        if self.error.is_some() || !has_data || is_hole {
+        if self.error.is_some() || !has_data || self.is_hole {
             self.payload.truncate(0);
         }
         let Self { cookie, payload, .. } = self;
@@ -214,7 +218,7 @@ impl Command {
                 Reply::chunk(cookie, chunk::STATUS, &[&ALLOCATION_ID.to_be_bytes()], payload)
             }
             None if self.len == 0 => Reply::chunk(cookie, chunk::NONE, &[], payload),
-            None if is_hole => Reply::chunk(cookie, chunk::HOLE, &[&offset, &len], payload),
+            None if self.is_hole => Reply::chunk(cookie, chunk::HOLE, &[&offset, &len], payload),
             None => Reply::chunk(cookie, chunk::DATA, &[&offset], payload),
         }
     }

@@ -38,6 +38,8 @@ pub(super) struct Session<'a> {
     is_readable: bool,
     is_writable: bool,
     is_leaving: bool,
+    /// Whether the last read has found zeros.
+    expects_holes: bool,
 }
 
 impl<'a> Session<'a> {
@@ -54,6 +56,7 @@ impl<'a> Session<'a> {
             is_readable: false,
             is_writable: true,
             is_leaving: false,
+            expects_holes: false,
         })
     }
 
@@ -105,6 +108,7 @@ impl<'a> Session<'a> {
                 return Ok(false);
             }
             let mut command = Command::new(self.server, self.terms, &header);
+            command.look_for_hole(self.expects_holes);
             let Some(payload) = self.pool.take(command.memory_needed()) else { return Ok(false) };
             command.payload = payload;
             self.inbox.advance(command.incoming());
@@ -133,6 +137,7 @@ impl<'a> Session<'a> {
             self.server.complain(format_args!("{error}"));
             command.fail(&error);
         }
+        self.expects_holes = command.look_for_zeros().unwrap_or(self.expects_holes);
         self.outbox.push(command.into_reply());
     }
 
