@@ -114,8 +114,7 @@ impl CopyOptions {
         };
         let mut pipeline = Pipeline::new(&[sources, &[target]].concat());
         pipeline.chunk = pipeline.chunk.max(block);
-        // A spare thread keeps the processors busy while another waits for its turn.
-        pipeline.threads = self.threads.unwrap_or(pipeline.threads + usize::from(self.compress));
+        pipeline.threads = self.threads.unwrap_or(pipeline.threads);
 
         let job = Job { options: self, sources, target, size, block };
         let grain = if self.compress { cluster } else { 512 };

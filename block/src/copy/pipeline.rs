@@ -1,9 +1,10 @@
 //! Working on stretches in several threads, and finishing them in order.
 
+use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 use std::thread;
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::plan::Stretch;
 use crate::{Buffer, Error, Image};
@@ -11,6 +12,7 @@ use crate::{Buffer, Error, Image};
 /// Large enough that calls cost little, and small enough to stay in a processor's cache.
 const CHUNK: u64 = 1 << 20;
 
+type Prepared<T> = (Result<(Stretch, T), Error>, Memory);
 type Flow = Result<ControlFlow<()>, Error>;
 
 /// How work on some images is spread.
@@ -20,11 +22,22 @@ pub(crate) struct Pipeline {
     pub(crate) chunk: u64,
 }
 
-struct Turns<F> {
-    finish: F,
+/// What the threads share. None waits for its turn: it leaves its result here, and whoever finds
+/// the next one in order finishes that.
+struct Board<T> {
+    prepared: BTreeMap<usize, Prepared<T>>,
+    /// The number of the stretch to finish next.
     next: usize,
+    /// Buffers that are not in use. Their number bounds how far the threads get ahead.
+    spare: Vec<Memory>,
     /// Set to end early.
     outcome: Option<Result<(), Error>>,
+}
+
+impl<T> Board<T> {
+    fn take_next(&mut self) -> Option<Prepared<T>> {
+        self.prepared.remove(&self.next)
+    }
 }
 
 /// Runs when dropped.
@@ -48,37 +61,47 @@ impl Pipeline {
 
     /// Gives each stretch to `prepare` in any order, and then to `finish` in the order of `plan`,
     /// with the same memory. The first error in that order ends it.
-    pub(crate) fn run<T>(
+    pub(crate) fn run<T: Send>(
         &self,
         plan: impl Iterator<Item = Result<Stretch, Error>> + Send,
         prepare: impl Fn(Stretch, &mut Memory) -> Result<T, Error> + Sync,
         finish: impl FnMut(Stretch, T, &mut Memory) -> Flow + Send,
     ) -> Result<(), Error> {
-        let (plan, turned) = (Mutex::new(plan.enumerate()), Condvar::new());
-        let turns = Mutex::new(Turns { finish, next: 0, outcome: None });
-        let take = || plan.lock().next();
+        let (plan, finish) = (Mutex::new(plan.enumerate()), Mutex::new(finish));
+        let spare = std::iter::repeat_with(Memory::default).take(2 * self.threads).collect();
+        let board = Mutex::new(Board { prepared: BTreeMap::new(), next: 0, spare, outcome: None });
+        let freed = Condvar::new();
+        let take = || {
+            let mut board = board.lock();
+            freed.wait_while(&mut board, |it| it.spare.is_empty() && it.outcome.is_none());
+            let memory = board.spare.pop().filter(|_| board.outcome.is_none())?;
+            drop(board);
+            let next = plan.lock().next();
+            Some((next?, memory))
+        };
         let work = || {
-            // The caller's closures may panic, and nobody must wait for that turn.
+            // The caller's closures may panic, and nobody must wait for that result.
             let _release = Finally(|| {
                 if thread::panicking() {
-                    turns.lock().outcome.get_or_insert(Ok(()));
+                    board.lock().outcome.get_or_insert(Ok(()));
                 }
-                turned.notify_all();
+                freed.notify_all();
             });
-            let mut memory = Memory::default();
-            while let Some((number, stretch)) = take() {
-                let prepared = stretch.and_then(|it| Ok((it, prepare(it, &mut memory)?)));
-                let mut turns = turns.lock();
-                turned.wait_while(&mut turns, |it| it.next != number && it.outcome.is_none());
-                if turns.outcome.is_some() {
-                    return;
+            while let Some(((number, stretch), mut memory)) = take() {
+                let result = stretch.and_then(|it| Ok((it, prepare(it, &mut memory)?)));
+                let mut board = board.lock();
+                board.prepared.insert(number, (result, memory));
+                while let Some((result, mut memory)) = board.take_next() {
+                    let flow = MutexGuard::unlocked(&mut board, || {
+                        result.and_then(|(it, made)| finish.lock()(it, made, &mut memory))
+                    });
+                    match flow {
+                        Ok(ControlFlow::Continue(())) => board.next += 1,
+                        end => return board.outcome = Some(end.map(drop)),
+                    }
+                    board.spare.push(memory);
+                    freed.notify_one();
                 }
-                match prepared.and_then(|(it, made)| (turns.finish)(it, made, &mut memory)) {
-                    Ok(ControlFlow::Continue(())) => turns.next += 1,
-                    end => return turns.outcome = Some(end.map(drop)),
-                }
-                drop(turns);
-                turned.notify_all();
             }
         };
         thread::scope(|scope| {
@@ -88,7 +111,7 @@ impl Pipeline {
             }
             work();
         });
-        turns.into_inner().outcome.unwrap_or(Ok(()))
+        board.into_inner().outcome.unwrap_or(Ok(()))
     }
 }
 

@@ -40,6 +40,12 @@ fn run(line: &Line) -> Result<u8> {
     if report.errors == 0 {
         // An overlay is not sound without its backing files.
         options.read_only(true).open(path)?;
+    } else if repair == Some(Repair::Leaks) {
+        log::warn!("nothing was repaired, since there are errors; try -r all");
+    } else if repair.is_some() {
+        log::warn!(
+            "not all can be repaired; save what is readable with `qemu-img convert --salvage`"
+        );
     }
 
     if !json {
