@@ -10,7 +10,9 @@ use super::plan::Stretch;
 use crate::{Buffer, Error, Image};
 
 /// Large enough that calls cost little, and small enough to stay in a processor's cache.
-const CHUNK: u64 = 1 << 20;
+const CHUNK: u64 = 256 << 10;
+/// With direct I/O, each call waits for the disk.
+const DIRECT_CHUNK: u64 = 2 << 20;
 
 type Prepared<T> = (Result<(Stretch, T), Error>, Memory);
 type Flow = Result<ControlFlow<()>, Error>;
@@ -54,7 +56,7 @@ impl Pipeline {
         let processors = thread::available_parallelism().map_or(1, usize::from);
         // Without the page cache's read-ahead, only requests in flight keep the disk busy.
         let direct = images.iter().any(|image| image.options.direct);
-        let (least, chunk) = if direct { (8, 2 * CHUNK) } else { (2, CHUNK) };
+        let (least, chunk) = if direct { (8, DIRECT_CHUNK) } else { (2, CHUNK) };
         let chunk = images.iter().filter_map(|image| image.cluster_size()).fold(chunk, u64::max);
         Self { threads: processors.clamp(least, 16), chunk }
     }

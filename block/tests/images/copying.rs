@@ -147,3 +147,12 @@ fn rebasing_never_changes_the_disk() {
         folder.compare("top", &expected);
     }
 }
+
+#[test]
+#[should_panic(expected = "panicked")]
+fn a_panic_in_the_callback_ends_all_threads() {
+    let folder = Folder::new();
+    folder.write("source", &pattern(1, 8 * MIB));
+    let source = folder.open("source");
+    _ = source.compare(&source, |_| panic!("the callback panicked"));
+}

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Instant;
 
-use quoll_block::{Buffer, Image, Operation, Queue, Request};
+use quoll_block::{Buffer, Image, IoVec, IoVecMut, Operation, Queue, Request};
 
 use super::{Command, Line};
 use crate::tool::{self, Result};
@@ -29,23 +29,40 @@ Time a run of reads or writes.
     run,
 };
 
-/// The most memory for requests in flight.
-const MAX_MEMORY: usize = 4 << 30;
+const MAX_LEN: u64 = 2 << 30;
+
+/// As in qemu-img, all requests use one buffer, so the times of the two can be compared.
+#[derive(Clone, Copy)]
+struct Memory(libc::iovec);
+
+// SAFETY: the memory is never freed, and like a guest's it is only ever reached through pointers.
+unsafe impl Send for Memory {}
+
+impl Memory {
+    fn new(len: usize, pattern: u8) -> Self {
+        let buffer = Box::leak(Box::new(Buffer::new(len)));
+        buffer.fill(pattern);
+        Self(libc::iovec { iov_base: buffer.as_mut_ptr().cast(), iov_len: len })
+    }
+}
 
 struct Job {
     image: Arc<Image>,
     /// `None` for a flush.
-    buffer: Option<Buffer>,
+    memory: Option<Memory>,
     write: bool,
     offset: u64,
 }
 
 impl Request for Job {
     fn operation(&mut self) -> (&Image, Operation<'_>) {
-        let operation = match (&mut self.buffer, self.write) {
-            (None, _) => Operation::Flush,
-            (Some(buffer), true) => Operation::Write((&**buffer).into(), self.offset),
-            (Some(buffer), false) => Operation::Read((&mut **buffer).into(), self.offset),
+        // SAFETY: the memory stays valid for reads and writes for ever.
+        let operation = unsafe {
+            match (self.memory, self.write) {
+                (None, _) => Operation::Flush,
+                (Some(it), true) => Operation::Write(IoVec::from_raw(&[it.0]), self.offset),
+                (Some(it), false) => Operation::Read(IoVecMut::from_raw(&[it.0]), self.offset),
+            }
         };
         (&self.image, operation)
     }
@@ -79,8 +96,8 @@ fn run(line: &Line) -> Result<u8> {
         return Err("--flush-interval is only available in write tests; add -w".into());
     } else if (1..depth).contains(&interval) {
         return Err("Flush interval can't be smaller than depth; lower -d".into());
-    } else if len == 0 || usize::try_from(len)?.saturating_mul(depth) > MAX_MEMORY {
-        return Err("-s times -d must be from 1 byte to 4G".into());
+    } else if !(1..=MAX_LEN).contains(&len) {
+        return Err("-s must be from 1 byte to 2G".into());
     }
     let mut queue = Queue::new(line.get("-i", tool::aio)?.unwrap_or_default())?;
     let image = Arc::new(line.opening("-f", "-t", write)?.open(line.file()?)?);
@@ -93,12 +110,8 @@ fn run(line: &Line) -> Result<u8> {
     if interval > 0 {
         super::say(&format!("Sending flush every {interval} requests\n"))?;
     }
-    let len = usize::try_from(len)?;
-    let job = |_| {
-        let mut buffer = Buffer::new(len);
-        buffer.fill(pattern);
-        Job { image: image.clone(), buffer: Some(buffer), write, offset }
-    };
+    let memory = Some(Memory::new(len.try_into()?, pattern));
+    let job = |_| Job { image: image.clone(), memory, write, offset };
     let jobs = (0..depth.min(count)).map(job).collect();
     let start = Instant::now();
     run.drive(&mut queue, &image, jobs)?;
@@ -129,14 +142,14 @@ impl Run {
             }
             let Some((job, result)) = queue.wait() else { return Ok(()) };
             result?;
-            if job.buffer.is_none() {
+            if job.memory.is_none() {
                 draining = false;
                 continue;
             }
             idle.push(job);
             unfinished -= 1;
             if is_flush_due(unfinished) {
-                queue.start(Job { image: image.clone(), buffer: None, write: true, offset: 0 });
+                queue.start(Job { image: image.clone(), memory: None, write: true, offset: 0 });
             }
         }
     }

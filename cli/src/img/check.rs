@@ -38,8 +38,8 @@ fn run(line: &Line) -> Result<u8> {
     let findings: String = report.findings.iter().map(|finding| tame(finding) + "\n").collect();
     _ = std::io::stderr().write_all(findings.as_bytes());
     if report.errors == 0 {
-        // An overlay is not sound without its backing files.
-        options.read_only(true).open(path)?;
+        // An overlay is not sound without its backing files. An NBD server may take just one client.
+        path.exists().then(|| options.read_only(true).open(path)).transpose()?;
     } else if repair == Some(Repair::Leaks) {
         log::warn!("nothing was repaired, since there are errors; try -r all");
     } else if repair.is_some() {

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use quoll_block::{CopyOptions, ImageInfo, OpenOptions};
+use quoll_block::{BackingFile, CopyOptions, ImageInfo, OpenOptions};
 
 use super::progress::Progress;
 use super::{Command, Line, files};
@@ -50,7 +50,8 @@ fn find(chain: &[ImageInfo], base: &Path) -> Result<usize> {
     let search = |path: &dyn Fn(&Path) -> std::path::PathBuf| {
         (1..chain.len()).find(|at| files::is_same(&path(&chain[at - 1].path), &chain[*at].path))
     };
-    let found = search(&|above| above.with_file_name(base)).or_else(|| search(&|_| base.into()));
+    let found =
+        search(&|above| BackingFile::locate(above, base)).or_else(|| search(&|_| base.into()));
     let (base, top) = (base.display(), chain[0].path.display());
     Ok(found.ok_or_else(|| format!("Did not find '{base}' in the backing chain of '{top}'"))?)
 }

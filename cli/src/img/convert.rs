@@ -82,7 +82,7 @@ fn run(line: &Line) -> Result<u8> {
         let target = recipe.create(path, size, writing)?;
         // ext4 writes out a file that was cut to nothing when it is next closed. Now that is free.
         _ = fs::File::open(path);
-        let is_zero = backing.is_none() && fs::metadata(path).is_ok_and(|it| it.is_file());
+        let is_zero = backing.is_none() && path.is_file();
         (target, options.backing(backing.is_none()).target_is_zero(is_zero))
     };
 
@@ -154,7 +154,7 @@ fn snapshot_id(source: &Image, text: &str) -> Result<String> {
 
 fn open_target(line: &Line, path: &Path, options: OpenOptions) -> Result<Image> {
     let format = line.format("-O")?;
-    if format.is_none() && !files::is_device(path) {
+    if format.is_none() && path.is_file() {
         let probed = OpenOptions::new().read_only(true).lock(false).backing(false).open(path)?;
         if probed.format() != Format::Raw {
             let (path, format) = (path.display(), probed.format());

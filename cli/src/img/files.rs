@@ -38,7 +38,7 @@ pub(super) fn backing_name(
     name: &Path,
     format: Option<&str>,
 ) -> Result<BackingFile> {
-    let path = overlay.with_file_name(name);
+    let path = BackingFile::locate(overlay, name);
     if is_same(&path, overlay) {
         return Err(format!("{}: an image cannot be its own backing file", path.display()).into());
     }

@@ -1,6 +1,6 @@
 //! `info`.
 
-use quoll_block::{BitmapInfo, ImageInfo, Qcow2Info, SnapshotInfo};
+use quoll_block::{BackingFile, BitmapInfo, ImageInfo, Qcow2Info, SnapshotInfo};
 use serde_json::{Value, json};
 
 use super::text::{human_size, say_json, tame};
@@ -31,7 +31,11 @@ fn run(line: &Line) -> Result<u8> {
 }
 
 fn protocol(info: &ImageInfo) -> &'static str {
-    if files::is_device(&info.path) { "host_device" } else { "file" }
+    match info.space_used {
+        None => "nbd",
+        Some(_) if files::is_device(&info.path) => "host_device",
+        Some(_) => "file",
+    }
 }
 
 fn flags(bitmap: &BitmapInfo) -> Vec<&'static str> {
@@ -79,7 +83,7 @@ fn to_json(info: &ImageInfo) -> Value {
         "filename": name,
         "format": protocol(info),
         "actual-size": info.space_used,
-        "format-specific": {"type": "file", "data": {}},
+        "format-specific": info.space_used.map(|_| json!({"type": "file", "data": {}})),
         "dirty-flag": false,
     });
     let snapshots: Vec<_> = info.snapshots.iter().map(snapshot_json).collect();
@@ -94,7 +98,7 @@ fn to_json(info: &ImageInfo) -> Value {
         "snapshots": Some(snapshots).filter(|all| !all.is_empty()),
         "backing-filename": backing.map(|it| it.path.to_string_lossy()),
         "full-backing-filename":
-            backing.map(|it| info.path.with_file_name(&it.path).to_string_lossy().into_owned()),
+            backing.map(|it| BackingFile::locate(&info.path, &it.path).to_string_lossy().into_owned()),
         "backing-filename-format": backing.and_then(|it| it.format.as_deref()),
         "format-specific":
             header.map(|it| json!({"type": "qcow2", "data": Value::from_iter(specifics(it))})),
@@ -114,7 +118,8 @@ fn to_text(info: &ImageInfo) -> String {
         text += if header.dirty { "cleanly shut down: no\n" } else { "" };
     }
     if let Some(backing) = &info.backing {
-        let (given, actual) = (tame(&backing.path), tame(info.path.with_file_name(&backing.path)));
+        let (given, actual) =
+            (tame(&backing.path), tame(BackingFile::locate(&info.path, &backing.path)));
         text += &match given == actual {
             true => format!("backing file: {given}\n"),
             false => format!("backing file: {given} (actual path: {actual})\n"),

@@ -206,7 +206,7 @@ fn split_list(list: &OsStr) -> Vec<Vec<u8>> {
 pub(super) fn open_backing(path: &Path, name: &BackingFile) -> Result<Image> {
     let format = name.format.as_deref().map(str::parse::<Format>).transpose()?;
     let options = OpenOptions::new().read_only(true).lock(false).format(format);
-    let image = options.open(path.with_file_name(&name.path));
+    let image = options.open(BackingFile::locate(path, &name.path));
     let image = image.map_err(|error| format!("backing file {error}"))?;
     files::keep_apart(path, &image, "backing file").map(|()| image)
 }
