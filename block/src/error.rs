@@ -90,7 +90,7 @@ pub enum ErrorKind {
     /// The metadata contradicts itself or the specification.
     #[error("damaged image: {0}; examine it with `quoll img check`")]
     Damaged(String),
-    /// The image is marked corrupt, or is dirty and damaged, so it takes no writes.
+    /// The image is marked corrupt, or is too damaged for this change.
     #[error("{0}; open it read-only, or repair it with `quoll img check -r all`")]
     NeedsRepair(&'static str),
     /// The backing file does not exist.

@@ -1,5 +1,6 @@
 //! The backing chain: looking at it, adding to it, and moving data down it.
 
+use std::iter::successors;
 use std::path::Path;
 
 use crate::backing::{self, Backing, MAX_CHAIN};
@@ -7,7 +8,7 @@ use crate::error::Result as LayerResult;
 use crate::iovec::at_most;
 use crate::layer::{self, Layer};
 use crate::qcow2::Qcow2;
-use crate::storage::{HostFile, Lock};
+use crate::storage::{FileId, HostFile, Lock};
 use crate::{BackingFile, Buffer, Error, ErrorKind, Image, ImageInfo, Preallocation};
 
 const COPY_LEN: usize = 2 << 20;
@@ -17,7 +18,7 @@ impl Image {
     pub fn chain(&self) -> Result<Vec<ImageInfo>, Error> {
         let overlay = self.options.snapshot.then(layer::overlay_folder);
         let top = (&*self.layer, overlay.as_deref().unwrap_or(&self.path));
-        std::iter::successors(Some(top), |(layer, _)| {
+        successors(Some(top), |(layer, _)| {
             let backing = layer.qcow2()?.backing()?;
             Some((backing.layer()?, &backing.path))
         })
@@ -45,6 +46,12 @@ impl Image {
         if self.chain()?.len() >= MAX_CHAIN {
             return Err(self.error(backing::too_long()));
         }
+        // Locks see to this too, unless they are off.
+        let layers = successors(Some(&*self.layer), |layer| layer.qcow2()?.backing()?.layer());
+        let mut ids = layers.filter_map(|layer| layer.store().file().map(HostFile::id));
+        if FileId::of(path).is_ok_and(|new| ids.any(|id| id == new)) {
+            return Err(Error::new(path, ErrorKind::Invalid("the disk is using this file".into())));
+        }
         let options = self.options.clone().format(crate::Format::Qcow2);
         let top = layer::open(path, &options.clone().backing(false), &[]);
         let top = top.map_err(|kind| Error::new(path, kind))?;
@@ -52,7 +59,8 @@ impl Image {
             let why = format!("the overlay has {} bytes, and the disk {}", top.size(), self.size());
             return Err(Error::new(path, ErrorKind::Invalid(why)));
         }
-        let retire = |layer: &mut dyn Layer| layer.settle().and(layer.store().lock(Lock::Read));
+        let retire =
+            |layer: &mut dyn Layer| layer.settle().and_then(|()| layer.store().lock(Lock::Read));
         retire(&mut *self.layer).map_err(|kind| self.error(kind))?;
 
         let old = std::mem::replace(&mut self.layer, top);

@@ -61,6 +61,13 @@ impl CheckReport {
     }
 }
 
+/// Whether all tables are sound and no refcount is too low. Leaks and wrong flags, which a failed
+/// change can leave, do not matter.
+pub(super) fn counts_every_reference(store: &Store) -> Result<bool> {
+    let census = Census::take(store, &Header::read(store)?)?;
+    Ok(census.report.errors == census.wrong_flags)
+}
+
 /// Nothing else is using `store`.
 pub(crate) fn check(store: &Store, repair: Option<Repair>) -> Result<CheckReport> {
     let mut header = Header::read(store)?;

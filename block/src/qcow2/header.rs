@@ -160,12 +160,14 @@ impl Header {
     /// Sets or clears [`DIRTY`] and [`CORRUPT`] durably. Version 2 has no place for them.
     pub(super) fn mark(&mut self, store: &Store, bits: u64, on: bool) -> Result<()> {
         let old = self.incompatible;
-        self.incompatible = if on { old | bits } else { old & !bits };
-        if self.incompatible != old && self.geometry.has_zero_clusters {
-            let bytes = self.incompatible.to_be_bytes();
-            store.write_bytes(&bytes, offset_of!(Fields, incompatible) as u64)?;
+        let new = if on { old | bits } else { old & !bits };
+        // Damage must stop changes at once, but a dirty mark counts only when the file has it.
+        self.incompatible |= new & CORRUPT;
+        if new != old && self.geometry.has_zero_clusters {
+            store.write_bytes(&new.to_be_bytes(), offset_of!(Fields, incompatible) as u64)?;
             store.sync()?;
         }
+        self.incompatible = new;
         Ok(())
     }
 

@@ -8,6 +8,7 @@ use std::ops::Range;
 
 use super::Qcow2;
 use super::cache::{Stage, entries};
+use super::check::counts_every_reference;
 use super::commit::Use;
 use super::entry::{EXCLUSIVE, Entry, Host, Space};
 use super::header::DIRTY;
@@ -111,7 +112,7 @@ impl Qcow2 {
     pub(crate) fn delete_snapshot(&mut self, name: &str) -> Result<()> {
         let all = self.read_snapshots()?;
         let index = find(&all, name, [|it| &it.name, |it| &it.id])?;
-        self.begin_restructuring()?;
+        self.begin_releasing()?;
         let l1 = self.store.read_range(&all[index].l1)?;
         self.while_dirty(|this| {
             this.set_snapshots(&all, Some(index), None)?;
@@ -128,7 +129,7 @@ impl Qcow2 {
 
     pub(crate) fn apply_snapshot(&mut self, name: &str) -> Result<()> {
         let (place, size) = self.find_disk(name)?;
-        self.begin_restructuring()?;
+        self.begin_releasing()?;
         // Entries past the disk hold a VM's state.
         let mut l1 = shared(&self.store.read_range(&place)?);
         l1.resize(at_most(usize::MAX, self.geometry.l1_len(size)), 0);
@@ -158,6 +159,15 @@ impl Qcow2 {
         let size = snapshot.disk_size.unwrap_or(self.size);
         ensure!(check_size(self.geometry, size).is_ok(), "a snapshot claims {size} bytes");
         Ok((self.geometry.place("a snapshot's L1 table", &snapshot.l1, self.store.len()?)?, size))
+    }
+
+    /// For a change that frees a whole tree. In a damaged image, that could take live data along.
+    fn begin_releasing(&mut self) -> Result<()> {
+        self.settle()?;
+        if !counts_every_reference(&self.store)? {
+            return Err(ErrorKind::NeedsRepair("the image is damaged"));
+        }
+        self.begin_restructuring()
     }
 
     /// After a failure the mark stays, so that the next opening takes back what has leaked.

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use quoll_block::ErrorKind;
+use quoll_block::{ErrorKind, OpenOptions};
 
 use crate::judge::{Folder, MIB, pattern, read_all};
 
@@ -88,4 +88,31 @@ fn a_backing_file_that_is_no_file_is_not_opened() {
     assert!(folder.command("mkfifo").arg("pipe").status().unwrap().success());
     folder.img("create -f qcow2 -u -b pipe -F raw disk 1M");
     assert!(folder.refusal("disk").ends_with("pipe: not a regular file or a block device"));
+}
+
+#[test]
+fn a_file_of_the_chain_is_no_overlay_even_without_locks() {
+    let folder = Folder::new();
+    folder.img("create -f qcow2 base 1M");
+    folder.img("create -f qcow2 -b base -F qcow2 disk");
+    fs::hard_link(folder.path("base"), folder.path("link")).unwrap();
+    let mut image = OpenOptions::new().lock(false).open(folder.path("disk")).unwrap();
+    for name in ["disk", "base", "link"] {
+        let error = image.push_overlay(folder.path(name)).unwrap_err();
+        assert!(error.to_string().ends_with("the disk is using this file"), "{error}");
+    }
+}
+
+#[test]
+fn an_image_that_fails_to_get_an_overlay_stays_locked() {
+    let folder = Folder::new();
+    folder.img("create -f qcow2 disk 1M");
+    folder.io("disk", "write 0 64k");
+    folder.img("create -f qcow2 -b disk -F qcow2 top");
+    // The data is in cluster 5, and freeing it fails once its refcount is 0.
+    folder.patch("disk", folder.peek("disk", folder.peek("disk", 48)) + 2 * 5, &[0; 2]);
+    let mut image = folder.open("disk");
+    image.discard(0, 64 << 10).unwrap();
+    image.push_overlay(folder.path("top")).unwrap_err();
+    assert!(folder.open_read_only("disk").is_err());
 }

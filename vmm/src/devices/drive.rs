@@ -123,6 +123,17 @@ fn disk_error(error: quoll_block::Error) -> Error {
     ErrorKind::Disk.error(error)
 }
 
+/// Makes the name of a new file durable, without which flushed writes to it could be lost.
+fn sync_name(file: &Path) -> std::io::Result<()> {
+    // A folder that may only be written to cannot be opened, and an NBD address has none.
+    let folder = file.canonicalize().ok().and_then(|it| std::fs::File::open(it.parent()?).ok());
+    match folder.map(|folder| folder.sync_all()) {
+        // Some file systems cannot sync a folder.
+        Some(Err(error)) if error.kind() != std::io::ErrorKind::InvalidInput => Err(error),
+        _ => Ok(()),
+    }
+}
+
 impl Drive {
     /// The default options, to open a drive with.
     pub fn options() -> DriveOptions {
@@ -183,7 +194,9 @@ impl Drive {
         let overlay = CreateOptions::new(Format::Qcow2).size(self.size()).backing(base);
         let overlay = overlay.open_with(OpenOptions::new().backing(false)).create(path);
         overlay.and_then(Image::close).map_err(disk_error)?;
-        self.push_overlay(path).inspect_err(|_| _ = std::fs::remove_file(path))
+        (sync_name(path).context(ErrorKind::Disk, path.display()))
+            .and_then(|()| self.push_overlay(path))
+            .inspect_err(|_| _ = std::fs::remove_file(path))
     }
 
     /// The same with an overlay that exists.

@@ -24,6 +24,8 @@ pub(super) struct Census<'a> {
     pub(super) report: CheckReport,
     /// Something is wrong that new refcounts would not mend.
     pub(super) is_hopeless: bool,
+    /// How many of the errors are flags that disagree with a refcount.
+    pub(super) wrong_flags: u64,
 }
 
 /// The L1 tables that point to an L2 table.
@@ -31,6 +33,8 @@ pub(super) struct Census<'a> {
 struct Parents {
     count: u32,
     active: bool,
+    /// The offset of the latest.
+    last: Option<u64>,
 }
 
 impl<'a> Census<'a> {
@@ -45,6 +49,7 @@ impl<'a> Census<'a> {
             refcount_clusters: Vec::new(),
             report: CheckReport::default(),
             is_hopeless: false,
+            wrong_flags: 0,
         };
         this.report.total_clusters = header.size.div_ceil(geometry.cluster_size());
         this.add_table("the header", &(0..1), 1)?;
@@ -60,6 +65,7 @@ impl<'a> Census<'a> {
             this.visit_flags(|census, name, host| {
                 if host.exclusive != census.refcount_is_one(host.offset) {
                     let (offset, flag) = (host.offset, u8::from(host.exclusive));
+                    census.wrong_flags += 1;
                     census
                         .report
                         .error(format_args!("OFLAG_COPIED={flag} on {name} at {offset:#x}"));
@@ -161,10 +167,11 @@ impl<'a> Census<'a> {
         for (l1, active) in [(&header.l1, true)].into_iter().chain(inactive) {
             self.add_pointers(["an L1 table", "an L2 table"], l1, |this, offset| {
                 let parents = l2_tables.entry(offset).or_default();
-                if active && parents.active {
+                if parents.last.replace(l1.start) == Some(l1.start) {
                     this.fail(format_args!("the L2 table at {offset:#x} is used twice"));
                 }
-                *parents = Parents { count: parents.count + 1, active: parents.active || active };
+                parents.count += 1;
+                parents.active |= active;
                 Ok(())
             })?;
         }

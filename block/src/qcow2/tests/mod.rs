@@ -2,6 +2,7 @@
 
 mod fake;
 mod power;
+mod restructuring;
 
 use std::fs;
 use std::process::{Command, Output};
