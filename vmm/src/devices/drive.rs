@@ -82,6 +82,11 @@ impl DriveOptions {
         Self { image: self.image.snapshot(snapshot), ..self }
     }
 
+    /// Whether an image may name a backing file on another host. It cannot by default.
+    pub fn remote_backing(self, allowed: bool) -> Self {
+        Self { image: self.image.remote_backing(allowed), ..self }
+    }
+
     /// Whether the image is locked against other users. Two writers ruin a qcow2 image.
     pub fn lock(self, lock: bool) -> Self {
         Self { image: self.image.lock(lock), ..self }
