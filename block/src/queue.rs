@@ -175,8 +175,8 @@ impl<R: Request> Queue<R> {
         let busy = !transfers.is_empty();
         for (mut job, whole) in transfers {
             match whole && job.transferred() {
-                true => self.advance(*job),
-                false => self.workers.run(*job),
+                true => self.advance(job),
+                false => self.workers.run(job),
             }
         }
         let idle = self.ring.as_ref().is_none_or(Ring::is_idle);
@@ -218,7 +218,7 @@ impl<R: Request> Queue<R> {
             self.aio = if self.ring.is_some() { Aio::IoUring } else { Aio::Threads };
         }
         let refused = match &mut self.ring {
-            Some(ring) => ring.push(Box::new(job)).map(|job| *job),
+            Some(ring) => ring.push(job),
             None => Some(job),
         };
         refused.into_iter().for_each(|job| self.workers.run(job));

@@ -40,6 +40,10 @@ impl Config {
         self.0.lock().bytes.clone()
     }
 
+    pub(crate) fn byte(&self, offset: usize) -> u8 {
+        self.0.lock().bytes.get(offset).copied().unwrap_or(0)
+    }
+
     /// Changes the content, and interrupts the driver if that made a difference.
     pub fn update(&self, offset: u64, data: &[u8]) {
         let mut state = self.0.lock();

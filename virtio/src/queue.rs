@@ -136,6 +136,11 @@ impl Queue {
         });
     }
 
+    /// Has the device woken for this queue again, after whatever else it has to do.
+    pub(crate) fn kick(&self) {
+        self.0.link.kick(self.0.index);
+    }
+
     fn take(&self, ask_for_kicks: bool, mut serve: impl FnMut(Chain) -> Option<Chain>) {
         self.0.ring.lock().batching = true;
         let over_budget = (0..BUDGET).all(|_| {
@@ -149,7 +154,7 @@ impl Queue {
         ring.batching = false;
         self.settle(&mut ring);
         if over_budget && ask_for_kicks {
-            self.0.link.kick(self.0.index);
+            self.kick();
         }
     }
 

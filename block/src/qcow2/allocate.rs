@@ -12,6 +12,7 @@ use super::header::MAX_REFCOUNT_TABLE_BYTES;
 use super::metadata::Metadata;
 use crate::error::{ErrorKind, Result};
 use crate::iovec::at_most;
+use crate::storage::HostFile;
 
 /// The bits of a refcount table entry that hold the offset of a block.
 pub(super) const BLOCK_MASK: u64 = !0x1ff;
@@ -19,7 +20,7 @@ pub(super) const BLOCK_MASK: u64 = !0x1ff;
 /// Within this, the entry of a compressed cluster can point anywhere.
 const MAX_FILE_LEN: u64 = 1 << 49;
 /// The most that the file grows ahead.
-const MAX_RESERVE: u64 = 256 << 20;
+const MAX_RESERVE: u64 = 64 << 20;
 
 /// Adjacent clusters, each with a refcount of one.
 pub(super) struct NewClusters {
@@ -183,7 +184,12 @@ impl Metadata {
         }
         let ample = (needed + (needed / 4).min(MAX_RESERVE)).next_multiple_of(2 << 20);
         let set = |len| self.store.set_len(len).map(|()| len);
-        self.file_len = set(ample).or_else(|_| set(needed))?;
+        let (old, new) = (self.file_len, set(ample).or_else(|_| set(needed))?);
+        self.file_len = new;
+        if self.store.file().is_some_and(HostFile::is_direct) {
+            // Direct writes into holes take turns. If there is no space, they will say so.
+            _ = self.store.allocate(old..new);
+        }
         Ok(())
     }
 

@@ -1,13 +1,10 @@
 //! Compressing and decompressing clusters.
 
 use std::collections::VecDeque;
-use std::io::Read;
 use std::sync::Arc;
 
 use flate2::{Compress, Decompress, FlushCompress, FlushDecompress, Status};
 use parking_lot::Mutex;
-use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
-use ruzstd::encoding::{CompressionLevel, compress_to_vec};
 
 use super::entry::Packed;
 use super::geometry::Geometry;
@@ -39,7 +36,7 @@ impl Codec {
     pub(super) fn compress(&self, cluster: &[u8]) -> Option<Vec<u8>> {
         let packed = match self.compression {
             Compression::Zlib => deflate(cluster)?,
-            Compression::Zstd => compress_to_vec(cluster, CompressionLevel::Fastest),
+            Compression::Zstd => pack_zstd(cluster)?,
         };
         (packed.len() < cluster.len()).then_some(packed)
     }
@@ -85,19 +82,18 @@ fn inflate(packed: &[u8], cluster: &mut [u8]) -> Option<()> {
     (stream.total_out() == cluster.len() as u64).then_some(())
 }
 
-/// Fills `cluster` exactly, from one frame or several.
+fn pack_zstd(cluster: &[u8]) -> Option<Vec<u8>> {
+    let mut packed = Vec::with_capacity(cluster.len());
+    zstd_safe::compress(&mut packed, cluster, zstd_safe::CLEVEL_DEFAULT).ok().map(|_| packed)
+}
+
+/// Fills `cluster` exactly, from one frame or several. Done in one pass, it takes no memory for
+/// whatever window a frame asks for.
 fn unpack_zstd(mut packed: &[u8], mut cluster: &mut [u8]) -> Option<()> {
     while !cluster.is_empty() {
-        // A used decoder would reserve whatever window the frame asks for.
-        let mut frame = FrameDecoder::new();
-        frame.init(&mut packed).ok()?;
-        let limit = BlockDecodingStrategy::UptoBytes(cluster.len() + 1);
-        if !frame.decode_blocks(&mut packed, limit).ok()? {
-            return None;
-        }
-        let (filled, rest) = cluster.split_at_mut_checked(frame.can_collect())?;
-        frame.read_exact(filled).ok()?;
-        cluster = rest;
+        let frame = packed.split_off(..zstd_safe::find_frame_compressed_size(packed).ok()?)?;
+        let len = zstd_safe::decompress(cluster, frame).ok()?;
+        cluster = &mut cluster[len..];
     }
     Some(())
 }

@@ -185,7 +185,7 @@ impl Header {
     /// Sets the size of the disk and its L1 table, durably. The image is not encrypted.
     pub(super) fn set_size(&mut self, store: &Store, size: u64, l1: Range<u64>) -> Result<()> {
         let fields = [size, (l1.end - l1.start) / 8, l1.start].map(U64::new);
-        store.write_bytes(fields.as_bytes(), offset_of!(Fields, size) as u64)?;
+        patch(store, fields.as_bytes(), offset_of!(Fields, size))?;
         (self.size, self.l1) = (size, l1);
         store.sync()
     }
@@ -193,10 +193,18 @@ impl Header {
     /// Points the header at another snapshot table, durably.
     pub(super) fn set_snapshots(&mut self, store: &Store, table: SnapshotTable) -> Result<()> {
         let bytes = [&table.count.to_be_bytes()[..], &table.offset.to_be_bytes()].concat();
-        store.write_bytes(&bytes, offset_of!(Fields, snapshots) as u64)?;
+        patch(store, &bytes, offset_of!(Fields, snapshots))?;
         self.snapshots = table;
         store.sync()
     }
+}
+
+/// A write that reports failure may have landed, and then memory must follow the file.
+fn patch(store: &Store, bytes: &[u8], offset: usize) -> Result<()> {
+    let place = span(offset as u64, bytes.len() as u64);
+    store.write_bytes(bytes, place.start).or_else(|error| {
+        if store.read_range(&place).is_ok_and(|now| now == bytes) { Ok(()) } else { Err(error) }
+    })
 }
 
 /// Points the header at another refcount table.

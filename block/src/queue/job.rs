@@ -96,7 +96,8 @@ impl<R> Drop for Lender<R> {
 }
 
 pub(super) struct Job<R> {
-    progress: Progress,
+    /// Boxed, so that the host can be told of its insides, and moves are cheap.
+    progress: Box<Progress>,
     request: Lender<R>,
 }
 
@@ -110,7 +111,7 @@ impl<R: Request> Job<R> {
         let durable = durable || writes && image.options.write_through;
         let progress =
             Progress { transfer: None, writing: None, operation, image, done: 0, durable };
-        Self { progress, request }
+        Self { progress: Box::new(progress), request }
     }
 
     pub(super) fn into_request(self) -> R {

@@ -17,14 +17,16 @@ const DEPTH: u32 = 256;
 pub(super) struct Ring<R> {
     ring: IoUring,
     /// The host uses the memory of these, so only its word lets them go.
-    slots: Vec<Option<ManuallyDrop<Box<Job<R>>>>>,
+    slots: Vec<Option<ManuallyDrop<Job<R>>>>,
     free: Vec<usize>,
 }
 
 impl<R: Request> Ring<R> {
     /// Completions are announced on the eventfd `signal`.
     pub(super) fn new(signal: BorrowedFd<'_>) -> io::Result<Self> {
-        let ring = IoUring::new(DEPTH)?;
+        // From Linux 5.19 on, a completion need not interrupt a thread that is looking for it anyway.
+        let ring = IoUring::builder().setup_coop_taskrun().setup_taskrun_flag().build(DEPTH);
+        let ring = ring.or_else(|_| IoUring::new(DEPTH))?;
         // Probing came with Linux 5.6, as did all else that is used here. A sandbox may also allow
         // making a ring and forbid using it.
         ring.submitter().register_probe(&mut Probe::new())?;
@@ -34,7 +36,7 @@ impl<R: Request> Ring<R> {
     }
 
     /// Queues the transfer of `job`, or hands the job back if there is no room.
-    pub(super) fn push(&mut self, job: Box<Job<R>>) -> Option<Box<Job<R>>> {
+    pub(super) fn push(&mut self, job: Job<R>) -> Option<Job<R>> {
         if self.free.is_empty() && self.slots.len() < DEPTH as usize {
             self.free.push(self.slots.len());
             self.slots.push(None);
@@ -62,7 +64,12 @@ impl<R: Request> Ring<R> {
         self.free.len() == self.slots.len()
     }
 
-    fn take(&mut self, slot: usize) -> Option<Box<Job<R>>> {
+    fn needs_call(&mut self) -> bool {
+        let submission = self.ring.submission();
+        !submission.is_empty() || submission.taskrun()
+    }
+
+    fn take(&mut self, slot: usize) -> Option<Job<R>> {
         let job = self.slots.get_mut(slot)?.take()?;
         self.free.push(slot);
         Some(ManuallyDrop::into_inner(job))
@@ -70,11 +77,11 @@ impl<R: Request> Ring<R> {
 
     /// Submits what is queued, and returns the jobs whose transfer has ended, each with whether it
     /// moved all its bytes.
-    pub(super) fn exchange(&mut self) -> Vec<(Box<Job<R>>, bool)> {
+    pub(super) fn exchange(&mut self) -> Vec<(Job<R>, bool)> {
         let mut ended = Vec::new();
         loop {
             // The host refuses only while it is short of memory.
-            let stuck = !self.ring.submission().is_empty() && self.ring.submit().is_err();
+            let stuck = self.needs_call() && self.ring.submit().is_err();
             while let Some(entry) = { self.ring.completion().next() } {
                 let job = usize::try_from(entry.user_data()).ok().and_then(|slot| self.take(slot));
                 ended.extend(job.map(|job| {

@@ -107,6 +107,39 @@ fn every_way_agrees_with_a_byte_array() {
     }
 }
 
+/// Makes `io_uring_setup` fail in this thread, as a container's filter does.
+fn forbid_io_uring() {
+    let step =
+        |code: u32, jf, k| libc::sock_filter { code: code.try_into().unwrap(), jt: 0, jf, k };
+    let mut steps = [
+        step(libc::BPF_LD | libc::BPF_W | libc::BPF_ABS, 0, 0),
+        step(libc::BPF_JMP | libc::BPF_JEQ, 1, libc::SYS_io_uring_setup.try_into().unwrap()),
+        step(libc::BPF_RET, 0, libc::SECCOMP_RET_ERRNO | libc::EPERM.cast_unsigned()),
+        step(libc::BPF_RET, 0, libc::SECCOMP_RET_ALLOW),
+    ];
+    let program = libc::sock_fprog { len: 4, filter: steps.as_mut_ptr() };
+    rustix::thread::set_no_new_privs(true).unwrap();
+    // SAFETY: the call only reads the program and its steps.
+    unsafe { libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &raw const program) };
+    assert_eq!(io_uring::IoUring::new(1).err().unwrap().raw_os_error(), Some(libc::EPERM));
+}
+
+#[test]
+fn where_io_uring_is_forbidden_threads_take_over() {
+    let (folder, mut model) = (Folder::new(), pattern(0, SLOT * SLOTS));
+    folder.write("data", &model);
+    folder.img("create -f qcow2 -b data -F raw disk");
+    let image = OpenOptions::new().direct(true).open(folder.path("disk")).unwrap();
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            forbid_io_uring();
+            exercise(image, Aio::IoUring, &mut model, &mut Rng::with_seed(2));
+        });
+    });
+    folder.check("disk");
+    folder.compare("disk", &model);
+}
+
 #[test]
 fn more_writes_than_a_ring_holds_share_clusters_and_a_drop_waits_for_them() {
     let folder = Folder::new();

@@ -14,6 +14,7 @@ use super::text::say;
 use crate::tool::{self, Result};
 
 const COMMON: &str = "
+  --remote-backing  let an image name a backing file on another host
   -h, --help  show this
 ! --object OBJECT  decrypt the image with qemu-img first
 ! --image-opts, --source-image-opts, --target-image-opts  give a file's name and its format
@@ -154,6 +155,7 @@ impl Line {
         }
         let options = self.get(cache, |mode| tool::cache(OpenOptions::new(), mode))?;
         let options = options.unwrap_or_default().format(self.format(format)?);
+        let options = options.remote_backing(self.has("--remote-backing"));
         Ok(options.read_only(!write).lock(!self.has("-U")))
     }
 

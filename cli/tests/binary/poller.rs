@@ -40,13 +40,20 @@ impl Disk {
         command.output().expect("needs qemu-img")
     }
 
-    #[expect(clippy::print_stdout, reason = "the test runner shows this with a failure")]
     fn start(&self, mode: &str, job: &str) -> Guest {
-        let drive = format!("file=disk,format={},if=virtio,discard=unmap,{mode}", self.format);
-        println!("-drive {drive} -append '{job}'");
+        let format = self.format;
+        self.start_with(
+            &format!("-drive file=disk,format={format},if=virtio,discard=unmap,{mode}"),
+            job,
+        )
+    }
+
+    #[expect(clippy::print_stdout, reason = "the test runner shows this with a failure")]
+    fn start_with(&self, disk: &str, job: &str) -> Guest {
+        println!("{disk} -append '{job}'");
         let flags = "-m 64 -nodefaults -display none -serial stdio -no-reboot -kernel poller";
-        let mut command = self.lab.command(flags);
-        let mut process = Process::spawn(command.args(["-drive", &drive, "-append", job]));
+        let mut command = self.lab.command(&format!("{flags} {disk}"));
+        let mut process = Process::spawn(command.args(["-append", job]));
         let output = BufReader::new(process.0.stdout.take().unwrap());
         let (sender, lines) = mpsc::channel();
         thread::spawn(move || output.lines().try_for_each(|line| sender.send(line.ok()?).ok()));
@@ -58,6 +65,12 @@ impl Disk {
         let converted = self.qemu_img(&format!("convert -f {} -O raw disk flat", self.format));
         assert!(converted.status.success(), "{converted:?}");
         std::fs::read(self.lab.path("flat")).unwrap()
+    }
+
+    fn judge(&self, report: &str) {
+        assert!(field(report, "discards") > 0 && field(report, "zeroings") > 0, "{report}");
+        self.check(&[0]);
+        assert_eq!(quoll_poller::checksum(&self.contents()), field(report, "checksum"));
     }
 
     fn check(&self, allowed: &[i32]) {
@@ -74,6 +87,12 @@ struct Guest {
 }
 
 impl Guest {
+    /// The report of a job that ends by itself.
+    fn finish(mut self) -> String {
+        let report = self.line();
+        assert!(self.process.wait().success());
+        report
+    }
     fn line(&mut self) -> String {
         self.lines.recv_timeout(TIMEOUT).unwrap_or_else(|error| match error {
             RecvTimeoutError::Timeout => panic!("the guest is stuck"),
@@ -85,12 +104,29 @@ impl Guest {
 fn verify(format: &'static str, options_and_size: &str) {
     for (seed, mode) in MODES.iter().enumerate() {
         let disk = Disk::new(format, options_and_size);
-        let mut guest = disk.start(mode, &format!("job=verify seed={seed} count=1500"));
-        let report = guest.line();
-        assert!(field(&report, "discards") > 0 && field(&report, "zeroings") > 0, "{report}");
-        assert!(guest.process.wait().success());
-        disk.check(&[0]);
-        assert_eq!(quoll_poller::checksum(&disk.contents()), field(&report, "checksum"));
+        let report = disk.start(mode, &format!("job=verify seed={seed} count=1500")).finish();
+        disk.judge(&report);
+    }
+}
+
+#[test]
+fn a_disk_on_qemu_nbd_reads_back_what_was_written() {
+    for flags in [
+        "-drive file=nbd+unix:///a%20b?socket=nbd,format=raw,if=virtio,discard=unmap",
+        "-blockdev nbd,node-name=n,server.type=unix,server.path=nbd,export=a%20b -device virtio-blk,drive=n",
+    ] {
+        let disk = Disk::new("qcow2", "16M");
+        let name = if flags.starts_with("-drive") { "a b" } else { "a%20b" };
+        let mut command = Command::new("qemu-nbd");
+        command
+            .args(["--discard=unmap", "-f", "qcow2", "-x", name, "--pid-file"])
+            .arg(disk.lab.path("ready"));
+        let mut server =
+            Process::spawn(command.arg("-k").args(["nbd", "disk"].map(|it| disk.lab.path(it))));
+        eventually(|| disk.lab.path("ready").exists().then_some(()));
+        let report = disk.start_with(flags, "job=verify seed=9 count=500").finish();
+        assert!(server.wait().success());
+        disk.judge(&report);
     }
 }
 

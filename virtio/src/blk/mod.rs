@@ -46,7 +46,7 @@ pub struct Blk {
     linger: [Linger; 2],
     /// Unless the driver can flush, each write must be durable when it completes.
     can_flush: bool,
-    write_cache: bool,
+
     /// No request has come since the last pause.
     paused: bool,
     /// It has been in a machine, which syncs every device before it lets go of it.
@@ -74,7 +74,7 @@ impl Blk {
             started,
             linger: Default::default(),
             can_flush: false,
-            write_cache: options.write_cache,
+
             paused: false,
             installed: false,
             disk: Disk { backend, options, report: Box::new(report), log: LogLimit::default() },
@@ -100,7 +100,8 @@ impl Blk {
             Lease::Closed => None,
             Lease::Later => return,
         };
-        let write_through = !(self.can_flush && self.write_cache);
+        // Read afresh, since the driver may have switched it just before these requests.
+        let write_through = !(self.can_flush && self.config.byte(WRITE_CACHE) != 0);
         for request in self.waiting.ready.drain(..) {
             let started = self.disk.start(request, image.as_ref(), write_through);
             started.into_iter().for_each(|request| self.started.start(request));
@@ -141,9 +142,13 @@ impl Blk {
             // A wake-up for work that was done while watching teaches nothing.
             let Some(last_work) = last_work else { break };
             let linger = &mut self.linger[usize::from(self.started.is_empty())];
-            if now - last_work >= linger.window() || now - start > TURN {
+            if now - last_work >= linger.window() {
                 linger.sleep(last_work);
                 break;
+            } else if now - start > TURN
+                && let Some(queue) = queues.first()
+            {
+                return queue.kick();
             }
             std::hint::spin_loop();
         }
@@ -179,7 +184,6 @@ impl Device for Blk {
 
     fn activate(&mut self, features: u64) -> Result<(), Fault> {
         self.can_flush = features & 1 << VIRTIO_BLK_F_FLUSH != 0;
-        self.write_cache = self.config.bytes()[WRITE_CACHE] != 0;
         Ok(())
     }
 
@@ -187,7 +191,7 @@ impl Device for Blk {
         match wake {
             Wake::Queue(index) => self.serve(queues, index),
             Wake::Source(_) => self.serve(queues, queues.len()),
-            Wake::Config => self.write_cache = self.config.bytes()[WRITE_CACHE] != 0,
+            Wake::Config => {}
         }
         self.waiting.advance(&self.disk.backend);
         self.settle();

@@ -55,7 +55,7 @@ impl Tuning {
     /// Returns the keys that change nothing.
     pub(super) fn take_qcow2(&mut self, hints: &Qcow2Hints) -> Vec<&'static str> {
         self.metadata_cache = hints.cache_size.or(hints.l2_cache_size);
- self.remote_backing = hints.remote_backing == Some(true);
+        self.remote_backing = hints.remote_backing == Some(true);
         asked([
             ("refcount-cache-size", hints.refcount_cache_size.is_some()),
             ("l2-cache-entry-size", hints.l2_cache_entry_size.is_some()),
@@ -78,7 +78,8 @@ impl Tuning {
         };
         let aio = if self.aio == Some(AioMode::Threads) { Aio::Threads } else { Aio::IoUring };
         let cache = self.metadata_cache.map(|size| size.0.try_into().unwrap_or(usize::MAX));
-        let options = options.direct(self.direct == Some(true)).aio(aio).remote_backing(self.remote_backing);
+        let options =
+            options.direct(self.direct == Some(true)).aio(aio).remote_backing(self.remote_backing);
         Ok(cache
             .into_iter()
             .fold(options.discard(discard).detect_zeros(zeros), DriveOptions::metadata_cache))
