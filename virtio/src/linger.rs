@@ -7,6 +7,8 @@ use std::time::{Duration, Instant};
 
 const SHORTEST: Duration = Duration::from_micros(8);
 const LONGEST: Duration = Duration::from_micros(64);
+/// On a busy or virtual host, waking alone can take this long, and hide that work came at once.
+const SLOW_WAKE: Duration = Duration::from_micros(500);
 
 pub(crate) struct Linger {
     window: Duration,
@@ -39,6 +41,7 @@ impl Linger {
             Some(gap) if gap <= LONGEST && self.useful => {
                 (self.window * 2).clamp(SHORTEST, LONGEST)
             }
+            Some(gap) if gap <= SLOW_WAKE && self.useful => (self.window / 2).max(SHORTEST),
             Some(_) => Some(self.window / 2).filter(|it| *it >= SHORTEST).unwrap_or_default(),
         };
     }
@@ -51,11 +54,11 @@ mod tests {
     #[test]
     fn the_window_opens_for_quick_work_and_shuts_for_slow() {
         let (mut linger, start) = (Linger { useful: true, ..Linger::default() }, Instant::now());
-        let windows = [20, 20, 20, 20, 20, 500, 500, 500, 500].map(|gap| {
+        let windows = [20, 20, 20, 20, 20, 900, 900, 900, 900, 200, 200].map(|gap| {
             linger.sleep(start);
             linger.wake(start + Duration::from_micros(gap));
             linger.window().as_micros()
         });
-        assert_eq!(windows, [8, 16, 32, 64, 64, 32, 16, 8, 0]);
+        assert_eq!(windows, [8, 16, 32, 64, 64, 32, 16, 8, 0, 8, 8]);
     }
 }

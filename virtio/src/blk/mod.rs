@@ -35,6 +35,7 @@ mod waiting;
 
 /// How long the thread stays away from its event loop, at most, while work keeps coming.
 const TURN: Duration = Duration::from_millis(2);
+const LONG_REQUEST: u64 = 256 << 10;
 
 /// The block device. It is read-only if its image is.
 pub struct Blk {
@@ -86,8 +87,12 @@ impl Blk {
             self.disk.backend.statistics.lock().stopped_by = None;
         }
         if let Some(request) = self.disk.accept(chain) {
+            // Long ones start after the drain, when it is known whether they have company.
+            let is_short = request.bytes.end - request.bytes.start < LONG_REQUEST;
             self.waiting.add(&self.disk.backend, request);
-            self.start_ready();
+            if is_short {
+                self.start_ready();
+            }
         }
     }
 
@@ -135,6 +140,7 @@ impl Blk {
                     self.accept(chain);
                 });
             }
+            self.start_ready();
             let (busy, now) = (self.exchange() || busy, Instant::now());
             if busy && last_work.replace(now).is_none() {
                 self.linger.iter_mut().for_each(|linger| linger.wake(start));
@@ -150,7 +156,11 @@ impl Blk {
             {
                 return queue.kick();
             }
-            std::hint::spin_loop();
+            match busy || self.started.is_empty() {
+                true => std::hint::spin_loop(),
+                // What it waits for may need this very CPU, in a thread of ours or of the kernel.
+                false => std::thread::yield_now(),
+            }
         }
         queues.iter().for_each(|queue| queue.drain(|chain| self.accept(chain)));
     }

@@ -25,6 +25,8 @@ impl Image {
         let scratch = Scratch::on_disk();
         scratch.write("raw", &random_bytes(1, ALLOCATED_SIZE));
         scratch.run("qemu-img convert -f raw -O qcow2 raw qcow2");
+        // The size of the page cache's folios follows from how a file got there, and affects speed.
+        ["raw", "qcow2"].into_iter().for_each(|name| settle(&scratch, name, false));
         // How a file came into the page cache decides the size of its pages there.
         for image in [Self::Raw, Self::Qcow2] {
             image.reset(&scratch, false);
