@@ -1,6 +1,8 @@
 //! Raw and qcow2 disk images.
 //!
-//! An [`Image`] is a number of bytes that any number of threads read and write at once.
+//! An [`Image`] is a number of bytes that any number of threads read and write at once. It comes
+//! from [`OpenOptions`] or [`CreateOptions`]. [`CopyOptions`] converts it, a [`Queue`] keeps many
+//! requests to it in flight from one thread, and an [`NbdServer`] serves it.
 //!
 //! ```no_run
 //! use quoll_block::{Format, OpenOptions};
