@@ -15,4 +15,6 @@ mod nbd;
 mod net;
 mod poller;
 mod qmp;
+mod share;
 mod support;
+mod user_net;

@@ -2,7 +2,6 @@
 
 use std::io::IoSlice;
 use std::mem::MaybeUninit;
-use std::net::{TcpListener, TcpStream};
 use std::os::fd::{AsFd, AsRawFd};
 use std::process::Command;
 
@@ -11,38 +10,48 @@ use serde_json::{Value, json};
 
 use crate::support::{Lab, Process, Qmp};
 
-fn ip(arguments: &str) -> bool {
+pub(crate) fn ip(arguments: &str) -> bool {
     Command::new("ip").args(arguments.split(' ')).output().expect("needs iproute2").status.success()
 }
 
-fn isolated_lab() -> Lab {
+pub(crate) fn isolated_lab() -> Lab {
     // SAFETY: it takes no pointer, and moves only this thread and its children.
     let status = unsafe { libc::unshare(libc::CLONE_NEWNET) };
     assert!(status == 0 && ip("link set lo up"), "these tests need a network namespace");
     Lab::new()
 }
 
-struct Session(Process, Qmp);
+#[track_caller]
+pub(crate) fn assert_refused(lab: &Lab, arguments: &str, words: &str) {
+    let mut process = lab.boot(arguments);
+    let (status, messages) = (process.wait(), process.messages());
+    assert!(
+        !status.success() && messages.len() == 1 && messages[0].contains(words),
+        "{messages:?}"
+    );
+}
+
+pub(crate) struct Session(Process, Qmp);
 
 impl Session {
-    fn start(lab: &Lab, arguments: &str) -> Self {
+    pub(crate) fn start(lab: &Lab, arguments: &str) -> Self {
         let process =
             lab.boot(&format!("-S -serial null -qmp unix:qmp,server=on,wait=off {arguments}"));
         Self(process, Qmp::negotiated(lab))
     }
 
-    fn call(&mut self, command: &str, arguments: Value) -> Value {
+    pub(crate) fn call(&mut self, command: &str, arguments: Value) -> Value {
         self.1.send(json!({"execute": command, "arguments": arguments}));
         std::iter::repeat_with(|| self.1.message()).find(|reply| reply["event"].is_null()).unwrap()
     }
 
-    fn human(&mut self, line: &str) -> String {
+    pub(crate) fn human(&mut self, line: &str) -> String {
         let reply = self.call("human-monitor-command", json!({"command-line": line}));
         reply["return"].as_str().unwrap().replace('\r', "")
     }
 
     /// Ends the VM, and returns its notices.
-    fn quit(mut self) -> Vec<String> {
+    pub(crate) fn quit(mut self) -> Vec<String> {
         self.call("quit", json!({}));
         assert!(self.0.wait().success());
         self.0.messages()
@@ -89,18 +98,7 @@ fn each_way_to_ask_for_a_card() {
 #[test]
 fn mistakes_are_named() {
     let lab = isolated_lab();
-    let _taken = TcpListener::bind("127.0.0.1:2222").unwrap();
     for (arguments, words) in [
-        (
-            "-nic user,hostfwd=tcp::2222-:22",
-            "Could not set up host forwarding rule 'tcp::2222-:22'",
-        ),
-        ("-nic user,hostfwd=tcp:2222:22", "Invalid host forwarding rule"),
-        ("-nic user,hostfwd=::1-10.9.9.9:22", "no port of a guest in 10.0.2.0/24"),
-        ("-nic user,net=10.1.0.0/255.255.0.0,host=10.2.0.1", "no usable address in 10.1.0.0/16"),
-        ("-nic user,net=10.0.0.0/99", "4 to 30 bits"),
-        ("-nic user,guestfwd=tcp:10.0.2.100:80-cmd:cat", "no guestfwd"),
-        ("-nic user,smb=/", "'smb'"),
         ("-nic user,model=ne2k_pci", "use virtio"),
         ("-netdev bridge,id=n,br=br0", "'bridge'; use tap"),
         ("-netdev tap,id=n,fd=0", "not that of a TAP"),
@@ -109,44 +107,10 @@ fn mistakes_are_named() {
         ("-net user -net user", "no hub"),
         ("-net user -net nic -net nic", "no hub"),
     ] {
-        let mut process = lab.boot(arguments);
-        let (status, messages) = (process.wait(), process.messages());
-        assert!(
-            !status.success() && messages.len() == 1 && messages[0].contains(words),
-            "{messages:?}"
-        );
+        assert_refused(&lab, arguments, words);
     }
     let help = lab.command("-M none -netdev help").output().unwrap().stdout;
     assert_eq!(String::from_utf8(help).unwrap(), "Available netdev backend types:\ntap\nuser\n");
-}
-
-#[test]
-fn forwarded_ports_come_and_go() {
-    let lab = isolated_lab();
-    let mut session = Session::start(&lab, "-nodefaults");
-    assert!(session.human("hostfwd_add ::2222-:22").contains("not in use"));
-    let netdev = json!({"type": "user", "id": "u", "hostfwd": [{"str": "tcp:127.0.0.1:0-:22"}]});
-    assert_eq!(session.call("netdev_add", netdev.clone())["return"], json!({}));
-    assert_eq!(session.call("netdev_add", netdev)["error"]["desc"], "Duplicate ID 'u'");
-    let table = session.human("info usernet");
-    let row: Vec<_> = table.lines().nth(2).unwrap().split_whitespace().collect();
-    assert_eq!(
-        [row[0], row[2], row[4], row[5]],
-        ["TCP[HOST_FORWARD]", "127.0.0.1", "10.0.2.15", "22"]
-    );
-    let picked = format!("127.0.0.1:{}", row[3]);
-    assert!(TcpStream::connect(&picked).is_ok());
-
-    assert_eq!(session.human("hostfwd_add u ::2222-:22"), "");
-    assert!(TcpListener::bind("127.0.0.1:2222").is_err());
-    for outcome in ["removed", "not found"] {
-        let expected = format!("host forwarding rule for tcp::2222 {outcome}\n");
-        assert_eq!(session.human("hostfwd_remove tcp::2222"), expected);
-    }
-    assert!(TcpListener::bind("127.0.0.1:2222").is_ok());
-    assert_eq!(session.human("netdev_del u"), "");
-    assert!(TcpListener::bind(picked).is_ok());
-    assert_eq!(session.call("netdev_del", json!({"id": "u"}))["error"]["class"], "DeviceNotFound");
 }
 
 #[test]

@@ -3,6 +3,8 @@
 //! It needs 64 MiB, takes a job from its command line, and reports on the first serial port in
 //! lines of a word and some `key=number` pairs. `docs/testing.md` lists the jobs.
 
+#[path = "../guest/src/frames.rs"]
+pub mod frames;
 #[path = "../guest/src/pattern.rs"]
 mod pattern;
 

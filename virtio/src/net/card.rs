@@ -231,6 +231,8 @@ impl Device for Net {
         let again = (wake != Wake::Queue(TRANSMIT) || timed)
             && pass(RECEIVE, inward).receive(&mut self.scratch);
 
+        backend.inspect(|backend| backend.flush());
+
         // A frame that is overdue waits for its receiver, whose readiness is an event of its own.
         let times = state.lanes.iter().flat_map(|l| [l.line.next_due(), l.line.opens_at(now)]);
         let next = times.flatten().filter(|time| *time > now).min();

@@ -6,7 +6,7 @@ mod faults;
 mod tap;
 #[cfg(test)]
 mod tests;
-mod user;
+pub mod user;
 
 use std::io;
 use std::os::fd::AsFd;
@@ -17,7 +17,6 @@ pub use self::cable::{Cable, NetCounters, NetDirection};
 pub use self::card::Net;
 pub use self::faults::NetFaults;
 pub use self::tap::Tap;
-pub use self::user::{NetFlow, NetProtocol, PortForward, User, UserNetwork};
 use crate::Buffers;
 use crate::buffers::Segment;
 
@@ -49,6 +48,10 @@ pub trait Backend: AsFd + Send + Sync + 'static {
 
     /// Receives one frame, and returns its length; more than `room.len()` if it did not fit.
     fn receive(&self, room: Buffers<'_>) -> io::Result<usize>;
+
+    /// A batch of `send` and `receive` calls has ended. It also comes after each event of the
+    /// descriptor, while a driver runs.
+    fn flush(&self) {}
 
     /// Gives back what it holds of the host, though a card may still watch the descriptor.
     fn close(&self);

@@ -28,14 +28,12 @@ pub use balloon::{Balloon, MemoryStatistics};
 pub use disk::Disk;
 pub use drive::{Cache, Drive, DriveOptions};
 pub use mac::MacAddress;
-pub use network::{
-    NetCounters, NetDirection, NetFaults, NetFlow, NetProtocol, Network, PortForward, UserNetwork,
-};
+pub use network::*;
 pub use nic::Nic;
 use quoll_devices::chardev::Flush;
 use quoll_devices::pci::PciDevice;
 use quoll_devices::pvpanic::PvPanic;
-pub use share::Share;
+pub use share::*;
 pub use small::{Entropy, PanicNotifier, Watchdog};
 pub use virtio_serial::{VirtioPort, VirtioSerial};
 

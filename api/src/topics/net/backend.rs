@@ -27,8 +27,12 @@ pub(super) struct Backend {
 }
 
 impl Backend {
+    pub(super) fn new(network: Network, summary: String) -> Self {
+        Self { down_script: None, network, summary }
+    }
+
     pub(super) fn is_user(&self) -> bool {
-        self.network.interface().is_none()
+        self.summary.starts_with("type=user,")
     }
 
     pub(super) fn close(self) {

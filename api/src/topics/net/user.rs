@@ -136,7 +136,7 @@ pub(super) fn prepare(inventory: &mut Inventory, options: UserOptions) -> Result
         let summary = format!("type=user,net={},restrict={restrict}", settings.network);
         let network = Network::user(settings)?;
         options.hostfwd.iter().flatten().try_for_each(|rule| forward(&network, &rule.0))?;
-        Ok(Backend { down_script: None, network, summary })
+        Ok(Backend::new(network, summary))
     }))
 }
 

@@ -5,8 +5,12 @@
 
 mod arguments;
 mod disk;
+pub mod frames;
 mod machine;
+mod net;
 mod pattern;
+mod share;
+mod tcp;
 mod virtio;
 
 use core::ffi::{CStr, c_char};
@@ -30,7 +34,12 @@ extern "C" fn main(command_line: *const c_char, clock: &Clock) -> ! {
         Some("write") => disk::timed::run(disk::Kind::Write, &arguments, clock),
         Some("verify") => disk::verify::run(&arguments),
         Some("generations") => disk::generations::run(&arguments),
-        _ => say!("failed: give job=read, write, verify or generations"),
+        Some("send") => net::bare::send(&arguments, clock),
+        Some("receive") => net::bare::receive(&arguments, clock),
+        Some("echo") => net::bare::echo(),
+        Some("share") => share::run(&arguments, clock),
+        Some("tcp") => tcp::run(&arguments, clock),
+        _ => say!("failed: give one of the jobs in docs/testing.md"),
     }
     machine::power_off()
 }

@@ -9,7 +9,9 @@ mod probe;
 mod report;
 mod round_trip;
 mod scenario;
+mod share;
 mod tools;
+mod user_net;
 mod workload;
 
 use std::env;
@@ -18,7 +20,7 @@ use std::process::ExitCode;
 use quoll_tests::Guest;
 use scenario::Scenario;
 
-const USAGE: &str = "usage: scripts/bench [--only qmp|disk|img|nbd|bzimage|elf|devices] \
+const USAGE: &str = "usage: scripts/bench [--only qmp|disk|img|nbd|share|user|bzimage|elf|devices] \
     [--runs N] [--quoll-only] [--kernel 6.1|6.12|6.12-cloud] [--filter WORD,...] [--ms N]";
 
 struct Options {
@@ -68,6 +70,8 @@ impl Options {
             Some("disk") => disk::run,
             Some("img") => tools::img,
             Some("nbd") => tools::nbd,
+            Some("share") => share::run,
+            Some("user") => user_net::run,
             Some(name) if Scenario::ALL.iter().all(|boot| boot.name() != name) => return None,
             _ => boots::run,
         })

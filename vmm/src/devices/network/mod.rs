@@ -1,15 +1,16 @@
 //! What a network card is connected to.
 
+mod user;
+
 use std::fmt;
-use std::net::SocketAddrV4;
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
-use quoll_virtio::net::{Backend, Cable, Tap, User};
-pub use quoll_virtio::net::{
-    NetCounters, NetDirection, NetFaults, NetFlow, NetProtocol, PortForward, UserNetwork,
-};
+use quoll_virtio::net::user::User;
+use quoll_virtio::net::{Backend, Cable, Tap};
+pub use quoll_virtio::net::{NetCounters, NetDirection, NetFaults};
 
+pub use self::user::*;
 use super::MacAddress;
 use crate::error::{Context, Error, ErrorKind};
 
@@ -24,23 +25,6 @@ enum Kind {
 ///
 /// Give a clone to [`Nic::new`](crate::Nic::new), and keep one to control it. It serves one card at
 /// a time, and a new one after that card is unplugged.
-///
-/// ```
-/// use quoll_vmm::{NetDirection, NetFaults, NetProtocol, Network, Nic, PortForward, UserNetwork};
-///
-/// # fn main() -> Result<(), Box<dyn std::error::Error>> {
-/// let network = Network::user(UserNetwork::default())?;
-/// let (host, guest) = ("127.0.0.1:0".parse()?, "10.0.2.15:22".parse()?);
-/// let ssh = network.add_forward(PortForward { protocol: NetProtocol::Tcp, host, guest })?;
-/// assert_ne!(ssh.host.port(), 0);
-/// let card = Nic::new(network.clone());
-///
-/// let mut faults = NetFaults::default();
-/// faults.loss = 0.01;
-/// network.set_faults(NetDirection::Receive, faults)?;
-/// # Ok(())
-/// # }
-/// ```
 #[derive(Clone)]
 pub struct Network {
     pub(super) cable: Arc<Cable>,
@@ -75,12 +59,6 @@ impl Network {
     /// Takes over a TAP or macvtap that is open already.
     pub fn tap_fd(fd: OwnedFd) -> Result<Self, Error> {
         Self::on_tap(Tap::adopt(fd))
-    }
-
-    /// Starts a private network whose gateway uses the process's own sockets.
-    pub fn user(options: UserNetwork) -> Result<Self, Error> {
-        let user = User::start(options).context(ErrorKind::Network, "user network")?;
-        Self::new(Kind::User(Arc::new(user)))
     }
 
     /// A link with nothing at its far end.
@@ -132,30 +110,6 @@ impl Network {
     /// The traffic of one direction since the network was opened.
     pub fn counters(&self, direction: NetDirection) -> NetCounters {
         self.cable.counters(direction)
-    }
-
-    fn user_stack(&self) -> Option<&User> {
-        if let Kind::User(user) = &self.kind { Some(user) } else { None }
-    }
-
-    /// Forwards a port of the host to the guest of a user network. Returns the rule with the host's
-    /// port and the guest's address filled in.
-    pub fn add_forward(&self, rule: PortForward) -> Result<PortForward, Error> {
-        let user = self
-            .user_stack()
-            .ok_or_else(|| ErrorKind::Config.error("only a user network forwards ports"))?;
-        user.add_forward(rule)
-            .context(ErrorKind::Network, format_args!("{} port {}", rule.protocol, rule.host))
-    }
-
-    /// Stops forwarding a port; false if it was not forwarded. Its TCP connections go on.
-    pub fn remove_forward(&self, protocol: NetProtocol, host: SocketAddrV4) -> bool {
-        self.user_stack().is_some_and(|user| user.remove_forward(protocol, host))
-    }
-
-    /// The forwarded ports of a user network, then its connections.
-    pub fn flows(&self) -> Vec<NetFlow> {
-        self.user_stack().map(User::flows).unwrap_or_default()
     }
 }
 

@@ -1,0 +1,1 @@
+//! Shares on the command line.

@@ -1,0 +1,5 @@
+//! Not written yet.
+
+pub(crate) fn run(_: &crate::Options) {
+    eprintln!("this part is not written yet");
+}

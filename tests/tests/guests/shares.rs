@@ -1,0 +1,1 @@
+//! Shares under a stock guest.
