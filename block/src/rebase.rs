@@ -22,8 +22,10 @@ impl Image {
     ) -> Result<(), Error> {
         let new = self.prepare_rebase(name).map_err(|kind| self.error(kind))?;
         self.take_in_differences(new.as_ref(), progress)?;
-        // This makes the clusters durable before the name changes.
-        self.set_backing(name)
+        // This makes the clusters durable before the name changes. The new file is not opened again,
+        // since an NBD server may take just one client.
+        let changed = self.layer.qcow2_mut().map_or(Ok(()), |top| top.set_backing(name, new));
+        changed.map_err(|kind| self.error(kind))
     }
 
     fn prepare_rebase(&mut self, name: Option<&BackingFile>) -> Result<Option<Backing>, ErrorKind> {

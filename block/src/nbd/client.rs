@@ -41,8 +41,8 @@ impl Client {
         let socket = Socket::connect(&address.endpoint, OPEN_PATIENCE)
             .map_err(ErrorKind::io("connect to the NBD server"))?;
         let export = handshake::negotiate(&socket, &address.export, OPEN_PATIENCE)?;
-        socket.set_patience(Some(REPLY_PATIENCE)).map_err(ErrorKind::io("set a time-out"))?;
-        let connection = Connection::new(socket, export.dialect);
+        let connection = Connection::new(socket, export.dialect, REPLY_PATIENCE)
+            .map_err(ErrorKind::io("set a time-out"))?;
         if export.can(can::READ_ONLY) && !options.read_only {
             let why = "the NBD export is read-only; open it read-only, or under an overlay";
             return Err(ErrorKind::Invalid(why.into()));

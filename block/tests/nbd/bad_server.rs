@@ -1,5 +1,7 @@
 //! Our client against servers that are old, odd or wrong.
 
+use std::sync::Barrier;
+
 use quoll_block::{Error, Format, Image, OpenOptions};
 
 use crate::peers::{ANSWER, Folder, Wire, bytes, chunk, len32, listen, simple, uri};
@@ -227,11 +229,43 @@ fn an_error_fails_one_request_and_a_failed_flush_all_later_ones() {
     });
 }
 
+#[test]
+fn a_server_that_shuts_down_is_left_after_the_last_reply() {
+    let (has_failed, has_left) = (Barrier::new(2), Barrier::new(2));
+    let script = |wire: &mut Wire| {
+        shake_hands(wire);
+        let [one, two] = [(); 2].map(|()| request(wire, 0, 0, 0, 1));
+        wire.send(&simple(one, 108));
+        has_failed.wait();
+        wire.send(&data(two, true, 0, "x"));
+        request(wire, 0, 2, 0, 0);
+        wire.drain();
+        has_left.wait();
+    };
+    against(script, |image| {
+        let image = image.unwrap();
+        let read = || {
+            let mut seen = [0];
+            if let Err(error) = image.read_at(&mut seen, 0) {
+                assert_eq!(error.os_error(), Some(libc::ESHUTDOWN));
+                assert!(image.write_at(b"y", 0).unwrap_err().to_string().contains("shutting down"));
+                has_failed.wait();
+            }
+            seen[0]
+        };
+        let seen = std::thread::scope(|scope| {
+            [scope.spawn(read), scope.spawn(read)].map(|it| it.join().unwrap())
+        });
+        assert!(seen.contains(&b'x') && seen.contains(&0));
+        has_left.wait();
+    });
+}
+
 type Reply = fn(u64) -> Vec<u8>;
 
 #[test]
 fn a_wrong_reply_to_a_read_ends_the_connection_and_touches_nothing_else() {
-    let cases: [(Reply, &str); 15] = [
+    let cases: [(Reply, &str); 16] = [
         (|_| vec![0; 32], "magic"),
         (|id| data(id + 1, true, 8, "abcd"), "no request"),
         (|id| data(id, true, 7, "abcd"), "not asked for"),
@@ -245,6 +279,7 @@ fn a_wrong_reply_to_a_read_ends_the_connection_and_touches_nothing_else() {
         (|id| chunk(id, false, 0, vec![]), "not the last"),
         (|id| chunk(id, true, 0x8001, bytes![0_u32, 0_u16]), "malformed error"),
         (|id| chunk(id, true, 0x8001, bytes![5_u32, 1_u16]), "malformed error"),
+        (|id| chunk(id, false, 0x8001, bytes![5_u32, 0_u16]).repeat(65_537), "without end"),
         (|id| bytes![simple(id, 0), "abcd"], "simple reply"),
         (|id| data(id, true, 8, "abcd")[..30].to_vec(), "hung up"),
     ];

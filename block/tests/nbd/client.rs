@@ -108,6 +108,19 @@ fn an_export_is_a_backing_file_and_takes_a_commit() {
 }
 
 #[test]
+fn a_rebase_onto_an_export_takes_one_connection() {
+    let (folder, data) = (Folder::new(), pattern(5, MIB));
+    folder.write("old", &data);
+    folder.write("new", &pattern(6, MIB));
+    folder.img("create -f qcow2 -b old -F raw top");
+    let _server = QemuNbd::start(&folder, "-f raw -r -e 1 new");
+    let mut top = folder.open("top");
+    top.rebase(Some(&BackingFile::new(uri(&folder, ""), Format::Raw)), drop).unwrap();
+    top.close().unwrap();
+    folder.compare("top", &data);
+}
+
+#[test]
 fn an_image_reaches_across_the_network_only_if_trusted() {
     let folder = Folder::new();
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();

@@ -3,10 +3,14 @@
 //! There is no thread of its own. One of the callers that wait reads replies, straight into the
 //! memory of whichever request they answer, and passes that duty on when its own has come.
 
+#[cfg(test)]
+mod tests;
+
 use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use zerocopy::IntoBytes;
@@ -33,11 +37,14 @@ struct State {
     lookahead: Option<Lookahead>,
     /// Why the connection is over.
     loss: Option<String>,
+    /// Whether the server has asked to be left. Requests in flight still get their replies.
+    is_dismissed: bool,
 }
 
 impl State {
     fn check(&self) -> io::Result<()> {
-        self.loss.as_ref().map_or(Ok(()), |why| {
+        let dismissal = self.is_dismissed.then_some("the server is shutting down");
+        dismissal.or(self.loss.as_deref()).map_or(Ok(()), |why| {
             Err(io::Error::other(format!("lost the NBD connection ({why}); reopen the image")))
         })
     }
@@ -51,10 +58,12 @@ pub(super) struct Connection {
 }
 
 impl Connection {
-    pub(super) fn new(socket: Socket, dialect: Dialect) -> Self {
-        let lookahead = Some(Lookahead::default());
-        let state = State { slots: BTreeMap::new(), next_cookie: 1, lookahead, loss: None };
-        Self { socket, dialect, sending: Mutex::default(), state: state.into() }
+    /// It is lost if a caller waits for `patience`, and the server neither sends nor takes a byte.
+    pub(super) fn new(socket: Socket, dialect: Dialect, patience: Duration) -> io::Result<Self> {
+        socket.set_patience(Some(patience))?;
+        let (slots, lookahead) = (BTreeMap::new(), Some(Lookahead::default()));
+        let state = State { slots, next_cookie: 1, lookahead, loss: None, is_dismissed: false };
+        Ok(Self { socket, dialect, sending: Mutex::default(), state: state.into() })
     }
 
     /// Fails if the connection is known to be lost.
@@ -105,10 +114,24 @@ impl Connection {
         if state.lookahead.is_some() {
             state.slots.values().find_map(|it| it.waiter.as_ref()).map(|it| it.notify_one());
         }
-        match slot.filter(|it| is_sent && it.is_answered).and_then(|it| it.exchange) {
+        let outcome = match slot.filter(|it| is_sent && it.is_answered).and_then(|it| it.exchange) {
             Some(exchange) => exchange.outcome(),
             None => state.check().and(Err(io::ErrorKind::BrokenPipe.into())),
+        };
+        // Such a server may wait for its clients to leave before it ends.
+        state.is_dismissed |=
+            outcome.as_ref().is_err_and(|it| it.raw_os_error() == Some(libc::ESHUTDOWN));
+        if state.is_dismissed && state.slots.is_empty() {
+            self.leave();
+            self.socket.shut_down();
         }
+        outcome
+    }
+
+    /// No request may be on its way.
+    fn leave(&self) {
+        let farewell = header(command::DISCONNECT, 0, 0, &(0..0));
+        _ = self.socket.send(&farewell.as_bytes().into(), libc::MSG_DONTWAIT);
     }
 
     fn send(&self, header: &RequestHeader, payload: &IoVec<'_>) -> io::Result<()> {
@@ -179,7 +202,6 @@ fn header(command: u16, flags: u16, cookie: u64, bytes: &Range<u64>) -> RequestH
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        let farewell = header(command::DISCONNECT, 0, 0, &(0..0));
-        _ = self.socket.send(&farewell.as_bytes().into(), libc::MSG_DONTWAIT);
+        self.leave();
     }
 }

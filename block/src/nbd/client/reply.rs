@@ -13,6 +13,8 @@ use crate::nbd::wire::{self, chunk, command, errno};
 
 /// The most stretches, apart from each other, that an unfinished read may have received.
 const MAX_FRAGMENTS: usize = 4096;
+/// The most errors in one reply: one for each sector of the longest read.
+const MAX_ERRORS: u32 = wire::MAX_PAYLOAD / 512;
 /// Room for a few headers. Only so much of a payload is ever copied.
 const READ_AHEAD: usize = 128;
 
@@ -88,13 +90,15 @@ pub(super) struct Exchange<'a> {
     received: Vec<Range<u64>>,
     /// The length and the state of the first extent.
     extent: Option<(u32, u32)>,
+    /// The first error, and how many chunks have told of one.
     error: Option<u32>,
+    errors: u32,
 }
 
 impl<'a> Exchange<'a> {
     /// For a read, `target` is as long as `bytes`.
     pub(super) fn new(command: u16, bytes: Range<u64>, target: IoVecMut<'a>) -> Self {
-        Self { command, bytes, target, received: Vec::new(), extent: None, error: None }
+        Self { command, bytes, target, received: Vec::new(), extent: None, error: None, errors: 0 }
     }
 
     /// The extent, if one was asked for.
@@ -165,7 +169,8 @@ impl<'a> Exchange<'a> {
             (chunk::FAILURE.., _, 6..=wire::MAX_OPTION) => {
                 let (error, message) = (take::<U32>(input)?.get(), take::<U16>(input)?.get());
                 require(error != 0 && u32::from(message) <= len - 6, "a malformed error")?;
-                self.error = self.error.or(Some(error));
+                (self.error, self.errors) = (self.error.or(Some(error)), self.errors + 1);
+                require(self.errors <= MAX_ERRORS, "errors without end")?;
                 take_bytes(input, len - 6)?;
             }
             _ => return Err(violation("a chunk that does not fit its request")),
