@@ -73,6 +73,7 @@ pub(crate) fn run(mut parser: Parser) -> Result<ExitCode> {
     };
     // SAFETY: ignoring a signal runs no code. A limit on files' sizes is then an error like any other.
     unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
+    progress::report_on_signal();
     let status = Line::parse(command, parser).and_then(|line| match line.has("-h") {
         true => say(&line.help()).map(|()| 0),
         false => (command.run)(&line),

@@ -14,7 +14,7 @@ use self::listener::Listener;
 use self::settings::{Order, Settings};
 use crate::daemon::{self, Daemon};
 use crate::signals;
-use crate::tool::Result;
+use crate::tool::{self, Result};
 
 pub(crate) fn run(parser: lexopt::Parser) -> Result<ExitCode> {
     let settings = match Settings::parse(parser)? {
@@ -79,7 +79,7 @@ fn serve(
 fn open(settings: &Settings) -> Result<Image> {
     let mut image = settings.open.clone().format(settings.format).open(&settings.file)?;
     if let Some(name) = &settings.load_snapshot {
-        image.view_snapshot(name)?;
+        tool::view_snapshot(&mut image, name)?;
     }
     if settings.format.is_none() && image.format() == Format::Raw && !image.is_read_only() {
         let file = settings.file.display();

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::Path;
 use std::process::ExitCode;
 
-use quoll_block::{Aio, OpenOptions};
+use quoll_block::{Aio, Image, OpenOptions};
 
 /// An error displays as one line.
 pub(crate) type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
@@ -45,6 +45,24 @@ pub(crate) fn aio(mode: &str) -> Result<Aio> {
         "threads" => Ok(Aio::Threads),
         _ => Err(format!("Invalid aio option: {mode}; use io_uring, native or threads").into()),
     }
+}
+
+/// Makes `image` show the snapshot `ID_OR_NAME`, `snapshot.id=ID`, `snapshot.name=NAME` or both.
+pub(crate) fn view_snapshot(image: &mut Image, text: &str) -> Result<()> {
+    if !text.starts_with("snapshot.") {
+        return Ok(image.view_snapshot(text)?);
+    }
+    let mut snapshots = image.snapshots()?;
+    for item in text.split(',') {
+        match item.split_once('=') {
+            Some(("snapshot.id", id)) => snapshots.retain(|it| it.id == id),
+            Some(("snapshot.name", name)) => snapshots.retain(|it| it.name == name),
+            _ => Err(format!("'{item}' is neither snapshot.id=ID nor snapshot.name=NAME"))?,
+        }
+    }
+    let missing = || format!("no snapshot has {text}; `quoll img snapshot -l` lists them");
+    // By its ID, since its name may be the ID of another.
+    Ok(image.view_snapshot(&snapshots.first().ok_or_else(missing)?.id)?)
 }
 
 /// Bytes as qemu-img reads them, such as `4096`, `0x1000`, `512b`, `10k` or `1.5G`; under 8 EiB.

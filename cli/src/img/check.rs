@@ -6,7 +6,7 @@ use quoll_block::{CheckReport, ErrorKind, Repair};
 use serde_json::json;
 
 use super::text::{say_json, tame};
-use super::{Command, Line, fail};
+use super::{Command, Line, fail, files};
 use crate::tool::Result;
 
 pub(super) const COMMAND: Command = Command {
@@ -39,7 +39,7 @@ fn run(line: &Line) -> Result<u8> {
     _ = std::io::stderr().write_all(findings.as_bytes());
     if report.errors == 0 {
         // An overlay is not sound without its backing files. An NBD server may take just one client.
-        path.exists().then(|| options.read_only(true).open(path)).transpose()?;
+        (!files::is_export(path)).then(|| options.read_only(true).open(path)).transpose()?;
     } else if repair == Some(Repair::Leaks) {
         log::warn!("nothing was repaired, since there are errors; try -r all");
     } else if repair.is_some() {

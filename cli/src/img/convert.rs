@@ -20,11 +20,11 @@ Copy disks, end to end, to a new image.
   -b, -B, --backing FILE  make an overlay on this file, of what the source's top file holds
   -F, --backing-format FMT  its format, which must be given
   -l, --source-snapshot, --snapshot NAME  copy this internal snapshot
-  -n, --no-create  write to an image that exists
+  -n, --no-create  write to an image that exists; with -B, only what the source's top file holds
   --target-is-zero  with -n, promise that it reads as zeros
   -S, --sparse-size SIZE  leave out blocks of this many zeros; 4k by default, 0 for none
   -T, --source-cache MODE  writeback by default
-  -t, --target-cache MODE  unsafe by default
+  -t, --target-cache MODE  unsafe by default; an NBD export is always flushed
   -m, --parallel N  how many threads work, from 1 to 16
   -W, --oob-writes  write in any order
   -C, --copy-range-offloading  accepted; the bytes are still read and written
@@ -51,14 +51,16 @@ fn run(line: &Line) -> Result<u8> {
     refuse_conflicts(line, &recipe, names.len())?;
     let options = copy_options(line)?;
     let writing = line.get("-t", |mode| tool::cache(OpenOptions::new(), mode))?;
-    let writing = writing.unwrap_or(OpenOptions::new().ignore_flushes(true));
+    let mut writing = line.trusting(writing.unwrap_or(OpenOptions::new().ignore_flushes(true)));
+    if files::is_export(path) {
+        // Until a flush, the server may hold the copy in its own memory, and its errors too.
+        writing = writing.ignore_flushes(false);
+    }
 
     let mut sources = Vec::new();
     for name in names {
         let mut source = line.opening("-f", "-T", false)?.open(name)?;
-        if let Some(snapshot) = line.get("-l", |text| snapshot_id(&source, text))? {
-            source.view_snapshot(&snapshot)?;
-        }
+        line.get("-l", |text| tool::view_snapshot(&mut source, text))?;
         files::keep_apart(path, &source, "source")?;
         sources.push(source);
     }
@@ -66,7 +68,8 @@ fn run(line: &Line) -> Result<u8> {
     let size = sources.iter().map(|source| source.size()).fold(0, u64::saturating_add);
 
     let is_new = fs::symlink_metadata(path).is_err();
-    let (target, options) = if line.has("-n") {
+    let options = options.backing(!recipe.has("backing_file"));
+    let (target, is_zero) = if line.has("-n") {
         let target = open_target(line, path, writing)?;
         let has_backing = target.chain()?.len() > 1;
         if has_backing && line.has("--target-is-zero") {
@@ -75,16 +78,19 @@ fn run(line: &Line) -> Result<u8> {
             let path = path.display();
             return Err(format!("{path}: output file is smaller than input file; resize it").into());
         }
-        (target, options.target_is_zero(line.has("--target-is-zero")))
+        (target, line.has("--target-is-zero"))
     } else {
         let backing = recipe.backing(path)?;
-        backing.as_ref().map(|name| recipe::open_backing(path, name)).transpose()?;
+        // An NBD server may end after one client.
+        if let Some(name) = backing.as_ref().filter(|name| !files::is_export(&name.path)) {
+            recipe::open_backing(line, path, name)?;
+        }
         let target = recipe.create(path, size, writing)?;
         // ext4 writes out a file that was cut to nothing when it is next closed. Now that is free.
         _ = fs::File::open(path);
-        let is_zero = backing.is_none() && path.is_file();
-        (target, options.backing(backing.is_none()).target_is_zero(is_zero))
+        (target, backing.is_none() && !files::is_export(path) && path.is_file())
     };
+    let options = options.target_is_zero(is_zero);
 
     let mut progress = Progress::new(line, size);
     let copied = options.copy(&sources, &target, |done| progress.advance(done));
@@ -101,7 +107,11 @@ fn run(line: &Line) -> Result<u8> {
 fn refuse_conflicts(line: &Line, recipe: &Recipe, sources: usize) -> Result<()> {
     let (compress, exists) = (line.has("-c"), line.has("-n"));
     let conflicts = [
-        (exists && !recipe.is_empty(), "-o, -B and -F have no effect with -n; leave them out"),
+        (exists && line.has("-o"), "-o has no effect with -n; leave it out"),
+        (
+            recipe.has("backing_fmt") && !recipe.has("backing_file"),
+            "-F needs a backing file; add -B",
+        ),
         (!exists && line.has("--target-is-zero"), "--target-is-zero requires use of -n flag"),
         (recipe.has("size"), "-o size has no effect here; resize the image afterwards"),
         (sources > 1 && line.has("-l"), "-l takes a single source"),
@@ -135,26 +145,9 @@ fn copy_options(line: &Line) -> Result<CopyOptions> {
     Ok(options)
 }
 
-/// What `view_snapshot` needs for `NAME`, `snapshot.name=NAME`, `snapshot.id=ID` or both of those.
-fn snapshot_id(source: &Image, text: &str) -> Result<String> {
-    if !text.starts_with("snapshot.") {
-        return Ok(text.into());
-    }
-    let mut snapshots = source.snapshots()?;
-    for item in text.split(',') {
-        match item.split_once('=') {
-            Some(("snapshot.id", id)) => snapshots.retain(|it| it.id == id),
-            Some(("snapshot.name", name)) => snapshots.retain(|it| it.name == name),
-            _ => Err(format!("'{item}' is neither snapshot.id=ID nor snapshot.name=NAME"))?,
-        }
-    }
-    let missing = || format!("no snapshot has {text}; `quoll img snapshot -l` lists them").into();
-    snapshots.into_iter().next().map(|it| it.id).ok_or_else(missing)
-}
-
 fn open_target(line: &Line, path: &Path, options: OpenOptions) -> Result<Image> {
     let format = line.format("-O")?;
-    if format.is_none() && path.is_file() {
+    if format.is_none() && !files::is_export(path) && path.is_file() {
         let probed = OpenOptions::new().read_only(true).lock(false).backing(false).open(path)?;
         if probed.format() != Format::Raw {
             let (path, format) = (path.display(), probed.format());

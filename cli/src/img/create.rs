@@ -32,7 +32,7 @@ fn run(line: &Line) -> Result<u8> {
         _ => line.misuse()?,
     };
     if let Some(name) = recipe.backing(path)?.filter(|_| !line.has("-u")) {
-        size.get_or_insert(recipe::open_backing(path, &name)?.size());
+        size.get_or_insert(recipe::open_backing(line, path, &name)?.size());
     }
     let size = size.ok_or("Image creation needs a size parameter, such as 10G")?;
     recipe.create(path, size, OpenOptions::new().backing(false))?.close()?;

@@ -12,6 +12,11 @@ pub(super) fn is_device(path: &Path) -> bool {
     fs::metadata(path).is_ok_and(|it| it.file_type().is_block_device())
 }
 
+/// Whether it is an NBD address: the one kind of relative name that starts from no folder.
+pub(super) fn is_export(path: &Path) -> bool {
+    path.is_relative() && BackingFile::locate("/overlay".as_ref(), path) == path
+}
+
 /// Whether two names lead to one file, or to one device.
 pub(super) fn is_same(one: &Path, other: &Path) -> bool {
     let identity = |path| {
@@ -43,7 +48,9 @@ pub(super) fn backing_name(
         return Err(format!("{}: an image cannot be its own backing file", path.display()).into());
     }
     let Some(format) = format else {
-        let probed = OpenOptions::new().read_only(true).lock(false).backing(false).open(path);
+        // An NBD server may end after one client, which a hint is not worth.
+        let probing = OpenOptions::new().read_only(true).lock(false).backing(false);
+        let probed = (!is_export(&path)).then(|| probing.open(path).ok()).flatten();
         let guess = probed.map_or("FMT".into(), |image| image.format().to_string());
         let overlay = overlay.display();
         Err(format!("{overlay}: Backing file specified without backing format; add -F {guess}"))?

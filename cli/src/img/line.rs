@@ -155,8 +155,12 @@ impl Line {
         }
         let options = self.get(cache, |mode| tool::cache(OpenOptions::new(), mode))?;
         let options = options.unwrap_or_default().format(self.format(format)?);
-        let options = options.remote_backing(self.has("--remote-backing"));
-        Ok(options.read_only(!write).lock(!self.has("-U")))
+        Ok(self.trusting(options).read_only(!write).lock(!self.has("-U")))
+    }
+
+    /// `options` with what `--remote-backing` allows.
+    pub(super) fn trusting(&self, options: OpenOptions) -> OpenOptions {
+        options.remote_backing(self.has("--remote-backing"))
     }
 
     /// Whether `--output` asks for JSON.

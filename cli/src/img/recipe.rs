@@ -66,10 +66,6 @@ impl Recipe {
         asked.then(|| format!("Supported {} options:\n{}", self.format, self.known()))
     }
 
-    pub(super) fn is_empty(&self) -> bool {
-        self.keys.is_empty()
-    }
-
     pub(super) fn has(&self, key: &str) -> bool {
         self.keys.contains_key(key)
     }
@@ -203,9 +199,9 @@ fn split_list(list: &OsStr) -> Vec<Vec<u8>> {
 }
 
 /// Opens what an image at `path` would have as its backing file, which a VM may be using.
-pub(super) fn open_backing(path: &Path, name: &BackingFile) -> Result<Image> {
+pub(super) fn open_backing(line: &Line, path: &Path, name: &BackingFile) -> Result<Image> {
     let format = name.format.as_deref().map(str::parse::<Format>).transpose()?;
-    let options = OpenOptions::new().read_only(true).lock(false).format(format);
+    let options = line.trusting(OpenOptions::new()).read_only(true).lock(false).format(format);
     let image = options.open(BackingFile::locate(path, &name.path));
     let image = image.map_err(|error| format!("backing file {error}"))?;
     files::keep_apart(path, &image, "backing file").map(|()| image)

@@ -1,6 +1,6 @@
 //! The socket that clients connect to.
 
-use std::net::TcpListener;
+use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
 use std::os::fd::{AsFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::os::unix::net::{UnixListener, UnixStream};
@@ -50,7 +50,10 @@ impl Listener {
     }
 
     fn tcp(host: &str, port: u16) -> io::Result<Self> {
-        let socket = TcpListener::bind((host, port))?;
+        // There is one socket, and more clients of `localhost` write 127.0.0.1 than ::1.
+        let mut addresses: Vec<_> = (host, port).to_socket_addrs()?.collect();
+        addresses.sort_by_key(SocketAddr::is_ipv6);
+        let socket = TcpListener::bind(&*addresses)?;
         log::debug!("listening on {}", socket.local_addr()?);
         Ok(Self { socket: socket.into(), file: None })
     }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::Duration;
 
-use lexopt::Arg::{Long, Short, Value};
+use lexopt::Arg::{self, Long, Short, Value};
 use lexopt::{Parser, ValueExt};
 use quoll_block::{Aio, DetectZeros, Format, OpenOptions};
 
@@ -43,6 +43,23 @@ Serves a raw or qcow2 image over NBD.
 ";
 const HINT: &str = "`quoll nbd --help` lists the options";
 
+const NO_TLS: &str = "there is no TLS or encryption; use -k, or a tunnel such as `ssh -L`";
+/// qemu-nbd's other options: the letter, the name, and the way out.
+const REFUSED: &[(Option<char>, &str, &str)] = &[
+    (Some('c'), "connect", "serve with -k, and attach with nbd-client"),
+    (Some('d'), "disconnect", "use `nbd-client -d`"),
+    (Some('L'), "list", "use `quoll img info nbd://HOST/EXPORT`"),
+    (Some('A'), "allocation-depth", "use `quoll img map`"),
+    (Some('B'), "bitmap", "use qemu-nbd"),
+    (Some('T'), "trace", "use -v, or strace"),
+    (None, "image-opts", "name the file, and use -f and --cache"),
+    (None, "selinux-label", "pass a socket by socket activation"),
+    (None, "object", NO_TLS),
+    (None, "tls-creds", NO_TLS),
+    (None, "tls-authz", NO_TLS),
+    (None, "tls-hostname", NO_TLS),
+];
+
 pub(super) enum Order {
     Print(String),
     Serve(Box<Settings>),
@@ -76,8 +93,9 @@ impl Settings {
         let (mut open, mut files, mut seconds) = (OpenOptions::new(), Vec::new(), 10);
         let (mut caches, mut detect_zeros) = (Vec::new(), DetectZeros::Off);
         let parser = &mut parser;
+        parser.set_short_equals(false);
         while let Some(argument) = parser.next()? {
-            match argument {
+            match complete(argument) {
                 Short('h') | Long("help") => return Ok(Order::Print(HELP.into())),
                 Short('V') | Long("version") => return Ok(Order::Print(version())),
                 Short('k') | Long("socket") => this.socket = Some(parser.value()?.into()),
@@ -92,7 +110,7 @@ impl Settings {
                 Short('r') | Long("read-only") => open = open.read_only(true),
                 Short('s') | Long("snapshot") => open = open.snapshot(true),
                 Short('l') | Long("load-snapshot") => {
-                    this.load_snapshot = Some(snapshot_name(&text(parser)?)?);
+                    this.load_snapshot = Some(text(parser)?);
                     open = open.read_only(true);
                 }
                 Short('o') | Long("offset") => this.offset = tool::size(&text(parser)?)?,
@@ -133,23 +151,21 @@ fn version() -> String {
     format!("qemu-nbd 10.0.0 (Quoll {})\n", env!("CARGO_PKG_VERSION"))
 }
 
-fn refusal(argument: lexopt::Arg<'_>) -> String {
-    let (option, remedy) = match argument {
-        Short('c') | Long("connect") => ("--connect", "serve with -k, and attach with nbd-client"),
-        Short('d') | Long("disconnect") => ("--disconnect", "use `nbd-client -d`"),
-        Short('L') | Long("list") => ("--list", "use `quoll img info nbd://HOST/EXPORT`"),
-        Short('A') | Long("allocation-depth") => ("--allocation-depth", "use `quoll img map`"),
-        Short('B') | Long("bitmap") => ("--bitmap", "use qemu-nbd"),
-        Short('T') | Long("trace") => ("--trace", "use -v, or strace"),
-        Long("image-opts") => ("--image-opts", "name the file, and use -f and --cache"),
-        Long("selinux-label") => ("--selinux-label", "pass a socket by socket activation"),
-        Long("object") => ("--object (TLS, encryption)", "use -k, or a tunnel such as `ssh -L`"),
-        Long("tls-creds" | "tls-authz" | "tls-hostname") => {
-            ("TLS", "use -k, or a tunnel such as `ssh -L`")
+/// As with `getopt_long`, a long name may be cut short while it stays the only one.
+fn complete(argument: Arg<'_>) -> Arg<'_> {
+    let Long(start) = argument else { return argument };
+    let known = HELP.lines().filter_map(|line| line.split_once("--")?.1.split(['=', ' ']).next());
+    let mut names = known.chain(REFUSED.iter().map(|it| it.1)).filter(|it| it.starts_with(start));
+    Long(names.next().filter(|_| names.next().is_none()).unwrap_or(start))
+}
+
+fn refusal(argument: Arg<'_>) -> String {
+    for &(letter, name, remedy) in REFUSED {
+        if argument == Long(name) || letter.is_some_and(|letter| argument == Short(letter)) {
+            return format!("--{name} is not supported; {remedy}");
         }
-        other => return format!("{}; {HINT}", other.unexpected()),
-    };
-    format!("{option} is not supported; {remedy}")
+    }
+    format!("{}; {HINT}", argument.unexpected())
 }
 
 fn text(parser: &mut Parser) -> Result<String> {
@@ -175,13 +191,5 @@ fn detection(mode: &str) -> Result<DetectZeros> {
         "on" => Ok(DetectZeros::On),
         "unmap" => Ok(DetectZeros::Unmap),
         _ => Err(format!("Invalid detect-zeroes mode '{mode}'; use off, on or unmap").into()),
-    }
-}
-
-fn snapshot_name(text: &str) -> Result<String> {
-    match text.strip_prefix("snapshot.").map(|rest| rest.split_once('=')) {
-        None => Ok(text.into()),
-        Some(Some(("id" | "name", value))) if !value.contains(",snapshot.") => Ok(value.into()),
-        _ => Err(format!("Invalid snapshot '{text}'; give its name, or its ID").into()),
     }
 }

@@ -55,9 +55,10 @@ fn a_signal_closes_the_image_and_removes_the_socket() {
         let (mut server, _) = serve(&lab, "-t -e 2 -k socket -D words disk.qcow2");
         let list = qemu(&lab, "qemu-nbd", &["-L", "-k", lab.path("socket").to_str().unwrap()]);
         assert!(list.unwrap().contains("description: words"));
-        // Neither client flushes.
-        io(&lab, &format!("-f raw -t unsafe {EXPORT}; write -P 1 0 64k")).unwrap();
-        io(&lab, &format!("-f raw -t unsafe {EXPORT}; write -P 2 1M 64k")).unwrap();
+        // Only a client that is killed leaves without a flush.
+        for write in ["write -P 1 0 64k", "write -P 2 1M 64k"] {
+            io(&lab, &format!("-f raw -t writeback {EXPORT}; {write}; sigraise 9")).unwrap_err();
+        }
         assert!(io(&lab, "disk.qcow2; read 0 1").unwrap_err().contains("lock"));
         let _idle = lab.connect("socket");
         server.signal(signal);
@@ -73,11 +74,15 @@ fn flags_choose_what_is_served() {
     io(&lab, "disk.qcow2; write -P 1 0 1M").unwrap();
     qemu(&lab, "qemu-img", &["snapshot", "-c", "old", "disk.qcow2"]).unwrap();
     io(&lab, "disk.qcow2; write -P 2 0 1M").unwrap();
+    qemu(&lab, "qemu-img", &["snapshot", "-c", "1", "disk.qcow2"]).unwrap();
     for (flags, client, outcome) in [
         ("-r", "-r; read -P 2 0 1M", "read 1048576/"),
         ("--read-only", "; write 0 1", "Permission denied"),
         ("-l old", "-r; read -P 1 0 1M", "read 1048576/"),
         ("--load-snapshot=snapshot.id=1", "-r; read -P 1 0 1M", "read 1048576/"),
+        ("-l snapshot.name=1", "-r; read -P 2 0 1M", "read 1048576/"),
+        ("-l snapshot.id=1,snapshot.name=old", "-r; read -P 1 0 1M", "read 1048576/"),
+        ("--read --share=2 --export= --load old", "-r; read -P 1 0 1M", "read 1048576/"),
         ("-s", "; write -P 3 0 1k; read -P 3 0 1k; read -P 2 1k 1k", "read 1024/"),
         ("-o 1023k", "; read -P 2 0 1k; read -P 0 1k 1k; length", "15.001 MiB"),
         ("--cache=writethrough", "; discard 0 1M; read -P 2 0 1M", "read 1048576/"),
@@ -127,8 +132,11 @@ fn mistakes_get_one_line_and_leave_nothing_behind() {
         ("missing", "missing: cannot open"),
         ("-c /dev/nbd0 disk.qcow2", "--connect is not supported"),
         ("-d", "--disconnect is not supported"),
-        ("--tls-creds=id disk.qcow2", "TLS is not supported"),
+        ("--tls-creds=id disk.qcow2", "--tls-creds is not supported; there is no TLS"),
         ("--wat disk.qcow2", "--wat"),
+        ("--l disk.qcow2", "invalid option '--l'"),
+        ("--conn=/dev/nbd0 disk.qcow2", "--connect is not supported"),
+        ("-l snapshot.id=none disk.qcow2", "no snapshot has snapshot.id=none"),
         ("-p 0 disk.qcow2", "either -k"),
         ("-p 65536 disk.qcow2", "Invalid port"),
         ("-e -1 disk.qcow2", "Invalid number of clients"),

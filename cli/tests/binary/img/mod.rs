@@ -1,6 +1,7 @@
 //! `quoll img`.
 
 mod differential;
+mod exports;
 
 use std::fs;
 use std::os::unix::fs::{MetadataExt, symlink};
@@ -8,7 +9,7 @@ use std::process::Command;
 
 use quoll_block::Image;
 
-use crate::support::{Lab, Process};
+use crate::support::Lab;
 
 const QUOLL: &str = env!("CARGO_BIN_EXE_quoll");
 
@@ -211,17 +212,4 @@ fn a_link_stands_in_for_qemu_img() {
         assert!(linked(&format!("{name} -h")).starts_with(&format!("usage: quoll img {name} ")));
     }
     assert!(linked("create -f qcow2 -o help").contains("  cluster_size=<size>"));
-}
-
-#[test]
-fn an_nbd_export_serves_as_a_target_and_as_a_backing_file() {
-    let (lab, export) = (chain(), "nbd+unix:///?socket=socket");
-    lab.write("served", vec![9; 8 << 20]);
-    let _server = Process::spawn(&mut lab.command("nbd -t -e 4 -f raw -k socket served"));
-    lab.connect("socket");
-    succeed(&lab, &format!("convert -n top {export}"));
-    fs::create_dir(lab.path("sub")).unwrap();
-    succeed(&lab, &format!("create -f qcow2 -b {export} -F raw sub/over"));
-    assert!(succeed(&lab, "info sub/over").contains(&format!("backing file: {export}\n")));
-    assert_eq!(theirs(&lab, "compare top sub/over").out, "Images are identical.\n");
 }
