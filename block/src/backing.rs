@@ -119,9 +119,8 @@ impl Backing {
 
     /// Opens the file again, for writing. It stays so until [`end_writing`](Self::end_writing).
     pub(crate) fn begin_writing(&mut self) -> Result<()> {
-        // A connection can write as it is, and the server may not take a second.
-        if nbd::is_address(&self.path) && self.layer().is_some_and(|it| it.qcow2().is_none()) {
-            return Ok(());
+        if nbd::is_address(&self.path) && self.layer.is_some() {
+            return self.begin_writing_export();
         }
         let id = |layer: &dyn Layer| layer.store().file().map(HostFile::id);
         let writable = self.ask(|old| {
@@ -133,6 +132,20 @@ impl Backing {
         })?;
         self.layer = Some(writable);
         Ok(())
+    }
+
+    /// A raw export can be written as it is. The server may not take a second connection.
+    fn begin_writing_export(&mut self) -> Result<()> {
+        if self.layer.take_if(|layer| layer.qcow2().is_some()).is_none() {
+            return Ok(());
+        }
+        let open = |options: OpenOptions| layer::open(&self.path, &options, &[None]);
+        let writable = open(self.options.clone().read_only(false));
+        let outcome = writable.map(|layer| self.layer = Some(layer));
+        if outcome.is_err() {
+            self.layer = open(self.options.clone()).ok();
+        }
+        outcome.map_err(|kind| self.error(kind))
     }
 
     pub(crate) fn change<T>(

@@ -60,7 +60,8 @@ pub(crate) fn open_store(path: &Path, options: &OpenOptions) -> Result<Store> {
         true => Box::new(nbd::Client::open(path, options)?),
         false => Box::new(HostFile::open(path, options)?),
     };
-    Ok(Store::new(storage, options.ignore_flushes))
+    // Until a flush, a server may hold data in its own memory, and its errors too.
+    Ok(Store::new(storage, options.ignore_flushes && !nbd::is_address(path)))
 }
 
 /// The format of a store: the one given, if it can be right, or else the probed one.

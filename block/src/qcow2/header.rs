@@ -92,7 +92,8 @@ impl Header {
         let compression = fields.check_features()?;
         let geometry = fields.geometry()?;
 
-        let (size, l1_bytes) = (fields.size.get(), u64::from(fields.l1_entries) * 8);
+        // Like QEMU, leave out a last sector that is not whole.
+        let (size, l1_bytes) = (fields.size.get() & !511, u64::from(fields.l1_entries) * 8);
         ensure!(l1_bytes <= MAX_L1_BYTES, "the L1 table is larger than 32 MiB");
         ensure!(
             geometry.l1_len(size) <= l1_bytes,

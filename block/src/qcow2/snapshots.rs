@@ -89,7 +89,7 @@ impl SnapshotTable {
                     icount: extra(2).filter(|count| *count != u64::MAX),
                 },
                 l1: span(entry.l1_offset.get(), l1_len),
-                disk_size: extra(1),
+                disk_size: extra(1).map(|size| size & !511),
                 entry: offset..end,
             });
             offset = end.next_multiple_of(8);

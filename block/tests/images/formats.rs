@@ -47,6 +47,15 @@ fn follow_advice(folder: &Folder, refusal: &str) {
 }
 
 #[test]
+fn a_size_that_is_no_whole_sectors_is_cut_as_qemu_cuts_it() {
+    let folder = Folder::new();
+    folder.img("create -f qcow2 odd 1M");
+    folder.patch("odd", 24, &1_048_320_u64.to_be_bytes());
+    assert!(folder.img("info odd").contains("(1048064 bytes)"));
+    assert_eq!(folder.open("odd").size(), 1_048_064);
+}
+
+#[test]
 fn a_raw_file_is_not_taken_for_qcow2() {
     let folder = Folder::new();
     folder.write("disk", &[1; 4096]);

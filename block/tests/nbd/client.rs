@@ -108,6 +108,20 @@ fn an_export_is_a_backing_file_and_takes_a_commit() {
 }
 
 #[test]
+fn a_qcow2_image_on_an_export_takes_a_commit_over_one_connection() {
+    let folder = Folder::new();
+    folder.img("create -f qcow2 base 1M");
+    // An export cannot grow, so the cluster must be there already.
+    folder.io("base", "write -P 1 0 64k");
+    let _server = QemuNbd::start(&folder, "-f raw base");
+    folder.img(&format!("create -f qcow2 -F qcow2 -b {} top", uri(&folder, "")));
+    let mut top = folder.open("top");
+    top.write_at(b"changed", 100).unwrap();
+    top.commit(|_| {}).unwrap();
+    assert!(folder.read("base").windows(7).any(|bytes| bytes == b"changed"));
+}
+
+#[test]
 fn a_rebase_onto_an_export_takes_one_connection() {
     let (folder, data) = (Folder::new(), pattern(5, MIB));
     folder.write("old", &data);

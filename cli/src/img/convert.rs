@@ -51,11 +51,7 @@ fn run(line: &Line) -> Result<u8> {
     refuse_conflicts(line, &recipe, names.len())?;
     let options = copy_options(line)?;
     let writing = line.get("-t", |mode| tool::cache(OpenOptions::new(), mode))?;
-    let mut writing = line.trusting(writing.unwrap_or(OpenOptions::new().ignore_flushes(true)));
-    if files::is_export(path) {
-        // Until a flush, the server may hold the copy in its own memory, and its errors too.
-        writing = writing.ignore_flushes(false);
-    }
+    let writing = line.trusting(writing.unwrap_or(OpenOptions::new().ignore_flushes(true)));
 
     let mut sources = Vec::new();
     for name in names {
