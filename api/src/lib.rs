@@ -18,6 +18,7 @@
 
 mod cmdline;
 mod context;
+mod descriptors;
 mod error;
 mod hmp;
 mod instance;

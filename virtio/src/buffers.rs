@@ -132,28 +132,30 @@ impl<'a> Buffers<'a> {
 
     /// Fills guest memory by one read from `file`, at `offset` or else at the file's own position.
     pub fn read_from(&mut self, file: impl AsFd, offset: Option<u64>) -> io::Result<usize> {
-        self.transfer(file, offset, libc::preadv2)
+        self.transfer(file, offset, true)
     }
 
     /// Sends guest memory by one write to `file`, at `offset` or else at the file's own position.
     pub fn write_to(&mut self, file: impl AsFd, offset: Option<u64>) -> io::Result<usize> {
-        self.transfer(file, offset, libc::pwritev2)
+        self.transfer(file, offset, false)
     }
 
-    fn transfer(
-        &mut self,
-        file: impl AsFd,
-        offset: Option<u64>,
-        call: unsafe extern "C" fn(i32, *const libc::iovec, i32, i64, i32) -> isize,
-    ) -> io::Result<usize> {
+    fn transfer(&mut self, file: impl AsFd, offset: Option<u64>, read: bool) -> io::Result<usize> {
         let invalid = |_| io::Error::from_raw_os_error(libc::EINVAL);
         let offset = offset.map_or(Ok(-1), i64::try_from).map_err(invalid)?;
-        let iovecs = self.iovecs();
-        let count = i32::try_from(iovecs.len()).map_err(invalid)?;
+        let (fd, iovecs) = (file.as_fd().as_raw_fd(), self.iovecs());
+        // One piece spares the kernel a list. Unlike the C library's wrappers, the raw call is no
+        // point at which a thread can be cancelled, which costs two locked instructions.
+        let (calls, start, count) = match (&iovecs[..], offset) {
+            ([one], -1) => ([libc::SYS_write, libc::SYS_read], one.iov_base, one.iov_len),
+            ([one], _) => ([libc::SYS_pwrite64, libc::SYS_pread64], one.iov_base, one.iov_len),
+            (all, _) => ([libc::SYS_pwritev2, libc::SYS_preadv2], all.as_ptr() as _, all.len()),
+        };
         loop {
-            // SAFETY: the `count` vectors name mapped guest memory, which no Rust reference covers.
-            let result =
-                unsafe { call(file.as_fd().as_raw_fd(), iovecs.as_ptr(), count, offset, 0) };
+            // SAFETY: the pieces are mapped guest memory, which no Rust reference covers.
+            let result = unsafe {
+                libc::syscall(calls[usize::from(read)], fd, start, count, offset, 0_i64, 0_i64)
+            };
             if let Ok(done) = usize::try_from(result) {
                 self.advance(done);
                 return Ok(done);

@@ -71,14 +71,39 @@ impl Chain {
     /// The room for the answer, from its first byte.
     pub fn writable(&self) -> Buffers<'_> {
         // SAFETY: the segments lie in guest memory, which `self.queue` keeps mapped.
-        unsafe { Buffers::new(&self.layout.segments[self.layout.readable..]) }
+        unsafe { Buffers::new(self.writable_segments()) }
     }
 
     /// Answers the request; `written` bytes of [`writable`](Self::writable) are valid.
     pub fn complete(mut self, written: usize) {
-        let written = u32::try_from(written).unwrap_or(u32::MAX);
         if let Some(queue) = self.queue.take() {
-            queue.complete(self.layout.head, written);
+            queue.complete([self.answer(written)]);
+        }
+    }
+
+    /// Answers requests of `queue` that hold `written` bytes between them, so that the driver sees
+    /// all of them or none.
+    pub(crate) fn complete_all(queue: &Queue, all: impl Iterator<Item = Self>, mut written: usize) {
+        queue.complete(all.map(|mut chain| {
+            let part = chain.writable().len().min(written);
+            (chain.queue, written) = (None, written - part);
+            chain.answer(part)
+        }));
+    }
+
+    fn answer(&self, written: usize) -> (u16, u32) {
+        (self.layout.head, u32::try_from(written).unwrap_or(u32::MAX))
+    }
+
+    /// The pieces of [`writable`](Self::writable), which are mapped while the request lives.
+    pub(crate) fn writable_segments(&self) -> &[Segment] {
+        &self.layout.segments[self.layout.readable..]
+    }
+
+    /// Makes this the next request that its queue gives out.
+    pub(crate) fn put_back(mut self) {
+        if let Some(queue) = self.queue.take() {
+            queue.put_back(std::mem::take(&mut self.layout));
         }
     }
 

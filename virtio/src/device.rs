@@ -48,6 +48,12 @@ impl From<virtio_queue::Error> for Fault {
     }
 }
 
+impl From<vm_memory::GuestMemoryError> for Fault {
+    fn from(error: vm_memory::GuestMemoryError) -> Self {
+        Self::new(error.to_string())
+    }
+}
+
 /// A virtio device. All calls but the first two come from the device's worker thread.
 ///
 /// To pause, the queues stop giving out requests, and the transport waits until

@@ -1,6 +1,5 @@
 //! A running virtqueue, and the one loop that drains it.
 
-use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Instant;
@@ -8,19 +7,20 @@ use std::time::Instant;
 use parking_lot::{Condvar, Mutex};
 use quoll_devices::log_limit::LogLimit;
 use quoll_devices::trace::{TracePoint, Tracer};
-use virtio_bindings::virtio_ring::VRING_AVAIL_F_NO_INTERRUPT;
-use virtio_queue::{QueueOwnedT, QueueT};
-use vm_memory::{Bytes, GuestAddress};
 use vmm_sys_util::eventfd::EventFd;
 
+use self::ring::Ring;
 use crate::chain::Layout;
 use crate::{Chain, Fault, Memory};
 
+mod ring;
 #[cfg(test)]
 mod tests;
 
 /// Requests taken in one go, so that a busy queue starves neither its siblings nor a command.
-const BUDGET: usize = 256;
+pub(crate) const BUDGET: usize = 256;
+/// Within a batch, a driver that polls sees answers once there are this many.
+const MOST_HIDDEN: u16 = 8;
 
 /// The transport's way to the driver.
 pub(crate) trait Interrupt: Send + Sync {
@@ -63,22 +63,20 @@ pub(crate) enum Mode {
     Retired,
 }
 
-struct Ring {
-    queue: virtio_queue::Queue,
+struct State {
+    ring: Ring,
     mode: Mode,
-    in_flight: u16,
+    in_flight: usize,
     /// A drain is under way, and will signal all completions at its end.
     batching: bool,
-    unsignalled: bool,
-    /// Requests that wait for the next resume, and those that it has released.
+    /// Requests that wait for the next resume.
     postponed: Vec<Layout>,
-    released: VecDeque<Layout>,
 }
 
 struct Shared {
     link: Arc<Link>,
     index: usize,
-    ring: Mutex<Ring>,
+    state: Mutex<State>,
     idle: Condvar,
 }
 
@@ -88,16 +86,9 @@ pub struct Queue(Arc<Shared>);
 
 impl Queue {
     pub(crate) fn new(link: Arc<Link>, index: usize, queue: virtio_queue::Queue) -> Self {
-        let ring = Ring {
-            queue,
-            mode: Mode::Running,
-            in_flight: 0,
-            batching: false,
-            unsignalled: false,
-            postponed: Vec::new(),
-            released: VecDeque::new(),
-        };
-        Self(Arc::new(Shared { link, index, ring: Mutex::new(ring), idle: Condvar::new() }))
+        let (ring, postponed) = (Ring::new(queue), Vec::new());
+        let state = State { ring, mode: Mode::Running, in_flight: 0, batching: false, postponed };
+        Self(Arc::new(Shared { link, index, state: Mutex::new(state), idle: Condvar::new() }))
     }
 
     /// The guest's RAM, for a device whose requests name pages.
@@ -122,8 +113,7 @@ impl Queue {
     /// Like [`drain`](Self::drain), for a device that can run out of work before the queue does.
     ///
     /// When `serve` returns the request, it goes back to the head of the queue. The driver's kicks
-    /// then stay off, so the device must drain again when its own source is ready. A device that
-    /// does this must not also [`postpone`](Chain::postpone) requests.
+    /// then stay off, so the device must drain again when its own source is ready.
     pub fn drain_while(&self, serve: impl FnMut(Chain) -> Option<Chain>) {
         self.take(true, serve);
     }
@@ -141,132 +131,135 @@ impl Queue {
         self.0.link.kick(self.0.index);
     }
 
+    /// The most requests that the driver can offer at once.
+    pub(crate) fn size(&self) -> usize {
+        self.0.state.lock().ring.size()
+    }
+
     fn take(&self, ask_for_kicks: bool, mut serve: impl FnMut(Chain) -> Option<Chain>) {
-        self.0.ring.lock().batching = true;
-        let over_budget = (0..BUDGET).all(|_| {
-            let Some(chain) = self.pop(ask_for_kicks) else { return false };
-            let Some(unserved) = serve(chain) else { return true };
-            self.0.ring.lock().queue.go_to_previous_position();
-            drop(unserved);
-            false
-        });
-        let mut ring = self.0.ring.lock();
-        ring.batching = false;
-        self.settle(&mut ring);
-        if over_budget && ask_for_kicks {
+        let step = |_| {
+            self.pop(ask_for_kicks).is_some_and(|chain| serve(chain).map(Chain::put_back).is_none())
+        };
+        if self.batch(|| (0..BUDGET).all(step)) && ask_for_kicks {
             self.kick();
         }
     }
 
-    fn pop(&self, ask_for_kicks: bool) -> Option<Chain> {
-        let mut ring = self.0.ring.lock();
-        if ring.mode != Mode::Running
-            || !ring.queue.ready()
-            || self.0.link.broken.load(Ordering::Relaxed)
+    /// Signals all that is completed during `work` at its end.
+    pub(crate) fn batch<T>(&self, work: impl FnOnce() -> T) -> T {
+        self.0.state.lock().batching = true;
+        let result = work();
+        let mut state = self.0.state.lock();
+        state.batching = false;
+        self.settle(&mut state);
+        result
+    }
+
+    /// The next request. If there is none, the driver's kicks can be asked for.
+    pub(crate) fn pop(&self, ask_for_kicks: bool) -> Option<Chain> {
+        let (mut state, link) = (self.0.state.lock(), &self.0.link);
+        if state.mode != Mode::Running
+            || !state.ring.is_enabled()
+            || link.broken.load(Ordering::Relaxed)
         {
             return None;
         }
-        let layout = ring
-            .pop(&self.0.link.memory, ask_for_kicks)
-            .inspect_err(|fault| self.0.link.fail(fault));
-        Some(Chain::new(self.clone(), layout.ok()??))
+        if state.ring.waiting.is_empty() {
+            state.refill(&link.memory, ask_for_kicks).inspect_err(|fault| link.fail(fault)).ok()?;
+        }
+        let layout = state.ring.waiting.pop_front()?;
+        state.in_flight += 1;
+        Some(Chain::new(self.clone(), layout))
     }
 
-    pub(crate) fn complete(&self, head: u16, written: u32) {
-        let mut ring = self.0.ring.lock();
-        if ring.mode != Mode::Retired {
-            match ring.queue.add_used(&self.0.link.memory, head, written) {
-                Ok(()) => ring.unsignalled = true,
-                Err(error) => self.0.link.fail(&error.into()),
+    /// Answers requests, each given by its head and its written length. They appear together.
+    pub(crate) fn complete(&self, answers: impl IntoIterator<Item = (u16, u32)>) {
+        let (mut state, link) = (self.0.state.lock(), &self.0.link);
+        for (head, written) in answers {
+            state.in_flight -= 1;
+            if state.mode != Mode::Retired {
+                _ = state.ring.answer(&link.memory, head, written).inspect_err(|f| link.fail(f));
             }
         }
-        ring.in_flight -= 1;
-        self.settle(&mut ring);
+        if state.ring.hidden() >= MOST_HIDDEN && state.mode != Mode::Retired {
+            _ = state.ring.show(&link.memory).inspect_err(|fault| link.fail(fault));
+        }
+        self.settle(&mut state);
+    }
+
+    pub(crate) fn put_back(&self, layout: Layout) {
+        self.let_go(|state| state.ring.waiting.push_front(layout));
     }
 
     pub(crate) fn abandon(&self, postponed: Option<Layout>) {
-        let mut ring = self.0.ring.lock();
-        ring.postponed.extend(postponed);
-        ring.in_flight -= 1;
-        self.settle(&mut ring);
+        self.let_go(|state| state.postponed.extend(postponed));
+    }
+
+    fn let_go(&self, keep: impl FnOnce(&mut State)) {
+        let mut state = self.0.state.lock();
+        keep(&mut state);
+        state.in_flight -= 1;
+        self.settle(&mut state);
     }
 
     pub(crate) fn fail(&self, fault: &Fault) {
         // A late fault must not reach the next driver.
-        let ring = self.0.ring.lock();
-        if ring.mode != Mode::Retired {
+        let state = self.0.state.lock();
+        if state.mode != Mode::Retired {
             self.0.link.fail(fault);
         }
     }
 
     /// Outside a batch: interrupts the driver if it wants that, and wakes whoever waits for idleness.
-    fn settle(&self, ring: &mut Ring) {
-        if ring.batching {
+    fn settle(&self, state: &mut State) {
+        if state.batching {
             return;
         }
         let link = &self.0.link;
-        if std::mem::take(&mut ring.unsignalled)
-            && ring.mode != Mode::Retired
-            && ring.wants_interrupt(&link.memory)
-        {
-            link.interrupt.queue_used(self.0.index);
+        if state.ring.has_news() && state.mode != Mode::Retired {
+            _ = state.ring.show(&link.memory).inspect_err(|fault| link.fail(fault));
+            if state.ring.wants_interrupt(&link.memory) {
+                link.interrupt.queue_used(self.0.index);
+            }
         }
-        if ring.in_flight == 0 {
+        if state.in_flight == 0 {
             self.0.idle.notify_all();
         }
     }
 
     pub(crate) fn set_mode(&self, mode: Mode) {
-        let mut ring = self.0.ring.lock();
-        if ring.mode != Mode::Retired {
-            ring.mode = mode;
+        let mut state = self.0.state.lock();
+        if state.mode != Mode::Retired {
+            state.mode = mode;
         }
-        if mode == Mode::Running {
-            let Ring { postponed, released, .. } = &mut *ring;
-            released.extend(postponed.drain(..));
+        while mode == Mode::Running
+            && let Some(layout) = state.postponed.pop()
+        {
+            state.ring.waiting.push_front(layout);
         }
     }
 
     /// Waits until no request is in flight; false if `deadline` comes first.
     pub(crate) fn wait_idle(&self, deadline: Option<Instant>) -> bool {
-        let mut ring = self.0.ring.lock();
-        let busy = |ring: &mut Ring| ring.in_flight > 0 || ring.unsignalled && ring.batching;
+        let mut state = self.0.state.lock();
+        let busy =
+            |state: &mut State| state.in_flight > 0 || state.ring.has_news() && state.batching;
         match deadline {
-            Some(deadline) => _ = self.0.idle.wait_while_until(&mut ring, busy, deadline),
-            None => self.0.idle.wait_while(&mut ring, busy),
+            Some(deadline) => _ = self.0.idle.wait_while_until(&mut state, busy, deadline),
+            None => self.0.idle.wait_while(&mut state, busy),
         }
-        !busy(&mut ring)
+        !busy(&mut state)
     }
 }
 
-impl Ring {
-    fn pop(&mut self, memory: &Memory, ask_for_kicks: bool) -> Result<Option<Layout>, Fault> {
-        if let Some(layout) = self.released.pop_front() {
-            self.in_flight += 1;
-            return Ok(Some(layout));
-        }
-        let mut next = self.queue.iter(memory)?.next();
-        // Look once more after turning kicks on, for a request that came in between.
-        if next.is_none() && ask_for_kicks && self.queue.enable_notification(memory)? {
-            next = self.queue.iter(memory)?.next();
-        }
-        let Some(chain) = next else { return Ok(None) };
-        if usize::from(self.in_flight) + self.postponed.len() >= self.queue.size().into() {
+impl State {
+    fn refill(&mut self, memory: &Memory, ask_for_kicks: bool) -> Result<(), Fault> {
+        // The driver may be waiting for these before it offers more.
+        self.ring.show(memory)?;
+        self.ring.refill(memory, ask_for_kicks)?;
+        if self.in_flight + self.postponed.len() + self.ring.waiting.len() > self.ring.size() {
             return Err(Fault::new("more requests are in flight than the queue holds"));
         }
-        self.queue.disable_notification(memory)?;
-        let layout = Layout::resolve(chain, memory)?;
-        self.in_flight += 1;
-        Ok(Some(layout))
-    }
-
-    fn wants_interrupt(&mut self, memory: &Memory) -> bool {
-        // The crate knows the event index, but not the older flag.
-        let wanted = self.queue.needs_notification(memory).unwrap_or(true);
-        if self.queue.event_idx_enabled() {
-            return wanted;
-        }
-        let flags = memory.load::<u16>(GuestAddress(self.queue.avail_ring()), Ordering::Relaxed);
-        u32::from(flags.unwrap_or(0)) & VRING_AVAIL_F_NO_INTERRUPT == 0
+        Ok(())
     }
 }

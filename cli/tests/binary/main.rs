@@ -18,3 +18,4 @@ mod qmp;
 mod share;
 mod support;
 mod user_net;
+mod wires;

@@ -31,7 +31,7 @@ pub(crate) fn assert_refused(lab: &Lab, arguments: &str, words: &str) {
     );
 }
 
-pub(crate) struct Session(Process, Qmp);
+pub(crate) struct Session(pub(crate) Process, pub(crate) Qmp);
 
 impl Session {
     pub(crate) fn start(lab: &Lab, arguments: &str) -> Self {
@@ -67,14 +67,34 @@ fn each_way_to_ask_for_a_card() {
     let virtio = |name: &str, last| card(name, "virtio-net-pci", last);
     let user = |id: &str| format!(" \\ {id}: index=0,type=user,net=10.0.2.0,restrict=off\n");
     let usual = virtio("virtio-net-pci.0", 56) + &user("#net0");
+    let gateway = &user("#net0")[3..];
     for (arguments, expected, notices) in [
         ("", usual.clone(), 0),
-        ("-net nic,model=virtio -net user", usual.clone(), 0),
+        (
+            "-net nic,model=virtio -net user",
+            format!(
+                "hub 0\n \\ hub0port1: {gateway} \\ hub0port0: {}",
+                virtio("virtio-net-pci.0", 56)
+            ),
+            0,
+        ),
+        (
+            "-net nic,model=virtio",
+            format!("hub 0\n \\ hub0port0: {}", virtio("virtio-net-pci.0", 56)),
+            1,
+        ),
         ("-nic model=virtio-net-pci", usual, 0),
         ("-nodefaults", String::new(), 0),
         ("-net none", String::new(), 0),
         ("-nic none -device virtio-net,id=lone", virtio("lone", 56), 1),
-        ("-net user -net nic", card("e1000.0", "e1000", 56) + &user("#net0"), 1),
+        (
+            "-net user -net nic",
+            format!(
+                "hub 0\n \\ hub0port1: {} \\ hub0port0: {gateway}",
+                card("e1000.0", "e1000", 56)
+            ),
+            1,
+        ),
         (
             "-nic user,id=u,model=rtl8139,mac=52:54:00:12:34:99",
             card("rtl8139.0", "rtl8139", 99) + &user("u"),
@@ -100,17 +120,62 @@ fn mistakes_are_named() {
     let lab = isolated_lab();
     for (arguments, words) in [
         ("-nic user,model=ne2k_pci", "use virtio"),
-        ("-netdev bridge,id=n,br=br0", "'bridge'; use tap"),
+        ("-netdev vde,id=n", "'vde'; join VMs with stream"),
+        ("-netdev bridge,id=n,br=br7", "bridge br7: there is none"),
+        ("-netdev bridge,id=n,br=lo", "bridge lo: that interface is no bridge"),
+        ("-netdev bridge,id=n,helper=/bin/false", "gave no TAP on bridge br0"),
+        ("-netdev socket,id=n", "exactly one of"),
+        ("-netdev socket,id=n,listen=1234", "no address like"),
+        ("-netdev socket,id=n,udp=:1", "localaddr= is mandatory"),
+        ("-netdev socket,id=n,mcast=127.0.0.1:1", "no multicast address"),
+        ("-netdev socket,id=n,mcast=230.0.0.1:1", "cannot join the group"),
+        ("-netdev socket,id=n,fd=0", "non-socket"),
+        ("-netdev socket,id=a,listen=:1 -netdev socket,id=b,listen=:1", "already in use"),
+        ("-netdev stream,id=n,server=on,addr.type=unix,addr.path=tiny", "is no socket"),
+        ("-netdev dgram,id=n,local.type=unix,local.path=a", "give local and remote"),
+        ("-netdev hubport,id=n,hubid=1,netdev=x", "no -netdev with id=x"),
+        ("-object filter-dump,id=f,netdev=x,file=dump", "no -netdev with id=x"),
+        ("-device virtio-net,rx_queue_size=300", "256, 512 or 1024"),
+        ("-device virtio-net,host_mtu=20", "at least 68"),
         ("-netdev tap,id=n,fd=0", "not that of a TAP"),
-        ("-netdev tap,id=n,fds=3:4", "one queue"),
+        ("-netdev tap,id=n,fds=98:99", "98 is not open"),
+        ("-netdev tap,id=n,queues=65", "1 to 64 queues"),
         ("-netdev tap,id=n,script=/bin/false", "/bin/false failed"),
-        ("-net user -net user", "no hub"),
-        ("-net user -net nic -net nic", "no hub"),
     ] {
         assert_refused(&lab, arguments, words);
     }
     let help = lab.command("-M none -netdev help").output().unwrap().stdout;
-    assert_eq!(String::from_utf8(help).unwrap(), "Available netdev backend types:\ntap\nuser\n");
+    assert_eq!(
+        String::from_utf8(help).unwrap(),
+        "Available netdev backend types:\nsocket\nstream\ndgram\nhubport\ntap\nuser\nbridge\n"
+    );
+}
+
+#[test]
+fn a_default_address_is_the_same_in_each_run_and_differs_between_vms() {
+    let lab = isolated_lab();
+    let mac = |arguments: &str| {
+        let mut session = Session::start(&lab, arguments);
+        let text = session.human("info network");
+        session.quit();
+        text.split("macaddr=").nth(1).unwrap()[..17].to_owned()
+    };
+    let group = "-nic socket,mcast=230.0.0.1:1,localaddr=127.0.0.1";
+    let uuid = |last| format!("{group} -uuid 00000000-0000-0000-0000-00000000000{last}");
+    let stable = [
+        "-nic user".into(),
+        "-nic tap,ifname=a,script=no".into(),
+        "-net nic -net tap,ifname=b,script=no".into(),
+        "-nic socket,listen=:1".into(),
+        "-nic socket,udp=127.0.0.1:1,localaddr=:2".into(),
+        uuid(1),
+        uuid(2),
+    ];
+    let first = stable.each_ref().map(|arguments| mac(arguments));
+    assert_eq!(stable.each_ref().map(|arguments| mac(arguments)), first);
+    let all: std::collections::BTreeSet<_> =
+        first.into_iter().chain([mac(group), mac(group)]).collect();
+    assert_eq!(all.len(), 9);
 }
 
 #[test]

@@ -6,7 +6,7 @@ mod mux;
 mod port;
 mod pump;
 mod record;
-mod socket;
+pub mod socket;
 mod telnet;
 mod terminal;
 #[cfg(test)]
@@ -147,7 +147,8 @@ impl Chardev {
 
     /// Connects to `address`.
     pub fn connect(address: &SocketAddress) -> io::Result<Self> {
-        let socket = address.connect(None).map_err(|e| explain(address, "cannot connect", &e))?;
+        let socket =
+            socket::connect(address, None).map_err(|e| explain(address, "cannot connect", &e))?;
         Self::connected_socket(address.to_string(), socket)
     }
 

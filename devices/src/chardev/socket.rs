@@ -1,24 +1,28 @@
 //! Unix and TCP stream sockets.
 
+use std::ffi::OsStr;
 use std::fmt;
 use std::io;
 use std::net::{SocketAddr, TcpListener, TcpStream, ToSocketAddrs};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
-use std::os::unix::net::{UnixDatagram, UnixListener, UnixStream};
+use std::os::unix::net::{self, UnixDatagram, UnixListener};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::io::{Errno, ioctl_fionbio};
 use rustix::net::{
-    AddressFamily, SocketAddrUnix, SocketFlags, SocketType, accept_with, getsockname, socket_with,
+    AddressFamily, SocketAddrAny, SocketAddrUnix, SocketFlags, SocketType, accept_with,
+    getsockname, socket_with,
 };
 
 use crate::timer::Timer;
 
 /// How long one of repeated attempts to connect may take.
-const DIAL_PATIENCE: Duration = Duration::from_secs(2);
+pub const DIAL_PATIENCE: Duration = Duration::from_secs(2);
 
 /// Where a stream socket is.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -28,39 +32,57 @@ pub enum SocketAddress {
     Unix(PathBuf),
     /// A TCP socket at this host name or address, and port.
     Tcp(String, u16),
+    /// A Unix socket with this name, which has no file.
+    Abstract(Vec<u8>),
 }
 
-impl SocketAddress {
-    pub(super) fn connect(&self, patience: Option<Duration>) -> io::Result<OwnedFd> {
-        Ok(match (self, patience) {
-            (Self::Unix(path), None) => UnixStream::connect(path)?.into(),
-            (Self::Unix(path), Some(_)) => {
-                // A server with a full backlog would block the call for ever.
-                let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
-                let socket = socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
-                rustix::net::connect(&socket, &SocketAddrUnix::new(path)?)?;
-                socket
-            }
-            (Self::Tcp(host, port), None) => TcpStream::connect((host.as_str(), *port))?.into(),
-            (Self::Tcp(host, port), Some(patience)) => (host.as_str(), *port)
-                .to_socket_addrs()?
-                .find_map(|address| TcpStream::connect_timeout(&address, patience).ok())
-                .ok_or(io::ErrorKind::ConnectionRefused)?
-                .into(),
-        })
+/// Connects to `address`, and gives up after `patience` if that is given.
+pub fn connect(address: &SocketAddress, patience: Option<Duration>) -> io::Result<OwnedFd> {
+    let unix = |name: SocketAddrUnix| {
+        // A server with a full backlog would block the call for ever.
+        let flags = patience.map_or(SocketFlags::empty(), |_| SocketFlags::NONBLOCK);
+        let socket = unix_socket(SocketType::STREAM, flags)?;
+        rustix::net::connect(&socket, &name)?;
+        Ok(socket)
+    };
+    match (address, patience) {
+        (SocketAddress::Unix(path), _) => unix(SocketAddrUnix::new(path)?),
+        (SocketAddress::Abstract(name), _) => unix(SocketAddrUnix::new_abstract_name(name)?),
+        (SocketAddress::Tcp(host, port), None) => {
+            Ok(TcpStream::connect((host.as_str(), *port))?.into())
+        }
+        (SocketAddress::Tcp(host, port), Some(patience)) => (host.as_str(), *port)
+            .to_socket_addrs()?
+            .find_map(|address| TcpStream::connect_timeout(&address, patience).ok())
+            .map(OwnedFd::from)
+            .ok_or(io::ErrorKind::ConnectionRefused.into()),
     }
+}
+
+/// A new Unix socket that child processes do not inherit.
+pub fn unix_socket(kind: SocketType, flags: SocketFlags) -> io::Result<OwnedFd> {
+    Ok(socket_with(AddressFamily::UNIX, kind, flags | SocketFlags::CLOEXEC, None)?)
+}
+
+/// What the kernel calls a socket, in our terms.
+pub fn address_of(address: SocketAddrAny) -> Option<SocketAddress> {
+    if let Ok(address) = SocketAddr::try_from(address.clone()) {
+        return Some(SocketAddress::Tcp(address.ip().to_string(), address.port()));
+    }
+    let address = SocketAddrUnix::try_from(address).ok()?;
+    // A socket without a name looks like one with an empty abstract name.
+    Some(match address.abstract_name().filter(|name| !name.is_empty()) {
+        Some(name) => SocketAddress::Abstract(name.into()),
+        None => {
+            SocketAddress::Unix(OsStr::from_bytes(address.path_bytes().unwrap_or_default()).into())
+        }
+    })
 }
 
 /// A socket's own address, with the port that the kernel has chosen.
 pub(super) fn local_name(socket: BorrowedFd<'_>) -> String {
-    let Ok(address) = getsockname(socket) else { return "socket".into() };
-    match (SocketAddr::try_from(address.clone()), SocketAddrUnix::try_from(address)) {
-        (Ok(address), _) => format!("tcp:{address}"),
-        (_, Ok(address)) => {
-            format!("unix:{}", String::from_utf8_lossy(address.path_bytes().unwrap_or_default()))
-        }
-        _ => "socket".into(),
-    }
+    let address = getsockname(socket).ok().and_then(address_of);
+    address.map_or_else(|| "socket".into(), |address| address.to_string())
 }
 
 /// Connects again and again. Its descriptor is readable when an attempt is due.
@@ -78,7 +100,7 @@ impl Dialer {
 
     pub(super) fn dial(&self) -> Option<OwnedFd> {
         let left = self.timer.set(None);
-        let socket = left.is_none().then(|| self.address.connect(Some(DIAL_PATIENCE)).ok());
+        let socket = left.is_none().then(|| connect(&self.address, Some(DIAL_PATIENCE)).ok());
         socket.flatten().or_else(|| {
             self.timer.set(left.or(Some(self.interval)));
             None
@@ -116,26 +138,32 @@ impl fmt::Display for SocketAddress {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Unix(path) => write!(f, "unix:{}", path.display()),
+            Self::Abstract(name) => write!(f, "unix:@{}", name.escape_ascii()),
             Self::Tcp(host, port) if host.contains(':') => write!(f, "tcp:[{host}]:{port}"),
             Self::Tcp(host, port) => write!(f, "tcp:{host}:{port}"),
         }
     }
 }
 
+/// A listening socket that never blocks.
 #[derive(Debug)]
-pub(super) struct Listener {
+pub struct Listener {
     // Dropped while the socket still holds its inode, so that the number cannot have been reused.
     _file: Option<SocketFile>,
     socket: OwnedFd,
 }
 
 impl Listener {
-    pub(super) fn bind(address: &SocketAddress) -> io::Result<Self> {
+    /// Listens at `address`, in place of an old socket there.
+    pub fn bind(address: &SocketAddress) -> io::Result<Self> {
         let listener = match address {
             SocketAddress::Unix(path) => {
-                make_way(path)?;
-                let socket = UnixListener::bind(path)?.into();
-                Self { _file: Some(SocketFile::at(path)?), socket }
+                let (file, socket) = SocketFile::bind(path, |path| UnixListener::bind(path))?;
+                Self { _file: Some(file), socket: socket.into() }
+            }
+            SocketAddress::Abstract(name) => {
+                let name = net::SocketAddr::from_abstract_name(name)?;
+                Self { _file: None, socket: UnixListener::bind_addr(&name)?.into() }
             }
             SocketAddress::Tcp(host, port) => {
                 Self { _file: None, socket: TcpListener::bind((host.as_str(), *port))?.into() }
@@ -145,12 +173,14 @@ impl Listener {
         Ok(listener)
     }
 
-    pub(super) fn adopt(socket: OwnedFd) -> io::Result<Self> {
+    /// Takes over a socket that listens already.
+    pub fn adopt(socket: OwnedFd) -> io::Result<Self> {
         ioctl_fionbio(&socket, true)?;
         Ok(Self { _file: None, socket })
     }
 
-    pub(super) fn accept(&self) -> io::Result<Option<OwnedFd>> {
+    /// The next client, if one waits.
+    pub fn accept(&self) -> io::Result<Option<OwnedFd>> {
         match accept_with(&self.socket, SocketFlags::CLOEXEC) {
             Ok(socket) => Ok(Some(socket)),
             Err(Errno::AGAIN | Errno::CONNABORTED | Errno::INTR) => Ok(None),
@@ -182,14 +212,19 @@ fn make_way(path: &Path) -> io::Result<()> {
 
 /// A socket's file, removed on drop unless another has taken its place.
 #[derive(Debug)]
-struct SocketFile {
+pub struct SocketFile {
     path: PathBuf,
     identity: (u64, u64),
 }
 
 impl SocketFile {
-    fn at(path: &Path) -> io::Result<Self> {
-        Ok(Self { identity: identity(path)?, path: std::path::absolute(path)? })
+    /// Has `bind` make a socket at `path`, in place of an old one.
+    pub fn bind<T>(
+        path: &Path,
+        bind: impl FnOnce(&Path) -> io::Result<T>,
+    ) -> io::Result<(Self, T)> {
+        let socket = make_way(path).and_then(|()| bind(path))?;
+        Ok((Self { identity: identity(path)?, path: std::path::absolute(path)? }, socket))
     }
 }
 

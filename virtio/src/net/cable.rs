@@ -1,13 +1,16 @@
 //! What lies between a back end and a card, and outlasts the card.
 
 use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use quoll_devices::log_limit::LogLimit;
 use quoll_devices::timer::Timer;
 use virtio_bindings::virtio_net::VIRTIO_NET_S_LINK_UP;
 
+use super::capture::{Capture, CaptureKey};
 use super::faults::Line;
 use super::{Backend, NetFaults};
 use crate::Config;
@@ -46,8 +49,13 @@ pub(super) struct State {
     pub(super) lanes: [Lane; 2],
     up: bool,
     closed: bool,
-    /// The configuration of the card that is plugged in.
-    pub(super) card: Option<Config>,
+    /// The configuration of the card that is plugged in; an empty one for a hub.
+    card: Option<Config>,
+    /// How many of the back end's queues are in use.
+    pub(super) pairs: usize,
+    pub(super) captures: Vec<Capture>,
+    /// For frames on their way to a faulty line; empty until there is one.
+    pub(super) scratch: Vec<u8>,
 }
 
 impl State {
@@ -59,7 +67,7 @@ impl State {
         self.closed
     }
 
-    pub(super) fn show_link(&self) {
+    fn show_link(&self) {
         let status = if self.is_up() { VIRTIO_NET_S_LINK_UP } else { 0 };
         self.card.as_ref().inspect(|card| card.update(STATUS, &status.to_le_bytes()[..2]));
     }
@@ -67,7 +75,9 @@ impl State {
 
 /// A back end with its link state, faults and counters. It serves one card at a time.
 pub struct Cable {
-    pub(super) backend: Option<Arc<dyn Backend>>,
+    /// One for each pair of queues.
+    pub(super) backends: Vec<Arc<dyn Backend>>,
+    pub(super) log: LogLimit,
     /// The card holds this for one batch of frames.
     pub(super) state: Mutex<State>,
     /// Wakes the card when a frame is due or a setting has changed.
@@ -75,11 +85,66 @@ pub struct Cable {
 }
 
 impl Cable {
-    /// A cable to `backend`, or to nowhere.
-    pub fn new(backend: Option<Arc<dyn Backend>>) -> io::Result<Self> {
+    /// A cable to the queues of a back end, or with none to nowhere.
+    pub fn new(backends: Vec<Arc<dyn Backend>>) -> io::Result<Self> {
         let lanes = [(); 2].map(|()| Lane { line: Line::new(), counters: NetCounters::default() });
-        let state = Mutex::new(State { lanes, up: true, closed: false, card: None });
-        Ok(Self { backend, state, timer: Timer::new()? })
+        let (card, pairs, captures, scratch) = Default::default();
+        let state = State { lanes, up: true, closed: false, card, pairs, captures, scratch };
+        let (state, log) = (Mutex::new(state), LogLimit::default());
+        Ok(Self { backends, log, state, timer: Timer::new()? })
+    }
+
+    /// Gives the cable to a card with this configuration, unless another has it.
+    pub(super) fn plug(&self, card: Config) -> bool {
+        let mut state = self.state.lock();
+        let is_free = state.card.is_none();
+        state.card.get_or_insert(card);
+        state.show_link();
+        is_free
+    }
+
+    pub(super) fn unplug(&self) {
+        self.stop();
+        self.state.lock().card = None;
+    }
+
+    /// The descriptors of the back end's queues, and then the timer.
+    pub(super) fn sources(&self) -> Vec<BorrowedFd<'_>> {
+        self.backends.iter().map(|backend| backend.as_fd()).chain([self.timer.as_fd()]).collect()
+    }
+
+    /// Has the back end give only frames that a driver with `features` understands.
+    pub(super) fn set_offloads(&self, features: u64) -> io::Result<()> {
+        let state = self.state.lock();
+        let backend = self.backends.first().filter(|_| !state.closed);
+        backend.map_or(Ok(()), |backend| backend.set_offloads(features))
+    }
+
+    /// Has the back end give frames only to its first `pairs` queues.
+    pub(super) fn set_pairs(&self, pairs: usize) -> io::Result<()> {
+        let mut state = self.state.lock();
+        state.pairs = pairs;
+        let mut backends = self.backends.iter().enumerate().filter(|_| !state.closed);
+        backends.try_for_each(|(index, backend)| backend.set_in_use(index < pairs))
+    }
+
+    /// Forgets the driver.
+    pub(super) fn stop(&self) {
+        self.state.lock().lanes.iter_mut().for_each(|lane| lane.line.clear());
+        // Frames that queue up meanwhile must suit any next driver, which sets both again.
+        _ = (self.set_offloads(0), self.set_pairs(0));
+    }
+
+    /// Starts a capture, and returns the key that ends it.
+    pub fn start_capture(&self, capture: Capture) -> CaptureKey {
+        let key = capture.key();
+        self.state.lock().captures.push(capture);
+        key
+    }
+
+    /// Ends a capture.
+    pub fn end_capture(&self, key: CaptureKey) {
+        self.state.lock().captures.retain(|capture| capture.key() != key);
     }
 
     fn change(&self, change: impl FnOnce(&mut State)) {
@@ -102,7 +167,7 @@ impl Cable {
     /// Closes the back end, and takes the carrier for good.
     pub fn close(&self) {
         self.change(|state| state.closed = true);
-        self.backend.as_ref().inspect(|backend| backend.close());
+        self.backends.iter().for_each(|backend| backend.close());
     }
 
     /// Replaces the faults of one direction, or says what is wrong with them.

@@ -1,8 +1,16 @@
 //! virtio-net: an Ethernet card, joined by a [`Cable`] to a [`Backend`].
 
 mod cable;
+mod capture;
 mod card;
+mod datagram;
 mod faults;
+mod hub;
+mod pass;
+#[cfg(test)]
+mod peer_tests;
+mod signal;
+mod stream;
 mod tap;
 #[cfg(test)]
 mod tests;
@@ -14,9 +22,13 @@ use std::os::fd::AsFd;
 use virtio_bindings::virtio_net::virtio_net_hdr_v1;
 
 pub use self::cable::{Cable, NetCounters, NetDirection};
-pub use self::card::Net;
+pub use self::capture::{Capture, CaptureKey};
+pub use self::card::{Net, NetOptions};
+pub use self::datagram::Datagram;
 pub use self::faults::NetFaults;
-pub use self::tap::Tap;
+pub use self::hub::{Hub, HubPort, Uplink};
+pub use self::stream::{PeerWatcher, Stream};
+pub use self::tap::{MAX_QUEUE_PAIRS, Tap};
 use crate::Buffers;
 use crate::buffers::Segment;
 
@@ -25,9 +37,6 @@ pub const HEADER_SIZE: usize = size_of::<virtio_net_hdr_v1>();
 
 /// The longest frame: the header, Ethernet's with a VLAN tag, and an unsegmented IPv6 packet.
 const MAX_FRAME: usize = HEADER_SIZE + 18 + 40 + 65535;
-
-const RECEIVE: usize = 0;
-const TRANSMIT: usize = 1;
 
 /// Where frames go and come from. Each frame starts with the virtio-net header.
 ///
@@ -40,6 +49,11 @@ pub trait Backend: AsFd + Send + Sync + 'static {
 
     /// From now on, gives only frames that a driver with `features` understands.
     fn set_offloads(&self, _features: u64) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Whether a driver is there to take the frames of this queue.
+    fn set_in_use(&self, _in_use: bool) -> io::Result<()> {
         Ok(())
     }
 

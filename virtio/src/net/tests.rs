@@ -1,20 +1,23 @@
 //! The host's own network stack is the peer, in a network namespace for each test.
 
-use std::cell::OnceCell;
 use std::net::UdpSocket;
 use std::os::fd::AsRawFd;
 use std::process::Command;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use virtio_bindings::virtio_net::{VIRTIO_NET_F_GUEST_CSUM, VIRTIO_NET_HDR_F_NEEDS_CSUM};
+use virtio_bindings::virtio_net::{
+    VIRTIO_NET_F_GUEST_CSUM, VIRTIO_NET_F_MRG_RXBUF, VIRTIO_NET_HDR_F_NEEDS_CSUM,
+};
 
 use super::faults::Line;
 use super::*;
 use crate::testing::Driver;
 
-const MAC: [u8; 6] = [0x52, 0x54, 0, 1, 2, 3];
-const UDP_PAYLOAD: usize = HEADER_SIZE + 14 + 20 + 8;
+pub(super) const RECEIVE: usize = 0;
+pub(super) const TRANSMIT: usize = 1;
+pub(super) const MAC: [u8; 6] = [0x52, 0x54, 0, 1, 2, 3];
+pub(super) const UDP_PAYLOAD: usize = HEADER_SIZE + 14 + 20 + 8;
 
 pub(super) fn isolate() {
     // SAFETY: it takes no pointer, and moves only this thread and its children.
@@ -37,13 +40,14 @@ pub(super) fn eventually(holds: impl Fn() -> bool) {
 }
 
 /// A card at 192.0.2.2, and a socket of the host at 192.0.2.1 that is connected to it.
-fn lab(features: u64) -> (Driver, UdpSocket, Arc<Cable>) {
+pub(super) fn lab(features: u64) -> (Driver, UdpSocket, Arc<Cable>) {
     isolate();
-    lab_on(Tap::open("tap0").unwrap(), features)
+    lab_on(vec![Tap::open("tap0").unwrap()], features)
 }
 
-fn lab_on(tap: Tap, features: u64) -> (Driver, UdpSocket, Arc<Cable>) {
-    let cable = Arc::new(Cable::new(Some(Arc::new(tap))).unwrap());
+pub(super) fn lab_on(queues: Vec<Tap>, features: u64) -> (Driver, UdpSocket, Arc<Cable>) {
+    let queues = queues.into_iter().map(|tap| Arc::new(tap) as Arc<dyn Backend>).collect();
+    let cable = Arc::new(Cable::new(queues).unwrap());
     // Without IPv6 the host sends nothing unasked.
     let _ = std::fs::write("/proc/sys/net/ipv6/conf/tap0/disable_ipv6", "1");
     ip("address add 192.0.2.1/24 dev tap0");
@@ -54,8 +58,11 @@ fn lab_on(tap: Tap, features: u64) -> (Driver, UdpSocket, Arc<Cable>) {
     (plug(&cable, features), socket, cable)
 }
 
-fn plug(cable: &Arc<Cable>, features: u64) -> Driver {
-    let driver = Driver::start(Net::new(Arc::clone(cable), MAC).unwrap(), features);
+pub(super) fn plug(cable: &Arc<Cable>, features: u64) -> Driver {
+    let driver = Driver::start(
+        Net::new(Arc::clone(cable), NetOptions { mac: MAC, ..NetOptions::default() }).unwrap(),
+        features,
+    );
     // The pause returns once the device has been activated.
     driver.common.pause().unwrap();
     driver.common.resume();
@@ -63,7 +70,7 @@ fn plug(cable: &Arc<Cable>, features: u64) -> Driver {
 }
 
 /// Frames that were dropped on the way in, and on the way out.
-fn drops(cable: &Cable) -> [u64; 2] {
+pub(super) fn drops(cable: &Cable) -> [u64; 2] {
     [NetDirection::Receive, NetDirection::Transmit].map(|way| cable.counters(way).dropped)
 }
 
@@ -76,7 +83,7 @@ fn arp_request() -> Vec<u8> {
 #[test]
 fn the_host_answers_an_arp_request() {
     let (mut driver, _socket, _) = lab(u64::MAX);
-    assert_eq!(driver.common.identity.config.bytes(), [0x52, 0x54, 0, 1, 2, 3, 1, 0]);
+    assert_eq!(driver.common.identity.config.bytes()[..8], [0x52, 0x54, 0, 1, 2, 3, 1, 0]);
     driver.submit(RECEIVE, &[], &[5, 2000]);
     driver.call(TRANSMIT, &[&[0; HEADER_SIZE], &arp_request()], &[]);
     let reply = driver.answer(RECEIVE);
@@ -110,10 +117,9 @@ fn the_taps_offloads_follow_what_was_negotiated() {
 
 #[test]
 fn frames_that_cannot_pass_are_dropped_and_counted() {
-    let (mut driver, socket, cable) = lab(u64::MAX);
+    let (mut driver, socket, cable) = lab(!(1 << VIRTIO_NET_F_MRG_RXBUF));
     socket.send(&[1; 1000]).unwrap();
     socket.send(&[2; 100]).unwrap();
-    assert_eq!(driver.call(RECEIVE, &[], &[UDP_PAYLOAD + 100]).written, 0);
     assert_eq!(driver.call(RECEIVE, &[], &[UDP_PAYLOAD + 100]).written, UDP_PAYLOAD + 100);
     driver.call(TRANSMIT, &[b"runt"], &[]);
     ip("link set tap0 down");
@@ -141,20 +147,6 @@ fn an_interface_that_cannot_be_had_is_named_with_the_cause() {
 }
 
 #[test]
-fn default_addresses_differ_between_interfaces_and_last_with_them() {
-    isolate();
-    ip("tuntap add dev kept mode tap");
-    let mac = |name| {
-        // Another test's child has a copy of the last descriptor until it runs its program.
-        let tap = OnceCell::new();
-        eventually(|| Tap::open(name).is_ok_and(|opened| tap.set(opened).is_ok()));
-        tap.get().unwrap().guest_mac().unwrap()
-    };
-    assert_eq!(mac("kept"), mac("kept"));
-    assert_ne!(mac("kept"), mac(""));
-}
-
-#[test]
 fn a_dead_link_shows_in_the_status_and_passes_nothing() {
     let (mut driver, socket, cable) = lab(u64::MAX);
     let interrupts = driver.interrupt_count();
@@ -172,7 +164,7 @@ fn a_dead_link_shows_in_the_status_and_passes_nothing() {
 #[test]
 fn a_cable_serves_one_card_after_another_until_it_is_closed() {
     let (driver, socket, cable) = lab(u64::MAX);
-    assert!(Net::new(Arc::clone(&cable), MAC).is_none());
+    assert!(Net::new(Arc::clone(&cable), NetOptions::default()).is_none());
     drop(driver);
     let mut driver = plug(&cable, u64::MAX);
     socket.send(b"a").unwrap();
@@ -247,7 +239,7 @@ fn a_tap_that_was_opened_without_the_header_works_without_offloads() {
     let mut request = [&b"tap0"[..], &[0; 12], &flags, &[0; 20]].concat();
     // SAFETY: TUNSETIFF reads and writes one `ifreq`, which has these 40 bytes.
     assert_eq!(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, request.as_mut_ptr()) }, 0);
-    let (mut driver, ..) = lab_on(Tap::adopt(file.into()).unwrap(), u64::MAX);
+    let (mut driver, ..) = lab_on(vec![Tap::adopt(file.into()).unwrap()], u64::MAX);
     assert_eq!(driver.features() & 1 << VIRTIO_NET_F_GUEST_CSUM, 0);
     driver.call(TRANSMIT, &[&[0; HEADER_SIZE], &arp_request()], &[]);
     let reply = driver.call(RECEIVE, &[], &[2000]);

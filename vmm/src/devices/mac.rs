@@ -9,6 +9,17 @@ use crate::{Error, ErrorKind};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct MacAddress(pub [u8; 6]);
 
+impl MacAddress {
+    /// A locally administered address that follows from `seed`, the same in every release.
+    pub fn derived(seed: &[u8]) -> Self {
+        // FNV-1a, with its halves folded together.
+        let step = |hash: u64, byte: &u8| (hash ^ u64::from(*byte)).wrapping_mul(0x100_0000_01b3);
+        let hash = seed.iter().fold(0xcbf2_9ce4_8422_2325, step);
+        let [.., a, b, c, d] = (hash ^ hash >> 32).to_be_bytes();
+        Self([0x52, 0x54, a, b, c, d])
+    }
+}
+
 impl FromStr for MacAddress {
     type Err = Error;
 
@@ -34,6 +45,12 @@ impl fmt::Display for MacAddress {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_derived_address_never_changes() {
+        // FNV-1a of "a" is af63dc4c8601ec8c.
+        assert_eq!(MacAddress::derived(b"a").to_string(), "52:54:29:62:30:c0");
+    }
 
     #[test]
     fn addresses_are_read_as_people_write_them() {

@@ -67,6 +67,8 @@ pub enum EventKind {
     PortOpened(String),
     /// The guest has closed it.
     PortClosed(String),
+    /// The stream socket behind the card with this ID has got a peer, or has lost it.
+    PeerChanged(String, Option<crate::SocketAddress>),
 }
 
 /// Something that happened, and when.

@@ -1,12 +1,11 @@
 //! The kinds of character device, and how each is opened.
 
 use std::fs::File;
-use std::os::fd::{BorrowedFd, FromRawFd, OwnedFd, RawFd};
+use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use quoll_vmm::{Chardev, Multiplexer, Ring, SocketAddress};
-use rustix::io::{FdFlags, fcntl_getfd, fcntl_setfd};
 
 use super::Entry;
 use crate::context::{Inventory, check_id};
@@ -102,11 +101,7 @@ impl Definition {
                 refuse!("cannot use stdio by multiple character devices")
             }
             Backend::Socket(Socket { fd: Some(name), .. }) => {
-                socket = Some(match (inventory.fds.remove(name), name.parse()) {
-                    (Some(fd), _) => fd,
-                    (None, Ok(number)) if origin == Origin::CommandLine => inherited(number)?,
-                    _ => refuse!("File descriptor named '{name}' has not been found"),
-                });
+                socket = Some(inventory.take_fd(name, origin == Origin::CommandLine)?);
             }
             _ => {}
         }
@@ -141,25 +136,6 @@ impl Prepared {
         let mux = (mux == Some(true)).then(|| Multiplexer::new(chardev.clone())).transpose()?;
         Ok(Entry { id, chardev, mux, ring, is_stdio, users: Vec::new() })
     }
-}
-
-/// Takes over a descriptor that the parent has left open.
-fn inherited(number: RawFd) -> Result<OwnedFd> {
-    // SAFETY: the call takes no pointer, and any number may be asked about.
-    if unsafe { libc::fcntl(number, libc::F_GETFD) } < 0 {
-        refuse!("file descriptor {number} is not open");
-    }
-    // SAFETY: it is open, and the command line says that it is there for this.
-    let fd = unsafe { BorrowedFd::borrow_raw(number) };
-    if number <= libc::STDERR_FILENO {
-        return Ok(fd.try_clone_to_owned()?);
-    }
-    if fcntl_getfd(fd).map_err(std::io::Error::from)?.contains(FdFlags::CLOEXEC) {
-        refuse!("file descriptor {number} was not inherited, or is already in use");
-    }
-    fcntl_setfd(fd, FdFlags::CLOEXEC).map_err(std::io::Error::from)?;
-    // SAFETY: whatever has an owner here is closed on exec, as this now is, so it is taken once.
-    Ok(unsafe { OwnedFd::from_raw_fd(number) })
 }
 
 fn open(path: &Path, options: &std::fs::OpenOptions) -> Result<File> {

@@ -44,7 +44,7 @@ pub(crate) struct State {
     pub(crate) kind: Kind,
     pub(crate) tracer: Tracer,
     name: Option<String>,
-    identity: Identity,
-    pub(super) objects: Shelf<objects::Object>,
+    pub(crate) identity: Identity,
+    pub(crate) objects: Shelf<objects::Object>,
     pid_file: Option<process::PidFile>,
 }

@@ -1,4 +1,4 @@
-//! `-object`: sources of entropy, and what holds the guest's RAM.
+//! `-object`: sources of entropy, network dumps, and what holds the guest's RAM.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -13,6 +13,7 @@ use crate::error::{Error, Result, refuse};
 use crate::hmp;
 use crate::qmp::command;
 use crate::topics::Topic;
+use crate::topics::net::dump::{self, DumpOptions};
 use crate::wire::{Empty, Members, Size, enumeration, keyval, object, union};
 
 pub(crate) const TOPIC: Topic = Topic {
@@ -20,9 +21,9 @@ pub(crate) const TOPIC: Topic = Topic {
         Opt::new(
             &["object"],
             "TYPE,id=ID[,KEY=VALUE...]",
-            "a source of entropy or a memory back end",
+            "a source of entropy, a memory back end or a network dump",
             Machine,
-            |setup, value| add(&mut setup.inventory, keyval(value, "qom-type")?),
+            add_at_start,
         )
         .choices(|_| {
             Ok(format!(
@@ -68,6 +69,7 @@ union! {
         Ram(Ram) = "memory-backend-ram",
         Memfd(Ram) = "memory-backend-memfd",
         File(FileRam) = "memory-backend-file",
+        Dump(DumpOptions) = "filter-dump",
     }
 }
 
@@ -88,18 +90,35 @@ fn add(inventory: &mut Inventory, Definition { id, object }: Definition) -> Resu
     inventory.machine.objects.put(id, object)
 }
 
+fn add_at_start(setup: &mut Setup, value: &OsStr) -> Result<()> {
+    let definition: Definition = keyval(value, "qom-type")?;
+    if let Definition { id, object: Object::Dump(options) } = definition.clone() {
+        // Its back end may come later on the command line.
+        let origin = setup.origin.clone();
+        setup.after_build(move |context| {
+            dump::start(context, &id, &options).map_err(|error| error.about(origin))
+        });
+    }
+    add(&mut setup.inventory, definition)
+}
+
 fn add_now(call: &mut Call, definition: Definition) -> Result<Empty> {
-    if !matches!(definition.object, Object::Random(_) | Object::Builtin(_)) {
+    if matches!(definition.object, Object::Ram(_) | Object::Memfd(_) | Object::File(_)) {
         refuse!("memory cannot be plugged in; give the VM all of it with -m");
     }
-    let mut inventory = call.inventory();
-    add(&mut inventory, definition)?;
-    inventory.publish_notices();
+    add(&mut call.inventory(), definition.clone())?;
+    if let Definition { id, object: Object::Dump(options) } = &definition {
+        dump::start(call, id, options)
+            .inspect_err(|_| _ = call.inventory().machine.objects.remove(id))?;
+    }
+    call.inventory().publish_notices();
     Ok(Empty {})
 }
 
 fn remove(call: &mut Call, Id { id }: Id) -> Result<Empty> {
-    let objects = &mut call.inventory().machine.objects;
+    let mut inventory = call.inventory();
+    inventory.networks.end_dump(&id);
+    let objects = &mut inventory.machine.objects;
     if objects.get(&id).is_some_and(|object| object.user.is_some()) {
         refuse!("object '{id}' is in use, can not be deleted");
     }

@@ -3,13 +3,11 @@
 use quoll_vmm::{MacAddress, Network, Nic};
 
 use super::Networks;
-use crate::error::{Result, refuse};
+use super::tuning::Tuning;
+use crate::error::Result;
 use crate::topics::device::{Build, Built, given_id};
 use crate::topics::machine::Kind;
 use crate::wire::{Parsed, Wire, object};
-
-/// The `netdev` of a card from `-net nic`, which stands for the back end from `-net`.
-pub(super) const HUB_PORT: &str = "hub0port0";
 
 pub(super) struct Card {
     /// The device's ID.
@@ -27,11 +25,7 @@ object! {
         netdev: Option<String>,
         mac: Option<Parsed<MacAddress>>,
     }
-    pub(super) struct VirtioProperties {
-        /// no effect: there is one pair of queues
-        mq: Option<bool>,
-        ..card: Properties,
-    }
+    pub(super) struct VirtioProperties { ..card: Properties, ..tuning: Tuning, }
 }
 
 impl Networks {
@@ -53,40 +47,38 @@ impl Networks {
 }
 
 pub(super) fn virtio(build: &mut Build<'_>, properties: VirtioProperties) -> Result<Built> {
-    if properties.mq == Some(true) {
-        build.notice("mq has no effect: there is one pair of queues");
-    }
     let on_microvm = build.inventory.machine.kind == Kind::Microvm && build.vm.is_none();
     let model = match build.driver {
         "virtio-net" if on_microvm => "virtio-net-device",
         "virtio-net" => "virtio-net-pci",
         full => full,
     };
-    card(build, model, properties.card)
+    let nic = card(build, model, properties.card)?;
+    properties.tuning.apply(build, nic).map(Built::device)
 }
 
 pub(super) fn legacy(build: &mut Build<'_>, properties: Properties) -> Result<Built> {
     build.notice("served by virtio-net, so the guest needs that driver");
-    card(build, build.driver, properties)
+    card(build, build.driver, properties).map(Tuning::usual).map(Built::device)
 }
 
-fn card(build: &mut Build<'_>, model: &str, properties: Properties) -> Result<Built> {
-    let networks = &mut build.inventory.networks;
-    let hub = networks.hub.as_ref().and_then(|id| networks.backends.get(id));
-    if properties.netdev.as_deref() == Some(HUB_PORT) && hub.is_some_and(|hub| hub.user.is_some()) {
-        refuse!("Quoll has no hub to join several cards; give each its own back end with -nic");
-    }
-    let netdev = properties
-        .netdev
-        .and_then(|id| if id == HUB_PORT { networks.hub.clone() } else { Some(id) });
+fn card(build: &mut Build<'_>, model: &str, properties: Properties) -> Result<Nic> {
+    let (uuid, networks) = (build.inventory.machine.identity.uuid, &mut build.inventory.networks);
     let name = given_id(build.id).map_or_else(|| networks.free_name(model), String::from);
-    let network = match &netdev {
-        Some(id) => networks.backends.claim("netdev", id, build.id)?.network.clone(),
-        None => Network::disconnected()?,
+    let (network, is_anonymous) = match &properties.netdev {
+        Some(id) => networks
+            .backends
+            .claim("netdev", id, build.id)
+            .map(|it| (it.network.clone(), it.is_anonymous))?,
+        None => (Network::disconnected()?, false),
     };
-    let mac = properties.mac.map_or_else(|| networks.free_mac(network.default_mac()), |mac| mac.0);
+    let default = match is_anonymous && uuid != [0; 16] {
+        true => MacAddress::derived(&[&uuid, name.as_bytes()].concat()),
+        false => network.default_mac(),
+    };
+    let mac = properties.mac.map_or_else(|| networks.free_mac(default), |mac| mac.0);
     let nic = Nic::new(network.clone()).mac(mac);
-    if netdev.is_none() {
+    if properties.netdev.is_none() {
         build.inventory.notice(format_args!("nic {name} has no peer; give it a netdev"));
     }
     if properties.mac.is_none() {
@@ -94,5 +86,5 @@ fn card(build: &mut Build<'_>, model: &str, properties: Properties) -> Result<Bu
     }
     let card = Card { device: build.id.to_owned(), name, model: model.to_owned(), mac, network };
     build.inventory.networks.cards.push(card);
-    Ok(Built::device(nic))
+    Ok(nic)
 }

@@ -11,7 +11,7 @@ use crate::error::Result;
 use crate::wire::{Empty, Size, enumeration, object};
 
 enumeration! {
-    pub(super) enum Direction { Receive = "rx", Transmit = "tx", Both = "all", }
+    pub(crate) enum Direction { Receive = "rx", Transmit = "tx", Both = "all", }
 }
 
 object! {
@@ -67,7 +67,9 @@ fn lane(network: &Network, direction: NetDirection) -> Lane {
 pub(super) fn query(call: &mut Call, _: Empty) -> Result<Vec<LinkInfo>> {
     let networks = &call.inventory().networks;
     let cards = networks.cards.iter().map(|card| (&card.name, &card.network));
-    let free = networks.backends.iter().filter(|entry| entry.user.is_none());
+    let has_card = |user: &String| networks.cards.iter().any(|card| card.device == *user);
+    let free = networks.backends.iter();
+    let free = free.filter(|entry| entry.item.port.is_none() && !entry.user.iter().any(has_card));
     let info = |(name, network): (&String, &Network)| LinkInfo {
         name: name.clone(),
         up: network.link_is_up(),

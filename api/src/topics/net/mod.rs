@@ -1,13 +1,22 @@
 //! Networks and cards.
 
+mod address;
 mod backend;
+mod bridge;
 mod cards;
+pub(crate) mod dump;
 mod faults;
+mod hubs;
+mod report;
 mod shortcuts;
+mod sockets;
 mod tap;
+mod tuning;
 mod user;
 
-use quoll_vmm::Network;
+use std::collections::BTreeMap;
+
+use quoll_vmm::{Hub, Network};
 
 use self::backend::{Backend, Netdev};
 use self::cards::Card;
@@ -16,7 +25,7 @@ use crate::cmdline::{Opt, Phase};
 use crate::context::{Call, Shelf};
 use crate::error::{Class, Error, Result};
 use crate::hmp;
-use crate::qmp::command;
+use crate::qmp::{command, event};
 use crate::topics::Topic;
 use crate::wire::{Empty, KeyList, keyval, object};
 
@@ -26,7 +35,7 @@ pub(super) const TOPIC: Topic = Topic {
     options: &[
         Opt::new(
             &["netdev"],
-            "user|tap,id=ID[,KEY=VALUE...]",
+            "TYPE,id=ID[,KEY=VALUE...]",
             "a network back end",
             Phase::Backend,
             |setup, value| {
@@ -37,7 +46,7 @@ pub(super) const TOPIC: Topic = Topic {
         .keys::<Netdev>(),
         Opt::new(
             &["nic"],
-            "user|tap|none[,model=MODEL][,mac=MAC][,KEY=VALUE...]",
+            "TYPE|none[,model=MODEL][,mac=MAC][,KEY=VALUE...]",
             "-netdev and its -device in one",
             Phase::Backend,
             shortcuts::nic,
@@ -45,7 +54,7 @@ pub(super) const TOPIC: Topic = Topic {
         .choices(shortcuts::help),
         Opt::new(
             &["net"],
-            "nic|user|tap|none[,KEY=VALUE...]",
+            "nic|TYPE|none[,KEY=VALUE...]",
             "the old form of a card, or of its back end",
             Phase::Backend,
             shortcuts::net,
@@ -65,10 +74,14 @@ pub(super) const TOPIC: Topic = Topic {
         command!("x-quoll-net-set-faults", faults::set),
         command!("x-quoll-query-net", faults::query),
     ],
+    events: &[
+        event!("NETDEV_STREAM_CONNECTED", sockets::connected),
+        event!("NETDEV_STREAM_DISCONNECTED", sockets::disconnected),
+    ],
     hmp: &[
         hmp::Command::new(
             "netdev_add",
-            "user|tap,id=ID[,KEY=VALUE...]",
+            "TYPE,id=ID[,KEY=VALUE...]",
             "add a network back end",
             |call, words| match words.rest() {
                 "help" => backend::help(None),
@@ -122,10 +135,10 @@ pub(super) const TOPIC: Topic = Topic {
     defaults: shortcuts::default_card,
     review: |inventory| {
         let unused = inventory.networks.backends.unused("netdev");
-        unused.into_iter().for_each(|text| inventory.notice(text))
+        unused.into_iter().for_each(|text| inventory.notice(text));
+        hubs::review(inventory);
     },
     release: |inventory, device| inventory.networks.release(device),
-    ..Topic::EMPTY
 };
 
 #[derive(Default)]
@@ -134,8 +147,8 @@ pub(crate) struct Networks {
     cards: Vec<Card>,
     /// An option has spoken of the network, so there is no default card.
     configured: bool,
-    /// The ID of the back end that `-net` has given, for the card that `-net nic` gives.
-    hub: Option<String>,
+    hubs: BTreeMap<i32, Hub>,
+    dumps: Vec<dump::Dump>,
 }
 
 object! {
@@ -162,28 +175,17 @@ impl Networks {
             .extract_if(.., |card| card.device == device)
             .for_each(|card| card.network.set_link(true));
     }
-
-    fn describe(&self) -> String {
-        let backends = |user: Option<&str>, indent: &str| -> String {
-            let chosen = self.backends.iter().filter(|entry| entry.user.as_deref() == user);
-            chosen
-                .map(|entry| format!("{indent}{}: index=0,{}\n", entry.id, entry.item.summary))
-                .collect()
-        };
-        let card = |Card { name, model, mac, device, .. }: &Card| {
-            format!(
-                "{name}: index=0,type=nic,model={model},macaddr={mac}\n{}",
-                backends(Some(device), " \\ ")
-            )
-        };
-        self.cards.iter().map(card).chain([backends(None, "")]).collect()
-    }
 }
 
 fn remove(call: &mut Call, Id { id }: Id) -> Result<Empty> {
-    // The lock ends here, since closing may run a script.
-    let backend = call.inventory().networks.backends.remove(&id);
-    backend.ok_or_else(|| not_found(&id))?.close();
+    let mut inventory = call.inventory();
+    let backend = inventory.networks.backends.remove(&id).ok_or_else(|| not_found(&id))?;
+    inventory.networks.backends.release(&hubs::claimant(&id));
+    let dumps: Vec<_> = inventory.networks.dumps.extract_if(.., |dump| dump.netdev == id).collect();
+    dumps.iter().for_each(|dump| _ = inventory.machine.objects.remove(&dump.id));
+    // Closing may run a script.
+    drop(inventory);
+    backend.close();
     Ok(Empty {})
 }
 

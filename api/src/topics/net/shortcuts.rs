@@ -3,9 +3,8 @@
 use std::ffi::OsStr;
 
 use super::backend::{self, Kind, Netdev};
-use super::cards::HUB_PORT;
 use crate::cmdline::Setup;
-use crate::error::{Result, refuse};
+use crate::error::Result;
 use crate::topics::machine;
 use crate::wire::{Json, KeyList, enumeration, object};
 
@@ -37,7 +36,8 @@ pub(super) fn help(subject: Option<&str>) -> Result<String> {
 
 /// Opens a back end, and returns its ID.
 fn add_backend(setup: &mut Setup, id: Option<String>, kind: Kind) -> Result<String> {
-    let count = setup.inventory.networks.backends.iter().count();
+    let count =
+        setup.inventory.networks.backends.iter().filter(|it| it.item.port.is_none()).count();
     let id = id.unwrap_or_else(|| format!("#net{count}"));
     backend::add_at_start(setup, Netdev { id: id.clone(), kind }).map(|()| id)
 }
@@ -81,18 +81,13 @@ pub(super) fn net(setup: &mut Setup, value: &OsStr) -> Result<()> {
     let list = KeyList::parse(value, "type")?;
     if list.clone().into_json().get("type") == Some(&Json::text("nic")) {
         let OldCard { id, netdev, model, macaddr, addr, .. } = list.decode()?;
-        let netdev = netdev.or_else(|| Some(HUB_PORT.into()));
+        let netdev = Some(netdev.map_or_else(|| setup.inventory.networks.add_old_port(None), Ok)?);
         add_card(setup, model, [("id", id), ("netdev", netdev), ("mac", macaddr), ("addr", addr)]);
         return Ok(());
     }
-    if setup.inventory.networks.hub.is_some() {
-        refuse!(
-            "Quoll has no hub to join several -net back ends; give each its own card with -nic"
-        );
-    }
     let OldBackend { id, kind } = backend::decode(list)?;
-    setup.inventory.networks.hub = Some(add_backend(setup, id, kind)?);
-    Ok(())
+    let netdev = add_backend(setup, id, kind)?;
+    setup.inventory.networks.add_old_port(Some(netdev)).map(drop)
 }
 
 pub(super) fn default_card(setup: &mut Setup) -> Result<()> {

@@ -1,28 +1,36 @@
 //! `-netdev tap`.
 
-use std::os::fd::{FromRawFd, OwnedFd};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use quoll_vmm::Network;
 
 use super::backend::{Backend, Opening};
+use super::bridge::{self, BridgeOptions};
 use crate::context::Inventory;
-use crate::error::{Error, Result, refuse};
-use crate::wire::object;
+use crate::error::{Result, refuse};
+use crate::wire::{Size, object};
+
+const UP_SCRIPT: &str = "/etc/qemu-ifup";
+const DOWN_SCRIPT: &str = "/etc/qemu-ifdown";
 
 object! {
     pub(super) struct TapOptions {
         /// the interface, which is created if there is none
         ifname: Option<String>,
+        queues: Option<u16>,
         /// an open TAP: its number, or a name from getfd
         fd: Option<String>,
-        /// the same as fd
+        /// the same for each queue, joined by colons
         fds: Option<String>,
         /// a program that gets the interface's name once it is open, or no
         script: Option<PathBuf>,
         /// a program that gets the interface's name before it is closed, or no
         downscript: Option<PathBuf>,
+        ..ignored: Ignored,
+        ..bridge: BridgeOptions,
+    }
+    pub(super) struct Ignored {
         /// no effect
         vhost: Option<bool>,
         /// no effect
@@ -31,8 +39,29 @@ object! {
         vhostfd: Option<String>,
         /// no effect
         vhostfds: Option<String>,
-        /// always 1
-        queues: Option<u32>,
+        /// no effect
+        poll_us: Option<u32>,
+        /// no effect
+        sndbuf: Option<Size>,
+        /// no effect; the card's csum and guest_csum switch offloads off
+        "vnet_hdr" vnet_hdr: Option<bool>,
+    }
+}
+
+impl Ignored {
+    fn give_notice(self, inventory: &mut Inventory) {
+        let fds: Vec<_> = self.vhostfd.into_iter().chain(self.vhostfds).collect();
+        if self.vhost.or(self.vhostforce) == Some(true) || !fds.is_empty() || self.poll_us > Some(0)
+        {
+            inventory.notice("tap: vhost has no effect: Quoll moves the frames itself");
+            fds.iter().flat_map(|fds| fds.split(':')).for_each(|fd| _ = inventory.fds.remove(fd));
+        }
+        if self.sndbuf.is_some_and(|size| size.0 > 0) {
+            inventory.notice("tap: sndbuf has no effect: the TAP's send buffer has no limit");
+        }
+        if self.vnet_hdr == Some(false) {
+            inventory.notice("tap: vnet_hdr has no effect; give the card csum=off,guest_csum=off");
+        }
     }
 }
 
@@ -59,79 +88,55 @@ impl Drop for DownScript {
     }
 }
 
-/// A number names an inherited descriptor, but only on the command line: by the time that a monitor
-/// runs, it could be one of our own.
-fn descriptor(inventory: &mut Inventory, name: &str, at_start: bool) -> Result<OwnedFd> {
-    let Some(number) = name.parse().ok().filter(|_| at_start) else {
-        let missing =
-            || Error::new(format_args!("File descriptor named '{name}' has not been found"));
-        return inventory.fds.remove(name).ok_or_else(missing);
-    };
-    // SAFETY: the call takes no pointer, and fails on a number that is not open.
-    let copy = unsafe { libc::fcntl(number, libc::F_DUPFD_CLOEXEC, 3) };
-    if copy < 0 {
-        refuse!("descriptor {number}: {}", std::io::Error::last_os_error());
-    }
-    // SAFETY: the copy is new, so nothing else owns it.
-    Ok(unsafe { OwnedFd::from_raw_fd(copy) })
-}
-
 pub(super) fn prepare(
     inventory: &mut Inventory,
     options: TapOptions,
     at_start: bool,
 ) -> Result<Opening> {
-    let TapOptions {
-        ifname,
-        fd,
-        fds,
-        script,
-        downscript,
-        vhost,
-        vhostforce,
-        vhostfd,
-        vhostfds,
-        queues,
-    } = options;
-    if queues.is_some_and(|count| count != 1) || fds.as_ref().is_some_and(|fds| fds.contains(':')) {
-        refuse!("a TAP has one queue in Quoll; give one descriptor, and leave queues out");
-    }
-    if [&ifname, &fd, &fds].into_iter().flatten().count() > 1 {
-        refuse!("give only one of ifname, fd and fds");
-    }
-    let vhost_fds: Vec<_> = vhostfd.into_iter().chain(vhostfds).collect();
-    if vhost.or(vhostforce) == Some(true) || !vhost_fds.is_empty() {
-        inventory.notice("tap: vhost has no effect: Quoll moves the frames itself");
-        vhost_fds.iter().for_each(|name| _ = inventory.fds.remove(name));
+    let TapOptions { ifname, queues, fd, fds, script, downscript, ignored, bridge } = options;
+    ignored.give_notice(inventory);
+    let ways = [&ifname, &fd, &fds, &bridge.helper].into_iter().flatten().count();
+    if ways > 1 {
+        refuse!("give only one of ifname, fd, fds and helper");
     }
     let named = |script: &Option<PathBuf>| {
         script.clone().filter(|path| !matches!(path.to_str(), Some("" | "no")))
     };
-    let (up, down) = (named(&script), named(&downscript));
-
-    if let Some(name) = fd.or(fds) {
-        if up.or(down).is_some() {
-            refuse!("scripts are not run for a descriptor; set the interface up beforehand");
-        }
-        let network = Network::tap_fd(descriptor(inventory, &name, at_start)?)?;
-        let summary = format!("type=tap,fd={name}");
-        return Ok(Box::new(|| Ok(Backend { down_script: None, network, summary })));
+    let (fds, has_script) = (fd.or(fds), named(&script).or(named(&downscript)).is_some());
+    if (fds.is_some() || bridge.helper.is_some()) && (has_script || queues > Some(1)) {
+        refuse!("script, downscript and queues are for a TAP that Quoll opens, by ifname");
+    } else if bridge.helper.is_some() {
+        return Ok(bridge::prepare(bridge, "tap"));
     }
-    if script.is_none() {
-        inventory.notice("tap: Quoll runs no /etc/qemu-ifup; name a script, or set the interface up yourself and add script=no");
+    if let Some(names) = fds {
+        let fds = names.split(':').map(|name| inventory.take_fd(name, at_start));
+        let network = Network::tap_fds(fds.collect::<Result<Vec<_>>>()?)?;
+        bridge.br.iter().try_for_each(|bridge| network.join_bridge(bridge))?;
+        let summary = format!("type=tap,fd={names}");
+        return Ok(Box::new(|| Ok(Backend::new(network, summary))));
+    }
+
+    let or_usual = |script: &Option<PathBuf>, usual: &str| match script {
+        None if bridge.br.is_none() => Some(PathBuf::from(usual)).filter(|path| path.exists()),
+        given => named(given),
+    };
+    let (up, down) = (or_usual(&script, UP_SCRIPT), or_usual(&downscript, DOWN_SCRIPT));
+    if script.is_none() && up.is_none() && bridge.br.is_none() {
+        inventory.notice(format_args!(
+            "tap: there is no {UP_SCRIPT}; name a script, or set the interface up yourself and add script=no"
+        ));
     }
     Ok(Box::new(move || {
-        let network = Network::tap(&ifname.unwrap_or_default())?;
+        let network =
+            Network::tap_with_queues(&ifname.unwrap_or_default(), queues.unwrap_or(1).into())?;
+        bridge.br.iter().try_for_each(|bridge| network.join_bridge(bridge))?;
         let interface = network.interface().unwrap_or_default().to_owned();
         up.iter().try_for_each(|script| run(script, &interface))?;
         let [up_name, down_name] =
             [&up, &down].map(|script| script.as_deref().unwrap_or(Path::new("no")).display());
         let summary =
             format!("type=tap,ifname={interface},script={up_name},downscript={down_name}");
-        Ok(Backend {
-            down_script: down.map(|script| DownScript { script, interface }),
-            network,
-            summary,
-        })
+        let down_script = down.map(|script| DownScript { script, interface });
+        Ok(Backend { down_script, ..Backend::new(network, summary) })
     }))
 }

@@ -1,24 +1,37 @@
 //! What a network card is connected to.
 
+mod address;
+mod capture;
+mod hub;
+mod socket;
+mod tap;
 mod user;
 
 use std::fmt;
-use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use quoll_virtio::net::user::User;
-use quoll_virtio::net::{Backend, Cable, Tap};
+use quoll_virtio::net::{Backend, Cable, PeerWatcher, Stream, Tap};
 pub use quoll_virtio::net::{NetCounters, NetDirection, NetFaults};
 
+pub use self::capture::Capture;
+pub use self::hub::{Hub, HubLink};
 pub use self::user::*;
 use super::MacAddress;
 use crate::error::{Context, Error, ErrorKind};
 
+pub(super) const IN_USE: &str =
+    "the network has a card or a hub already; remove that, or open another";
+
 #[derive(Clone)]
 enum Kind {
-    Tap(Arc<Tap>, MacAddress),
+    /// Its first queue.
+    Tap(Arc<Tap>),
     User(Arc<User>),
-    Disconnected,
+    Stream(Arc<Stream>),
+    /// With its number on the hub.
+    Port(Hub, u64),
+    Other,
 }
 
 /// An open network back end, with the link that leads to it.
@@ -29,56 +42,41 @@ enum Kind {
 pub struct Network {
     pub(super) cable: Arc<Cable>,
     kind: Kind,
+    mac: MacAddress,
 }
 
 impl Network {
+    fn with(kind: Kind, queues: Vec<Arc<dyn Backend>>, mac: MacAddress) -> Result<Self, Error> {
+        let cable = Cable::new(queues).context(ErrorKind::Host, "cannot make a network")?;
+        Ok(Self { cable: Arc::new(cable), kind, mac })
+    }
+
+    /// One that no other VM is on.
     fn new(kind: Kind) -> Result<Self, Error> {
-        let backend: Option<Arc<dyn Backend>> = match &kind {
-            Kind::Tap(tap, _) => Some(tap.clone()),
-            Kind::User(user) => Some(user.clone()),
-            Kind::Disconnected => None,
+        let queues: Vec<Arc<dyn Backend>> = match &kind {
+            Kind::User(user) => vec![user.clone()],
+            _ => Vec::new(),
         };
-        let cable = Cable::new(backend).context(ErrorKind::Host, "cannot make a network")?;
-        Ok(Self { cable: Arc::new(cable), kind })
-    }
-
-    fn on_tap(tap: std::io::Result<Tap>) -> Result<Self, Error> {
-        let tap = tap.map_err(|error| ErrorKind::Network.error(error))?;
-        let mac = tap
-            .guest_mac()
-            .context(ErrorKind::Network, format_args!("TAP interface {}", tap.name()))?;
-        Self::new(Kind::Tap(Arc::new(tap), MacAddress(mac)))
-    }
-
-    /// Opens the host's TAP interface `name`, which is created if there is none. With an empty name
-    /// the host picks one.
-    pub fn tap(name: &str) -> Result<Self, Error> {
-        Self::on_tap(Tap::open(name))
-    }
-
-    /// Takes over a TAP or macvtap that is open already.
-    pub fn tap_fd(fd: OwnedFd) -> Result<Self, Error> {
-        Self::on_tap(Tap::adopt(fd))
+        Self::with(kind, queues, address::PRIVATE)
     }
 
     /// A link with nothing at its far end.
     pub fn disconnected() -> Result<Self, Error> {
-        Self::new(Kind::Disconnected)
+        Self::new(Kind::Other)
     }
 
-    /// The name of the TAP interface, if this is one.
-    pub fn interface(&self) -> Option<&str> {
-        if let Kind::Tap(tap, _) = &self.kind { Some(tap.name()) } else { None }
-    }
-
-    /// The address of a card that is given none. On a TAP it derives from the interface's own, so
-    /// it differs between VMs; on a private network it is 52:54:00:12:34:56.
-    pub fn default_mac(&self) -> MacAddress {
-        if let Kind::Tap(_, mac) = self.kind {
-            mac
-        } else {
-            MacAddress([0x52, 0x54, 0, 0x12, 0x34, 0x56])
+    pub(super) fn watch(&self, watcher: &Arc<PeerWatcher>) {
+        if let Kind::Stream(stream) = &self.kind {
+            stream.watch(watcher);
         }
+    }
+
+    /// The address of a card that is given none.
+    ///
+    /// On a user network it is 52:54:00:12:34:56. Elsewhere it differs between VMs: it derives from
+    /// the host and the name of the interface or socket that this one holds, or else is random.
+    pub fn default_mac(&self) -> MacAddress {
+        if let Kind::Port(hub, number) = &self.kind { hub.mac_of_port(*number) } else { self.mac }
     }
 
     /// Gives or takes the carrier, which the guest notices. Without it, all frames are dropped.
@@ -115,10 +113,6 @@ impl Network {
 
 impl fmt::Debug for Network {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match &self.kind {
-            Kind::Tap(tap, _) => write!(f, "Network(tap {})", tap.name()),
-            Kind::User(_) => f.write_str("Network(user)"),
-            Kind::Disconnected => f.write_str("Network(disconnected)"),
-        }
+        f.debug_struct("Network").field("interface", &self.interface()).finish_non_exhaustive()
     }
 }

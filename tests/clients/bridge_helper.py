@@ -1,0 +1,22 @@
+"""Does what qemu-bridge-helper does, without asking its access list."""
+
+import argparse
+import fcntl
+import os
+import socket
+import struct
+import subprocess
+
+TUNSETIFF = 0x400454CA
+TAP_WITH_HEADER = 0x5002
+
+parser = argparse.ArgumentParser()
+parser.add_argument("--use-vnet", action="store_true", required=True)
+parser.add_argument("--fd", type=int, required=True)
+parser.add_argument("--br", required=True)
+arguments = parser.parse_args()
+
+tap = os.open("/dev/net/tun", os.O_RDWR)
+fcntl.ioctl(tap, TUNSETIFF, struct.pack("16sH22x", b"helped", TAP_WITH_HEADER))
+subprocess.run(["ip", "link", "set", "helped", "mtu", "9000", "master", arguments.br, "up"], check=True)
+socket.send_fds(socket.socket(fileno=arguments.fd), [b"\0"], [tap])

@@ -1,0 +1,196 @@
+use std::net::UdpSocket;
+use std::os::unix::net::UnixDatagram;
+
+use virtio_bindings::virtio_net::*;
+
+use super::*;
+use crate::net::tests::{
+    MAC, RECEIVE, TRANSMIT, UDP_PAYLOAD, drops, eventually, ip, isolate, lab, lab_on, plug,
+};
+use crate::net::{Backend, Datagram, HEADER_SIZE, Tap};
+use crate::testing::Driver;
+
+const CONTROL: usize = 2;
+
+/// A card, and the socket at its far end.
+fn on_socket(features: u64) -> (Driver, UnixDatagram, Arc<Cable>) {
+    let (ours, theirs) = UnixDatagram::pair().unwrap();
+    let backend = Arc::new(Datagram::adopt(theirs.into()).unwrap());
+    let cable = Arc::new(Cable::new(vec![backend]).unwrap());
+    (plug(&cable, features), ours, cable)
+}
+
+fn obeys(driver: &mut Driver, queue: usize, class: u32, command: u32, data: &[u8]) -> bool {
+    let head = [class, command].map(|byte| u8::try_from(byte).unwrap());
+    driver.call(queue, &[&head, data], &[1]).data == [0]
+}
+
+/// The next frame, put together as a driver does.
+fn merged(driver: &mut Driver, refill: usize) -> Vec<u8> {
+    let first = driver.answer(RECEIVE);
+    let count = u16::from_le_bytes([first.data[10], first.data[11]]);
+    let mut frame = first.data[HEADER_SIZE..first.written].to_vec();
+    for _ in 1..count {
+        let next = driver.try_answer(RECEIVE).expect("a frame's buffers appear together");
+        frame.extend(&next.data[..next.written]);
+    }
+    (0..count).for_each(|_| _ = driver.submit(RECEIVE, &[], &[refill]));
+    frame
+}
+
+#[test]
+fn frames_of_any_length_are_spread_over_mergeable_buffers() {
+    // With 50 buffers there is never room for the longest frame, so each is read aside.
+    for (buffers, size) in [(256, 1536), (50, 1300), (256, 4096), (1, 70_000)] {
+        let (mut driver, peer, _) = on_socket(u64::MAX);
+        (0..buffers).for_each(|_| _ = driver.submit(RECEIVE, &[], &[size]));
+        let mut random = fastrand::Rng::with_seed(1);
+        for round in 0..150 {
+            let len = match round % 10 {
+                0 => size.min(60_000) - HEADER_SIZE + random.usize(..2),
+                1..6 => random.usize(14..2000),
+                _ => random.usize(9000..64_000),
+            };
+            let frame: Vec<u8> = std::iter::repeat_with(|| random.u8(..)).take(len).collect();
+            peer.send(&frame).unwrap();
+            assert!(merged(&mut driver, size) == frame, "{len} bytes into buffers of {size}");
+        }
+    }
+}
+
+#[test]
+fn a_frame_waits_for_enough_buffers_unless_there_can_never_be_enough() {
+    let (mut driver, peer, cable) = on_socket(u64::MAX);
+    driver.submit(RECEIVE, &[], &[1000]);
+    peer.send(&[7; 2500]).unwrap();
+    eventually(|| cable.counters(crate::net::NetDirection::Receive).frames == 1);
+    // No buffer stays in hand meanwhile, or this would wait for ever.
+    driver.common.pause().unwrap();
+    assert!(driver.try_answer(RECEIVE).is_none());
+    driver.common.resume();
+    (0..2).for_each(|_| _ = driver.submit(RECEIVE, &[], &[1000]));
+    assert_eq!(merged(&mut driver, 16), [7; 2500]);
+
+    (3..256).for_each(|_| _ = driver.submit(RECEIVE, &[], &[16]));
+    peer.send(&[8; 5000]).unwrap();
+    peer.send(&[9; 100]).unwrap();
+    assert_eq!(merged(&mut driver, 16), [9; 100]);
+    assert_eq!(drops(&cable), [1, 0]);
+}
+
+#[test]
+fn a_jumbo_frame_passes_a_tap_whole() {
+    let (mut driver, socket, _) = lab(u64::MAX);
+    ip("link set tap0 mtu 65000");
+    (0..100).for_each(|_| _ = driver.submit(RECEIVE, &[], &[1536]));
+    for len in [8972, 60_000, 60_000] {
+        socket.send(&vec![5; len]).unwrap();
+        assert!(merged(&mut driver, 1536)[UDP_PAYLOAD - HEADER_SIZE..] == vec![5; len]);
+    }
+}
+
+#[test]
+fn the_driver_chooses_addresses_and_vlans() {
+    let (mut driver, peer, _) = on_socket(u64::MAX);
+    let (other, group, new) = ([2, 0, 0, 0, 0, 9], [1, 0, 0x5e, 0, 0, 1], [2, 1, 1, 1, 1, 1]);
+    let tagged = |vlan| [&[0xff; 12][..], &[0x81, 0, 0, vlan]].concat();
+    let kinds =
+        [&MAC[..], &other, &group, &new, &tagged(5)].map(|start| [start, &[0; 40]].concat());
+    let passing = |driver: &mut Driver| -> String {
+        for (frame, name) in kinds.iter().zip("mognv".bytes()) {
+            peer.send(&[&frame[..20], &[name]].concat()).unwrap();
+        }
+        peer.send(&[0xff; 21]).unwrap();
+        let names =
+            std::iter::repeat_with(|| driver.call(RECEIVE, &[], &[99]).data[HEADER_SIZE + 20]);
+        names.take_while(|name| *name != 0xff).map(char::from).collect()
+    };
+    assert_eq!(passing(&mut driver), "mognv");
+    let lists = [&[1, 0, 0, 0][..], &other, &[1, 0, 0, 0], &group].concat();
+    let crowded = [&[65, 0, 0, 0][..], &[4; 65 * 6], &[0; 4]].concat();
+    for (class, command, data, expected) in [
+        (VIRTIO_NET_CTRL_RX, VIRTIO_NET_CTRL_RX_PROMISC, &[0][..], "m"),
+        (VIRTIO_NET_CTRL_MAC, VIRTIO_NET_CTRL_MAC_TABLE_SET, &lists, "mog"),
+        (VIRTIO_NET_CTRL_VLAN, VIRTIO_NET_CTRL_VLAN_ADD, &[5, 0], "mogv"),
+        (VIRTIO_NET_CTRL_MAC, VIRTIO_NET_CTRL_MAC_ADDR_SET, &new, "ognv"),
+        (VIRTIO_NET_CTRL_MAC, VIRTIO_NET_CTRL_MAC_TABLE_SET, &crowded, "monv"),
+        (VIRTIO_NET_CTRL_RX, VIRTIO_NET_CTRL_RX_ALLMULTI, &[1], "mognv"),
+        (VIRTIO_NET_CTRL_RX, VIRTIO_NET_CTRL_RX_NOUNI, &[1], "gv"),
+        (VIRTIO_NET_CTRL_VLAN, VIRTIO_NET_CTRL_VLAN_DEL, &[5, 0], "g"),
+    ] {
+        assert!(obeys(&mut driver, CONTROL, class, command, data));
+        assert_eq!(passing(&mut driver), expected);
+    }
+    assert_eq!(driver.common.identity.config.bytes()[..6], new);
+
+    for (class, command, data) in [
+        (VIRTIO_NET_CTRL_MAC, VIRTIO_NET_CTRL_MAC_TABLE_SET, &[0xff; 4][..]),
+        (VIRTIO_NET_CTRL_MAC, VIRTIO_NET_CTRL_MAC_ADDR_SET, &[1]),
+        (VIRTIO_NET_CTRL_VLAN, VIRTIO_NET_CTRL_VLAN_ADD, &[0, 0x10]),
+        (VIRTIO_NET_CTRL_RX, 6, &[1]),
+        (VIRTIO_NET_CTRL_MQ, VIRTIO_NET_CTRL_MQ_VQ_PAIRS_SET, &[1, 0]),
+        (VIRTIO_NET_CTRL_GUEST_OFFLOADS, 0, &2_u64.to_le_bytes()),
+        (99, 0, &[]),
+    ] {
+        assert!(!obeys(&mut driver, CONTROL, class, command, data), "{class} {command}");
+    }
+    driver.restart(u64::MAX);
+    assert_eq!(passing(&mut driver), "mognv");
+    assert_eq!(driver.common.identity.config.bytes()[..6], MAC);
+}
+
+#[test]
+fn the_driver_switches_offloads_while_it_runs() {
+    let (mut driver, socket, _) = lab(u64::MAX);
+    for (offloads, flags) in [(0_u64, 0), (1 << VIRTIO_NET_F_GUEST_CSUM, 1)] {
+        let data = offloads.to_le_bytes();
+        assert!(obeys(&mut driver, CONTROL, VIRTIO_NET_CTRL_GUEST_OFFLOADS, 0, &data));
+        socket.send(b"x").unwrap();
+        assert_eq!(driver.call(RECEIVE, &[], &[2000]).data[0], flags);
+    }
+}
+
+#[test]
+fn flows_are_spread_over_as_many_queues_as_the_driver_uses() {
+    isolate();
+    let (mut driver, _socket, cable) = lab_on(Tap::open_queues("tap0", 4).unwrap(), u64::MAX);
+    assert_eq!(driver.common.identity.config.bytes()[8], 4);
+    let set_pairs =
+        |driver: &mut Driver, count| obeys(driver, 8, VIRTIO_NET_CTRL_MQ, 0, &[count, 0]);
+    let mut sent = 0;
+    for pairs in [1, 4, 2] {
+        assert!(pairs == 1 || set_pairs(&mut driver, pairs));
+        let mut busy = 0;
+        for queue in (0..8).step_by(2) {
+            (0..80).for_each(|_| _ = driver.submit(queue, &[], &[200]));
+        }
+        for _ in 0..80 {
+            UdpSocket::bind("192.0.2.1:0").unwrap().send_to(b"x", "192.0.2.2:7").unwrap();
+        }
+        sent += 80;
+        eventually(|| cable.counters(crate::net::NetDirection::Receive).frames == sent);
+        for queue in (0..8).step_by(2) {
+            busy += u8::from(std::iter::from_fn(|| driver.try_answer(queue)).count() > 0);
+        }
+        assert_eq!(busy, pairs);
+    }
+    driver.call(TRANSMIT + 2, &[&[0; HEADER_SIZE], &[0xff; 60]], &[]);
+    assert_eq!(drops(&cable), [0, 0]);
+    assert!(!set_pairs(&mut driver, 0) && !set_pairs(&mut driver, 5));
+
+    driver.restart(!(1 << VIRTIO_NET_F_MQ));
+    assert!(obeys(&mut driver, CONTROL, VIRTIO_NET_CTRL_RX, VIRTIO_NET_CTRL_RX_ALLMULTI, &[1]));
+}
+
+#[test]
+fn a_feature_that_is_withheld_takes_those_that_need_it_along() {
+    isolate();
+    let tap = Tap::open("tap0").unwrap();
+    let withheld =
+        options::bits(&[VIRTIO_NET_F_CSUM, VIRTIO_NET_F_GUEST_CSUM, VIRTIO_NET_F_CTRL_VQ]);
+    let left = NetOptions { withheld, ..NetOptions::default() }.features(tap.offloads(), 4);
+    assert_eq!(
+        left,
+        options::bits(&[VIRTIO_NET_F_MAC, VIRTIO_NET_F_STATUS, VIRTIO_NET_F_MRG_RXBUF])
+    );
+}

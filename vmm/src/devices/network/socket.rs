@@ -1,0 +1,96 @@
+//! Networks on sockets, in the formats of QEMU: to other VMs, passt and virtual switches.
+
+use std::fmt::Display;
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::os::fd::OwnedFd;
+use std::path::{self, Path};
+use std::sync::Arc;
+use std::time::Duration;
+
+use quoll_virtio::net::{Datagram, Stream};
+use rustix::net::{SocketType, sockopt};
+
+use super::{Kind, Network, address};
+use crate::error::{Context, Error, ErrorKind};
+use crate::{MacAddress, SocketAddress};
+
+/// The address for the VM that has the socket at `path`.
+fn for_path(path: &Path) -> MacAddress {
+    address::for_holder_of(&path::absolute(path).unwrap_or_default().to_string_lossy())
+}
+
+impl Network {
+    fn on_stream(
+        stream: io::Result<Stream>,
+        what: impl Display,
+        mac: MacAddress,
+    ) -> Result<Self, Error> {
+        let stream = Arc::new(stream.context(ErrorKind::Network, what)?);
+        Self::with(Kind::Stream(stream.clone()), vec![stream], mac)
+    }
+
+    fn on_datagram(
+        socket: io::Result<Datagram>,
+        what: impl Display,
+        mac: MacAddress,
+    ) -> Result<Self, Error> {
+        Self::with(Kind::Other, vec![Arc::new(socket.context(ErrorKind::Network, what)?)], mac)
+    }
+
+    /// Serves the clients of a stream socket, one after another. Each frame follows its length in
+    /// four big-endian bytes. Frames are dropped while there is no client.
+    pub fn listen(at: &SocketAddress) -> Result<Self, Error> {
+        let mac = match at {
+            SocketAddress::Unix(path) => for_path(path),
+            SocketAddress::Tcp(_, 0) => address::random(),
+            other => address::for_holder_of(&other.to_string()),
+        };
+        Self::on_stream(Stream::listen(at), format_args!("cannot listen at {at}"), mac)
+    }
+
+    /// Connects to such a socket. With `retry` it does not fail, but tries again at that interval
+    /// whenever it has no peer.
+    pub fn connect(to: &SocketAddress, retry: Option<Duration>) -> Result<Self, Error> {
+        let stream = Stream::connect(to, retry.map(|time| time.max(Duration::from_millis(1))));
+        Self::on_stream(stream, format_args!("cannot connect to {to}"), address::random())
+    }
+
+    /// Sends each frame as a datagram to `remote`, and takes those that anybody sends to `local`.
+    pub fn udp(local: SocketAddr, remote: SocketAddr) -> Result<Self, Error> {
+        let mac = match local.port() {
+            0 => address::random(),
+            _ => address::for_holder_of(&format!("udp:{local}")),
+        };
+        Self::on_datagram(Datagram::udp(local, remote), format_args!("udp:{local}"), mac)
+    }
+
+    /// Shares frames with all members of a multicast group, on the interface that has the address
+    /// `interface`, or by default where the group's route leads.
+    pub fn multicast(group: SocketAddrV4, interface: Option<Ipv4Addr>) -> Result<Self, Error> {
+        let socket = Datagram::multicast(group, interface.unwrap_or(Ipv4Addr::UNSPECIFIED));
+        Self::on_datagram(socket, format_args!("multicast group {group}"), address::random())
+    }
+
+    /// Makes a Unix datagram socket at `local`, and sends to the one at `remote`.
+    pub fn unix_datagram(local: impl AsRef<Path>, remote: impl AsRef<Path>) -> Result<Self, Error> {
+        let local = local.as_ref();
+        Self::on_datagram(Datagram::unix(local, remote.as_ref()), local.display(), for_path(local))
+    }
+
+    /// Takes over a stream socket that listens or is connected, or a datagram socket that is
+    /// connected or in a multicast group.
+    pub fn socket(fd: OwnedFd) -> Result<Self, Error> {
+        let (what, mac) = ("a network's descriptor", address::random());
+        match sockopt::socket_type(&fd).context(ErrorKind::Network, what)? {
+            SocketType::STREAM => Self::on_stream(Stream::adopt(fd), what, mac),
+            SocketType::DGRAM => Self::on_datagram(Datagram::adopt(fd), what, mac),
+            _ => Err(ErrorKind::Network.error(format!("{what} is no stream or datagram socket"))),
+        }
+    }
+
+    /// Who is at the other end of a stream socket.
+    pub fn peer(&self) -> Option<SocketAddress> {
+        if let Kind::Stream(stream) = &self.kind { stream.peer() } else { None }
+    }
+}

@@ -1,0 +1,58 @@
+//! Networks on TAP interfaces of the host.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+
+use quoll_virtio::net::{Backend, Tap};
+
+use super::{Kind, Network, address};
+use crate::MacAddress;
+use crate::error::{Error, ErrorKind};
+
+fn explained<T>(result: io::Result<T>) -> Result<T, Error> {
+    result.map_err(|error| ErrorKind::Network.error(error))
+}
+
+impl Network {
+    fn on_tap(queues: Vec<Tap>, mac: MacAddress) -> Result<Self, Error> {
+        let queues: Vec<_> = queues.into_iter().map(Arc::new).collect();
+        let backends = queues.iter().map(|tap| tap.clone() as Arc<dyn Backend>).collect();
+        Self::with(Kind::Tap(queues[0].clone()), backends, mac)
+    }
+
+    /// Opens the host's TAP interface `name`, which is created if there is none. With an empty name
+    /// the host picks one.
+    pub fn tap(name: &str) -> Result<Self, Error> {
+        Self::tap_with_queues(name, 1)
+    }
+
+    /// The same with up to 64 queues. A card on it has a pair of queues for each.
+    pub fn tap_with_queues(name: &str, queues: usize) -> Result<Self, Error> {
+        let queues = explained(Tap::open_queues(name, queues))?;
+        let mac = address::for_holder_of(&format!("tap:{}", queues[0].name()));
+        Self::on_tap(queues, mac)
+    }
+
+    /// Takes over a TAP or macvtap that is open already, with a descriptor for each queue.
+    pub fn tap_fds(fds: impl IntoIterator<Item = OwnedFd>) -> Result<Self, Error> {
+        let queues = explained(Tap::adopt_queues(fds.into_iter().collect()))?;
+        // Its name may be of another namespace, so its own address is what sets it apart.
+        let own = explained(queues[0].address())?;
+        let mac = if queues[0].is_macvtap() { MacAddress(own) } else { MacAddress::derived(&own) };
+        Self::on_tap(queues, mac)
+    }
+
+    /// Adds a TAP interface to a bridge of the host, and brings it up. That takes `CAP_NET_ADMIN`.
+    pub fn join_bridge(&self, bridge: &str) -> Result<(), Error> {
+        match &self.kind {
+            Kind::Tap(tap) => explained(tap.join(bridge)),
+            _ => Err(ErrorKind::Config.error("only a TAP interface can join a bridge")),
+        }
+    }
+
+    /// The name of the TAP interface, if this is one.
+    pub fn interface(&self) -> Option<&str> {
+        if let Kind::Tap(tap) = &self.kind { Some(tap.name()) } else { None }
+    }
+}
