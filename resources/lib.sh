@@ -30,10 +30,15 @@ need() {
     ((${#tools[@]})) || return 0
     have apt-get || die "missing: ${tools[*]}; install them (Debian's packages: ${packages[*]})"
     say "installing ${packages[*]}"
-    # One unreachable source should not stop us; the install fails if it matters.
-    as_root apt-get -qq update >&2 || true
-    DEBIAN_FRONTEND=noninteractive as_root apt-get -qq -o DPkg::Lock::Timeout=300 \
-        install -y --no-install-recommends "${packages[@]}" >/dev/null
+    mkdir -p "$cache"
+    (
+        # Guests are built in the background, and apt does not wait for all its locks.
+        flock 9
+        # One unreachable source should not stop us; the install fails if it matters.
+        as_root apt-get -qq update >&2 || true
+        DEBIAN_FRONTEND=noninteractive as_root apt-get -qq -o DPkg::Lock::Timeout=300 \
+            install -y --no-install-recommends "${packages[@]}" >/dev/null
+    ) 9>"$cache/install.lock"
 }
 
 # recipe NAME [ARG...]: prints the folder that recipes/NAME/build fills, building it if need be.
