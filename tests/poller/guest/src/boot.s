@@ -49,7 +49,18 @@ pvh_entry:
     iretq
 
 # What the compiler expects of a C library.
-.globl memcpy, memset, memcmp, bcmp, strlen, rust_eh_personality
+.globl memmove, memcpy, memset, memcmp, bcmp, strlen, rust_eh_personality
+memmove:
+    mov %rdi, %rax
+    sub %rsi, %rax
+    cmp %rdx, %rax
+    jae memcpy
+    mov %rdi, %rax
+1:  movb -1(%rsi, %rdx), %cl
+    movb %cl, -1(%rdi, %rdx)
+    dec %rdx
+    jnz 1b
+    ret
 memcpy:
     mov %rdi, %rax
     mov %rdx, %rcx
