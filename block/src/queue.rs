@@ -1,7 +1,7 @@
 //! Many requests in flight, from one thread.
 //!
 //! Each step of a request takes the cheapest way that does not wait: the page cache at once, else
-//! io_uring. What is no plain transfer, or meets any trouble, goes on as blocking calls in a thread.
+//! io_uring, which also takes a burst of short reads in one call. What is no plain transfer, or meets any trouble, goes on as blocking calls in a thread.
 
 mod job;
 mod ring;
@@ -20,6 +20,8 @@ use crate::{Error, Image, IoVec, IoVecMut};
 
 /// A copy this long is worth a thread, if other requests can go on meanwhile.
 const LONG_COPY: usize = 256 << 10;
+/// Past this many reads in a round, one call for all of them is cheaper than one for each.
+const LONE_READS: usize = 2;
 
 /// What to do to an image. Each has its namesake among the methods of [`Image`].
 #[derive(Debug)]
@@ -108,6 +110,8 @@ pub struct Queue<R: Request> {
     in_flight: usize,
     /// Whether a long copy has been made at once in this round.
     copied: bool,
+    /// The short reads from the page cache in this round.
+    reads: usize,
     signal: Arc<OwnedFd>,
 }
 
@@ -118,9 +122,9 @@ impl<R: Request> Queue<R> {
     pub fn new(aio: Aio) -> io::Result<Self> {
         let flags = EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK;
         let signal = Arc::new(rustix::event::eventfd(0, flags)?);
-        let (ring, finished, round, in_flight, copied) = Default::default();
+        let (ring, finished, round, in_flight, copied, reads) = Default::default();
         let workers = Workers::new(signal.clone());
-        Ok(Self { aio, ring, workers, finished, round, in_flight, copied, signal })
+        Ok(Self { aio, ring, workers, finished, round, in_flight, copied, reads, signal })
     }
 
     /// How many requests have been started and not handed back.
@@ -151,7 +155,7 @@ impl<R: Request> Queue<R> {
     pub fn poll(&mut self) -> Option<Finished<R>> {
         if self.round == 0 {
             while self.in_flight > 0 && self.collect() && self.finished.is_empty() {}
-            (self.round, self.copied) = (self.finished.len(), false);
+            (self.round, self.copied, self.reads) = (self.finished.len(), false, 0);
         }
         self.pop()
     }
@@ -187,7 +191,10 @@ impl<R: Request> Queue<R> {
 
     fn advance(&mut self, mut job: Job<R>) {
         loop {
-            let transfer = match job.next(self.aio == Aio::IoUring) {
+            let is_alone = self.in_flight == 1;
+            let mut may_copy =
+                |len| len < LONG_COPY || !std::mem::replace(&mut self.copied, true) && is_alone;
+            let transfer = match job.next(self.aio == Aio::IoUring, &mut may_copy) {
                 Next::Transfer(transfer) => transfer,
                 Next::Blocking => return self.workers.run(job),
                 Next::Done => {
@@ -195,11 +202,13 @@ impl<R: Request> Queue<R> {
                     return self.finished.push_back((job.into_request(), Ok(())));
                 }
             };
-            let is_long_read = transfer.is_cached_read() && transfer.len() >= LONG_COPY;
-            if is_long_read && (std::mem::replace(&mut self.copied, true) || self.in_flight > 1) {
+            if transfer.is_cached_read() && !may_copy(transfer.len()) {
                 return self.workers.run(job);
             }
-            if !transfer.try_at_once() {
+            let can_share_call = transfer.is_cached_read() && transfer.file.tries_first();
+            self.reads += usize::from(can_share_call);
+            let is_batched = can_share_call && self.reads > LONE_READS && self.aio == Aio::IoUring;
+            if is_batched || !transfer.try_at_once() {
                 return self.send(job);
             }
             if !job.transferred() {

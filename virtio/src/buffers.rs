@@ -82,7 +82,7 @@ impl<'a> Buffers<'a> {
     }
 
     /// The pieces that are left, for vectored system calls. They are valid during `'a`.
-    pub fn iovecs(&self) -> SmallVec<[libc::iovec; 20]> {
+    pub fn iovecs(&self) -> SmallVec<[libc::iovec; 4]> {
         let iovec =
             |piece: Segment| libc::iovec { iov_base: piece.start.cast(), iov_len: piece.len };
         self.pieces().map(iovec).collect()

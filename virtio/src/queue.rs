@@ -67,8 +67,8 @@ struct State {
     ring: Ring,
     mode: Mode,
     in_flight: usize,
-    /// A drain is under way, and will signal all completions at its end.
-    batching: bool,
+    /// The batches under way. The last to end signals all completions.
+    batches: u8,
     /// Requests that wait for the next resume.
     postponed: Vec<Layout>,
 }
@@ -87,7 +87,7 @@ pub struct Queue(Arc<Shared>);
 impl Queue {
     pub(crate) fn new(link: Arc<Link>, index: usize, queue: virtio_queue::Queue) -> Self {
         let (ring, postponed) = (Ring::new(queue), Vec::new());
-        let state = State { ring, mode: Mode::Running, in_flight: 0, batching: false, postponed };
+        let state = State { ring, mode: Mode::Running, in_flight: 0, batches: 0, postponed };
         Self(Arc::new(Shared { link, index, state: Mutex::new(state), idle: Condvar::new() }))
     }
 
@@ -147,11 +147,18 @@ impl Queue {
 
     /// Signals all that is completed during `work` at its end.
     pub(crate) fn batch<T>(&self, work: impl FnOnce() -> T) -> T {
-        self.0.state.lock().batching = true;
+        Self::batch_all(std::slice::from_ref(self), work)
+    }
+
+    /// The same for several queues.
+    pub(crate) fn batch_all<T>(queues: &[Self], work: impl FnOnce() -> T) -> T {
+        queues.iter().for_each(|queue| queue.0.state.lock().batches += 1);
         let result = work();
-        let mut state = self.0.state.lock();
-        state.batching = false;
-        self.settle(&mut state);
+        for queue in queues {
+            let mut state = queue.0.state.lock();
+            state.batches -= 1;
+            queue.settle(&mut state);
+        }
         result
     }
 
@@ -212,7 +219,7 @@ impl Queue {
 
     /// Outside a batch: interrupts the driver if it wants that, and wakes whoever waits for idleness.
     fn settle(&self, state: &mut State) {
-        if state.batching {
+        if state.batches > 0 {
             return;
         }
         let link = &self.0.link;
@@ -243,7 +250,7 @@ impl Queue {
     pub(crate) fn wait_idle(&self, deadline: Option<Instant>) -> bool {
         let mut state = self.0.state.lock();
         let busy =
-            |state: &mut State| state.in_flight > 0 || state.ring.has_news() && state.batching;
+            |state: &mut State| state.in_flight > 0 || state.ring.has_news() && state.batches > 0;
         match deadline {
             Some(deadline) => _ = self.0.idle.wait_while_until(&mut state, busy, deadline),
             None => self.0.idle.wait_while(&mut state, busy),

@@ -123,9 +123,10 @@ impl<R: Request> Job<R> {
         self.progress.transfer.as_ref()
     }
 
-    /// Without a ring, no step is begun that would most likely have to be given up.
-    pub(super) fn next(&mut self, has_ring: bool) -> Next<'_> {
-        match self.progress.plan(has_ring) {
+    /// Without a ring, no step is begun that would most likely have to be given up. `may_zero`
+    /// says whether so many zeros may be written here and now.
+    pub(super) fn next(&mut self, has_ring: bool, may_zero: impl FnMut(usize) -> bool) -> Next<'_> {
+        match self.progress.plan(has_ring, may_zero) {
             Some(Some(transfer)) => Next::Transfer(self.progress.transfer.insert(transfer)),
             Some(None) if !self.progress.durable => Next::Done,
             _ => Next::Blocking,
@@ -165,7 +166,11 @@ impl<R: Request> Job<R> {
 
 impl Progress {
     /// The next transfer, `Some(None)` at the end, or `None` if a thread must go on.
-    fn plan(&mut self, has_ring: bool) -> Option<Option<Transfer>> {
+    fn plan(
+        &mut self,
+        has_ring: bool,
+        mut may_zero: impl FnMut(usize) -> bool,
+    ) -> Option<Option<Transfer>> {
         let (image, layer) = (self.image, &*self.image.layer);
         match &mut self.operation {
             Operation::Read(target, offset) => {
@@ -177,7 +182,7 @@ impl Progress {
                     match place {
                         // SAFETY: the operation outlives the transfer, and waits for it.
                         Some(place) => return unsafe { Transfer::read(place, part) }.map(Some),
-                        None => part.zero(),
+                        None => may_zero(len).then(|| part.zero())?,
                     }
                     self.done += len;
                 }

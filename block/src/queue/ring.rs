@@ -47,9 +47,19 @@ impl<R: Request> Ring<R> {
             let (fd, pieces) = (Fd(transfer.file.descriptor()), transfer.memory.pieces());
             let (list, count, at) =
                 (pieces.as_ptr(), pieces.len().try_into().ok()?, transfer.offset);
-            let entry = match transfer.direction {
-                Direction::Read => opcode::Readv::new(fd, list, count).offset(at).build(),
-                Direction::Write => opcode::Writev::new(fd, list, count).offset(at).build(),
+            // One piece spares the kernel a list.
+            let one = pieces.first().filter(|_| count == 1);
+            let one =
+                one.and_then(|it| Some((it.iov_base.cast::<u8>(), it.iov_len.try_into().ok()?)));
+            let entry = match (transfer.direction, one) {
+                (Direction::Read, Some((to, len))) => {
+                    opcode::Read::new(fd, to, len).offset(at).build()
+                }
+                (Direction::Write, Some((from, len))) => {
+                    opcode::Write::new(fd, from, len).offset(at).build()
+                }
+                (Direction::Read, None) => opcode::Readv::new(fd, list, count).offset(at).build(),
+                (Direction::Write, None) => opcode::Writev::new(fd, list, count).offset(at).build(),
             };
             Some(entry.user_data(slot as u64))
         });

@@ -43,6 +43,11 @@ impl PageCache {
 }
 
 impl HostFile {
+    /// Whether io_uring tries a read in the caller's thread before it asks one of its own.
+    pub(crate) fn tries_first(&self) -> bool {
+        matches!(&self.route, Route::Cached(cache) if !cache.in_memory)
+    }
+
     /// Moves all of `memory` and returns true, if that needs no wait for the disk.
     ///
     /// # Safety

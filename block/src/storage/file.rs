@@ -128,7 +128,14 @@ impl HostFile {
         let call = if direction == Direction::Read { libc::preadv2 } else { libc::pwritev2 };
         loop {
             // SAFETY: there are at least `count` pieces, all readable, and writable if need be.
-            let done = unsafe { call(self.descriptor(), pieces.as_ptr(), count, offset, flags) };
+            let done = unsafe {
+                match (pieces, direction, flags) {
+                    ([one], Direction::Write, 0) => {
+                        libc::pwrite(self.descriptor(), one.iov_base, one.iov_len, offset)
+                    }
+                    _ => call(self.descriptor(), pieces.as_ptr(), count, offset, flags),
+                }
+            };
             match usize::try_from(done).map_err(|_| io::Error::last_os_error()) {
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 result => return result,

@@ -35,7 +35,6 @@ mod waiting;
 
 /// How long the thread stays away from its event loop, at most, while work keeps coming.
 const TURN: Duration = Duration::from_millis(2);
-const LONG_REQUEST: u64 = 256 << 10;
 
 /// The block device. It is read-only if its image is.
 pub struct Blk {
@@ -87,12 +86,7 @@ impl Blk {
             self.disk.backend.statistics.lock().stopped_by = None;
         }
         if let Some(request) = self.disk.accept(chain) {
-            // Long ones start after the drain, when it is known whether they have company.
-            let is_short = request.bytes.end - request.bytes.start < LONG_REQUEST;
             self.waiting.add(&self.disk.backend, request);
-            if is_short {
-                self.start_ready();
-            }
         }
     }
 
@@ -127,21 +121,30 @@ impl Blk {
         any
     }
 
+    /// Starts what is ready too, and signals each queue once.
+    fn exchange_for(&mut self, queues: &[Queue]) -> bool {
+        let has_work = !self.waiting.ready.is_empty() || !self.started.is_empty();
+        Queue::batch_all(if has_work { queues } else { &[] }, || {
+            self.start_ready();
+            self.exchange()
+        })
+    }
+
     /// Serves `queues` for as long as work keeps coming, with their kicks off.
     fn serve(&mut self, queues: &[Queue], woken: usize) {
         let watches = self.linger.iter().any(|linger| !linger.window().is_zero());
-        let queues = if watches { queues } else { queues.get(woken..=woken).unwrap_or_default() };
+        let watched = if watches { queues } else { queues.get(woken..=woken).unwrap_or_default() };
         let (start, mut last_work) = (Instant::now(), None);
         loop {
             let mut busy = false;
-            for queue in queues {
+            for queue in watched {
                 queue.drain_quietly(|chain| {
                     busy = true;
                     self.accept(chain);
                 });
             }
-            self.start_ready();
-            let (busy, now) = (self.exchange() || busy, Instant::now());
+            // All are taken in before any starts, so that they can share calls and an interrupt.
+            let (busy, now) = (self.exchange_for(queues) || busy, Instant::now());
             if busy && last_work.replace(now).is_none() {
                 self.linger.iter_mut().for_each(|linger| linger.wake(start));
             }
@@ -152,7 +155,7 @@ impl Blk {
                 linger.sleep(last_work);
                 break;
             } else if now - start > TURN
-                && let Some(queue) = queues.first()
+                && let Some(queue) = watched.first()
             {
                 return queue.kick();
             }
@@ -162,13 +165,12 @@ impl Blk {
                 false => std::thread::yield_now(),
             }
         }
-        queues.iter().for_each(|queue| queue.drain(|chain| self.accept(chain)));
+        watched.iter().for_each(|queue| queue.drain(|chain| self.accept(chain)));
     }
 
     /// The last thing before the thread sleeps.
-    fn settle(&mut self) {
-        self.start_ready();
-        self.exchange();
+    fn settle(&mut self, queues: &[Queue]) {
+        self.exchange_for(queues);
         self.disk.backend.medium.returned();
     }
 
@@ -204,13 +206,13 @@ impl Device for Blk {
             Wake::Config => {}
         }
         self.waiting.advance(&self.disk.backend);
-        self.settle();
+        self.settle(queues);
         Ok(())
     }
 
     fn hurry(&mut self) {
         self.waiting.release();
-        self.settle();
+        self.settle(&[]);
     }
 
     fn reset(&mut self) {

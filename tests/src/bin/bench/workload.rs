@@ -2,7 +2,7 @@
 
 use std::fmt;
 use std::fs::File;
-use std::io;
+use std::io::Read;
 use std::os::fd::AsRawFd;
 
 use quoll_tests::{Scratch, random_bytes};
@@ -25,9 +25,7 @@ impl Image {
         let scratch = Scratch::on_disk();
         scratch.write("raw", &random_bytes(1, ALLOCATED_SIZE));
         scratch.run("qemu-img convert -f raw -O qcow2 raw qcow2");
-        // The size of the page cache's folios follows from how a file got there, and affects speed.
-        ["raw", "qcow2"].into_iter().for_each(|name| settle(&scratch, name, false));
-        // How a file came into the page cache decides the size of its pages there.
+        // Out of the page cache, so that both come back in pages of the same size.
         for image in [Self::Raw, Self::Qcow2] {
             image.reset(&scratch, false);
         }
@@ -60,14 +58,12 @@ impl Image {
 pub(crate) fn settle(scratch: &Scratch, name: &str, cached: bool) {
     let mut file = File::open(scratch.path(name)).expect("the image exists");
     file.sync_all().expect("the image is written back");
-    if cached {
-        io::copy(&mut file, &mut io::sink()).expect("the image is readable");
-    } else {
-        // SAFETY: the call takes no pointer.
-        let status =
-            unsafe { libc::posix_fadvise(file.as_raw_fd(), 0, 0, libc::POSIX_FADV_DONTNEED) };
-        assert_eq!(status, 0, "the image leaves the page cache");
-    }
+    // Read-ahead makes pages of whatever size the host has free, and a write's cost grows with that.
+    let advice = if cached { libc::POSIX_FADV_RANDOM } else { libc::POSIX_FADV_DONTNEED };
+    // SAFETY: the call takes no pointer.
+    assert_eq!(unsafe { libc::posix_fadvise(file.as_raw_fd(), 0, 0, advice) }, 0);
+    let mut buffer = vec![0; 1 << 20];
+    while cached && file.read(&mut buffer).expect("the image is readable") > 0 {}
 }
 
 #[derive(Clone, Copy)]
