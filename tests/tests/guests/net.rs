@@ -27,8 +27,8 @@ fn check_tap(vm: &mut Monitor<'_>, network: &Network) {
     let data = random_bytes(1, 2 << 20);
     network.send(&mut vm.console, &data, "/tmp/data");
     assert_eq!(sha256(&network.fetch(&mut vm.console, "/tmp/data")), sha256(&data));
-    // Each vCPU sends on its own queue, and the answer to a flow comes back there.
-    vm.run("for cpus in 1 2; do taskset $cpus nc 192.0.2.1 1 </dev/null || true; done");
+    // Each vCPU sends on its own queue, and a flow's later answers come back there.
+    vm.run("for cpus in 1 2; do taskset $cpus ping -c 2 -W 60 192.0.2.1; done");
     let idle = vm.run("awk '/virtio0-input/ && $2 + $3 == 0' /proc/interrupts");
     assert_eq!(idle, "");
 }
@@ -60,7 +60,7 @@ fn a_guest_on_a_tap_with_queues_on_passt_and_beside_a_qemu_guest() {
     let socket = folder.path().join("passt");
     let mut passt = Command::new("passt");
     passt.args("-f -1 -4 -q --runas 0:0 -i outside --dns 198.51.100.1 -s".split(' ')).arg(&socket);
-    let mut passt = passt.stdin(Stdio::null()).spawn().expect("needs passt");
+    let mut passt = passt.stdin(Stdio::null()).stderr(Stdio::null()).spawn().expect("needs passt");
     eventually("passt's socket", || {
         assert!(passt.try_wait().unwrap().is_none(), "passt has ended");
         socket.exists().then_some(())
