@@ -1,7 +1,7 @@
 //! A user network, in a network namespace that leads nowhere.
 
 use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::{TcpListener, TcpStream, UdpSocket};
 use std::thread;
 
 use qapi::qmp::{human_monitor_command, set_link};
@@ -10,7 +10,9 @@ use quoll_tests::{
 };
 
 const NETWORK: &str = "
-    -netdev user,id=n,net=10.7.0.0/24,dhcpstart=10.7.0.20,hostname=pup,domainname=lab.test,hostfwd=tcp:127.0.0.1:2222-:22
+    -netdev user,id=n,net=10.7.0.0/24,dhcpstart=10.7.0.20,hostname=pup,domainname=lab.test,hostfwd=tcp:127.0.0.1:2222-:22,\
+dnssearch=a.test,dnssearch=b.test,tftp=.,tftp-server-name=boot.test,bootfile=/image,ipv6-net=fd00:7::/64,\
+guestfwd=tcp:10.7.0.100:7-cmd:sha256sum
     -device virtio-net-pci,netdev=n,id=card
     -trace enable=virtio_net_*,file=trace";
 
@@ -21,10 +23,56 @@ fn human(qmp: &mut Qmp, line: &str) {
 
 /// Asks for a lease with busybox's client, and takes the address.
 fn check_dhcp(vm: &mut Monitor<'_>) {
-    vm.run(r"printf '#!/bin/sh\necho $ip/$mask $router $dns $hostname $domain >/tmp/lease\n' >/tmp/hook");
+    vm.run(r"printf '#!/bin/sh\necho $ip/$mask $router $dns $hostname $domain $search $tftp $boot_file >/tmp/lease\n' >/tmp/hook");
     vm.run("chmod +x /tmp/hook; ip link set eth0 up; udhcpc -fq -i eth0 -s /tmp/hook");
-    assert_eq!(vm.run("cat /tmp/lease"), "10.7.0.20/24 10.7.0.2 10.7.0.3 pup lab.test");
+    assert_eq!(
+        vm.run("cat /tmp/lease"),
+        "10.7.0.20/24 10.7.0.2 10.7.0.3 pup lab.test a.test b.test boot.test /image"
+    );
     vm.run("ip address add 10.7.0.20/24 dev eth0; ping -c 1 -W 60 -s 3000 10.7.0.2");
+}
+
+/// Gives this thread and its children a list of name servers of their own, and serves there.
+fn start_name_server(scratch: &Scratch) {
+    // SAFETY: it takes no pointer, and moves only this thread and its children.
+    assert_eq!(unsafe { libc::unshare(libc::CLONE_NEWNS) }, 0, "this needs a mount namespace");
+    scratch.write("resolv.conf", b"nameserver 127.0.0.53\n");
+    scratch.run("mount --make-rprivate / && mount --bind resolv.conf /etc/resolv.conf");
+    let socket = UdpSocket::bind("127.0.0.53:53").unwrap();
+    thread::spawn(move || {
+        let mut query = [0; 512];
+        while let Ok((len, client)) = socket.recv_from(&mut query) {
+            // One question, and for it the address 192.0.2.77.
+            let head = [0x81, 0x80, 0, 1, 0, 1, 0, 0, 0, 0];
+            let record = [0xc0, 12, 0, 1, 0, 1, 0, 0, 0, 60, 0, 4, 192, 0, 2, 77];
+            socket
+                .send_to(&[&query[..2], &head, &query[12..len], &record].concat(), client)
+                .unwrap();
+        }
+    });
+}
+
+/// IPv6, pings, DNS, TFTP and a command, with busybox's clients.
+fn check_services(vm: &mut Monitor<'_>, scratch: &Scratch) {
+    scratch.run(
+        "ip address add 2001:db8::1/128 dev lo; echo 0 0 >/proc/sys/net/ipv4/ping_group_range",
+    );
+    vm.run("ip route add default via 10.7.0.2");
+    vm.run("until ip address | grep fd00:7:: | grep -qv tentative; do sleep 1; done");
+    vm.run("ping -c 1 -W 60 192.0.2.1 && ping -c 1 -W 60 -s 3000 2001:db8::1");
+    for server in ["10.7.0.3", "fd00:7::3"] {
+        let answer = vm.run(&format!("nslookup -type=a host.test {server}"));
+        assert!(answer.contains("192.0.2.77"), "{answer}");
+    }
+
+    let data = random_bytes(2, 200_000);
+    scratch.write("image", &data);
+    vm.run("tftp -g -b 1400 -r /image -l /tmp/image 10.7.0.2");
+    assert!(vm.run("nc 10.7.0.100 7 </tmp/image").starts_with(&sha256(&data)));
+
+    let (listener, expected) = (TcpListener::bind("[::1]:80").unwrap(), sha256(&data));
+    thread::spawn(move || listener.accept().unwrap().0.write_all(&data));
+    assert_eq!(vm.console.sha256("nc fd00:7::2 80 </dev/null"), expected);
 }
 
 /// Sends data in through the forwarded port, and has the guest send it back out.
@@ -47,9 +95,11 @@ fn check_tcp(vm: &mut Monitor<'_>) {
 #[test]
 fn a_user_network_with_faults_and_a_second_card() {
     let (scratch, _network) = (Scratch::default(), Network::enter());
+    start_name_server(&scratch);
     let mut vm = Launch::new(&scratch, Guest::CLOUD, "").flags(NETWORK).boot();
     let mut qmp = vm.qmp();
     check_dhcp(&mut vm);
+    check_services(&mut vm, &scratch);
 
     for (up, carrier) in [(false, "0"), (true, "1")] {
         qmp.execute(set_link { name: "card".into(), up });
@@ -72,11 +122,12 @@ fn a_user_network_with_faults_and_a_second_card() {
     vm.power_off();
 
     let trace = String::from_utf8(scratch.read("trace")).unwrap();
-    for (event, detail) in [("receive", "len 1514"), ("transmit", "len 1514"), ("drop", "fault")] {
-        let event = format!(":virtio_net_{event} ");
-        assert!(
-            trace.lines().any(|line| line.contains(&event) && line.ends_with(detail)),
-            "{event}"
-        );
+    assert!(
+        trace.lines().any(|line| line.contains(":virtio_net_drop ") && line.ends_with("fault"))
+    );
+    for event in [":virtio_net_receive ", ":virtio_net_transmit "] {
+        let lines = trace.lines().filter(|line| line.contains(event));
+        let longest = lines.filter_map(|line| line.rsplit(' ').next()?.parse::<usize>().ok()).max();
+        assert!(longest > Some(1514), "{event} shows no segmentation offload");
     }
 }

@@ -1,62 +1,143 @@
-//! The host's end of a forwarded port.
+//! The host's ends of forwarded ports.
 
 use std::io;
-use std::net::{TcpListener, UdpSocket};
-use std::os::fd::AsRawFd;
-use std::sync::Arc;
+use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::num::NonZeroUsize;
+use std::os::fd::{AsRawFd, RawFd};
+use std::time::{Duration, Instant};
 
-use super::poller::Poller;
-use super::{NetFlow, NetProtocol, PortForward, UserNetwork};
+use lru::LruCache;
 
-pub(super) enum Listener {
+use super::stack::Gateway;
+use super::tcp::Tcp;
+use super::{Ends, NetFlow, NetProtocol, PortForward};
+
+/// Clients wait in the kernel while the guest cannot receive, as before it has booted.
+const BACKLOG: i32 = 4096;
+const MAX_UDP_CLIENTS: NonZeroUsize = NonZeroUsize::new(1024).expect("it is not zero");
+/// The wait after a client could not be accepted, for want of a descriptor.
+const RETRY: Duration = Duration::from_secs(1);
+
+enum Listener {
     Tcp(TcpListener),
     /// The guest's answers leave through it too.
-    Udp(Arc<UdpSocket>),
+    Udp(UdpSocket),
 }
 
-pub(super) struct Forward {
-    pub(super) rule: PortForward,
-    pub(super) listener: Listener,
-}
-
-impl Forward {
-    pub(super) fn open(
-        mut rule: PortForward,
-        options: &UserNetwork,
-        poller: &Poller,
-    ) -> io::Result<Self> {
-        if rule.guest.ip().is_unspecified() {
-            rule.guest.set_ip(options.dhcp_start);
+impl Listener {
+    fn fd(&self) -> RawFd {
+        match self {
+            Self::Tcp(socket) => socket.as_raw_fd(),
+            Self::Udp(socket) => socket.as_raw_fd(),
         }
-        let ip = *rule.guest.ip();
-        if !options.contains(ip) || options.is_ours(ip) || rule.guest.port() == 0 {
-            let why = format!("{} is no port of a guest in {}", rule.guest, options.cidr());
+    }
+}
+
+pub(super) struct Forwards {
+    open: Vec<(PortForward, Listener)>,
+    /// For each client of a UDP port: the port's descriptor, and the client's true address.
+    clients: LruCache<Ends, (RawFd, SocketAddr)>,
+}
+
+impl Forwards {
+    pub(super) fn new() -> Self {
+        Self { open: Vec::new(), clients: LruCache::sparse(MAX_UDP_CLIENTS) }
+    }
+
+    pub(super) fn add(&mut self, mut rule: PortForward, net: &Gateway) -> io::Result<PortForward> {
+        let mut ip = rule.guest.ip();
+        if let Some(ipv4) = net.options.ipv4.filter(|_| ip.is_unspecified() && ip.is_ipv4()) {
+            ip = ipv4.dhcp_start.into();
+        }
+        // Packets have no scope, so the ends of a connection have none.
+        rule.guest = SocketAddr::new(ip, rule.guest.port());
+        if !net.options.is_for_guests(ip) || rule.guest.port() == 0 {
+            let why =
+                format!("{} is no port of a guest in {}", rule.guest, net.options.describe(ip));
             return Err(io::Error::new(io::ErrorKind::InvalidInput, why));
         }
         let (bound, listener) = match rule.protocol {
             NetProtocol::Tcp => {
                 let socket = TcpListener::bind(rule.host)?;
+                rustix::net::listen(&socket, BACKLOG)?;
                 socket.set_nonblocking(true)?;
-                poller.watch_edges(&socket)?;
+                net.poller.watch_input(&socket)?;
                 (socket.local_addr()?, Listener::Tcp(socket))
             }
             NetProtocol::Udp => {
                 let socket = UdpSocket::bind(rule.host)?;
                 socket.set_nonblocking(true)?;
-                poller.watch_input(&socket)?;
-                (socket.local_addr()?, Listener::Udp(Arc::new(socket)))
+                net.poller.watch_input(&socket)?;
+                (socket.local_addr()?, Listener::Udp(socket))
             }
         };
         rule.host.set_port(bound.port());
-        Ok(Self { rule, listener })
+        self.open.push((rule, listener));
+        Ok(rule)
     }
 
-    pub(super) fn flow(&self) -> NetFlow {
-        let PortForward { protocol, host: source, guest: destination } = self.rule;
-        let fd = match &self.listener {
-            Listener::Tcp(socket) => socket.as_raw_fd(),
-            Listener::Udp(socket) => socket.as_raw_fd(),
+    pub(super) fn remove(&mut self, protocol: NetProtocol, host: SocketAddr) -> bool {
+        let index = self.open.iter().position(|(it, _)| (it.protocol, it.host) == (protocol, host));
+        let Some(fd) = index.map(|index| self.open.remove(index).1.fd()) else { return false };
+        let theirs = self.clients.iter().filter(|(_, client)| client.0 == fd);
+        for ends in theirs.map(|(ends, _)| *ends).collect::<Vec<_>>() {
+            self.clients.pop(&ends);
+        }
+        true
+    }
+
+    /// Takes one client or one datagram, if `fd` is a forwarded port.
+    pub(super) fn serve(
+        &mut self,
+        fd: RawFd,
+        tcp: &mut Tcp,
+        scratch: &mut [u8],
+        net: &mut Gateway,
+    ) -> Option<()> {
+        let (rule, listener) = self.open.iter().find(|(_, listener)| listener.fd() == fd)?;
+        let ends = |client, net: &Gateway| Ends {
+            guest: rule.guest,
+            remote: net.options.inside(client, rule.guest.ip()),
         };
-        NetFlow { protocol, state: "HOST_FORWARD".into(), fd, source, destination, queued: [0; 2] }
+        let taken = match listener {
+            Listener::Tcp(socket) => {
+                socket.accept().map(|(stream, client)| tcp.accept(stream, ends(client, net), net))
+            }
+            Listener::Udp(socket) => socket.recv_from(scratch).map(|(len, client)| {
+                self.clients.put(ends(client, net), (fd, client));
+                net.link.send_udp(ends(client, net), &scratch[..len]);
+                Ok(())
+            }),
+        };
+        match &taken {
+            Ok(_) => net.poller.enqueue(fd),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Some(()),
+            Err(_) => net.poller.set_alarm(fd, Some(Instant::now() + RETRY)),
+        }
+        if let Ok(Err(error)) | Err(error) = taken {
+            net.log.warn(format_args!("user network: cannot serve {}: {error}", rule.host));
+        }
+        Some(())
+    }
+
+    /// Passes on a datagram of the guest, if it is for a client of a forwarded port.
+    pub(super) fn answer(&mut self, ends: Ends, data: &[u8]) -> Option<()> {
+        let (fd, client) = *self.clients.get(&ends)?;
+        if let (_, Listener::Udp(socket)) = self.open.iter().find(|(_, it)| it.fd() == fd)? {
+            // A datagram that finds no room is lost, as on any network.
+            let _ = socket.send_to(data, client);
+        }
+        Some(())
+    }
+
+    pub(super) fn flows(&self) -> impl Iterator<Item = NetFlow> {
+        self.open.iter().map(|(rule, listener)| NetFlow {
+            protocol: rule.protocol,
+            state: "HOST_FORWARD".into(),
+            fd: listener.fd(),
+            source: rule.host,
+            destination: rule.guest,
+            queued: [0; 2],
+        })
     }
 }

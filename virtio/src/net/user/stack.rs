@@ -1,194 +1,265 @@
-//! The gateway: sorts the guest's frames by protocol, and serves the host's sockets.
+//! The gateway: sorts the guest's frames by protocol, and gives the host's sockets their turns.
 
-use std::collections::VecDeque;
 use std::io;
-use std::net::SocketAddrV4;
-use std::sync::Arc;
-use std::time::Duration;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::time::Instant;
 
 use quoll_devices::log_limit::LogLimit;
 use smoltcp::wire::{
-    DHCP_SERVER_PORT, EthernetFrame, EthernetProtocol, Icmpv4Message, Icmpv4Packet, IpProtocol,
-    Ipv4Packet, TcpPacket, UdpPacket,
+    DHCP_SERVER_PORT, ETHERNET_HEADER_LEN, EthernetAddress, EthernetFrame, EthernetProtocol,
+    IpProtocol, UdpPacket,
 };
+use virtio_bindings::virtio_net::{VIRTIO_NET_HDR_F_DATA_VALID, VIRTIO_NET_HDR_F_NEEDS_CSUM};
 
+use super::datagrams::Datagrams;
 use super::dhcp::Dhcp;
-use super::ethernet::Ethernet;
-use super::forward::{Forward, Listener};
-use super::packet::{self, Joiner};
-use super::poller::{Poller, Ready};
+use super::forward::Forwards;
+use super::icmp::{self, Problem};
+use super::ip::{self, HEADROOM, Header, Joiner};
+use super::link::{self, Link};
+use super::poller::Poller;
+use super::resolver::Resolver;
 use super::tcp::Tcp;
-use super::udp::Udp;
-use super::{Ends, NetFlow, NetProtocol, PortForward, UserNetwork};
+use super::tftp::{self, Tftp};
+use super::{NetFlow, NetProtocol, PortForward, UserNetwork};
+use crate::Buffers;
+use crate::net::{HEADER_SIZE, MAX_FRAME};
+
+/// Turns that may pass without a frame before the card gets to do its other work.
+const MAX_IDLE_TURNS: usize = 256;
+
+/// What every protocol works with.
+pub(super) struct Gateway {
+    pub(super) options: UserNetwork,
+    pub(super) link: Link,
+    pub(super) poller: Poller,
+    pub(super) resolver: Resolver,
+    pub(super) log: LogLimit,
+}
+
+impl Gateway {
+    /// What kept the guest from reaching `target`. A missing route or listener is a normal state of
+    /// a network; anything else is logged.
+    pub(super) fn explain(&self, target: IpAddr, error: &io::Error) -> Option<Problem> {
+        Problem::of(error).or_else(|| {
+            self.log.warn(format_args!("user network: the guest cannot reach {target}: {error}"));
+            None
+        })
+    }
+
+    /// Tells the guest why its packet got no further.
+    pub(super) fn report(&mut self, problem: Problem, about: Header, payload: &[u8]) {
+        let gateway = self.options.gateway(about.to).filter(|_| !self.options.is_ours(about.to));
+        problem.report(gateway.unwrap_or(about.to), about, payload, &mut self.link);
+    }
+}
+
+/// A packet of the guest.
+struct Packet<'a> {
+    header: Header,
+    card: EthernetAddress,
+    /// The payload, behind its headroom.
+    bytes: &'a mut [u8],
+    /// The driver has left the checksum to the card.
+    is_unsummed: bool,
+}
 
 pub(super) struct Stack {
-    options: UserNetwork,
-    poller: Arc<Poller>,
-    link: Ethernet,
+    pub(super) net: Gateway,
     joiner: Joiner,
     dhcp: Dhcp,
+    tftp: Tftp,
     tcp: Tcp,
-    udp: Udp,
-    forwards: Vec<Forward>,
-    log: LogLimit,
+    datagrams: Datagrams,
+    forwards: Forwards,
+    /// For one frame of the guest or one datagram of the host. Its pages are touched as needed.
+    scratch: Vec<u8>,
+    /// The card has found no frame, and asks again only after a signal.
+    is_awaited: bool,
 }
 
 impl Stack {
-    pub(super) fn new(options: UserNetwork, poller: Arc<Poller>) -> Self {
-        let mut link = Ethernet::new(options.host);
-        Self {
-            tcp: Tcp::new(&options, &mut link, Arc::clone(&poller)),
-            options,
-            poller,
-            link,
+    pub(super) fn new(options: UserNetwork) -> io::Result<Self> {
+        let (link, poller) = (Link::new(&options), Poller::new()?);
+        let (tcp, resolver, log) = (Tcp::new(), Resolver::default(), LogLimit::default());
+        Ok(Self {
+            net: Gateway { options, link, poller, resolver, log },
             joiner: Joiner::default(),
             dhcp: Dhcp::default(),
-            udp: Udp::new(),
-            forwards: Vec::new(),
-            log: LogLimit::default(),
-        }
+            tftp: Tftp::new(),
+            tcp,
+            datagrams: Datagrams::new(),
+            forwards: Forwards::new(),
+            scratch: vec![0; MAX_FRAME],
+            is_awaited: true,
+        })
     }
 
     pub(super) fn add_forward(&mut self, rule: PortForward) -> io::Result<PortForward> {
-        let forward = Forward::open(rule, &self.options, &self.poller)?;
-        let rule = forward.rule;
-        self.forwards.push(forward);
-        Ok(rule)
+        self.forwards.add(rule, &self.net)
     }
 
-    pub(super) fn remove_forward(&mut self, protocol: NetProtocol, host: SocketAddrV4) -> bool {
-        let matches =
-            |known: &mut Forward| (known.rule.protocol, known.rule.host) == (protocol, host);
-        let removed = self.forwards.extract_if(.., matches).next();
-        if let Some(Forward { listener: Listener::Udp(socket), .. }) = &removed {
-            self.udp.forget(socket);
-        }
-        removed.is_some()
+    pub(super) fn remove_forward(&mut self, protocol: NetProtocol, host: SocketAddr) -> bool {
+        self.forwards.remove(protocol, host)
     }
 
     pub(super) fn flows(&self) -> Vec<NetFlow> {
-        let forwards = self.forwards.iter().map(Forward::flow);
-        forwards.chain(self.tcp.flows()).chain(self.udp.flows()).collect()
+        self.forwards.flows().chain(self.tcp.flows()).chain(self.datagrams.flows()).collect()
     }
 
-    /// Takes the guest's frames and the host's events. Returns frames for the guest, of which TCP
-    /// starts none past `room`, and how long it may rest.
-    pub(super) fn turn(
-        &mut self,
-        input: VecDeque<Vec<u8>>,
-        ready: &Ready,
-        room: usize,
-    ) -> (Vec<Vec<u8>>, Option<Duration>) {
-        input.into_iter().for_each(|frame| _ = self.receive_frame(&frame));
-        self.serve_forwards(ready);
-        self.udp.serve(ready, &mut self.link);
-        let delay = self.tcp.serve(ready, &mut self.link, room);
-        (std::mem::take(&mut self.link.output), delay)
+    pub(super) fn set_offloads(&mut self, features: u64) {
+        self.net.link.features = features;
     }
 
-    fn serve_forwards(&mut self, ready: &Ready) {
-        for Forward { rule, listener } in &self.forwards {
-            match listener {
-                Listener::Tcp(socket) if ready.has(socket) => loop {
-                    let accepted = socket.accept().map(|(stream, client)| {
-                        self.tcp.accept(
-                            stream,
-                            Ends { guest: rule.guest, remote: self.options.inside(client) },
-                        )
-                    });
-                    let stop = accepted.is_err();
-                    if let Ok(Err(error)) | Err(error) = accepted
-                        && error.kind() != io::ErrorKind::WouldBlock
-                    {
-                        self.log.warn(format_args!(
-                            "user network: cannot serve {}: {error}",
-                            rule.host
-                        ));
-                    }
-                    if stop {
-                        break;
-                    }
-                },
-                Listener::Udp(socket) if ready.has(socket) => {
-                    self.udp.forward(socket, rule.guest, &self.options, &mut self.link);
-                }
-                _ => {}
+    /// Serves the host's sockets until there is a frame for the guest.
+    pub(super) fn receive(&mut self, room: Buffers<'_>) -> Option<usize> {
+        let Self { net, tcp, datagrams, forwards, scratch, .. } = self;
+        self.is_awaited = false;
+        for _ in 0..MAX_IDLE_TURNS {
+            if let Some(len) = net.link.pop(room) {
+                return Some(len);
             }
+            let Some(turn) = net.poller.next() else {
+                self.is_awaited = true;
+                return None;
+            };
+            tcp.serve(turn, net)
+                .or_else(|| datagrams.serve(turn.fd, scratch, net))
+                .or_else(|| forwards.serve(turn.fd, tcp, scratch, net))
+                .unwrap_or_else(|| tcp.commands.serve(turn.fd));
+        }
+        net.poller.ring();
+        None
+    }
+
+    /// Signals if there is work for `receive`.
+    pub(super) fn flush(&mut self) {
+        if self.is_awaited && (self.net.link.has_frames() || self.net.poller.has_turns()) {
+            self.is_awaited = false;
+            self.net.poller.ring();
         }
     }
 
-    /// What is malformed is dropped, with `None`.
-    fn receive_frame(&mut self, frame: &[u8]) -> Option<()> {
-        let frame = EthernetFrame::new_checked(frame).ok()?;
+    pub(super) fn send(&mut self, mut frame: Buffers<'_>) -> io::Result<()> {
+        if frame.len() > MAX_FRAME {
+            return Err(io::ErrorKind::InvalidInput.into());
+        }
+        let mut scratch = std::mem::take(&mut self.scratch);
+        let len = frame.copy_to(&mut scratch);
+        self.take_frame(&mut scratch[..len]);
+        self.scratch = scratch;
+        self.net.link.renew(&self.net.options, Instant::now());
+        Ok(())
+    }
+
+    /// Here and below, what is malformed or meant for others is dropped, with `None`.
+    fn take_frame(&mut self, bytes: &mut [u8]) -> Option<()> {
+        let (virtio, bytes) = bytes.split_at_mut_checked(HEADER_SIZE)?;
+        let frame = EthernetFrame::new_checked(&*bytes).ok();
+        let frame = frame.filter(|frame| link::is_for_gateway(frame.dst_addr()))?;
+        let (card, Gateway { link, options, .. }) = (frame.src_addr(), &mut self.net);
         match frame.ethertype() {
-            EthernetProtocol::Arp => self.link.receive_arp(frame.payload(), &self.options),
-            EthernetProtocol::Ipv4 => {
-                let packet = Ipv4Packet::new_checked(frame.payload()).ok();
-                let packet = packet.filter(|packet| {
-                    packet.version() == 4 && packet.header_len() >= 20 && packet.verify_checksum()
-                })?;
-                self.link.learn(packet.src_addr(), frame.src_addr());
-                if !packet.more_frags() && packet.frag_offset() == 0 {
-                    return self.receive_packet(frame.payload());
-                }
-                let whole = self.joiner.add(&packet)?;
-                return self.receive_packet(&whole);
+            EthernetProtocol::Ipv4 | EthernetProtocol::Ipv6 => {}
+            EthernetProtocol::Arp => {
+                link.receive_arp(frame.payload(), options);
+                return Some(());
             }
-            // Every guest tries IPv6, and does without it when no router answers.
-            _ => {}
+            _ => return None,
         }
-        Some(())
+        let bytes = &mut bytes[ETHERNET_HEADER_LEN..];
+        let (header, payload, fragment) = ip::parse(bytes)?;
+        options.gateway(header.from).filter(|_| !header.from.is_multicast())?;
+        link.learn(header.from, card);
+        let Some(fragment) = fragment else {
+            let unsummed = VIRTIO_NET_HDR_F_NEEDS_CSUM | VIRTIO_NET_HDR_F_DATA_VALID;
+            let is_unsummed = u32::from(virtio[0]) & unsummed != 0;
+            let bytes = &mut bytes[payload.start - HEADROOM..payload.end];
+            return self.take_packet(Packet { header, card, bytes, is_unsummed });
+        };
+        let bytes = &mut self.joiner.add(header, fragment, &bytes[payload])?;
+        self.take_packet(Packet { header, card, bytes, is_unsummed: false })
     }
 
-    fn receive_packet(&mut self, bytes: &[u8]) -> Option<()> {
-        let packet = Ipv4Packet::new_unchecked(bytes);
-        let (from, to) = (packet.src_addr(), packet.dst_addr());
-        let ends = |source, target| Ends {
-            guest: SocketAddrV4::new(from, source),
-            remote: SocketAddrV4::new(to, target),
-        };
-        let Self { options, link, .. } = self;
-        let result = match packet.next_header() {
-            IpProtocol::Tcp => {
-                let segment = TcpPacket::new_checked(packet.payload()).ok()?;
-                let (ends, opens) =
-                    (ends(segment.src_port(), segment.dst_port()), segment.syn() && !segment.ack());
-                self.tcp.receive(ends, opens, bytes, options, link)
+    fn take_packet(&mut self, packet: Packet<'_>) -> Option<()> {
+        let (header, payload) = (packet.header, &packet.bytes[HEADROOM..]);
+        let is_intact = || packet.is_unsummed || header.checksum(payload) == 0;
+        let options = &self.net.options;
+        let is_routed = !header.from.is_unspecified()
+            && (options.is_ours(header.to) || options.is_outside(header.to));
+        let outcome = match header.protocol {
+            IpProtocol::Tcp if is_routed && is_intact() => {
+                return self.tcp.receive(header, packet.bytes, &mut self.net);
             }
             IpProtocol::Udp => {
-                let datagram = UdpPacket::new_checked(packet.payload()).ok();
-                let datagram = datagram
-                    .filter(|datagram| datagram.verify_checksum(&from.into(), &to.into()))?;
-                if datagram.dst_port() == DHCP_SERVER_PORT
-                    && (to.is_broadcast() || to == options.host)
-                {
-                    return self.dhcp.serve(datagram.payload(), options, link);
-                }
-                let ends = ends(datagram.src_port(), datagram.dst_port());
-                self.udp.send(ends, datagram.payload(), options, &self.poller)
+                let datagram = UdpPacket::new_checked(payload).ok();
+                let datagram = datagram.filter(|it| it.checksum() == 0 || is_intact())?;
+                self.take_datagram(header, &datagram, is_routed)?
             }
-            IpProtocol::Icmp => {
-                let message = Icmpv4Packet::new_checked(packet.payload().to_vec()).ok();
-                let mut echo = message.filter(|message| {
-                    message.msg_type() == Icmpv4Message::EchoRequest && message.verify_checksum()
-                })?;
-                if options.is_ours(to) {
-                    echo.set_msg_type(Icmpv4Message::EchoReply);
-                    echo.fill_checksum();
-                    link.send(&packet::ipv4(to, from, IpProtocol::Icmp, &echo.into_inner()));
-                    return Some(());
-                }
-                Err(io::Error::other("only the gateway and the name server answer a ping"))
+            protocol if protocol == icmp::protocol(header.to) && is_intact() => {
+                self.take_icmp(&packet, is_routed)?
             }
-            _ if to.is_multicast() => Ok(()),
-            other => Err(io::Error::other(format!("only TCP and UDP pass, not protocol {other}"))),
+            IpProtocol::Tcp | IpProtocol::Icmp | IpProtocol::Icmpv6 => return None,
+            _ if !is_routed => return None,
+            other => {
+                let why = format!("only TCP, UDP and pings pass, not protocol {}", u8::from(other));
+                self.net.explain(header.to, &io::Error::other(why));
+                Err(Problem::NO_PROTOCOL)
+            }
         };
-        // A missing route or listener is a normal state of a network, and no news for the log.
-        use io::ErrorKind::{ConnectionRefused, HostUnreachable, NetworkUnreachable};
-        let error = result.err().filter(|e| {
-            !matches!(e.kind(), ConnectionRefused | HostUnreachable | NetworkUnreachable)
-        })?;
-        self.log.warn(format_args!("user network: the guest cannot reach {to}: {error}"));
+        self.net.report(outcome.err()?, header, payload);
         Some(())
+    }
+
+    fn take_datagram(
+        &mut self,
+        header: Header,
+        datagram: &UdpPacket<&[u8]>,
+        is_routed: bool,
+    ) -> Option<Result<(), Problem>> {
+        let (ends, data) =
+            (header.ends(datagram.src_port(), datagram.dst_port()), datagram.payload());
+        let Gateway { options, link, .. } = &mut self.net;
+        let is_for_gateway = options.is_gateway(header.to);
+        match (datagram.dst_port(), &options.tftp) {
+            (DHCP_SERVER_PORT, _)
+                if header.to == Ipv4Addr::BROADCAST || is_for_gateway && header.to.is_ipv4() =>
+            {
+                self.dhcp.serve(data, options, link)?;
+            }
+            _ if !is_routed => return None,
+            (tftp::PORT, Some(folder)) if is_for_gateway => {
+                self.tftp.serve(ends, data, folder, link)
+            }
+            _ if self.forwards.answer(ends, data).is_some() => {}
+            _ => return Some(self.datagrams.send(header, ends, data, &mut self.net)),
+        }
+        Some(Ok(()))
+    }
+
+    fn take_icmp(&mut self, packet: &Packet<'_>, is_routed: bool) -> Option<Result<(), Problem>> {
+        let (header, message) = (packet.header, &packet.bytes[HEADROOM..]);
+        let Gateway { options, link, .. } = &mut self.net;
+        let (&[kind, code, _, _, high, low, _, _], [ping, pong]) =
+            (message.first_chunk()?, icmp::echo_types(header.to));
+        if (kind, code) != (ping, 0) || !is_routed {
+            if header.to.is_ipv6() {
+                link.receive_discovery(header, message, packet.card, options);
+            }
+        } else if options.is_ours(header.to) {
+            let answer = [&[pong], &message[1..]].concat();
+            link.send(Header::new(header.to, header.from, header.protocol), answer);
+        } else {
+            let ident = u16::from_be_bytes([high, low]);
+            let ends = header.ends(ident, ident);
+            return Some(self.datagrams.send(header, ends, message, &mut self.net));
+        }
+        Some(Ok(()))
+    }
+}
+
+impl AsFd for Stack {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.net.poller.as_fd()
     }
 }

@@ -1,24 +1,29 @@
 //! User networks and their forwarded ports.
 
-use std::net::SocketAddrV4;
+use std::net::SocketAddr;
 use std::sync::Arc;
 
 use quoll_virtio::net::user::User;
-pub use quoll_virtio::net::user::{NetFlow, NetProtocol, PortForward, UserNetwork};
+pub use quoll_virtio::net::user::{
+    GuestForward, GuestTarget, NetFlow, NetProtocol, PortForward, UserIpv4, UserIpv6, UserNetwork,
+};
 
 use super::{Kind, Network};
 use crate::error::{Context, Error, ErrorKind};
 
 impl Network {
-    /// Starts a private network whose gateway uses the process's own sockets.
+    /// Starts a private network whose gateway uses the process's own sockets. The card's
+    /// thread opens those for the guest's connections, and so in that thread's network namespace.
     ///
     /// ```
     /// use quoll_vmm::{NetDirection, NetFaults, NetProtocol, Network, Nic, PortForward, UserNetwork};
     ///
     /// # fn main() -> Result<(), Box<dyn std::error::Error>> {
-    /// let network = Network::user(UserNetwork::default())?;
+    /// let mut options = UserNetwork::default();
+    /// (options.hostname, options.ipv6) = (Some("pup".into()), None);
+    /// let network = Network::user(options)?;
     /// let (host, guest) = ("127.0.0.1:0".parse()?, "10.0.2.15:22".parse()?);
-    /// let ssh = network.add_forward(PortForward { protocol: NetProtocol::Tcp, host, guest })?;
+    /// let ssh = network.add_forward(PortForward::new(NetProtocol::Tcp, host, guest))?;
     /// assert_ne!(ssh.host.port(), 0);
     /// let card = Nic::new(network.clone());
     ///
@@ -48,7 +53,7 @@ impl Network {
     }
 
     /// Stops forwarding a port; false if it was not forwarded. Its TCP connections go on.
-    pub fn remove_forward(&self, protocol: NetProtocol, host: SocketAddrV4) -> bool {
+    pub fn remove_forward(&self, protocol: NetProtocol, host: SocketAddr) -> bool {
         self.user_stack().is_some_and(|user| user.remove_forward(protocol, host))
     }
 

@@ -1,29 +1,42 @@
-//! smoltcp, set up to answer for every address. It sees bare IP packets.
+//! smoltcp, as a machine that takes and makes bare segments.
+//!
+//! Each connection has a socket set of its own, so that no step looks at the others. That leaves
+//! no use for true addresses either: smoltcp sees the same two IPv4 ones for all.
 
+use std::net::{Ipv4Addr, SocketAddr};
 use std::time::{Duration, Instant};
 
-use smoltcp::iface::{Config, Interface, PollResult, SocketHandle, SocketSet};
-use smoltcp::phy::{Device, DeviceCapabilities, Medium, RxToken, TxToken};
-use smoltcp::socket::tcp::{Socket, SocketBuffer};
-use smoltcp::wire::HardwareAddress;
+use smoltcp::iface::{Config, Interface, PollResult, SocketSet};
+use smoltcp::phy::{ChecksumCapabilities, Device, DeviceCapabilities, Medium, RxToken, TxToken};
+use smoltcp::socket::tcp::Socket;
+use smoltcp::wire::{HardwareAddress, IpCidr, IpProtocol, Ipv4Packet, Ipv4Repr, TcpPacket};
 
-use crate::net::user::ethernet::Ethernet;
-use crate::net::user::packet::MTU;
-use crate::net::user::{Ends, UserNetwork};
+use crate::net::user::Ends;
+use crate::net::user::ip::{HEADROOM, Header, USUAL_HOPS};
+use crate::net::user::link::Link;
 
-const BUFFER_SIZE: usize = 64 << 10;
-/// How long the guest may take over a handshake.
-const HANDSHAKE: Duration = Duration::from_secs(75);
+const OURS: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
+const THEIRS: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 2);
 
-struct Port<'a> {
+/// smoltcp waits a whole second before it sends anything again. With a clock that runs this many
+/// times too fast, it waits about as long as Linux does.
+pub(super) const HASTE: u32 = 4;
+
+/// The way of a connection's segments to the guest.
+pub(super) struct Outlet<'a> {
+    pub(super) link: &'a mut Link,
+    pub(super) ends: Ends,
+    pub(super) mss: u16,
+    /// Sees each segment first.
+    pub(super) inspect: &'a mut dyn FnMut(TcpPacket<&mut [u8]>),
+}
+
+struct Port<'a, 'b> {
     input: Option<&'a [u8]>,
-    link: &'a mut Ethernet,
-    /// smoltcp starts no packet once the link's output is this long.
-    limit: usize,
+    outlet: Option<&'a mut Outlet<'b>>,
 }
 
 struct Input<'a>(&'a [u8]);
-struct Output<'a>(&'a mut Ethernet);
 
 impl RxToken for Input<'_> {
     fn consume<R, F: FnOnce(&[u8]) -> R>(self, read: F) -> R {
@@ -31,99 +44,107 @@ impl RxToken for Input<'_> {
     }
 }
 
-impl TxToken for Output<'_> {
+impl TxToken for &mut Outlet<'_> {
     fn consume<R, F: FnOnce(&mut [u8]) -> R>(self, len: usize, write: F) -> R {
-        let mut packet = vec![0; len];
-        let result = write(&mut packet);
-        self.0.send(&packet);
+        let mut buffer = self.link.buffer(len);
+        let result = write(&mut buffer[..len]);
+        (self.inspect)(TcpPacket::new_unchecked(&mut buffer[HEADROOM..len]));
+        self.link.send_tcp(Header::to_guest(self.ends, IpProtocol::Tcp), buffer, len, self.mss);
         result
     }
 }
 
-impl Device for Port<'_> {
+impl<'b> Device for Port<'_, 'b> {
     type RxToken<'a>
         = Input<'a>
     where
         Self: 'a;
     type TxToken<'a>
-        = Output<'a>
+        = &'a mut Outlet<'b>
     where
         Self: 'a;
 
-    fn receive(&mut self, _: smoltcp::time::Instant) -> Option<(Input<'_>, Output<'_>)> {
-        Some((Input(self.input.take()?), Output(self.link)))
+    fn receive(&mut self, _: smoltcp::time::Instant) -> Option<(Input<'_>, &mut Outlet<'b>)> {
+        Some((Input(self.input.take()?), self.outlet.as_deref_mut()?))
     }
 
-    fn transmit(&mut self, _: smoltcp::time::Instant) -> Option<Output<'_>> {
-        (self.link.output.len() < self.limit).then_some(Output(self.link))
+    fn transmit(&mut self, _: smoltcp::time::Instant) -> Option<&mut Outlet<'b>> {
+        self.outlet.as_deref_mut()
     }
 
     fn capabilities(&self) -> DeviceCapabilities {
         let mut capabilities = DeviceCapabilities::default();
-        (capabilities.medium, capabilities.max_transmission_unit) = (Medium::Ip, MTU);
+        (capabilities.medium, capabilities.max_transmission_unit) = (Medium::Ip, u16::MAX.into());
+        capabilities.checksum = ChecksumCapabilities::ignored();
         capabilities
     }
 }
 
 pub(super) struct Engine {
     interface: Interface,
-    pub(super) sockets: SocketSet<'static>,
     start: Instant,
 }
 
 impl Engine {
-    pub(super) fn new(options: &UserNetwork, link: &mut Ethernet) -> Self {
+    pub(super) fn new() -> Self {
         let mut config = Config::new(HardwareAddress::Ip);
         config.random_seed = fastrand::u64(..);
-        let port = &mut Port { input: None, link, limit: 0 };
+        let port = &mut Port { input: None, outlet: None };
         let mut interface = Interface::new(config, port, smoltcp::time::Instant::ZERO);
-        let address = smoltcp::wire::IpCidr::new(options.host.into(), options.prefix);
-        interface.update_ip_addrs(|addresses| addresses.extend([address]));
-        interface.set_any_ip(true);
-        Self { interface, sockets: SocketSet::new(Vec::new()), start: Instant::now() }
+        interface.update_ip_addrs(|addresses| addresses.extend([IpCidr::new(OURS.into(), 24)]));
+        Self { interface, start: Instant::now() }
     }
 
     fn now(&self) -> smoltcp::time::Instant {
-        smoltcp::time::Instant::ZERO + self.start.elapsed().into()
+        smoltcp::time::Instant::ZERO + (self.start.elapsed() * HASTE).into()
     }
 
-    fn socket() -> Socket<'static> {
-        let buffer = || SocketBuffer::new(vec![0; BUFFER_SIZE]);
-        let mut socket = Socket::new(buffer(), buffer());
-        // The programs at the two ends have made these choices already.
-        socket.set_nagle_enabled(false);
-        socket.set_ack_delay(None);
-        socket.set_timeout(Some(HANDSHAKE.into()));
-        socket
+    /// Has `socket` call the guest.
+    pub(super) fn connect(&mut self, socket: &mut Socket<'_>, ends: Ends) {
+        let theirs = SocketAddr::from((THEIRS, ends.guest.port()));
+        // It fails only for port 0, and then stays closed.
+        let _ = socket.connect(self.interface.context(), theirs, (OURS, ends.remote.port()));
     }
 
-    /// A socket for the guest's next SYN.
-    pub(super) fn listen(&mut self, ends: Ends) -> Option<SocketHandle> {
-        let mut socket = Self::socket();
-        socket.listen(ends.remote).ok().map(|()| self.sockets.add(socket))
+    /// Takes a segment behind its headroom. One that no socket wants gets a reset.
+    pub(super) fn receive(
+        &mut self,
+        bytes: &mut [u8],
+        sockets: &mut SocketSet<'_>,
+        outlet: &mut Outlet<'_>,
+    ) {
+        let header = Ipv4Repr {
+            src_addr: THEIRS,
+            dst_addr: OURS,
+            next_header: IpProtocol::Tcp,
+            payload_len: bytes.len() - HEADROOM,
+            hop_limit: USUAL_HOPS,
+        };
+        header.emit(&mut Ipv4Packet::new_unchecked(&mut *bytes), &ChecksumCapabilities::ignored());
+        let port = &mut Port { input: Some(bytes), outlet: Some(outlet) };
+        self.interface.poll_ingress_single(self.now(), port, sockets);
     }
 
-    /// A socket that calls the guest.
-    pub(super) fn connect(&mut self, ends: Ends) -> Option<SocketHandle> {
-        let mut socket = Self::socket();
-        socket.connect(self.interface.context(), ends.guest, ends.remote).ok()?;
-        Some(self.sockets.add(socket))
+    /// Answers a segment with a reset.
+    pub(super) fn refuse(&mut self, ends: Ends, bytes: &mut [u8], link: &mut Link) {
+        let outlet = &mut Outlet { link, ends, mss: u16::MAX, inspect: &mut |_| {} };
+        self.receive(bytes, &mut SocketSet::new(Vec::new()), outlet);
     }
 
-    /// Takes a packet of the guest. One that no socket wants gets a reset.
-    pub(super) fn receive(&mut self, packet: &[u8], link: &mut Ethernet) {
-        let port = &mut Port { input: Some(packet), link, limit: 0 };
-        self.interface.poll_ingress_single(self.now(), port, &mut self.sockets);
+    /// Sends one segment; false if none is due.
+    pub(super) fn transmit(
+        &mut self,
+        sockets: &mut SocketSet<'_>,
+        outlet: &mut Outlet<'_>,
+    ) -> bool {
+        let port = &mut Port { input: None, outlet: Some(outlet) };
+        self.interface.poll_egress(self.now(), port, sockets) != PollResult::None
     }
 
-    /// Sends what the sockets have to send, until the link's output has `limit` frames.
-    pub(super) fn transmit(&mut self, link: &mut Ethernet, limit: usize) {
-        let (now, port) = (self.now(), &mut Port { input: None, link, limit });
-        while self.interface.poll_egress(now, port, &mut self.sockets) != PollResult::None {}
-    }
-
-    /// How long until a socket has work of its own.
-    pub(super) fn delay(&mut self) -> Option<Duration> {
-        self.interface.poll_delay(self.now(), &self.sockets).map(Into::into)
+    /// When the socket next has work of its own.
+    pub(super) fn alarm(&mut self, sockets: &SocketSet<'_>) -> Option<Instant> {
+        let delay = Duration::from(self.interface.poll_delay(self.now(), sockets)?);
+        // Its clock counts whole microseconds.
+        Some(Instant::now() + delay / HASTE + Duration::from_micros(1))
     }
 }

@@ -1,0 +1,163 @@
+//! UDP, pings and ICMP's errors.
+
+use std::net::IpAddr;
+
+use rustix::net::{AddressFamily, SocketType, ipproto, sockopt};
+
+use super::*;
+use crate::net::user::datagrams::socket::Socket;
+
+#[test]
+fn udp_passes_both_ways_in_any_size() {
+    let lab = Lab::new(UserNetwork::default());
+    let guests = lab.guest(|| [udp("0.0.0.0:7"), udp("[::]:8")]);
+    let ports = [("127.0.0.1:0", "0.0.0.0:7"), ("127.0.0.1:0", &format!("[{GUEST_IPV6}]:8"))];
+    let ports = ports.map(|(host, guest)| lab.forward(NetProtocol::Udp, host, guest));
+    let servers = [
+        (0, udp("127.0.0.1:9"), "10.0.2.2:9"),
+        (0, udp("192.0.2.1:9"), "192.0.2.1:9"),
+        (1, udp("[::1]:9"), "[fec0::2]:9"),
+        (1, udp("[2001:db8::1]:9"), "[2001:db8::1]:9"),
+    ];
+    for len in [0, 1452, 1453, 1472, 1473, 65507] {
+        for (family, server, target) in &servers {
+            exchange(&guests[*family], target, server, len);
+        }
+        for (family, gateway) in ["10.0.2.2", "fec0::2"].into_iter().enumerate() {
+            let port = ports[family].to_string();
+            assert_eq!(exchange(&udp("127.0.0.1:0"), &port, &guests[family], len), gateway);
+        }
+    }
+    lab.await_rest();
+    assert!(ports.iter().all(|port| lab.user.remove_forward(NetProtocol::Udp, *port)));
+    assert_eq!(lab.user.flows().len(), 4);
+}
+
+#[test]
+fn an_answer_may_come_from_another_port_and_in_a_burst() {
+    let lab = Lab::new(UserNetwork::default());
+    let (guest, server) = (lab.guest(|| udp("0.0.0.0:0")), udp("192.0.2.1:69"));
+    guest.send_to(b"question", "192.0.2.1:69").unwrap();
+    let (client, other) = (server.recv_from(&mut [0; 9]).unwrap().1, udp("192.0.2.1:70"));
+    (0..100).for_each(|number| _ = other.send_to(&[number], client).unwrap());
+    for number in 0..100 {
+        let mut byte = [0];
+        assert_eq!((guest.recv_from(&mut byte).unwrap().1.port(), byte), (70, [number]));
+    }
+}
+
+#[test]
+fn the_longest_unused_port_makes_way() {
+    let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile);
+    let limit = rustix::process::Rlimit { current: limit.maximum, ..limit };
+    rustix::process::setrlimit(rustix::process::Resource::Nofile, limit).unwrap();
+    let (lab, server) = (Lab::new(UserNetwork::default()), udp("127.0.0.1:9"));
+    for port in 2000..3100 {
+        exchange(&lab.guest(|| udp(&format!("0.0.0.0:{port}"))), "10.0.2.2:9", &server, 1);
+    }
+    let mut ports: Vec<_> = lab.user.flows().iter().map(|flow| flow.source.port()).collect();
+    ports.sort_unstable();
+    assert!(ports.into_iter().eq(3100 - 1024..3100));
+}
+
+#[test]
+fn a_datagram_that_gets_nowhere_tells_its_cause() {
+    let lab = Lab::new(UserNetwork::default());
+    for (any, target) in [
+        ("0.0.0.0:0", "10.0.2.2:9"),
+        ("0.0.0.0:0", "10.0.2.3:9"),
+        ("0.0.0.0:0", "192.0.2.1:9"),
+        ("[::]:0", "[fec0::2]:9"),
+        ("[::]:0", "[2001:db8::1]:9"),
+    ] {
+        assert_eq!(bounce(&lab.guest(|| udp(any)), target), Some(libc::ECONNREFUSED), "{target}");
+    }
+
+    let lab = Lab::new(UserNetwork { restrict: true, ..UserNetwork::default() });
+    let (guest, host) = (lab.guest(|| udp("0.0.0.0:7")), udp("0.0.0.0:53"));
+    for target in ["10.0.2.2:53", "10.0.2.3:53", "192.0.2.1:53"] {
+        assert_eq!(bounce(&lab.guest(|| udp("0.0.0.0:0")), target), Some(libc::EHOSTUNREACH));
+    }
+    // The datagrams from before would be read first.
+    let port = lab.forward(NetProtocol::Udp, "127.0.0.1:0", "0.0.0.0:7");
+    exchange(&host, &port.to_string(), &guest, 10);
+}
+
+fn ping(lab: &Lab, target: &str, len: usize) -> io::Result<()> {
+    let target: IpAddr = target.parse().unwrap();
+    let (family, protocol) = match target {
+        IpAddr::V4(_) => (AddressFamily::INET, ipproto::ICMP),
+        IpAddr::V6(_) => (AddressFamily::INET6, ipproto::ICMPV6),
+    };
+    let socket = lab.guest(|| rustix::net::socket(family, SocketType::DGRAM, Some(protocol)))?;
+    let (socket, [ping, pong]) = (UdpSocket::from(socket), icmp::echo_types(target));
+    let (message, mut answer) =
+        ([vec![ping, 0, 0, 0, 0, 0, 0, 7], noise(len)].concat(), vec![0; 9000]);
+    socket.set_read_timeout(TIMEOUT).and_then(|()| socket.connect((target, 0)))?;
+    socket.send(&message)?;
+    let (len, sender) = socket.recv_from(&mut answer)?;
+    assert!(answer[0] == pong && answer[6..len] == message[6..] && sender.ip() == target);
+    Ok(())
+}
+
+#[test]
+fn pings_are_answered_or_passed_on() {
+    let lab = Lab::new(UserNetwork::default());
+    for target in ["10.0.2.2", "10.0.2.3", "192.0.2.1", "fec0::2", "fec0::3", "2001:db8::1"] {
+        [0, 56, 8000].into_iter().for_each(|len| ping(&lab, target, len).unwrap());
+    }
+    set("ipv4/ping_group_range", "1 0");
+    ping(&lab, "10.0.2.2", 56).unwrap();
+    assert_eq!(ping(&lab, "192.0.2.1", 56).unwrap_err().kind(), io::ErrorKind::HostUnreachable);
+}
+
+/// Sends one probe as traceroute does. Returns the type of the error, and who sent it.
+fn probe(lab: &Lab, target: &str, is_ping: bool, hops: u8) -> (u8, String) {
+    let target = SocketAddr::new(target.parse().unwrap(), if is_ping { 0 } else { 33434 });
+    let mut socket = lab.guest(|| Socket::open(target.ip(), is_ping)).unwrap();
+    let (message, mut quoted) =
+        ([icmp::echo_types(target.ip())[0], 0, 0, 0, 0, 0, 0, 7, 9], [0; 99]);
+    socket.send(&message, target, hops).unwrap();
+    eventually(|| sockopt::socket_error(&socket.inner).unwrap().is_err());
+    let complaint = socket.complaint(&mut quoted).unwrap().unwrap();
+    assert!(complaint.target == target && quoted[6..complaint.len] == message[6..]);
+    (complaint.problem.0[0][0], complaint.reporter.to_string())
+}
+
+#[test]
+fn a_trace_shows_the_gateway_and_the_routers_beyond() {
+    let lab = Lab::new(UserNetwork::default());
+    let _router = new_side();
+    let host = format!("/proc/{}/fd/{}", std::process::id(), lab.sides[1].as_raw_fd());
+    ip(&format!("link add near type veth peer name far netns {host}"));
+    for (setting, value) in [
+        ("ipv4/ip_forward", "1"),
+        ("ipv4/icmp_ratelimit", "0"),
+        ("ipv6/conf/all/forwarding", "1"),
+        ("ipv6/icmp/ratelimit", "0"),
+    ] {
+        set(setting, value);
+    }
+    for (name, own, other) in [("near", 1, 2), ("far", 2, 1)] {
+        ip(&format!("link set {name} up"));
+        for (net, bits, beyond) in
+            [("198.51.100.", 24, "203.0.113.0/24"), ("2001:db8:1::", 64, "2001:db8:2::/64")]
+        {
+            ip(&format!("address add {net}{own}/{bits} dev {name}"));
+            ip(&format!("route add {beyond} via {net}{other}"));
+        }
+        enter(&lab.sides[1]);
+    }
+    for is_ping in [false, true] {
+        for (target, hops, kind, reporter) in [
+            ("203.0.113.1", 1, 11, "10.0.2.2"),
+            ("203.0.113.1", 2, 11, "198.51.100.1"),
+            ("192.0.2.99", 9, 3, "10.0.2.2"),
+            ("2001:db8:2::1", 1, 3, "fec0::2"),
+            ("2001:db8:2::1", 2, 3, "2001:db8:1::1"),
+            ("2001:db8:3::1", 9, 1, "fec0::2"),
+        ] {
+            assert_eq!(probe(&lab, target, is_ping, hops), (kind, reporter.into()), "{target}");
+        }
+    }
+}
