@@ -1,7 +1,8 @@
 //! Many requests in flight, from one thread.
 //!
 //! Each step of a request takes the cheapest way that does not wait: the page cache at once, else
-//! io_uring, which also takes a burst of short reads in one call. What is no plain transfer, or meets any trouble, goes on as blocking calls in a thread.
+//! io_uring, which also takes a burst of short reads in one call. What is no plain transfer, or
+//! meets any trouble, goes on as blocking calls in a thread.
 
 mod job;
 mod ring;

@@ -86,6 +86,17 @@ fn each_way_to_ask_for_a_card() {
         ("-nic model=virtio-net-pci", usual, 0),
         ("-nodefaults", String::new(), 0),
         ("-net none", String::new(), 0),
+        ("-nic type=none", String::new(), 0),
+        (
+            "-netdev user,id=u -device virtio-net,id=c,netdev=u,tx=timer,x-txburst=128,failover=off",
+            virtio("c", 56) + &user("u"),
+            2,
+        ),
+        (
+            "-netdev user,id=u -net nic,id=c,netdev=u,model=virtio,vectors=4",
+            virtio("c", 56) + &user("u"),
+            1,
+        ),
         ("-nic none -device virtio-net,id=lone", virtio("lone", 56), 1),
         (
             "-net user -net nic",
@@ -133,6 +144,14 @@ fn mistakes_are_named() {
         ("-netdev socket,id=a,listen=:1 -netdev socket,id=b,listen=:1", "already in use"),
         ("-netdev stream,id=n,server=on,addr.type=unix,addr.path=tiny", "is no socket"),
         ("-netdev dgram,id=n,local.type=unix,local.path=a", "give local and remote"),
+        (
+            "-netdev dgram,id=n,local.type=fd,local.str=0,remote.type=inet,remote.host=127.0.0.1,remote.port=1",
+            "can only be a multicast group",
+        ),
+        (
+            "-netdev stream,id=n,addr.type=unix,addr.path=a,reconnect=1,reconnect-ms=5",
+            "mutually exclusive",
+        ),
         ("-netdev hubport,id=n,hubid=1,netdev=x", "no -netdev with id=x"),
         ("-object filter-dump,id=f,netdev=x,file=dump", "no -netdev with id=x"),
         ("-device virtio-net,rx_queue_size=300", "256, 512 or 1024"),

@@ -121,7 +121,7 @@ fn every_socket_speaks_qemus_format() {
         let link = &session.call("x-quoll-query-net", json!({}))["return"][0];
         // A group's copy of our own frames would count as received, and never be answered.
         let [received, sent] = ["rx", "tx"].map(|way| link[way]["bytes"].as_u64().unwrap());
-        assert!(received < sent + 50_000, "{ours}: {link}");
+        assert!(sent > 60_000 && received < sent + 50_000, "{ours}: {link}");
     }
 }
 

@@ -21,7 +21,7 @@ use rustix::net::{
 
 use crate::timer::Timer;
 
-/// How long one of repeated attempts to connect may take.
+/// How long an attempt to connect may take, where others wait for it.
 pub const DIAL_PATIENCE: Duration = Duration::from_secs(2);
 
 /// Where a stream socket is.
@@ -42,8 +42,14 @@ pub fn connect(address: &SocketAddress, patience: Option<Duration>) -> io::Resul
         // A server with a full backlog would block the call for ever.
         let flags = patience.map_or(SocketFlags::empty(), |_| SocketFlags::NONBLOCK);
         let socket = unix_socket(SocketType::STREAM, flags)?;
-        rustix::net::connect(&socket, &name)?;
-        Ok(socket)
+        match rustix::net::connect(&socket, &name) {
+            Ok(()) => Ok(socket),
+            Err(Errno::AGAIN) => Err(io::Error::new(
+                io::ErrorKind::ConnectionRefused,
+                "the server's backlog is full",
+            )),
+            Err(error) => Err(error.into()),
+        }
     };
     match (address, patience) {
         (SocketAddress::Unix(path), _) => unix(SocketAddrUnix::new(path)?),
@@ -51,11 +57,12 @@ pub fn connect(address: &SocketAddress, patience: Option<Duration>) -> io::Resul
         (SocketAddress::Tcp(host, port), None) => {
             Ok(TcpStream::connect((host.as_str(), *port))?.into())
         }
-        (SocketAddress::Tcp(host, port), Some(patience)) => (host.as_str(), *port)
-            .to_socket_addrs()?
-            .find_map(|address| TcpStream::connect_timeout(&address, patience).ok())
-            .map(OwnedFd::from)
-            .ok_or(io::ErrorKind::ConnectionRefused.into()),
+        (SocketAddress::Tcp(host, port), Some(patience)) => {
+            let none = Err(io::ErrorKind::AddrNotAvailable.into());
+            (host.as_str(), *port).to_socket_addrs()?.fold(none, |last, address| {
+                last.or_else(|_| TcpStream::connect_timeout(&address, patience).map(OwnedFd::from))
+            })
+        }
     }
 }
 

@@ -64,8 +64,13 @@ impl Capture {
         frame.copy_to(&mut self.unwritten[start..]);
     }
 
+    /// Whether the reader has yet to take some of it.
+    pub(super) fn is_behind(&self) -> bool {
+        !self.unwritten.is_empty()
+    }
+
     pub(super) fn flush(&mut self) {
-        while !self.unwritten.is_empty() {
+        while self.is_behind() {
             match self.file.write(&self.unwritten) {
                 Ok(count) => _ = self.unwritten.drain(..count),
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return,
@@ -81,7 +86,7 @@ impl Capture {
 impl Drop for Capture {
     fn drop(&mut self) {
         self.flush();
-        if self.missed > 0 || !self.unwritten.is_empty() {
+        if self.missed > 0 || self.is_behind() {
             log::warn!("a network capture lacks frames, because its reader was too slow");
         }
     }

@@ -5,9 +5,11 @@ use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::os::unix::net::UnixDatagram;
 use std::path::Path;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use quoll_devices::chardev::socket::{SocketFile, unix_socket};
+use quoll_devices::poll::{wait, writable};
 use rustix::net::addr::{SocketAddrArg, SocketAddrStorage};
 use rustix::net::{
     AddressFamily, SocketAddrAny, SocketAddrUnix, SocketFlags, SocketType, getpeername,
@@ -31,6 +33,9 @@ struct Extras {
     sender: Option<(UdpSocket, SocketAddr)>,
     /// Only a connected Unix socket hears that its peer has room again.
     lookout: Option<OwnedFd>,
+    /// The last frame found no room. Each attempt that fails is an event of its own, so the next
+    /// must wait until there is room, or the card would spin.
+    stalled: bool,
 }
 
 /// An open datagram socket.
@@ -88,7 +93,7 @@ impl Datagram {
         let remote = Some(SocketAddrUnix::new(remote)?.as_any());
         let (file, socket) = SocketFile::bind(local, |path| UnixDatagram::bind(path))?;
         let lookout = Some(unix_socket(SocketType::DGRAM, SocketFlags::empty())?);
-        Self::new(socket, Extras { _file: Some(file), remote, sender: None, lookout })
+        Self::new(socket, Extras { _file: Some(file), remote, lookout, ..Extras::default() })
     }
 
     /// Takes over a socket that is connected, or is in a multicast group.
@@ -116,6 +121,11 @@ fn outcome(result: isize) -> io::Result<usize> {
     usize::try_from(result).map_err(|_| io::Error::last_os_error())
 }
 
+/// If not, the socket has an event when that changes.
+fn has_room(socket: impl AsFd) -> bool {
+    wait(&[writable(Some(socket.as_fd()))], Some(Duration::ZERO))[0]
+}
+
 /// Receives a datagram, and returns its whole length and its source.
 fn take(socket: &OwnedFd, room: Buffers<'_>) -> io::Result<(usize, Option<SocketAddr>)> {
     let (mut pieces, mut name) = (room.iovecs(), SocketAddrStorage::zeroed());
@@ -138,9 +148,12 @@ impl AsFd for Datagram {
 
 impl Backend for Datagram {
     fn send(&self, mut frame: Buffers<'_>) -> io::Result<()> {
-        let open = self.open.lock();
-        let (extras, socket) = open.as_ref().ok_or(io::ErrorKind::NotConnected)?;
-        let socket = extras.sender.as_ref().map_or(socket.as_fd(), |(sender, _)| sender.as_fd());
+        let mut open = self.open.lock();
+        let (extras, socket) = open.as_mut().ok_or(io::ErrorKind::NotConnected)?;
+        let socket = extras.sender.as_ref().map_or((*socket).as_fd(), |(sender, _)| sender.as_fd());
+        if extras.stalled && !(has_room(socket) && extras.lookout.iter().all(has_room)) {
+            return Err(io::ErrorKind::WouldBlock.into());
+        }
         let (name, name_len) = match &extras.remote {
             Some(remote) => (remote.as_ptr().cast_mut().cast(), remote.addr_len()),
             None => (std::ptr::null_mut(), 0),
@@ -151,7 +164,9 @@ impl Backend for Datagram {
         let flags = libc::MSG_DONTWAIT | libc::MSG_NOSIGNAL;
         // SAFETY: the call only reads the address, and memory that `frame` keeps mapped.
         let sent = outcome(unsafe { libc::sendmsg(socket.as_raw_fd(), &message, flags) });
-        if sent.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock)
+        extras.stalled =
+            sent.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock);
+        if extras.stalled
             && let Some((lookout, remote)) = extras.lookout.as_ref().zip(extras.remote.as_ref())
         {
             // A peer that is connected to us takes no other, but then our own socket hears of room.

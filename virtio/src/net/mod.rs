@@ -15,6 +15,8 @@ mod tap;
 #[cfg(test)]
 mod tests;
 pub mod user;
+#[cfg(test)]
+mod wake_tests;
 
 use std::io;
 use std::os::fd::AsFd;

@@ -8,13 +8,15 @@ use quoll_devices::trace::TracePoint;
 
 use super::cable::State;
 use super::faults::Line;
-use super::{Cable, HEADER_SIZE, MAX_FRAME, NetDirection, copy_of, lend};
+use super::{Cable, Capture, HEADER_SIZE, MAX_FRAME, NetDirection, copy_of, lend};
 use crate::queue::BUDGET;
 use crate::{Buffers, Queue};
 use NetDirection::{Receive, Transmit};
 
 /// A header and the two addresses and the type of Ethernet.
 const SHORTEST: usize = HEADER_SIZE + 14;
+/// How soon a capture's slow reader is offered the rest, if no frame comes first.
+const CAPTURE_RETRY: Duration = Duration::from_millis(20);
 
 /// The hold that a card or a hub has on its cable for one batch.
 pub(super) struct Pass<'a> {
@@ -46,9 +48,13 @@ impl<'a> Pass<'a> {
         pass
     }
 
-    /// Whether frames are held back or dropped, so that any wake-up may be for any queue.
-    pub(super) fn is_faulty(&self) -> bool {
-        self.direct != [true; 2]
+    /// Whether the timer is in use, or frames are dropped, so that any wake-up may be for any queue.
+    pub(super) fn is_for_all(&self) -> bool {
+        self.direct != [true; 2] || self.has_slow_capture()
+    }
+
+    fn has_slow_capture(&self) -> bool {
+        self.state.captures.iter().any(Capture::is_behind)
     }
 
     fn line(&mut self, way: NetDirection) -> &mut Line {
@@ -134,10 +140,16 @@ impl<'a> Pass<'a> {
 
     fn read(&mut self, pair: usize, room: Buffers<'_>) -> Option<usize> {
         let is_open = !self.state.is_closed() && pair < self.state.pairs;
-        match self.cable.backends.get(pair).filter(|_| is_open)?.receive(room) {
-            Ok(len) => return Some(len),
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
-            Err(error) => self.cable.log.warn(format_args!("a network cannot be read: {error}")),
+        let backend = self.cable.backends.get(pair).filter(|_| is_open)?;
+        // An error may be about one frame, and no event announces those behind it.
+        for _ in 0..2 {
+            match backend.receive(room) {
+                Ok(len) => return Some(len),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => break,
+                Err(error) => {
+                    self.cable.log.warn(format_args!("a network cannot be read: {error}"))
+                }
+            }
         }
         None
     }
@@ -194,7 +206,8 @@ impl<'a> Pass<'a> {
         // A frame that is overdue waits for its receiver, whose readiness is an event of its own.
         let lines = self.state.lanes.iter().map(|lane| &lane.line);
         let times = lines.flat_map(|line| [line.next_due(), line.opens_at(now)]);
-        let next = times.flatten().filter(|time| *time > now).min();
+        let retry = self.has_slow_capture().then(|| now + CAPTURE_RETRY);
+        let next = times.chain([retry]).flatten().filter(|time| *time > now).min();
         let again = self.unfinished && self.line(Receive).has_room(now);
         let delay = if again { Some(Duration::ZERO) } else { next.map(|time| time - now) };
         // A timer that is no longer needed fires for nothing.

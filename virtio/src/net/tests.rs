@@ -246,3 +246,15 @@ fn a_tap_that_was_opened_without_the_header_works_without_offloads() {
     assert_eq!(reply.written, HEADER_SIZE + 42);
     assert_eq!(reply.data[..18], [&[0; 10][..], &[1, 0], &MAC].concat());
 }
+
+#[test]
+fn a_tap_that_is_on_its_bridge_already_needs_no_privilege() {
+    isolate();
+    ["br0", "br1"].iter().for_each(|name| ip(&format!("link add {name} up type bridge")));
+    let tap = Tap::open("tap0").unwrap();
+    (0..2).for_each(|_| tap.join("br0").unwrap());
+    assert!(tap.join("br1").unwrap_err().to_string().contains("is a port of another"));
+    // SAFETY: the raw call takes no pointer, and changes only this thread's user.
+    assert_eq!(unsafe { libc::syscall(libc::SYS_setresuid, 65534, 65534, 65534) }, 0);
+    tap.join("br0").unwrap();
+}

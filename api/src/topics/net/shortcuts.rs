@@ -26,6 +26,7 @@ object! {
         model: Option<Model>,
         macaddr: Option<String>,
         addr: Option<String>,
+        vectors: Option<String>,
     }
 }
 
@@ -60,9 +61,13 @@ fn add_card<const N: usize>(
     setup.add_device(device);
 }
 
+fn is_none(value: &OsStr) -> bool {
+    value == "none" || value == "type=none"
+}
+
 pub(super) fn nic(setup: &mut Setup, value: &OsStr) -> Result<()> {
     setup.inventory.networks.configured = true;
-    if value == "none" {
+    if is_none(value) {
         return Ok(());
     }
     let mut list = KeyList::parse("user", "type")?;
@@ -75,14 +80,21 @@ pub(super) fn nic(setup: &mut Setup, value: &OsStr) -> Result<()> {
 
 pub(super) fn net(setup: &mut Setup, value: &OsStr) -> Result<()> {
     setup.inventory.networks.configured = true;
-    if value == "none" {
+    if is_none(value) {
         return Ok(());
     }
     let list = KeyList::parse(value, "type")?;
     if list.clone().into_json().get("type") == Some(&Json::text("nic")) {
-        let OldCard { id, netdev, model, macaddr, addr, .. } = list.decode()?;
+        let OldCard { id, netdev, model, macaddr, addr, vectors, .. } = list.decode()?;
         let netdev = Some(netdev.map_or_else(|| setup.inventory.networks.add_old_port(None), Ok)?);
-        add_card(setup, model, [("id", id), ("netdev", netdev), ("mac", macaddr), ("addr", addr)]);
+        let properties = [
+            ("id", id),
+            ("netdev", netdev),
+            ("mac", macaddr),
+            ("addr", addr),
+            ("vectors", vectors),
+        ];
+        add_card(setup, model, properties);
         return Ok(());
     }
     let OldBackend { id, kind } = backend::decode(list)?;

@@ -129,6 +129,9 @@ pub(super) fn stream(
 ) -> Result<Opening> {
     const KIND: &str = "stream";
     let StreamOptions { addr, server, reconnect, reconnect_ms } = options;
+    if reconnect.is_some() && reconnect_ms.is_some() {
+        refuse!("'reconnect' and 'reconnect-ms' are mutually exclusive");
+    }
     let retry = reconnect_ms.map(u64::from).or(reconnect.map(|time| u64::from(time) * 1000));
     let retry = retry.filter(|time| *time > 0).map(Duration::from_millis);
     if retry.is_some() && (server == Some(true) || matches!(addr, Address::Fd(_))) {
@@ -152,6 +155,11 @@ pub(super) fn datagram(
 ) -> Result<Opening> {
     const KIND: &str = "dgram";
     Ok(match (options.local, options.remote) {
+        (Some(Address::Fd(_)), Some(Address::Inet(remote)))
+            if !remote.host.parse().is_ok_and(|host: Ipv4Addr| host.is_multicast()) =>
+        {
+            refuse!("with local.type=fd, remote can only be a multicast group; connect the socket")
+        }
         // With a group, the socket's own address tells which.
         (Some(Address::Fd(fd)), None | Some(Address::Inet(_))) => {
             adopt(inventory, KIND, &fd.str, at_start)?

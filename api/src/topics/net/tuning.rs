@@ -45,6 +45,7 @@ switches! {
 
 enumeration! {
     pub(super) enum Duplex { Half = "half", Full = "full", }
+    pub(super) enum Pacing { AtOnce = "bh", Timer = "timer", }
 }
 
 object! {
@@ -70,6 +71,16 @@ object! {
         rss: Option<bool>,
         /// always off
         hash: Option<bool>,
+        /// always off
+        failover: Option<bool>,
+        /// always off
+        "guest_rsc_ext" guest_rsc_ext: Option<bool>,
+        /// always bh
+        tx: Option<Pacing>,
+        /// no effect
+        x_txtimer: Option<u32>,
+        /// no effect
+        x_txburst: Option<i32>,
         ..switches: Switches,
     }
 }
@@ -88,9 +99,19 @@ impl Tuning {
             ("guest_announce", self.guest_announce),
             ("rss", self.rss),
             ("hash", self.hash),
+            ("failover", self.failover),
+            ("guest_rsc_ext", self.guest_rsc_ext),
         ];
         for (name, _) in absent.into_iter().filter(|(_, wanted)| *wanted == Some(true)) {
             build.notice(format_args!("{name} has no effect: the card lacks that feature"));
+        }
+        let pacing = [
+            ("tx=timer", self.tx == Some(Pacing::Timer)),
+            ("x-txtimer", self.x_txtimer.is_some()),
+            ("x-txburst", self.x_txburst.is_some()),
+        ];
+        for (name, _) in pacing.into_iter().filter(|(_, given)| *given) {
+            build.notice(format_args!("{name} has no effect: frames are sent as they come"));
         }
         if self.mq != Some(true) {
             nic = Self::usual(nic);

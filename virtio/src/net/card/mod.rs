@@ -93,7 +93,7 @@ impl Device for Net {
         let mergeable = self.has(VIRTIO_NET_F_MRG_RXBUF);
         let mut pass = Pass::begin(&self.cable, queues.first());
         let is_timer = wake == Wake::Source(self.cable.backends.len());
-        let all = is_command || is_timer || pass.is_faulty();
+        let all = is_command || is_timer || pass.is_for_all();
         for (pair, Pair { receiver, blocked }) in self.pairs[..count].iter_mut().enumerate() {
             let is_source = wake == Wake::Source(pair);
             if all || wake == Wake::Queue(2 * pair + 1) || is_source && *blocked {

@@ -131,7 +131,7 @@ impl Stream {
 
     /// Connects to `address`. With an interval it tries again whenever it has no peer.
     pub fn connect(address: &SocketAddress, retry: Option<Duration>) -> io::Result<Self> {
-        let first = connect(address, retry.and(Some(DIAL_PATIENCE)));
+        let first = connect(address, Some(DIAL_PATIENCE));
         match retry {
             Some(interval) => Self::start(first.ok(), Source::Dialer(address.clone(), interval)),
             None => Self::start(Some(first?), Source::Nowhere),

@@ -35,6 +35,11 @@ impl Request {
         u16::from_le_bytes([self.value[0], self.value[1]]).into()
     }
 
+    pub(super) fn index(&self) -> u32 {
+        let [a, b, c, d, ..] = self.value;
+        u32::from_le_bytes([a, b, c, d])
+    }
+
     pub(super) fn name(&self) -> String {
         CStr::from_bytes_until_nul(&self.name).unwrap_or_default().to_string_lossy().into_owned()
     }

@@ -49,8 +49,8 @@ impl Network {
         Self::on_stream(Stream::listen(at), format_args!("cannot listen at {at}"), mac)
     }
 
-    /// Connects to such a socket. With `retry` it does not fail, but tries again at that interval
-    /// whenever it has no peer.
+    /// Connects to such a socket, and gives up after two seconds. With `retry` it does not fail, but
+    /// tries again at that interval whenever it has no peer.
     pub fn connect(to: &SocketAddress, retry: Option<Duration>) -> Result<Self, Error> {
         let stream = Stream::connect(to, retry.map(|time| time.max(Duration::from_millis(1))));
         Self::on_stream(stream, format_args!("cannot connect to {to}"), address::random())

@@ -43,7 +43,8 @@ impl Network {
         Self::on_tap(queues, mac)
     }
 
-    /// Adds a TAP interface to a bridge of the host, and brings it up. That takes `CAP_NET_ADMIN`.
+    /// Adds a TAP interface to a bridge of the host, and brings it up. That takes `CAP_NET_ADMIN`,
+    /// unless it is there and up already.
     pub fn join_bridge(&self, bridge: &str) -> Result<(), Error> {
         match &self.kind {
             Kind::Tap(tap) => explained(tap.join(bridge)),
