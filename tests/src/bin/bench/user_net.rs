@@ -13,6 +13,9 @@ use crate::{Options, cpu};
 /// The size of each read and write, as in iperf.
 const BLOCK: usize = 128 << 10;
 
+/// QEMU's user networks have no offloads. This shows Quoll without them too.
+const PLAIN: &str = ",csum=off,host_tso4=off,guest_csum=off,guest_tso4=off";
+
 /// Reads to the end, and returns the count.
 fn sink(mut peer: TcpStream) -> usize {
     let mut block = vec![0; BLOCK];
@@ -30,7 +33,13 @@ fn source(mut peer: TcpStream, time: Duration) -> usize {
 }
 
 /// The cost of one byte.
-fn measure(scratch: &Scratch, is_qemu: bool, direction: &str, milliseconds: u32) -> Cost {
+fn measure(
+    scratch: &Scratch,
+    is_qemu: bool,
+    direction: &str,
+    card: &str,
+    milliseconds: u32,
+) -> Cost {
     let listener = TcpListener::bind("127.0.0.1:0").expect("a port");
     let port = listener.local_addr().expect("its number").port();
     let mut launch = Launch::bare(&if is_qemu { qemu() } else { quoll() }, scratch);
@@ -42,7 +51,7 @@ fn measure(scratch: &Scratch, is_qemu: bool, direction: &str, milliseconds: u32)
     let mut vm = launch
         .headless()
         .flags("-m 64 -no-reboot -kernel poller")
-        .flags("-netdev user,id=n -device virtio-net-pci,netdev=n,romfile=")
+        .flags(&format!("-netdev user,id=n -device virtio-net-pci,netdev=n,romfile={card}"))
         .option("-append", job)
         .spawn();
     vm.console.expect("ready\n");
@@ -68,17 +77,17 @@ pub(crate) fn run(options: &Options) {
     println!(
         "\nUser networks on this machine's KVM; medians of {runs} interleaved runs of {milliseconds} ms"
     );
-    println!("One TCP connection, in MB/s. CPU: ms a GB, outside the vCPU");
+    println!("One TCP connection, in MB/s. CPU: ms a GB, outside the vCPU. plain: no offloads");
     println!("  {:20}{:>9}{:>9}{:>9}{:>9}{:>9}", "", "Quoll", "QEMU", "ratio", "CPU", "QEMU's");
     let mut ahead = Target::new("Bulk TCP at least 2 times QEMU, each way", 2.0);
-    for direction in ["send", "receive"] {
-        let name = format!("guest {direction}");
+    for (direction, card) in [("send", ""), ("receive", ""), ("send", PLAIN), ("receive", PLAIN)] {
+        let name = format!("guest {direction}{}", if card == PLAIN { " plain" } else { "" });
         if !options.wants(&name) {
             continue;
         }
         let sides = &[false, true][..1 + usize::from(options.with_qemu)];
         let costs = Cost::interleaved(runs, sides, |side| {
-            measure(&scratch, *side, direction, milliseconds)
+            measure(&scratch, *side, direction, card, milliseconds)
         });
         let (ratio, peer) = (speed_up(&costs), costs.get(1));
         let cells = [
@@ -89,7 +98,7 @@ pub(crate) fn run(options: &Options) {
             cell(peer.map(|peer| peer.cpu * 1e12), 0),
         ];
         println!("  {name:20}{}", cells.concat());
-        ahead.record(&name, ratio);
+        ahead.record(&name, ratio.filter(|_| card != PLAIN));
     }
     Target::print_all(&[ahead]);
 }
