@@ -73,7 +73,7 @@ pub(super) struct Stack {
     tcp: Tcp,
     datagrams: Datagrams,
     forwards: Forwards,
-    /// For one frame of the guest or one datagram of the host. Its pages are touched as needed.
+    /// For one frame of the guest or one datagram of the host. It is empty until a driver runs.
     scratch: Vec<u8>,
     /// The card has found no frame, and asks again only after a signal.
     is_awaited: bool,
@@ -91,7 +91,7 @@ impl Stack {
             tcp,
             datagrams: Datagrams::new(),
             forwards: Forwards::new(),
-            scratch: vec![0; MAX_FRAME],
+            scratch: Vec::new(),
             is_awaited: true,
         })
     }
@@ -115,6 +115,7 @@ impl Stack {
     /// Serves the host's sockets until there is a frame for the guest.
     pub(super) fn receive(&mut self, room: Buffers<'_>) -> Option<usize> {
         let Self { net, tcp, datagrams, forwards, scratch, .. } = self;
+        scratch.resize(MAX_FRAME, 0);
         self.is_awaited = false;
         for _ in 0..MAX_IDLE_TURNS {
             if let Some(len) = net.link.pop(room) {
@@ -146,6 +147,7 @@ impl Stack {
             return Err(io::ErrorKind::InvalidInput.into());
         }
         let mut scratch = std::mem::take(&mut self.scratch);
+        scratch.resize(MAX_FRAME, 0);
         let len = frame.copy_to(&mut scratch);
         self.take_frame(&mut scratch[..len]);
         self.scratch = scratch;

@@ -9,13 +9,13 @@ use super::*;
 use crate::net::HEADER_SIZE;
 use crate::net::user::ip::{self, Fragment, Header};
 
-const FIN: u8 = 1;
-const SYN: u8 = 2;
-const RST: u8 = 4;
-const ACK: u8 = 16;
+pub(super) const FIN: u8 = 1;
+pub(super) const SYN: u8 = 2;
+pub(super) const RST: u8 = 4;
+pub(super) const ACK: u8 = 16;
 
 /// A network in a namespace that has only its loopback interface.
-struct Bench {
+pub(super) struct Bench {
     user: User,
     room: Vec<u8>,
 }
@@ -33,7 +33,13 @@ fn frame(header: Header, fragment: Option<Fragment>, payload: &[u8]) -> Vec<u8> 
     [&frame, payload].concat()
 }
 
-fn segment(port: u16, flags: u8, [seq, ack]: [u32; 2], window: u16, data: &[u8]) -> Vec<u8> {
+pub(super) fn segment(
+    port: u16,
+    flags: u8,
+    [seq, ack]: [u32; 2],
+    window: u16,
+    data: &[u8],
+) -> Vec<u8> {
     let options: &[u8] = if flags & SYN == 0 { &[] } else { &[2, 4, 5, 0xb4, 1, 3, 3, 2] };
     let (words, numbers) =
         (if options.is_empty() { 5 } else { 7 }, [seq, ack].map(u32::to_be_bytes));
@@ -44,26 +50,26 @@ fn segment(port: u16, flags: u8, [seq, ack]: [u32; 2], window: u16, data: &[u8])
 }
 
 impl Bench {
-    fn new(options: UserNetwork) -> Self {
+    pub(super) fn new(options: UserNetwork) -> Self {
         new_side();
         let user = User::start(options).unwrap();
         user.set_offloads(link::OFFLOADS).unwrap();
         Self { user, room: vec![0; MAX_FRAME] }
     }
 
-    fn send(&self, mut frame: Vec<u8>) {
+    pub(super) fn send(&self, mut frame: Vec<u8>) {
         lend(&mut frame, |frame| self.user.send(frame)).unwrap();
     }
 
     /// The payload of the next IP packet.
-    fn next(&mut self) -> Option<Vec<u8>> {
+    pub(super) fn next(&mut self) -> Option<Vec<u8>> {
         let len = lend(&mut self.room, |room| self.user.receive(room)).ok()?;
         let packet = &self.room[HEADER_SIZE + 14..len];
         Some(ip::parse(packet).map_or(Vec::new(), |(_, payload, _)| packet[payload].into()))
     }
 
     /// Waits for a segment that is `wanted`, and returns its numbers as the guest would use them.
-    fn expect(&mut self, wanted: impl Fn(&TcpPacket<Vec<u8>>) -> bool) -> [u32; 2] {
+    pub(super) fn expect(&mut self, wanted: impl Fn(&TcpPacket<Vec<u8>>) -> bool) -> [u32; 2] {
         let start = std::time::Instant::now();
         loop {
             assert!(Some(start.elapsed()) < TIMEOUT, "it never came");
@@ -78,7 +84,12 @@ impl Bench {
         }
     }
 
-    fn connect(&mut self, port: u16, first: u32, server: &TcpListener) -> ([u32; 2], TcpStream) {
+    pub(super) fn connect(
+        &mut self,
+        port: u16,
+        first: u32,
+        server: &TcpListener,
+    ) -> ([u32; 2], TcpStream) {
         self.send(segment(port, SYN, [first, 0], 1000, &[]));
         let numbers = self.expect(|it| it.syn() && it.dst_port() == port);
         self.send(segment(port, ACK, numbers, 1000, &[]));
@@ -151,79 +162,4 @@ fn fragments_join_in_any_order_and_a_wrong_checksum_passes_nothing() {
             assert_eq!(sender.ip().to_canonical().to_string(), bound);
         }
     }
-}
-
-#[test]
-fn wild_segments_harm_nothing() {
-    let (mut bench, server) =
-        (Bench::new(UserNetwork::default()), TcpListener::bind("127.0.0.1:80"));
-    let (server, mut dice, data) = (server.unwrap(), fastrand::Rng::with_seed(1), noise(65000));
-    let mut hosts = Vec::new();
-    for port in 1..400 {
-        let (mut numbers, host) = bench.connect(port, dice.u32(..), &server);
-        host.set_nonblocking(true).unwrap();
-        for _ in 0..60 {
-            let mut near = |number: u32| {
-                let far = [1, 65535, 65535 << 3, 1 << 30, 1 << 31][dice.usize(..5)];
-                let jitter = dice.i32(-4..4) << dice.choice([0, 0, 14]).unwrap();
-                let wild = number.wrapping_add(far).wrapping_add_signed(jitter);
-                if dice.u8(..5) == 0 { wild } else { number }
-            };
-            let ([seq, ack], len) =
-                (numbers.map(&mut near), dice.choice([0, 0, 1, 999, 65000]).unwrap());
-            let flags =
-                [ACK | FIN, ACK | SYN, RST, 0].get(dice.usize(..100)).copied().unwrap_or(ACK);
-            let window = dice.choice([0, 1, 300, 65535]).unwrap();
-            bench.send(segment(port, flags, [seq, ack], window, &data[..len]));
-            numbers[0] =
-                numbers[0].wrapping_add(if seq == numbers[0] { ip::short(len) } else { 0 }.into());
-            match dice.u8(..40) {
-                0 => _ = host.shutdown(Shutdown::Write),
-                1..5 => _ = (&host).write(&data[..dice.usize(..65000)]),
-                // Every other guest sends on without a look at the answers.
-                _ if port % 2 == 0 => {}
-                _ => std::iter::from_fn(|| bench.next()).take(1000).for_each(|answer| {
-                    let it = TcpPacket::new_unchecked(answer);
-                    if it.dst_port() == port && it.ack() {
-                        let end = it.seq_number() + it.segment_len();
-                        numbers = [it.ack_number().0.cast_unsigned(), end.0.cast_unsigned()];
-                    }
-                }),
-            }
-        }
-        // Those that stay open make the later ones get small buffers.
-        hosts.extend((port % 5 == 0).then_some(host));
-    }
-    let (numbers, mut host) = bench.connect(999, 0, &server);
-    bench.send(segment(999, ACK | FIN, numbers, 1000, b"still here"));
-    bench.expect(|it| it.dst_port() == 999 && it.ack_number().0 == 12);
-    assert_eq!(io::read_to_string(&mut host).unwrap(), "still here");
-}
-
-#[test]
-fn nothing_that_is_lost_stays_lost() {
-    let (mut bench, server) =
-        (Bench::new(UserNetwork::default()), TcpListener::bind("127.0.0.1:80"));
-    let server = server.unwrap();
-    let has_data = |it: &TcpPacket<Vec<u8>>| it.segment_len() > 0;
-
-    // The guest drops data for want of memory, and shuts its window on it.
-    let ([seq, ack], mut host) = bench.connect(1, 0, &server);
-    host.write_all(&[7; 100]).unwrap();
-    bench.expect(has_data);
-    for window in [0, 1000] {
-        bench.send(segment(1, ACK, [seq, ack.wrapping_add(40)], window, &[]));
-    }
-    let numbers = bench.expect(|it| it.segment_len() == 60);
-
-    // It misses the FIN, and repeats itself.
-    bench.send(segment(1, ACK, numbers, 1000, &[]));
-    host.shutdown(Shutdown::Write).unwrap();
-    bench.expect(TcpPacket::fin);
-    (0..4).for_each(|_| bench.send(segment(1, ACK, numbers, 1000, &[])));
-    bench.expect(TcpPacket::fin);
-
-    // It reboots, and uses the same port.
-    let (_, _second) = bench.connect(1, 5000, &server);
-    assert_eq!(host.read(&mut [0]).unwrap_err().kind(), io::ErrorKind::ConnectionReset);
 }

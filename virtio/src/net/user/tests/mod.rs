@@ -1,6 +1,7 @@
 //! Linux plays the guest: its stack, in a second network namespace, talks to ours through a TAP.
 
 mod datagrams;
+mod edges;
 mod malformed;
 mod names;
 mod servers;
