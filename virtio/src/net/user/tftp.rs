@@ -73,7 +73,11 @@ fn open(folder: &Path, name: &[u8]) -> Result<File, Refusal> {
     let folder = rustix::fs::open(folder, flags | OFlags::DIRECTORY, Mode::empty());
     let within = ResolveFlags::BENEATH | ResolveFlags::NO_MAGICLINKS;
     let file = folder.and_then(|folder| {
-        rustix::fs::openat2(folder, OsStr::from_bytes(&name), flags, Mode::empty(), within)
+        let name = OsStr::from_bytes(&name);
+        let mut tries =
+            (0..64).map(|_| rustix::fs::openat2(&folder, name, flags, Mode::empty(), within));
+        // Any rename or mount on the host, even elsewhere, makes the kernel doubt a `..`.
+        tries.find(|opened| !matches!(opened, Err(Errno::AGAIN))).unwrap_or(Err(Errno::AGAIN))
     });
     let file = File::from(file.map_err(io::Error::from)?);
     file.metadata()?.is_file().then_some(file).ok_or_else(|| Refusal(2, "Not a file".into()))

@@ -82,7 +82,8 @@ impl Relay {
     }
 
     fn fail(&mut self, error: Errno) {
-        self.is_deaf = true;
+        // Its last data may be there, though no event has told of it yet.
+        (self.is_deaf, self.readable) = (true, true);
         // A broken pipe follows an orderly end. A Unix socket resets just for input left unread.
         self.is_cut |= self.is_tcp && error != Errno::PIPE;
     }
@@ -116,7 +117,10 @@ impl Relay {
                     Ok((0, _)) => self.host_done = true,
                     Ok((count, _)) => return (count, ()),
                     Err(Errno::AGAIN) => self.readable = false,
-                    Err(error) => self.fail(error),
+                    Err(error) => {
+                        self.host_done = true;
+                        self.fail(error);
+                    }
                 }
                 (0, ())
             });

@@ -90,10 +90,10 @@ fn ping(lab: &Lab, target: &str, len: usize) -> io::Result<()> {
         IpAddr::V6(_) => (AddressFamily::INET6, ipproto::ICMPV6),
     };
     let socket = lab.guest(|| rustix::net::socket(family, SocketType::DGRAM, Some(protocol)))?;
-    let (socket, [ping, pong]) = (UdpSocket::from(socket), icmp::echo_types(target));
+    let (socket, [ping, pong]) = (Udp::new(socket.into()), icmp::echo_types(target));
     let (message, mut answer) =
         ([vec![ping, 0, 0, 0, 0, 0, 0, 7], noise(len)].concat(), vec![0; 9000]);
-    socket.set_read_timeout(TIMEOUT).and_then(|()| socket.connect((target, 0)))?;
+    socket.connect((target, 0))?;
     socket.send(&message)?;
     let (len, sender) = socket.recv_from(&mut answer)?;
     assert!(answer[0] == pong && answer[6..len] == message[6..] && sender.ip() == target);
@@ -127,7 +127,7 @@ fn probe(lab: &Lab, target: &str, is_ping: bool, hops: u8) -> (u8, String) {
 #[test]
 fn a_trace_shows_the_gateway_and_the_routers_beyond() {
     let lab = Lab::new(UserNetwork::default());
-    let _router = new_side();
+    let router = new_side();
     let host = format!("/proc/{}/fd/{}", std::process::id(), lab.sides[1].as_raw_fd());
     ip(&format!("link add near type veth peer name far netns {host}"));
     for (setting, value) in [
@@ -147,6 +147,12 @@ fn a_trace_shows_the_gateway_and_the_routers_beyond() {
             ip(&format!("route add {beyond} via {net}{other}"));
         }
         enter(&lab.sides[1]);
+    }
+    // Linux makes IPv6 addresses usable in the background, and until then sends from others.
+    for (side, name) in [(&router, "near"), (&lab.sides[1], "far")] {
+        enter(side);
+        let usable = || show(&format!("-6 address show dev {name} -tentative"));
+        eventually(|| ["2001:db8:1::", "fe80::"].iter().all(|prefix| usable().contains(prefix)));
     }
     for is_ping in [false, true] {
         for (target, hops, kind, reporter) in [

@@ -80,7 +80,7 @@ fn nothing_that_is_lost_stays_lost() {
 
     // It reboots, and uses the same port.
     let (_, _second) = bench.connect(1, 5000, &server);
-    assert_eq!(host.read(&mut [0]).unwrap_err().kind(), io::ErrorKind::ConnectionReset);
+    assert_eq!(io::read_to_string(host).unwrap_err().kind(), io::ErrorKind::ConnectionReset);
 }
 
 #[test]
@@ -112,4 +112,19 @@ fn a_window_can_be_filled_to_its_last_byte_and_no_further() {
     }
     bench.send(segment(2, ACK, [end + (1 << 31), ack], 1000, &data));
     assert_eq!(bench.expect(|it| it.dst_port() == 2)[0], end + 1);
+}
+
+#[test]
+fn an_answer_is_read_even_if_a_write_finds_its_server_gone_first() {
+    let mut bench = Bench::new(UserNetwork::default());
+    let (numbers, mut host) = bench.connect(1, 0, &TcpListener::bind("127.0.0.1:80").unwrap());
+    while bench.next().is_some() {}
+    host.write_all(b"too long").unwrap();
+    rustix::net::sockopt::set_socket_linger(&host, Some(Duration::ZERO)).unwrap();
+    drop(host);
+    bench.send(segment(1, ACK, numbers, 1000, b"more of the request"));
+    let after = bench.expect(|it| it.rst() || it.segment_len() > 0);
+    assert_eq!(after[1].wrapping_sub(numbers[1]), 8);
+    bench.send(segment(1, ACK, after, 1000, &[]));
+    bench.expect(TcpPacket::rst);
 }

@@ -158,10 +158,39 @@ fn patient(stream: TcpStream) -> TcpStream {
     stream
 }
 
-fn udp(address: &str) -> UdpSocket {
-    let socket = UdpSocket::bind(address).unwrap();
-    socket.set_read_timeout(TIMEOUT).unwrap();
-    socket
+/// A socket with a time-out. The end of any test's child process can interrupt such a one.
+struct Udp(UdpSocket);
+
+impl Udp {
+    fn new(socket: UdpSocket) -> Self {
+        socket.set_read_timeout(TIMEOUT).unwrap();
+        Self(socket)
+    }
+
+    fn recv_from(&self, room: &mut [u8]) -> io::Result<(usize, SocketAddr)> {
+        loop {
+            match self.0.recv_from(room) {
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                result => return result,
+            }
+        }
+    }
+
+    fn recv(&self, room: &mut [u8]) -> io::Result<usize> {
+        self.recv_from(room).map(|(len, _)| len)
+    }
+}
+
+impl std::ops::Deref for Udp {
+    type Target = UdpSocket;
+
+    fn deref(&self) -> &UdpSocket {
+        &self.0
+    }
+}
+
+fn udp(address: &str) -> Udp {
+    Udp::new(UdpSocket::bind(address).unwrap())
 }
 
 fn noise(len: usize) -> Vec<u8> {
@@ -187,7 +216,7 @@ fn converse((one, other): (TcpStream, TcpStream), len: usize) {
 }
 
 /// Sends a datagram to `target` and has `server` answer. Returns the client as the server saw it.
-fn exchange(client: &UdpSocket, target: &str, server: &UdpSocket, len: usize) -> String {
+fn exchange(client: &Udp, target: &str, server: &Udp, len: usize) -> String {
     let (data, mut buffer) = (noise(len), vec![0; 65536]);
     client.send_to(&data, target).unwrap();
     let (count, sender) = server.recv_from(&mut buffer).unwrap();
@@ -199,7 +228,7 @@ fn exchange(client: &UdpSocket, target: &str, server: &UdpSocket, len: usize) ->
 }
 
 /// The error that a connected socket gets for a datagram.
-fn bounce(socket: &UdpSocket, target: &str) -> Option<i32> {
+fn bounce(socket: &Udp, target: &str) -> Option<i32> {
     socket.connect(target).and_then(|()| socket.send(b"anyone?")).unwrap();
     socket.recv(&mut [0]).unwrap_err().raw_os_error()
 }

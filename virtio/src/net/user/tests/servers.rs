@@ -28,7 +28,7 @@ pub(super) fn dhcp_message(card: u8, options: &[u8]) -> Vec<u8> {
     message
 }
 
-fn ask(client: &UdpSocket, card: u8, options: &[u8]) -> Answer {
+fn ask(client: &Udp, card: u8, options: &[u8]) -> Answer {
     client.send_to(&dhcp_message(card, options), "10.0.2.2:67").unwrap();
     let mut answer = vec![0; 2000];
     let len = client.recv(&mut answer).unwrap();
@@ -112,14 +112,14 @@ fn a_version_of_ip_that_is_off_gets_no_answer() {
     assert_eq!(lab.guest(|| show("-6 route show default")), "");
 }
 
-fn say(client: &UdpSocket, message: &[u8]) -> Vec<u8> {
+fn say(client: &Udp, message: &[u8]) -> Vec<u8> {
     let mut answer = vec![0; 2000];
     let len = client.send(message).and_then(|_| client.recv(&mut answer)).unwrap();
     answer[..len].into()
 }
 
 /// Reads blocks from the given first one to the end.
-fn fetch(client: &UdpSocket, mut block: Vec<u8>, size: usize) -> Vec<u8> {
+fn fetch(client: &Udp, mut block: Vec<u8>, size: usize) -> Vec<u8> {
     let mut data = Vec::new();
     for number in 1_u16.. {
         assert_eq!(block[..4], [[0, 3], number.to_be_bytes()].concat());

@@ -144,7 +144,7 @@ fn what_the_guest_sent_before_it_closed_waits_for_a_slow_host() {
     let [mut first, second] = [(); 2].map(|()| {
         let (mut guest, host) = lab.pair("10.0.2.2:81", &server);
         host.shutdown(Shutdown::Write).and_then(|()| guest.write_all(&data)).unwrap();
-        assert_eq!(guest.read(&mut [0]).unwrap(), 0);
+        assert_eq!(guest.read_to_end(&mut Vec::new()).unwrap(), 0);
         host
     });
     eventually(|| {
@@ -188,7 +188,8 @@ fn a_reset_passes_either_way_after_the_data_before_it() {
 
     // A guest that only writes learns that the host has gone.
     let (mut guest, _) = lab.pair("10.0.2.2:80", &server);
-    let error = std::iter::repeat_with(|| guest.write(&[0; 1000])).find_map(Result::err).unwrap();
+    let error =
+        std::iter::repeat_with(|| guest.write_all(&[0; 1000])).find_map(Result::err).unwrap();
     assert!(matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionReset), "{error}");
     lab.await_no_connections();
 }
