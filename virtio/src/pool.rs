@@ -11,13 +11,15 @@ type Job = Box<dyn FnOnce() + Send>;
 #[derive(Default)]
 struct Backlog {
     jobs: VecDeque<Job>,
+    threads: Vec<Thread>,
     /// Threads that are not inside a job.
     free: usize,
     closing: bool,
 }
 
-#[derive(Default)]
 struct Shared {
+    name: String,
+    limit: usize,
     backlog: Mutex<Backlog>,
     arrived: Condvar,
 }
@@ -25,37 +27,47 @@ struct Shared {
 /// Runs jobs in parallel, on threads that start on demand and sleep without a timer.
 ///
 /// Dropping it finishes all jobs.
-pub struct Pool {
-    name: String,
-    limit: usize,
-    shared: Arc<Shared>,
-    threads: Vec<Thread>,
-}
+pub struct Pool(Handle);
+
+/// A way to give a [`Pool`] jobs, which its own jobs may hold.
+pub(crate) struct Handle(Arc<Shared>);
 
 impl Pool {
     /// A pool that grows to `limit` threads called `name`.
     pub fn new(name: &str, limit: usize) -> Self {
-        Self { name: name.to_owned(), limit, shared: Arc::default(), threads: Vec::new() }
+        let (name, backlog) = (name.to_owned(), Mutex::default());
+        Self(Handle(Arc::new(Shared { name, limit, backlog, arrived: Condvar::new() })))
     }
 
     /// Queues `job`. Jobs start in the order of these calls.
     pub fn run(&mut self, job: impl FnOnce() + Send + 'static) {
-        let mut backlog = self.shared.backlog.lock();
-        if backlog.free <= backlog.jobs.len() && self.threads.len() < self.limit {
-            let shared = Arc::clone(&self.shared);
-            if let Ok(thread) = Thread::spawn(&self.name, move || shared.work()) {
-                self.threads.push(thread);
+        self.0.run(job);
+    }
+
+    pub(crate) fn handle(&self) -> Handle {
+        Handle(Arc::clone(&self.0.0))
+    }
+}
+
+impl Handle {
+    pub(crate) fn run(&self, job: impl FnOnce() + Send + 'static) {
+        let mut backlog = self.0.backlog.lock();
+        let has_room = backlog.threads.len() < self.0.limit && !backlog.closing;
+        if backlog.free <= backlog.jobs.len() && has_room {
+            let shared = Arc::clone(&self.0);
+            if let Ok(thread) = Thread::spawn(&self.0.name, move || shared.work()) {
+                backlog.threads.push(thread);
                 backlog.free += 1;
             }
         }
-        if self.threads.is_empty() {
-            // The host has no thread to give; slow is better than stuck.
+        if backlog.threads.is_empty() {
+            // The host has no thread to give, or the pool is closing; slow is better than stuck.
             drop(backlog);
             return job();
         }
         backlog.jobs.push_back(Box::new(job));
         drop(backlog);
-        self.shared.arrived.notify_one();
+        self.0.arrived.notify_one();
     }
 }
 
@@ -78,8 +90,12 @@ impl Shared {
 
 impl Drop for Pool {
     fn drop(&mut self) {
-        self.shared.backlog.lock().closing = true;
-        self.shared.arrived.notify_all();
+        let Handle(shared) = &self.0;
+        let mut backlog = shared.backlog.lock();
+        backlog.closing = true;
+        let _joined_after_unlocking = std::mem::take(&mut backlog.threads);
+        drop(backlog);
+        shared.arrived.notify_all();
     }
 }
 
@@ -101,7 +117,7 @@ mod tests {
                 done.fetch_add(1, Ordering::SeqCst);
             });
         }
-        assert_eq!(pool.threads.len(), 4);
+        assert_eq!(pool.0.0.backlog.lock().threads.len(), 4);
         drop(pool);
         assert_eq!(done.load(Ordering::SeqCst), 40);
     }

@@ -98,6 +98,12 @@ fn back_ends() {
                 &["raw", "lock"],
             ),
             ("-virtfs local,path=absent,mount_tag=t,security_model=none", &["absent"]),
+            (
+                "-fsdev local,id=f,path=.,security_model=mapped-file",
+                &["mapped-file", "use mapped-xattr"],
+            ),
+            ("-fsdev local,id=f,path=.,security_model=none,fmode=0644", &["fmode", "mapped-xattr"]),
+            ("-fsdev local,id=f,path=.,security_model=mapped,dmode=0999", &["dmode", "'0999'"]),
             (&format!("{nic},mac=nonsense"), &["'nonsense'", "52:54:00"]),
             (&format!("{nic},mac=53:54:00:00:00:01"), &["multicast"]),
         ],

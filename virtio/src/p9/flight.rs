@@ -4,13 +4,12 @@
 //! usual. The protocol allows that, if the flush is answered afterwards.
 
 use std::collections::BTreeMap;
-use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rustix::io::Result;
 
-use super::wire::{Header, Reply};
-use crate::Chain;
+use super::wire::{Header, MIN_REPLY_ROOM, Reply, op};
+use crate::{Chain, Fault};
 
 /// No larger than the queue, which bounds the chains in flight.
 #[derive(Default)]
@@ -19,52 +18,63 @@ pub(super) struct Flight(Mutex<Table>);
 #[derive(Default)]
 struct Table {
     /// Tags cannot be the keys, since a bad client may use one twice.
-    requests: BTreeMap<u64, Request>,
+    entries: BTreeMap<u64, Entry>,
     next_key: u64,
 }
 
-struct Request {
+struct Entry {
     tag: u16,
     flushes: Vec<(Header, Chain)>,
 }
 
-/// The right to answer a request.
-pub(super) struct Ticket {
-    flight: Arc<Flight>,
+/// A request for the server, to be answered by [`Flight::end`].
+pub(super) struct Request {
+    pub(super) header: Header,
+    pub(super) chain: Chain,
     key: u64,
-    header: Header,
 }
 
 impl Flight {
-    pub(super) fn begin(self: &Arc<Self>, header: Header) -> Ticket {
+    /// Takes in a chain, and returns it unless it is a flush or is malformed. It never blocks.
+    pub(super) fn begin(&self, chain: Chain) -> Option<Request> {
+        let room = chain.writable().len() >= MIN_REPLY_ROOM;
+        let Some(header) = Header::read(chain.readable()).filter(|_| room) else {
+            chain.fail(&Fault::new("a 9p request has no header, or no room for a reply"));
+            return None;
+        };
+        if header.op == op::FLUSH {
+            match header.body(chain.readable()).and_then(|mut body| body.u16()) {
+                Ok(old_tag) => self.flush(old_tag, header, chain),
+                Err(error) => header.answer(chain, Err(error)),
+            }
+            return None;
+        }
         let mut table = self.0.lock();
         let key = table.next_key;
         table.next_key += 1;
-        table.requests.insert(key, Request { tag: header.tag, flushes: Vec::new() });
-        Ticket { flight: Arc::clone(self), key, header }
+        table.entries.insert(key, Entry { tag: header.tag, flushes: Vec::new() });
+        Some(Request { header, chain, key })
     }
 
     /// Answers a flush as soon as the request with `old_tag`, which may be a flush too, has ended.
-    pub(super) fn flush(&self, old_tag: u16, header: Header, chain: Chain) {
+    fn flush(&self, old_tag: u16, header: Header, chain: Chain) {
         let mut table = self.0.lock();
-        let awaited = table.requests.values_mut().find(|request| {
-            request.tag == old_tag || request.flushes.iter().any(|(flush, _)| flush.tag == old_tag)
+        let awaited = table.entries.values_mut().find(|entry| {
+            entry.tag == old_tag || entry.flushes.iter().any(|(flush, _)| flush.tag == old_tag)
         });
         match awaited {
-            Some(request) => request.flushes.push((header, chain)),
+            Some(entry) => entry.flushes.push((header, chain)),
             None => header.answer(chain, Ok(Reply::new())),
         }
     }
-}
 
-impl Ticket {
-    pub(super) fn end(self, chain: Chain, reply: Result<Reply>) {
-        let written = self.header.write_reply(chain.writable(), reply);
+    pub(super) fn end(&self, Request { header, chain, key }: Request, reply: Result<Reply>) {
+        let written = header.write_reply(chain.writable(), reply);
         // Under the lock, so that no flush can miss the request and yet overtake its reply.
-        let mut table = self.flight.0.lock();
+        let mut table = self.0.lock();
         chain.complete(written);
-        let request = table.requests.remove(&self.key);
-        for (header, chain) in request.into_iter().flat_map(|request| request.flushes) {
+        let entry = table.entries.remove(&key);
+        for (header, chain) in entry.into_iter().flat_map(|entry| entry.flushes) {
             header.answer(chain, Ok(Reply::new()));
         }
     }

@@ -3,36 +3,64 @@
 use std::path::PathBuf;
 
 use quoll_virtio::p9;
+pub use quoll_virtio::p9::SecurityModel;
 
 use super::{Hardware, Model, Site};
 use crate::error::{ErrorKind, Result};
 
 /// A folder of the host, which the guest mounts over 9p.
+///
+/// ```
+/// use quoll_vmm::{SecurityModel, Share};
+///
+/// let root = Share::new("debian", "root").security_model(SecurityModel::MappedXattr);
+/// let sources = Share::new("/usr/src", "sources").read_only(true);
+/// ```
 #[derive(Debug)]
 #[must_use]
-pub struct Share {
-    path: PathBuf,
-    tag: String,
-    read_only: bool,
-}
+pub struct Share(p9::Options);
 
 impl Share {
     /// Shares `path` for reading and writing, to be mounted by the name `tag`.
     pub fn new(path: impl Into<PathBuf>, tag: impl Into<String>) -> Self {
-        Self { path: path.into(), tag: tag.into(), read_only: false }
+        Self(p9::Options { path: path.into(), tag: tag.into(), ..p9::Options::default() })
     }
 
     /// Whether the guest may only read.
     pub fn read_only(self, read_only: bool) -> Self {
-        Self { read_only, ..self }
+        Self(p9::Options { read_only, ..self.0 })
+    }
+
+    /// Where the guest's owners and modes are kept. The default is [`SecurityModel::None`].
+    pub fn security_model(self, model: SecurityModel) -> Self {
+        Self(p9::Options { model, ..self.0 })
+    }
+
+    /// The host's mode for new files, under [`SecurityModel::MappedXattr`] alone. The default is `0o600`.
+    pub fn file_mode(self, mode: u32) -> Self {
+        Self(p9::Options { file_mode: Some(mode), ..self.0 })
+    }
+
+    /// The host's mode for new folders, under [`SecurityModel::MappedXattr`] alone. The default is `0o700`.
+    pub fn folder_mode(self, mode: u32) -> Self {
+        Self(p9::Options { folder_mode: Some(mode), ..self.0 })
+    }
+
+    /// Whether the guest is kept out of other file systems under the folder, with `ENODEV`.
+    pub fn one_file_system(self, one_file_system: bool) -> Self {
+        Self(p9::Options { one_file_system, ..self.0 })
+    }
+
+    /// Whether each write starts for the host's disk at once. That does not make it durable.
+    pub fn write_out(self, write_out: bool) -> Self {
+        Self(p9::Options { write_out, ..self.0 })
     }
 }
 
 impl Model for Share {
     fn open(self: Box<Self>, _: &Site) -> Result<Hardware> {
-        let Self { path, tag, read_only } = *self;
-        let device = p9::P9::new(p9::Options { path, tag, read_only });
-        Ok(Hardware::virtio("virtio-9p", device.map_err(|error| ErrorKind::Share.error(error))?))
+        let device = p9::P9::new(self.0).map_err(|error| ErrorKind::Share.error(error))?;
+        Ok(Hardware::virtio("virtio-9p", device))
     }
 }
 

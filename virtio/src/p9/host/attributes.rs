@@ -1,7 +1,4 @@
-//! Owners, modes, sizes and times. This is where a security model says how they are stored.
-//!
-//! The one model is QEMU's `none`: they are the host file's own, and an owner that the host refuses
-//! is no error.
+//! Owners, modes, sizes and times, under each security model.
 
 use std::os::fd::OwnedFd;
 use std::sync::Arc;
@@ -10,13 +7,15 @@ use rustix::fs::{self, AtFlags, FileType, Gid, Mode, OFlags, StatVfs, Statx, Tim
 use rustix::io::{Errno, Result};
 
 use super::descriptors::Fd;
-use super::{Host, Node, OpenFile, proc_name};
+use super::mapped::{Record, has_record};
+use super::{Host, Node, OpenFile, kind_of, proc_name};
+use crate::p9::SecurityModel;
 
 /// Whose a file should be. `None` leaves that half as it is.
 #[derive(Clone, Copy)]
 pub(in crate::p9) struct Owner {
-    uid: Option<Uid>,
-    gid: Option<Gid>,
+    pub(super) uid: Option<Uid>,
+    pub(super) gid: Option<Gid>,
 }
 
 impl Owner {
@@ -28,7 +27,7 @@ impl Owner {
         }
     }
 
-    fn owns(self, stat: &Statx) -> bool {
+    pub(super) fn owns(self, stat: &Statx) -> bool {
         self.uid.is_none_or(|uid| uid.as_raw() == stat.stx_uid)
             && self.gid.is_none_or(|gid| gid.as_raw() == stat.stx_gid)
     }
@@ -48,8 +47,17 @@ impl Host {
         open.and_then(OpenFile::fd_at_hand).map_or_else(|| self.path_fd(node), Ok)
     }
 
+    /// The attributes as the guest sees them.
     pub(in crate::p9) fn stat(&self, node: &Arc<Node>, open: Option<&OpenFile>) -> Result<Statx> {
-        node.stat(&*self.any_fd(node, open)?)
+        self.stat_by(node, &*self.any_fd(node, open)?)
+    }
+
+    fn stat_by(&self, node: &Node, fd: &OwnedFd) -> Result<Statx> {
+        let mut stat = node.stat(fd)?;
+        if self.is_mapped() && has_record(node.kind()) {
+            Record::held(fd).load(&mut stat)?;
+        }
+        Ok(stat)
     }
 
     pub(in crate::p9) fn statfs(&self, node: &Arc<Node>) -> Result<StatVfs> {
@@ -72,14 +80,10 @@ impl Host {
             }
         }
         if let Some(owner) = changes.owner {
-            chown(&fd, owner)?;
+            self.change_owner(node, &fd, owner)?;
         }
         if let Some(mode) = changes.mode {
-            if node.kind() == FileType::Symlink {
-                return Err(Errno::OPNOTSUPP);
-            }
-            self.keep_open_despite(node, mode);
-            self.chmod(&fd, mode)?;
+            self.change_mode(node, &fd, mode)?;
         }
         if let Some(times) = &changes.times {
             fs::utimensat(&self.proc_fds, proc_name(&fd), times, AtFlags::empty())?;
@@ -87,28 +91,46 @@ impl Host {
         node.stat(&fd).map(drop)
     }
 
-    /// Gives a new file its owner, and the bits of its mode that the umask took away.
-    pub(super) fn stamp(&self, fd: &OwnedFd, stat: &Statx, mode: Mode, owner: Owner) {
-        // The file is made, so a host that keeps no owners or modes does not fail the request.
-        if !owner.owns(stat) {
-            let _ = chown(fd, owner);
-        }
-        let made = u32::from(stat.stx_mode);
-        if FileType::from_raw_mode(made) != FileType::Symlink && Mode::from_raw_mode(made) != mode {
-            let _ = self.chmod(fd, mode);
+    fn change_owner(&self, node: &Node, fd: &OwnedFd, owner: Owner) -> Result<()> {
+        if !self.is_mapped() || (owner.uid, owner.gid) == (None, None) {
+            self.chown(fd, owner)
+        } else if has_record(node.kind()) {
+            Record::held(fd).store_owner(owner)
+        } else if owner.owns(&node.stat(fd)?) {
+            Ok(())
+        } else {
+            // The host's own link or special file has no room for another owner.
+            Err(Errno::PERM)
         }
     }
 
-    fn chmod(&self, fd: &OwnedFd, mode: Mode) -> Result<()> {
+    fn change_mode(&self, node: &Node, fd: &OwnedFd, mode: Mode) -> Result<()> {
+        let kind = if self.may_stand_in(node.kind()) {
+            kind_of(&self.stat_by(node, fd)?)
+        } else {
+            node.kind()
+        };
+        match kind {
+            FileType::Symlink => Err(Errno::OPNOTSUPP),
+            // The host refuses this for its own special files.
+            _ if self.is_mapped() => Record::held(fd).store_mode(kind, mode),
+            _ => {
+                self.keep_open_despite(node, mode);
+                self.chmod(fd, mode)
+            }
+        }
+    }
+
+    pub(super) fn chmod(&self, fd: &OwnedFd, mode: Mode) -> Result<()> {
         fs::chmodat(&self.proc_fds, proc_name(fd), mode, AtFlags::empty())
     }
-}
 
-fn chown(fd: &OwnedFd, owner: Owner) -> Result<()> {
-    let flags = AtFlags::EMPTY_PATH | AtFlags::SYMLINK_NOFOLLOW;
-    match fs::chownat(fd, c"", owner.uid, owner.gid, flags) {
-        // Not ours to give away, or an ID that this user namespace lacks.
-        Err(Errno::PERM | Errno::INVAL) => Ok(()),
-        other => other,
+    pub(super) fn chown(&self, fd: &OwnedFd, owner: Owner) -> Result<()> {
+        let flags = AtFlags::EMPTY_PATH | AtFlags::SYMLINK_NOFOLLOW;
+        match fs::chownat(fd, c"", owner.uid, owner.gid, flags) {
+            // Not ours to give away, or an ID that this user namespace lacks.
+            Err(Errno::PERM | Errno::INVAL) if self.options.model == SecurityModel::None => Ok(()),
+            other => other,
+        }
     }
 }

@@ -1,7 +1,7 @@
 //! Files and folders that the guest has open.
 
 use std::ops::ControlFlow;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
@@ -24,7 +24,7 @@ pub(in crate::p9) struct OpenFile {
     slot: Slot,
     /// Guards the position of a folder's descriptor. Files are read and written by offset.
     listing: Mutex<()>,
-    pub(super) locks: Mutex<Option<Arc<Holder>>>,
+    pub(super) holders: Mutex<Vec<Arc<Holder>>>,
 }
 
 /// An entry of a folder.
@@ -42,7 +42,7 @@ fn writes(flags: OFlags) -> bool {
 }
 
 impl OpenFile {
-    pub(super) fn can_write(&self) -> bool {
+    pub(in crate::p9) fn can_write(&self) -> bool {
         writes(self.flags)
     }
 
@@ -94,7 +94,7 @@ impl Host {
             flags: flags - OFlags::EXCL - OFlags::TRUNC,
             slot: self.descriptors.files.slot(),
             listing: Mutex::new(()),
-            locks: Mutex::new(None),
+            holders: Mutex::default(),
         });
         file.slot.fill(fd);
         file.node.opens.lock().insert(file.slot.key(), Arc::downgrade(&file));
@@ -142,7 +142,14 @@ impl Host {
         offset: u64,
         mut data: Buffers<'_>,
     ) -> Result<usize> {
-        data.write_to(self.file_fd(file)?, Some(offset)).map_err(errno)
+        let fd = self.file_fd(file)?;
+        let len = data.write_to(&fd, Some(offset)).map_err(errno)?;
+        if self.options.write_out && len > 0 {
+            // The guest's offset says nothing of where an appended write has gone.
+            let appends = file.flags.contains(OFlags::APPEND);
+            write_out(&fd, if appends { (0, 0) } else { (offset, len as u64) })?;
+        }
+        Ok(len)
     }
 
     pub(in crate::p9) fn sync(&self, file: &OpenFile, data_only: bool) -> Result<()> {
@@ -187,11 +194,25 @@ impl Host {
             let inode = if at_root && name == b".." { self.root.id.inode } else { entry.ino() };
             let inode = self.inodes.number(folder.node.device(), inode)?;
             let (kind, next) = (entry.file_type(), entry.next_entry_cookie());
+            // To know would take a call for each entry, and the guest asks if it cares.
+            let kind = if self.may_stand_in(kind) { FileType::Unknown } else { kind };
             if visit(Entry { name, kind, inode, next }).is_break() {
                 break;
             }
         }
         Ok(())
+    }
+}
+
+/// Starts the host's write-back of a range. A length of zero reaches to the end of the file.
+fn write_out(fd: &OwnedFd, (start, len): (u64, u64)) -> Result<()> {
+    let flags = libc::SYNC_FILE_RANGE_WAIT_BEFORE | libc::SYNC_FILE_RANGE_WRITE;
+    // SAFETY: the call takes no pointer.
+    match unsafe {
+        libc::sync_file_range(fd.as_raw_fd(), start.cast_signed(), len.cast_signed(), flags)
+    } {
+        0 => Ok(()),
+        _ => Err(errno(std::io::Error::last_os_error())),
     }
 }
 

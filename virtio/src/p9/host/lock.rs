@@ -1,21 +1,25 @@
 //! Byte-range locks, held on the host as open file description locks.
 //!
 //! The guest's kernel settles conflicts among its own processes before it asks, so these locks are
-//! there to meet the host's programs and other guests. They must not make a guest's process wait for
-//! itself. Its `fcntl` locks belong to the process and its `flock` locks to the open file, and the
-//! protocol does not say which is meant. So requests with the same fid or the same process share a
-//! [`Holder`].
+//! there to meet the host's programs and other guests. Each of the guest's processes has a [`Holder`]
+//! for each file, which is how `fcntl` locks are owned. But `flock` locks belong to the open file, so
+//! they pass between processes, and the protocol does not say which kind is meant. Where that leaves
+//! doubt, a lock is freed early rather than have the guest wait for itself.
 
+use std::ops::Range;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use rustix::fs::OFlags;
 use rustix::io::{Errno, Result};
 
 use super::descriptors::Fd;
 use super::file::errno;
-use super::{Host, OpenFile};
+use super::{Host, Node, OpenFile};
 use crate::p9::limits::Permit;
+
+const WHOLE_FILE: Range<u64> = 0..u64::MAX;
 
 /// Numbered as on the wire.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -35,58 +39,107 @@ pub(in crate::p9) struct Lock {
     pub(in crate::p9) process: u32,
 }
 
-/// The open file description that owns locks. They end when its last fid is clunked.
+impl Lock {
+    fn range(self) -> Range<u64> {
+        self.start..if self.len == 0 { u64::MAX } else { self.start.saturating_add(self.len) }
+    }
+}
+
+/// The open file description that owns a process's locks. They end when the last fid through which
+/// one was taken is clunked.
 pub(super) struct Holder {
     fd: Fd,
     process: u32,
+    /// All its locks lie within this.
+    span: Mutex<Range<u64>>,
     _pin: Permit,
 }
 
-impl OpenFile {
+impl Holder {
+    fn take(&self, lock: Lock) -> Result<bool> {
+        let taken = match set(&self.fd, lock) {
+            // `flock` may lock a file exclusively that cannot be written; this is the nearest thing.
+            Err(Errno::BADF) => set(&self.fd, Lock { kind: LockKind::Read, ..lock }),
+            other => other,
+        }?;
+        if taken {
+            let (mut span, range) = (self.span.lock(), lock.range());
+            *span = span.start.min(range.start)..span.end.max(range.end);
+        }
+        Ok(taken)
+    }
+}
+
+impl Node {
     fn holder(&self, process: u32) -> Option<Arc<Holder>> {
-        let own = self.locks.lock().clone();
-        own.or_else(|| {
-            let mut holders =
-                self.node.open_files().into_iter().map(|open| open.locks.lock().clone());
-            holders.find_map(|holder| holder.filter(|holder| holder.process == process))
-        })
+        let own = |holder: &&Arc<Holder>| holder.process == process;
+        self.open_files().iter().find_map(|file| file.holders.lock().iter().find(own).cloned())
+    }
+}
+
+impl OpenFile {
+    /// Those that may hold a `flock` lock of this open file, which any process may change.
+    fn flock_holders(&self, lock: Lock) -> Vec<Arc<Holder>> {
+        let may =
+            |holder: &&Arc<Holder>| [lock.range(), holder.span.lock().clone()] == [WHOLE_FILE; 2];
+        self.holders.lock().iter().filter(may).cloned().collect()
+    }
+
+    /// Frees the range of `lock`, and lets go of a holder that then has nothing left.
+    fn free(&self, holder: &Arc<Holder>, lock: Lock) -> Result<()> {
+        set(&holder.fd, Lock { kind: LockKind::Unlock, ..lock })?;
+        let (span, range) = (holder.span.lock().clone(), lock.range());
+        if range.start <= span.start && span.end <= range.end {
+            for file in self.node.open_files() {
+                file.holders.lock().retain(|other| !Arc::ptr_eq(other, holder));
+            }
+        }
+        Ok(())
+    }
+
+    /// Frees a lock. `blocking` is the flag of the request.
+    pub(in crate::p9) fn unlock(&self, lock: Lock, blocking: bool) -> Result<()> {
+        let _in_turn = self.node.locking.lock();
+        // Linux unlocks the whole file for each process that closes it, as any child may, but
+        // without the flag. `flock` has the flag.
+        let others = if blocking { self.flock_holders(lock) } else { Vec::new() };
+        let own = self.node.holder(lock.process);
+        own.iter().chain(&others).try_for_each(|holder| self.free(holder, lock))
     }
 }
 
 impl Host {
-    /// Takes or frees a lock, without waiting. False if another's lock is in the way.
+    /// Takes a lock, without waiting. False if another's lock is in the way.
     pub(in crate::p9) fn lock(&self, file: &OpenFile, lock: Lock) -> Result<bool> {
-        let holder = match file.holder(lock.process) {
-            Some(holder) => holder,
-            None if lock.kind == LockKind::Unlock => return Ok(true),
-            None => self.new_holder(file, lock.process)?,
-        };
-        let taken = match set(&holder.fd, lock) {
-            // `flock` may lock a file exclusively that cannot be written; this is the nearest thing.
-            Err(Errno::BADF) => set(&holder.fd, Lock { kind: LockKind::Read, ..lock }),
-            other => other,
-        }?;
-        if taken && lock.kind != LockKind::Unlock {
-            *file.locks.lock() = Some(holder);
+        let _in_turn = file.node.locking.lock();
+        let holder = file.node.holder(lock.process);
+        let holder = holder.map_or_else(|| self.new_holder(file, lock), Ok)?;
+        if !holder.take(lock)? {
+            // The guest saw no conflict, so a lock of this open file is the one that is to change.
+            return file.flock_holders(lock).first().map_or(Ok(false), |other| other.take(lock));
         }
-        Ok(taken)
+        let mut holders = file.holders.lock();
+        if !holders.iter().any(|other| Arc::ptr_eq(other, &holder)) {
+            holders.push(holder);
+        }
+        Ok(true)
     }
 
-    fn new_holder(&self, file: &OpenFile, process: u32) -> Result<Arc<Holder>> {
+    fn new_holder(&self, file: &OpenFile, lock: Lock) -> Result<Arc<Holder>> {
         let pin = self.descriptors.pins.take(1).ok_or(Errno::NOLCK)?;
-        let mut fd = self.file_fd(file)?;
+        let fd = self.file_fd(file)?;
         // Only a descriptor that reads and writes can take both kinds of lock.
-        if !file.flags.contains(OFlags::RDWR)
-            && let Ok(both) = self.reopen(&file.node, &fd, OFlags::RDWR)
-        {
-            fd = Arc::new(both);
-        }
-        Ok(Arc::new(Holder { fd, process, _pin: pin }))
+        let own = [OFlags::RDWR, file.flags].into_iter().find_map(|flags| {
+            // Were there a lease on the file, waiting would hold up all its other locks.
+            self.reopen(&file.node, &fd, flags | OFlags::NONBLOCK).ok()
+        });
+        let (fd, span) = (own.map_or(fd, Arc::new), Mutex::new(lock.range()));
+        Ok(Arc::new(Holder { fd, process: lock.process, span, _pin: pin }))
     }
 
     /// A lock of another's that is in the way of `lock`.
     pub(in crate::p9) fn conflict(&self, file: &OpenFile, lock: Lock) -> Result<Option<Lock>> {
-        let fd = match file.holder(lock.process) {
+        let fd = match file.node.holder(lock.process) {
             Some(holder) => Arc::clone(&holder.fd),
             None => self.file_fd(file)?,
         };

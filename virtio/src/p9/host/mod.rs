@@ -9,10 +9,9 @@
 //! - Every change passes [`Host::writable`].
 
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::path::PathBuf;
 use std::sync::Arc;
 
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::{FileType, Mode, OFlags, Statx};
 use rustix::io::{Errno, Result};
 
 pub(super) use self::attributes::{Changes, Owner};
@@ -20,24 +19,29 @@ use self::descriptors::Descriptors;
 pub(super) use self::file::OpenFile;
 use self::inodes::Inodes;
 pub(super) use self::lock::{Lock, LockKind};
+use self::mapped::Record;
 pub(super) use self::name::Name;
 use self::node::Tree;
 pub(super) use self::node::{Node, Place};
 pub(super) use self::xattr::{MAX_XATTR, XattrName};
-use super::Error;
 use super::limits::Limits;
+use super::{Error, Options, SecurityModel};
 
 mod attributes;
+mod creation;
 mod descriptors;
 mod entries;
 mod file;
 mod inodes;
 mod lock;
+mod mapped;
 mod name;
 mod node;
 mod xattr;
 
 pub(super) const PROC_FDS: &str = "/proc/self/fd";
+/// The longest target of a link, with its NUL.
+const PATH_MAX: usize = 4096;
 
 pub(super) struct Host {
     pub(super) root: Arc<Node>,
@@ -46,40 +50,45 @@ pub(super) struct Host {
     descriptors: Descriptors,
     /// [`PROC_FDS`], held open to spare each call the walk to it.
     proc_fds: OwnedFd,
-    read_only: bool,
+    options: Options,
 }
 
 impl Host {
-    pub(super) fn new(
-        path: PathBuf,
-        read_only: bool,
-        limits: Limits,
-    ) -> std::result::Result<Self, Error> {
+    pub(super) fn new(options: Options, limits: Limits) -> std::result::Result<Self, Error> {
+        let path = || options.path.clone();
         let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
         let descriptors = Descriptors::new(limits.descriptors);
         let tree = Tree::new(limits.fids);
-        let root = rustix::fs::open(&path, flags, Mode::empty());
+        let root = rustix::fs::open(&options.path, flags, Mode::empty());
         let root =
             root.and_then(|fd| tree.root(fd, &descriptors)).map_err(|error| match error {
-                Errno::NOENT => Error::Missing(path),
-                Errno::NOTDIR => Error::NotAFolder(path),
-                _ => Error::Open(path, error.into()),
+                Errno::NOENT => Error::Missing(path()),
+                Errno::NOTDIR => Error::NotAFolder(path()),
+                _ => Error::Open(path(), error.into()),
             })?;
         let proc_fds = rustix::fs::open(PROC_FDS, flags, Mode::empty())
             .map_err(|error| Error::NoProc(error.into()))?;
-        Ok(Self {
-            inodes: Inodes::new(root.device()),
-            root,
-            tree,
-            descriptors,
-            proc_fds,
-            read_only,
-        })
+        if options.model == SecurityModel::MappedXattr
+            && !options.read_only
+            && root.find_again().is_ok_and(|fd| !Record::held(&fd).is_supported())
+        {
+            return Err(Error::NoXattrs(path()));
+        }
+        Ok(Self { inodes: Inodes::new(root.device()), root, tree, descriptors, proc_fds, options })
+    }
+
+    fn is_mapped(&self) -> bool {
+        self.options.model == SecurityModel::MappedXattr
+    }
+
+    /// Whether a host file of this kind may be of another for the guest.
+    fn may_stand_in(&self, kind: FileType) -> bool {
+        self.is_mapped() && kind == FileType::RegularFile
     }
 
     /// Fails on a read-only share.
     pub(super) fn writable(&self) -> Result<()> {
-        if self.read_only { Err(Errno::ROFS) } else { Ok(()) }
+        if self.options.read_only { Err(Errno::ROFS) } else { Ok(()) }
     }
 }
 
@@ -87,4 +96,13 @@ impl Host {
 /// the file is a symbolic link or has no name left. It is valid while `fd` is open.
 fn proc_name(fd: &OwnedFd) -> String {
     fd.as_raw_fd().to_string()
+}
+
+/// The same for the calls on extended attributes, which take no folder to start from.
+fn proc_path(fd: &OwnedFd) -> String {
+    format!("{PROC_FDS}/{}", fd.as_raw_fd())
+}
+
+fn kind_of(stat: &Statx) -> FileType {
+    FileType::from_raw_mode(stat.stx_mode.into())
 }

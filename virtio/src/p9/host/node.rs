@@ -13,14 +13,16 @@ use rustix::fs::{AtFlags, FileType, Mode, OFlags, Statx, StatxFlags, makedev};
 use rustix::io::{Errno, Result};
 
 use super::descriptors::{Descriptors, Fd, Slot};
-use super::{Host, Name, OpenFile};
+use super::mapped::Record;
+use super::{Host, Name, OpenFile, kind_of};
 use crate::p9::limits::{Permit, Quota};
 
 /// What all the nodes of a share have in common.
 pub(super) struct Tree {
     nodes: Quota,
     /// Held for reading while a name changes, on the host and then here. Whoever holds it for
-    /// writing sees the two agree.
+    /// writing sees the two agree. Readers pass a waiting writer, so that one slow change holds up
+    /// no other.
     pub(super) changing: RwLock<()>,
     /// Lets one node move at a time, so that two moves cannot close a loop between them.
     moving: Mutex<()>,
@@ -50,6 +52,8 @@ pub(in crate::p9) struct Node {
     place: Mutex<Option<Place>>,
     children: Mutex<BTreeMap<Name, Weak<Node>>>,
     pub(super) opens: Mutex<BTreeMap<u64, Weak<OpenFile>>>,
+    /// Held while the file's locks change.
+    pub(super) locking: Mutex<()>,
     slot: Slot,
     _permit: Permit,
 }
@@ -76,7 +80,7 @@ impl FileId {
         Self {
             device: makedev(stat.stx_dev_major, stat.stx_dev_minor),
             inode: stat.stx_ino,
-            kind: FileType::from_raw_mode(stat.stx_mode.into()),
+            kind: kind_of(stat),
         }
     }
 }
@@ -99,6 +103,7 @@ impl Tree {
             place: Mutex::default(),
             children: Mutex::default(),
             opens: Mutex::default(),
+            locking: Mutex::default(),
             slot: descriptors.paths.slot(),
             _permit: self.nodes.take(1).ok_or(Errno::NFILE)?,
         }))
@@ -130,6 +135,7 @@ impl Place {
 }
 
 impl Node {
+    /// On the host, where a regular file of a mapped share may stand for something else.
     pub(in crate::p9) fn kind(&self) -> FileType {
         self.id.kind
     }
@@ -170,7 +176,7 @@ impl Node {
     }
 
     /// Walks down from the nearest folder that has a descriptor, checking each step.
-    fn find_again(self: &Arc<Self>) -> Result<Fd> {
+    pub(super) fn find_again(self: &Arc<Self>) -> Result<Fd> {
         let (mut steps, mut node) = (Vec::new(), Arc::clone(self));
         let mut fd = loop {
             if let Some(fd) = node.slot.get() {
@@ -214,20 +220,27 @@ impl Host {
         })
     }
 
-    /// The entry `name` of `folder`. A symbolic link is itself the result.
+    /// The entry `name` of `folder`. A symbolic link is itself the result. Of the attributes, only
+    /// the kind and mode are sure to be the guest's.
     pub(in crate::p9) fn lookup(
         &self,
         folder: &Arc<Node>,
         name: &Name,
     ) -> Result<(Arc<Node>, Statx)> {
-        let (fd, stat) = hold(&*self.path_fd(folder)?, name)?;
+        let (fd, mut stat) = hold(&*self.path_fd(folder)?, name)?;
         let node = self.adopt(folder, name, &stat)?;
+        if self.may_stand_in(node.kind()) {
+            Record::held(&fd).load_mode(&mut stat)?;
+        }
         node.slot.fill(fd);
         Ok((node, stat))
     }
 
     /// The node for the file that was just seen as `name` in `folder`.
     pub(super) fn adopt(&self, folder: &Arc<Node>, name: &Name, stat: &Statx) -> Result<Arc<Node>> {
+        if self.options.one_file_system && FileId::of(stat).device != self.root.device() {
+            return Err(Errno::NODEV);
+        }
         let mut children = folder.children.lock();
         let known = children.get(name).and_then(Weak::upgrade);
         let node = match &known {

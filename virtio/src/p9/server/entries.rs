@@ -60,8 +60,7 @@ impl Server {
     /// Ends the fid, even if its file cannot be removed.
     pub(super) fn remove(&self, request: &mut Fields<'_>) -> Result<Reply> {
         let fid = self.fids.remove(request.u32()?)?;
-        let is_folder = fid.node.kind() == FileType::Directory;
-        self.host.unlink(&self.host.locate(&fid.node)?, is_folder).map(|()| Reply::new())
+        self.host.remove(&fid.node).map(|()| Reply::new())
     }
 
     pub(super) fn unlinkat(&self, request: &mut Fields<'_>) -> Result<Reply> {

@@ -21,6 +21,11 @@ const FLAGS: [(u32, OFlags); 4] = [
     (0o400_0000, OFlags::SYNC),
 ];
 const APPEND: u32 = 0o2000;
+const LOCK_BLOCKING: u32 = 1;
+/// What clients set aside in a message of data.
+const IO_HEADER: u32 = 24;
+const PAGE: u32 = 4096;
+const FOLIO: u32 = 64 << 10;
 
 /// In the order of their values on the wire.
 const LOCK_KINDS: [LockKind; 3] = [LockKind::Read, LockKind::Write, LockKind::Unlock];
@@ -35,6 +40,14 @@ fn open_flags(wire: u32) -> OFlags {
         _ => OFlags::RDWR,
     };
     FLAGS.iter().filter(|(bit, _)| wire & bit != 0).fold(access, |all, &(_, flag)| all | flag)
+}
+
+/// The most data in a message. Zero, for the smallest `msize`, leaves that to the client.
+fn io_unit(msize: u32, writes: bool) -> u32 {
+    let room = msize.saturating_sub(IO_HEADER);
+    // Writes at round offsets let the host's page cache take a few large folios, not many small ones.
+    let step = if writes && room >= 4 * FOLIO { FOLIO } else { PAGE };
+    room / step * step
 }
 
 impl Server {
@@ -55,8 +68,7 @@ impl Server {
     fn opened(&self, number: u32, fid: &Fid, open: (Arc<OpenFile>, Statx)) -> Result<Reply> {
         let (file, qid) = (open.0, self.qid(&open.1)?);
         self.fids.replace(number, fid.derive(&file.node, State::Open(Arc::clone(&file))))?;
-        // An I/O unit of zero leaves the size of a transfer to msize.
-        Ok(Reply::new().qid(qid).u32(0))
+        Ok(Reply::new().qid(qid).u32(io_unit(self.msize.load(Ordering::Relaxed), file.can_write())))
     }
 
     /// Reads `count[4]`, and returns the part of `reply` that the data may fill.
@@ -112,8 +124,12 @@ impl Server {
 
     /// Never waits, whatever the flags: the client asks again when it is told that it is blocked.
     pub(super) fn lock(&self, request: &mut Fields<'_>) -> Result<Reply> {
-        let (fid, kind, _flags) = (self.fid(request)?, request.u8()?, request.u32()?);
-        let blocked = !self.host.lock(fid.file()?, read_lock(kind, request)?)?;
+        let (fid, kind, flags) = (self.fid(request)?, request.u8()?, request.u32()?);
+        let (file, lock) = (fid.file()?, read_lock(kind, request)?);
+        let blocked = match lock.kind {
+            LockKind::Unlock => file.unlock(lock, flags & LOCK_BLOCKING != 0).map(|()| false)?,
+            _ => !self.host.lock(file, lock)?,
+        };
         Ok(Reply::new().u8(blocked.into()))
     }
 

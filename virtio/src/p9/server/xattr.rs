@@ -71,7 +71,7 @@ impl Server {
         let fid = self.fids.get(old)?;
         let value = match &*name {
             b"" => self.host.list_xattrs(&fid.node)?,
-            name => self.host.get_xattr(&fid.node, &XattrName::new(name)?)?,
+            name => self.host.get_xattr(&fid.node, name)?,
         };
         let size = value.len();
         let state = self.transfer(size, Transfer::Out(value.into()))?;
@@ -85,7 +85,7 @@ impl Server {
         let fid = self.fids.get_walked(number)?;
         // Older kernels drop an error that only comes with the clunk.
         self.host.writable()?;
-        let name = XattrName::new(&name)?;
+        let name = self.host.xattr_name(&name)?;
         let size = usize::try_from(size).ok().filter(|&size| size <= MAX_XATTR);
         let size = size.ok_or(Errno::TOOBIG)?;
         let value = Mutex::new(Vec::with_capacity(size));

@@ -1,14 +1,16 @@
 //! A 9P2000.L client. It shares no code with the server, not even the numbers of the messages.
 
 use std::fs;
+use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::{Path, PathBuf};
 
 use rustix::io::{Errno, Result};
 use tempfile::TempDir;
 
+pub(super) use super::messages::{Body, Message, message};
 use crate::p9::limits::Limits;
-use crate::p9::{Options, P9};
-use crate::testing::{Answer, Driver};
+use crate::p9::{Options, P9, SecurityModel};
+use crate::testing::Driver;
 
 pub(super) const ROOT: u32 = 0;
 pub(super) const RDONLY: u32 = 0;
@@ -24,90 +26,11 @@ pub(super) const SET_SIZE: u32 = 8;
 pub(super) const UID: u32 = 1234;
 pub(super) const GID: u32 = 5678;
 
+pub(super) const MODELS: [SecurityModel; 3] =
+    [SecurityModel::None, SecurityModel::Passthrough, SecurityModel::MappedXattr];
+
 /// Limits that a few dozen files reach: 8 paths, 16 open files and 8 pins.
 pub(super) const TIGHT: Limits = Limits { fids: 1 << 20, descriptors: 32, xattr_bytes: 256 << 10 };
-
-/// A request under construction.
-#[derive(Clone)]
-pub(super) struct Message(pub(super) Vec<u8>);
-
-pub(super) fn message(kind: u8) -> Message {
-    Message(vec![0, 0, 0, 0, kind, 1, 0])
-}
-
-impl Message {
-    pub(super) fn raw(mut self, bytes: &[u8]) -> Self {
-        self.0.extend(bytes);
-        let size = u32::try_from(self.0.len()).unwrap();
-        self.0[..4].copy_from_slice(&size.to_le_bytes());
-        self
-    }
-
-    pub(super) fn w(self, value: u16) -> Self {
-        self.raw(&value.to_le_bytes())
-    }
-
-    pub(super) fn d(self, value: u32) -> Self {
-        self.raw(&value.to_le_bytes())
-    }
-
-    pub(super) fn q(self, value: u64) -> Self {
-        self.raw(&value.to_le_bytes())
-    }
-
-    pub(super) fn s(self, text: impl AsRef<[u8]>) -> Self {
-        self.w(text.as_ref().len().try_into().unwrap()).raw(text.as_ref())
-    }
-
-    pub(super) fn tag(mut self, tag: u16) -> Self {
-        self.0[5..7].copy_from_slice(&tag.to_le_bytes());
-        self
-    }
-}
-
-/// The unread part of a reply.
-#[derive(Debug, PartialEq)]
-pub(super) struct Body(pub(super) Vec<u8>);
-
-impl Body {
-    /// Checks the framing of the answer to `request`.
-    pub(super) fn of(request: &Message, answer: &Answer) -> Result<Self> {
-        let mut body = Self(answer.data[..answer.written].to_vec());
-        assert_eq!(body.int(4), answer.written as u64);
-        let (kind, tag) = (body.take(1)[0], body.take(2));
-        assert_eq!(tag, request.0[5..7]);
-        if kind == 7 {
-            assert_eq!(answer.written, 11);
-            return Err(Errno::from_raw_os_error(body.int(4).try_into().unwrap()));
-        }
-        assert_eq!(kind, request.0[4] + 1);
-        Ok(body)
-    }
-
-    pub(super) fn take(&mut self, len: usize) -> Vec<u8> {
-        self.0.drain(..len).collect()
-    }
-
-    pub(super) fn int(&mut self, len: usize) -> u64 {
-        self.take(len).iter().rev().fold(0, |value, &byte| value << 8 | u64::from(byte))
-    }
-
-    pub(super) fn text(&mut self) -> Vec<u8> {
-        let len = self.int(2);
-        self.take(len.try_into().unwrap())
-    }
-
-    /// The path of a qid.
-    pub(super) fn qid(&mut self) -> u64 {
-        self.take(5);
-        self.int(8)
-    }
-
-    fn data(mut self) -> Self {
-        assert_eq!(self.int(4), self.0.len() as u64);
-        self
-    }
-}
 
 #[derive(Debug, PartialEq)]
 pub(super) struct Attributes {
@@ -133,6 +56,8 @@ pub(super) struct Entry {
 pub(super) struct Client {
     pub(super) driver: Driver,
     last_fid: u32,
+    /// The user and group of new files.
+    pub(super) owner: (u32, u32),
     pub(super) temp: TempDir,
 }
 
@@ -142,16 +67,32 @@ impl Client {
     }
 
     pub(super) fn with(read_only: bool, limits: Limits) -> Self {
-        let temp = tempfile::tempdir().unwrap();
-        let share = temp.path().join("share");
-        fs::create_dir(&share).unwrap();
-        Self::on(temp, &share, read_only, limits)
+        Self::custom(Options { read_only, ..Options::default() }, limits)
     }
 
-    pub(super) fn on(temp: TempDir, share: &Path, read_only: bool, limits: Limits) -> Self {
-        let options = Options { path: share.into(), tag: "share".into(), read_only };
-        let driver = Driver::start(P9::with_limits(options, limits).unwrap(), u64::MAX);
-        let mut client = Self { driver, last_fid: ROOT, temp };
+    pub(super) fn under(model: SecurityModel) -> Self {
+        Self::custom(Options { model, ..Options::default() }, TIGHT)
+    }
+
+    pub(super) fn custom(options: Options, limits: Limits) -> Self {
+        let temp = tempfile::tempdir().unwrap();
+        let path = temp.path().join("share");
+        fs::create_dir(&path).unwrap();
+        Self::on(temp, Options { path, ..options }, limits)
+    }
+
+    pub(super) fn on(temp: TempDir, options: Options, limits: Limits) -> Self {
+        let probe = tempfile::tempfile().unwrap();
+        let owner = match fchown(&probe, Some(UID), Some(GID)) {
+            // Without privileges, passthrough serves only a guest that has the host's user.
+            Err(_) if options.model == SecurityModel::Passthrough => {
+                probe.metadata().map(|own| (own.uid(), own.gid())).unwrap()
+            }
+            _ => (UID, GID),
+        };
+        let device = P9::with_limits(Options { tag: "share".into(), ..options }, limits).unwrap();
+        let mut client =
+            Self { driver: Driver::start(device, u64::MAX), last_fid: ROOT, owner, temp };
         client.mount(1 << 20);
         client
     }
@@ -161,7 +102,7 @@ impl Client {
         let mut reply = self.call(&message(100).d(msize).s("9P2000.L")).unwrap();
         let granted = reply.int(4);
         assert_eq!(reply.text(), b"9P2000.L");
-        self.send(&message(104).d(ROOT).d(!0).s("user").s("").d(UID)).unwrap();
+        self.send(&message(104).d(ROOT).d(!0).s("user").s("").d(self.owner.0)).unwrap();
         granted
     }
 
@@ -246,7 +187,8 @@ impl Client {
 
     pub(super) fn create(&mut self, name: impl AsRef<[u8]>, flags: u32, mode: u32) -> Result<u32> {
         let fid = self.fid("");
-        self.send(&message(14).d(fid).s(name).d(flags | 0o100).d(mode).d(GID)).map(|()| fid)
+        self.send(&message(14).d(fid).s(name).d(flags | 0o100).d(mode).d(self.owner.1))
+            .map(|()| fid)
     }
 
     /// Frames the reply as Linux does: the header apart, then page by page.
@@ -284,7 +226,9 @@ impl Client {
         value: u32,
         times: [u64; 4],
     ) -> Result<()> {
-        let request = message(26).d(fid).d(valid).d(value).d(GID).d(UID).q(value.into());
+        // Where owners can be given away, this is another than that of new files.
+        let (uid, gid) = if self.owner == (UID, GID) { (GID, UID) } else { self.owner };
+        let request = message(26).d(fid).d(valid).d(value).d(uid).d(gid).q(value.into());
         self.send(&times.into_iter().fold(request, Message::q))
     }
 
@@ -304,16 +248,20 @@ impl Client {
     }
 
     pub(super) fn mkdir(&mut self, folder: u32, name: impl AsRef<[u8]>, mode: u32) -> Result<()> {
-        self.send(&message(72).d(folder).s(name).d(mode).d(GID))
+        self.send(&message(72).d(folder).s(name).d(mode).d(self.owner.1))
     }
 
     pub(super) fn mknod(&mut self, name: impl AsRef<[u8]>, mode: u32) -> Result<()> {
         // Major 240 is for local use, so no driver is behind it.
-        self.send(&message(18).d(ROOT).s(name).d(mode).d(240).d(300).d(GID))
+        self.send(&message(18).d(ROOT).s(name).d(mode).d(240).d(300).d(self.owner.1))
     }
 
     pub(super) fn symlink(&mut self, name: impl AsRef<[u8]>, target: &[u8]) -> Result<()> {
-        self.send(&message(16).d(ROOT).s(name).s(target).d(GID))
+        self.send(&message(16).d(ROOT).s(name).s(target).d(self.owner.1))
+    }
+
+    pub(super) fn readlink(&mut self, fid: u32) -> Result<Vec<u8>> {
+        Ok(self.call(&message(22).d(fid))?.text())
     }
 
     pub(super) fn link(&mut self, fid: u32, name: impl AsRef<[u8]>) -> Result<()> {

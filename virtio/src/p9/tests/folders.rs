@@ -11,6 +11,7 @@ use std::process::{Command, Stdio};
 use rustix::io::Errno;
 
 use super::client::*;
+use crate::p9::Options;
 
 #[test]
 fn names_and_link_targets_are_bytes() {
@@ -57,35 +58,37 @@ fn entries_are_linked_renamed_and_removed() {
 
 #[test]
 fn a_folder_is_emptied_while_it_is_listed_and_removed_while_it_is_open() {
-    let mut client = Client::with(false, TIGHT);
-    (0..500).for_each(|index| client.put(&format!("big/file-{index}"), ""));
-    let folder = client.open("big", RDONLY).unwrap();
-    assert_eq!(client.readdir(folder, 0, 10).unwrap_err(), Errno::INVAL);
-    let (mut offset, mut seen) = (0, HashSet::new());
-    loop {
-        let entries = client.readdir(folder, offset, 1000).unwrap();
-        let Some(last) = entries.last() else { break };
-        offset = last.next;
-        for entry in entries {
-            if entry.kind == 8 {
-                client.unlinkat(folder, &entry.name, 0).unwrap();
+    for model in MODELS {
+        let mut client = Client::under(model);
+        (0..500).for_each(|index| client.put(&format!("big/file-{index}"), ""));
+        let folder = client.open("big", RDONLY).unwrap();
+        assert_eq!(client.readdir(folder, 0, 10).unwrap_err(), Errno::INVAL);
+        let (mut offset, mut seen) = (0, HashSet::new());
+        loop {
+            let entries = client.readdir(folder, offset, 1000).unwrap();
+            let Some(last) = entries.last() else { break };
+            offset = last.next;
+            for entry in entries {
+                if entry.kind != 4 {
+                    client.unlinkat(folder, &entry.name, 0).unwrap();
+                }
+                assert!(seen.insert(entry.name));
             }
-            assert!(seen.insert(entry.name));
+            client.evict();
         }
-        client.evict();
-    }
-    assert_eq!(seen.len(), 502);
-    assert_eq!(client.readdir(folder, 0, 1000).unwrap().len(), 2);
+        assert_eq!(seen.len(), 502);
+        assert_eq!(client.readdir(folder, 0, 1000).unwrap().len(), 2);
 
-    client.unlinkat(ROOT, "big", REMOVEDIR).unwrap();
-    client.evict();
-    assert!(client.readdir(folder, 0, 1000).unwrap().iter().all(|entry| entry.kind == 4));
-    assert_eq!(client.getattr(folder).unwrap().mode >> 12, 4);
-    client.clunk(folder).unwrap();
+        client.unlinkat(ROOT, "big", REMOVEDIR).unwrap();
+        client.evict();
+        assert!(client.readdir(folder, 0, 1000).unwrap().iter().all(|entry| entry.kind == 4));
+        assert_eq!(client.getattr(folder).unwrap().mode >> 12, 4);
+        client.clunk(folder).unwrap();
+    }
 }
 
 #[test]
-fn inode_numbers_stay_distinct_across_file_systems() {
+fn inode_numbers_stay_distinct_across_file_systems_unless_those_are_forbidden() {
     let temp = tempfile::tempdir().unwrap();
     // The mounts are in a namespace that ends when `cat` loses its input.
     let script = "for d in a b; do mkdir $d; mount -t tmpfs none $d; : >$d/f; done; echo; exec cat";
@@ -102,7 +105,12 @@ fn inode_numbers_stay_distinct_across_file_systems() {
     let host_inode = |name| fs::metadata(share.join(name)).unwrap().ino();
     assert_eq!(host_inode("a/f"), host_inode("b/f"));
 
-    let mut client = Client::on(temp, &share, false, TIGHT);
+    let options = Options { path: share.clone(), one_file_system: true, ..Options::default() };
+    let mut fenced = Client::on(tempfile::tempdir().unwrap(), options, TIGHT);
+    assert_eq!(fenced.walk(ROOT, "a"), Err(Errno::NODEV));
+    fenced.create("here", RDWR, 0o644).unwrap();
+
+    let mut client = Client::on(temp, Options { path: share, ..Options::default() }, TIGHT);
     let inodes = ["", "a", "b", "a/f", "b/f"].map(|name| {
         let fid = client.fid(name);
         client.getattr(fid).unwrap().inode

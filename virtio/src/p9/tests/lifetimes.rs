@@ -8,30 +8,33 @@ use super::client::*;
 
 #[test]
 fn an_unlinked_or_replaced_file_lives_on_and_its_successor_is_untouched() {
-    for (by_rename, evicted_before) in [(false, false), (false, true), (true, false), (true, true)]
-    {
-        let mut client = Client::with(false, TIGHT);
-        let open = client.create("file", RDWR, 0o644).unwrap();
-        let walked = client.fid("file");
-        client.write(open, 0, b"first").unwrap();
-        if evicted_before {
-            client.evict();
-        }
-        if !by_rename {
-            client.unlinkat(ROOT, "file", 0).unwrap();
-        }
-        client.put("new", "successor");
-        client.renameat((ROOT, "new"), (ROOT, "file")).unwrap();
+    for model in MODELS {
+        for (by_rename, evicted_before) in
+            [(false, false), (false, true), (true, false), (true, true)]
+        {
+            let mut client = Client::under(model);
+            let open = client.create("file", RDWR, 0o644).unwrap();
+            let walked = client.fid("file");
+            client.write(open, 0, b"first").unwrap();
+            if evicted_before {
+                client.evict();
+            }
+            if !by_rename {
+                client.unlinkat(ROOT, "file", 0).unwrap();
+            }
+            client.put("new", "successor");
+            client.renameat((ROOT, "new"), (ROOT, "file")).unwrap();
 
-        for (fid, size) in [(open, 4), (walked, 3)] {
-            client.evict();
-            client.set(fid, SET_SIZE, size).unwrap();
-            let seen = client.getattr(fid).unwrap();
-            assert_eq!((seen.size, seen.links), (size.into(), 0));
+            for (fid, size) in [(open, 4), (walked, 3)] {
+                client.evict();
+                client.set(fid, SET_SIZE, size).unwrap();
+                let seen = client.getattr(fid).unwrap();
+                assert_eq!((seen.size, seen.links), (size.into(), 0));
+            }
+            assert_eq!(client.contents(open).unwrap(), "fir");
+            assert_eq!(client.send(&message(122).d(walked)), Err(Errno::NOENT));
+            assert_eq!(client.get("file"), "successor");
         }
-        assert_eq!(client.contents(open).unwrap(), "fir");
-        assert_eq!(client.send(&message(122).d(walked)), Err(Errno::NOENT));
-        assert_eq!(client.get("file"), "successor");
     }
 }
 

@@ -17,6 +17,12 @@ fn lock(client: &mut Client, fid: u32, kind: u8, start: u64, process: u32) -> Re
     Ok(client.call(&request)?.int(1) == 0)
 }
 
+/// The same for the whole file. `flock` has the flags 1; closing a file, 0.
+fn lock_all(client: &mut Client, fid: u32, kind: u8, flags: u32, process: u32) -> Result<bool> {
+    let request = message(52).d(fid).raw(&[kind]).d(flags).q(0).q(0).d(process).s("guest");
+    Ok(client.call(&request)?.int(1) == 0)
+}
+
 /// The kind, start and length of what is in the way of a lock on the whole file.
 fn getlock(client: &mut Client, fid: u32, kind: u8, process: u32) -> [u64; 3] {
     let request = message(54).d(fid).raw(&[kind]).q(0).q(0).d(process).s("guest");
@@ -58,8 +64,10 @@ fn the_guest_and_the_host_exclude_each_other() {
 
     assert_eq!(lock(&mut client, fid, WRITE, 0, 1), Ok(true));
     assert_eq!(fcntl_lock(&host, FlockOperation::NonBlockingLockShared), Err(Errno::AGAIN));
-    // The lock of an inherited descriptor is freed by another process.
-    assert_eq!(lock(&mut client, fid, UNLOCK, 0, 2), Ok(true));
+    // A child that has inherited the descriptor closes it, and the lock stays.
+    assert_eq!(lock_all(&mut client, fid, UNLOCK, 0, 2), Ok(true));
+    assert_eq!(fcntl_lock(&host, FlockOperation::NonBlockingLockShared), Err(Errno::AGAIN));
+    assert_eq!(lock(&mut client, fid, UNLOCK, 0, 1), Ok(true));
     fcntl_lock(&host, FlockOperation::NonBlockingLockShared).unwrap();
     assert_eq!(lock(&mut client, fid, WRITE, 0, 1), Ok(false));
 }
@@ -86,4 +94,29 @@ fn a_read_only_share_takes_locks_as_far_as_descriptors_allow() {
         })
         .collect();
     assert_eq!(results, [vec![Ok(true); 7], vec![Err(Errno::NOLCK)]].concat());
+}
+
+#[test]
+fn a_flock_lock_is_changed_and_freed_by_any_process_that_has_the_file() {
+    let (mut client, shared, other) = two_opens(RDWR, RDWR);
+    assert_eq!(lock_all(&mut client, shared, READ, 1, 1), Ok(true));
+    assert_eq!(lock_all(&mut client, shared, WRITE, 1, 2), Ok(true));
+    assert_eq!(lock_all(&mut client, other, READ, 1, 4), Ok(false));
+    assert_eq!(lock_all(&mut client, shared, UNLOCK, 1, 3), Ok(true));
+    assert_eq!(lock_all(&mut client, other, WRITE, 1, 4), Ok(true));
+}
+
+#[test]
+fn processes_that_share_an_open_file_keep_their_own_ranges_and_leave_nothing_behind() {
+    let (mut client, shared, other) = two_opens(RDWR, RDWR);
+    assert_eq!(lock(&mut client, shared, WRITE, 0, 1), Ok(true));
+    for process in 2..50 {
+        assert_eq!(lock(&mut client, shared, WRITE, 10, process), Ok(true));
+        let freed = match process % 2 {
+            0 => lock(&mut client, shared, UNLOCK, 10, process),
+            _ => lock_all(&mut client, shared, UNLOCK, 0, process),
+        };
+        assert_eq!(freed, Ok(true));
+    }
+    assert_eq!(getlock(&mut client, other, WRITE, 99), [1, 0, 10]);
 }

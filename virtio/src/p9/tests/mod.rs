@@ -7,4 +7,8 @@ mod folders;
 mod lifetimes;
 mod limits;
 mod locks;
+mod messages;
+mod models;
+mod parallel;
+mod races;
 mod session;

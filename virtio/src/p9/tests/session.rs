@@ -1,20 +1,17 @@
 //! The device, the framing, and the order of replies.
 
-use std::fs::File;
-use std::os::fd::AsRawFd;
-
 use rustix::io::Errno;
 
 use super::client::*;
 use crate::Device;
-use crate::p9::{Options, P9};
+use crate::p9::{Options, P9, SecurityModel};
 
 #[test]
 fn bad_options_are_explained() {
     let temp = tempfile::tempdir().unwrap();
     std::fs::write(temp.path().join("file"), "").unwrap();
     let new = |name: &str, tag: &str| {
-        P9::new(Options { path: temp.path().join(name), tag: tag.into(), read_only: false })
+        P9::new(Options { path: temp.path().join(name), tag: tag.into(), ..Options::default() })
     };
     for (name, tag, expected) in [
         ("missing", "t", "missing\" does not exist"),
@@ -24,6 +21,16 @@ fn bad_options_are_explained() {
         (".", &"t".repeat(256), "has 256 bytes"),
     ] {
         let error = new(name, tag).err().unwrap().to_string();
+        assert!(error.contains(expected), "{error}");
+    }
+    let mapped =
+        Options { tag: "t".into(), model: SecurityModel::MappedXattr, ..Options::default() };
+    for (options, expected) in [
+        (Options { path: "/proc".into(), ..mapped.clone() }, "without user extended attributes"),
+        (Options { folder_mode: Some(0o1777), ..mapped }, "01777 is no mode"),
+        (Options { file_mode: Some(0o644), ..Options::default() }, "need the security model"),
+    ] {
+        let error = P9::new(options).err().unwrap().to_string();
         assert!(error.contains(expected), "{error}");
     }
     let identity = new(".", "work").unwrap().identity();
@@ -114,39 +121,5 @@ fn a_request_that_cannot_be_answered_breaks_the_device_until_its_reset() {
         client.driver.await_fault();
         client.driver.restart(u64::MAX);
         assert_eq!(client.mount(8192), 8192);
-    }
-}
-
-/// Makes others wait in `open` until `file` is closed.
-fn take_lease(file: &File) {
-    // With no owner, the lease's break sends no SIGIO.
-    for (command, argument) in [(libc::F_SETLEASE, libc::F_RDLCK), (libc::F_SETOWN, 0)] {
-        // SAFETY: both commands take an integer.
-        assert_eq!(unsafe { libc::fcntl(file.as_raw_fd(), command, argument) }, 0);
-    }
-}
-
-#[test]
-fn a_slow_request_blocks_only_its_flushes() {
-    let mut client = Client::new();
-    client.put("slow", "");
-    let fid = client.fid("slow");
-    let leased = File::open(client.path("slow")).unwrap();
-    take_lease(&leased);
-    let waiting =
-        [message(12).d(fid).d(RDWR).tag(7), message(108).w(7).tag(8), message(108).w(8).tag(9)];
-    let ids = waiting.each_ref().map(|request| client.driver.submit(0, &[&request.0], &[100]));
-
-    client.send(&message(108).w(50)).unwrap();
-    client.getattr(fid).unwrap();
-    client.create("other", RDWR, 0o644).unwrap();
-    client.renameat((ROOT, "slow"), (ROOT, "moved")).unwrap();
-    assert!(client.driver.try_answer(0).is_none());
-
-    drop(leased);
-    for (request, id) in waiting.iter().zip(ids) {
-        let answer = client.driver.answer(0);
-        assert_eq!(answer.id, id);
-        Body::of(request, &answer).unwrap();
     }
 }
