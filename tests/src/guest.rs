@@ -15,8 +15,10 @@ impl Guest<'_> {
     pub const CLOUD: Self = Self("6.12-cloud");
     /// Only an initramfs, for any kernel, which prints `@init` and idles.
     pub const MINIMAL: Self = Self("minimal");
-    /// A whole Debian, whose root is the file `root.qcow2`.
+    /// A whole Debian, whose root is the file `root.qcow2`, or for a share `root.tar`.
     pub const DEBIAN: Self = Self("debian");
+    /// No guest, but `bin/pjdfstest` and `bin/fsx`, which run in any.
+    pub const JUDGES: Self = Self("judges");
     /// No guest, but QEMU's Python clients and what they need.
     pub const CLIENTS: Self = Self("clients");
     /// vmtest itself, and a folder with `qemu-guest-agent` that the kernel and initramfs boot.

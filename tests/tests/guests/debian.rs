@@ -1,7 +1,11 @@
-//! A whole Debian, with its own initramfs and systemd.
+//! A whole Debian with systemd, on a disk and on a share.
+
+use std::fs::File;
+use std::os::fd::AsRawFd;
+use std::path::Path;
 
 use qapi::qmp::system_powerdown;
-use quoll_tests::{Guest, Launch, Scratch, quoll};
+use quoll_tests::{Guest, Launch, Scratch, quoll, testing_qemu};
 
 #[test]
 fn debian_reaches_login_and_shuts_down_by_the_power_button() {
@@ -40,4 +44,67 @@ fn debian_reaches_login_and_shuts_down_by_the_power_button() {
     let superblock = scratch.run("dumpe2fs -h root.raw");
     assert!(!superblock.contains("needs_recovery"), "the root was left mounted:\n{superblock}");
     assert_eq!(scratch.run("debugfs -R 'cat /root/note' root.raw"), "farewell");
+}
+
+/// Whether a program of the host can lock the whole file.
+fn is_lockable(path: &Path) -> bool {
+    let file = File::options().write(true).open(path).unwrap();
+    // SAFETY: the call takes no pointer.
+    unsafe { libc::lockf(file.as_raw_fd(), libc::F_TLOCK, 0) == 0 }
+}
+
+#[test]
+fn debian_boots_from_a_mapped_share_and_git_and_gcc_work_on_it() {
+    let scratch = Scratch::default();
+    let archive = Guest::DEBIAN.file("root.tar");
+    scratch.run(&format!("mkdir root; tar -C root --no-same-owner -xf '{}'", archive.display()));
+    // These spare the first boot from rebuilding caches that are up to date.
+    scratch.run("touch root/etc/.updated root/var/.updated");
+    scratch.write("root/src/greet.c", br#"const char *greeting(void) { return "hello"; }"#);
+    scratch.write(
+        "root/src/main.c",
+        b"#include <stdio.h>\nconst char *greeting(void);\nint main(void) { puts(greeting()); }\n",
+    );
+    // QEMU cannot read the tree's real links on a mapped share.
+    let model = if testing_qemu() { "passthrough" } else { "mapped-xattr" };
+    let options = "rdinit=/etc/share-root share_options=cache=loose,posixacl TERM=dumb";
+    let mut vm = Launch::new(&scratch, Guest::LINUX_6_12, options)
+        .flags(&format!("-m 1G -virtfs local,path=root,mount_tag=root,security_model={model}"))
+        .spawn();
+    vm.console.expect("debian login: ");
+    vm.console.send("root\n");
+    vm.console.expect("root@debian:~# ");
+    vm.console.quieten();
+    let state = vm.run("systemctl is-system-running --wait || systemctl --failed --no-pager");
+    assert_eq!(state, "running");
+    assert_eq!(vm.run("findmnt -no FSTYPE /"), "9p");
+
+    let greeting = vm.run(
+        "cd /src; export GIT_TEMPLATE_DIR=; git init -q -b main; ln -s main.c link; git add .
+         git -c user.name=a -c user.email=a@b commit -qm first; git repack -adq
+         git clone -q . /clone; cd /clone; git fsck --strict --no-progress; git status -s
+         gcc -o hello main.c greet.c; readlink link; ./hello",
+    );
+    assert_eq!(greeting, "main.c\nhello");
+    assert!(scratch.read("root/clone/hello").starts_with(b"\x7fELF"));
+
+    let attributes = vm.run(
+        "cd /src; echo secret >f; chmod 600 f; setfattr -n user.a -v b f; setfacl -m u:nobody:r f
+         echo 2 >/proc/sys/vm/drop_caches; getfattr --only-values -n user.a f
+         setpriv --reuid=nobody cat f; setfacl -b f; ! setpriv --reuid=nobody cat f",
+    );
+    assert_eq!(attributes, "bsecret\ncat: f: Permission denied");
+
+    // The end of a child, which closes its copy of the descriptor, must not free the lock.
+    vm.console.start("flock /src/f sh -c '/bin/true; echo held; read line'");
+    vm.console.expect("held\n");
+    // QEMU's locks never reach the host.
+    assert_eq!(is_lockable(&scratch.path("root/src/f")), testing_qemu());
+    vm.console.send("\n");
+    vm.console.finish();
+    assert!(is_lockable(&scratch.path("root/src/f")));
+
+    vm.console.send("echo farewell >/root/note; systemctl poweroff\n");
+    vm.expect_exit();
+    assert_eq!(scratch.read("root/root/note"), b"farewell\n");
 }
