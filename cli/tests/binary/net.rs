@@ -85,6 +85,7 @@ fn each_way_to_ask_for_a_card() {
         ),
         ("-nic model=virtio-net-pci", usual, 0),
         ("-nodefaults", String::new(), 0),
+        ("-nic none -device virtio-net,id=lone,ioeventfd=on,packed=on", virtio("lone", 56), 2),
         ("-net none", String::new(), 0),
         ("-nic type=none", String::new(), 0),
         (

@@ -116,6 +116,22 @@ object! {
         disable_modern: Option<bool>,
         /// no effect: there is an MSI-X vector for each queue
         vectors: Option<u32>,
+        /// always on
+        ioeventfd: Option<bool>,
+        /// always on
+        "event_idx" event_idx: Option<bool>,
+        /// always on
+        "indirect_desc" indirect_desc: Option<bool>,
+        /// always off
+        packed: Option<bool>,
+        /// always off
+        "iommu_platform" iommu_platform: Option<bool>,
+        /// always off
+        ats: Option<bool>,
+        /// always off
+        page_per_vq: Option<bool>,
+        /// no effect
+        acpi_index: Option<u32>,
     }
 }
 

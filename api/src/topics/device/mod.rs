@@ -196,6 +196,14 @@ fn place(model: &Model, build: &mut Build<'_>, fields: &mut Fields) -> Result<Op
             common.disable_legacy.is_some_and(|word| word == "off" || word == "false"),
         ),
         ("vectors", common.vectors.is_some()),
+        ("ioeventfd", common.ioeventfd == Some(false)),
+        ("event_idx", common.event_idx == Some(false)),
+        ("indirect_desc", common.indirect_desc == Some(false)),
+        ("packed", common.packed == Some(true)),
+        ("iommu_platform", common.iommu_platform == Some(true)),
+        ("ats", common.ats == Some(true)),
+        ("page-per-vq", common.page_per_vq == Some(true)),
+        ("acpi-index", common.acpi_index > Some(0)),
     ];
     for (name, _) in idle.into_iter().filter(|(_, given)| *given) {
         build.notice(format_args!("{name} has no effect"));
