@@ -57,8 +57,12 @@ impl Tester {
         frame[..12].rotate_left(6);
         self.0.set_read_timeout(Some(patience)).unwrap();
         let mut seen = vec![0; 65536];
-        std::iter::from_fn(|| self.0.recv(&mut seen).ok().map(|len| seen[..len] == frame))
-            .any(|same| same)
+        std::iter::from_fn(|| {
+            rustix::io::retry_on_intr(|| rustix::io::read(&self.0, &mut seen[..]))
+                .ok()
+                .map(|len| seen[..len] == frame)
+        })
+        .any(|same| same)
     }
 
     /// Waits for the way to open, and then tries frames of all sizes.

@@ -116,7 +116,7 @@ fn a_slow_unix_datagram_peer_holds_the_guest_back_and_loses_nothing() {
         });
         for number in 0..250 {
             let mut seen = [0; 20];
-            peer.recv(&mut seen).unwrap();
+            super::tests::receive(&peer, &mut seen);
             assert_eq!(seen, [number; 20]);
         }
         (0..250).for_each(|_| _ = driver.answer(TRANSMIT));

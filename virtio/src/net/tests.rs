@@ -39,6 +39,11 @@ pub(super) fn eventually(holds: impl Fn() -> bool) {
     }
 }
 
+/// A receive with a time-out is interrupted when another test's child ends.
+pub(super) fn receive(socket: impl std::os::fd::AsFd, room: &mut [u8]) -> usize {
+    rustix::io::retry_on_intr(|| rustix::io::read(&socket, &mut *room)).unwrap()
+}
+
 /// A card at 192.0.2.2, and a socket of the host at 192.0.2.1 that is connected to it.
 pub(super) fn lab(features: u64) -> (Driver, UdpSocket, Arc<Cable>) {
     isolate();

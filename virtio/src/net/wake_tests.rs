@@ -83,7 +83,7 @@ fn a_card_sleeps_while_others_fill_its_datagram_peer() {
             drop(peer);
         } else {
             peer.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
-            while peer.recv(&mut [0; 80]).unwrap() == 1 {}
+            while super::tests::receive(&peer, &mut [0; 80]) == 1 {}
         }
         driver.answer(TRANSMIT);
     }
