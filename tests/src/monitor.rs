@@ -22,6 +22,13 @@ pub const DISK_NET_SHARE: &str = "
 /// Flags for an entropy device.
 pub const RNG: &str = "-device virtio-rng-pci";
 
+const HEADLESS: &str = "-cpu max -nodefaults -display none -serial stdio";
+
+/// The accelerator under test: `QUOLL_ACCEL`, or else KVM.
+fn accel() -> String {
+    env::var("QUOLL_ACCEL").unwrap_or("kvm".into())
+}
+
 /// The monitor under test: `QUOLL_MONITOR`, or else the release build.
 pub fn quoll() -> PathBuf {
     env::var_os("QUOLL_MONITOR").map_or_else(|| target().join("release/quoll"), PathBuf::from)
@@ -55,15 +62,21 @@ impl<'a> Launch<'a> {
     /// The monitor under test, with a console, a QMP socket and no other device, booting the
     /// guest's ELF kernel quietly with these further kernel options.
     pub fn new(scratch: &'a Scratch, guest: Guest, options: &str) -> Self {
+        Self::on(&accel(), scratch, guest, options)
+    }
+
+    /// The same on this accelerator.
+    pub fn on(accel: &str, scratch: &'a Scratch, guest: Guest, options: &str) -> Self {
         Self::bare(&quoll(), scratch)
-            .headless()
+            .option("-accel", accel)
+            .flags(HEADLESS)
             .flags("-qmp unix:qmp.sock,server=on,wait=off")
             .linux(&guest.elf(), &guest.initrd(), options)
     }
 
-    /// Asks for KVM and a console on standard input and output, and no default devices.
+    /// Asks for the accelerator under test and a console on standard input and output, and no default devices.
     pub fn headless(self) -> Self {
-        self.flags("-accel kvm -cpu host -nodefaults -display none -serial stdio")
+        self.option("-accel", accel()).flags(HEADLESS)
     }
 
     /// Boots a kernel quietly, with these further options.

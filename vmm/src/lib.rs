@@ -33,7 +33,7 @@ mod machine;
 mod memory;
 mod vm;
 
-pub use accel::check_kvm;
+pub use accel::{Accel, check_kvm};
 pub use arch::{Processor, Registers, SegmentRegister};
 pub use config::{Identity, Topology, VmBuilder};
 pub use debug::{Address, Counter, CounterKind, CounterUnit, CounterValue, Motion, Trap};

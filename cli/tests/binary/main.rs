@@ -2,6 +2,7 @@
 
 #![expect(clippy::unwrap_used, reason = "helpers of tests")]
 
+mod accel;
 mod bad_input;
 mod block;
 mod chardev;

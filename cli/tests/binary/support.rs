@@ -55,9 +55,13 @@ impl Lab {
         std::fs::write(self.path(name), content).unwrap();
     }
 
-    /// The binary with these space-separated arguments, and pipes all round.
+    /// The binary with these space-separated arguments, and pipes all round. A guest runs on KVM,
+    /// even a partial one, unless the arguments or `QUOLL_ACCEL` say otherwise.
     pub(crate) fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_quoll"));
+        if arguments.contains("-kernel") && !arguments.contains("accel") {
+            command.args(["-accel", &std::env::var("QUOLL_ACCEL").unwrap_or("kvm".into())]);
+        }
         command.current_dir(&self.0).args(arguments.split_whitespace());
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         command

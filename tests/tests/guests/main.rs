@@ -17,6 +17,7 @@ mod net;
 mod platform;
 mod serial;
 mod shares;
+mod software;
 mod stock;
 mod two_sites;
 mod user_net;

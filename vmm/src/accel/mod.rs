@@ -2,21 +2,41 @@
 
 mod kvm;
 mod none;
+mod soft;
 
 use std::sync::Arc;
 
 pub use kvm::check_kvm;
-pub(crate) use kvm::host_cpuid;
 use quoll_devices::interrupt::{MsiMessage, Wiring};
 use quoll_virtio::Memory;
+use vm_memory::GuestMemoryBackend;
 
+use crate::arch::cpuid::{self, Leaf};
 use crate::arch::{Entry, Feature};
-use crate::error::Result;
+use crate::error::{ErrorKind, Result};
+use crate::machine::Buses;
 use crate::{Counter, Registers, Topology, Trap};
+
+/// What runs a guest's instructions.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Accel {
+    /// KVM where it can run a stock kernel, and else software, with a warning that says why.
+    #[default]
+    Auto,
+    /// KVM, or an error.
+    Kvm,
+    /// Quoll's own processor, which needs nothing of the host and is many times slower.
+    Software,
+}
 
 /// A VM's processors and interrupt controllers. No vCPU runs during these calls.
 pub(crate) trait Accelerator: Wiring {
-    fn create_vcpu(&self, index: u32) -> Result<Box<dyn Vcpu>>;
+    /// `None` for a machine without processors.
+    fn kind(&self) -> Option<Accel>;
+
+    /// A vCPU may use `buses` itself, or leave that to the caller of [`Vcpu::run`].
+    fn create_vcpu(&self, index: u32, buses: &Arc<Buses>) -> Result<Box<dyn Vcpu>>;
 
     /// Delivers one message, without the set-up that makes a sender quick.
     fn send_msi(&self, message: MsiMessage);
@@ -98,6 +118,7 @@ pub(crate) enum Exit<'a> {
 }
 
 pub(crate) fn create(
+    accel: Accel,
     memory: &Memory,
     topology: Topology,
     features: &[Feature],
@@ -105,5 +126,32 @@ pub(crate) fn create(
     if topology.count() == 0 {
         return Ok(Arc::new(none::NoProcessors));
     }
-    Ok(Arc::new(kvm::KvmVm::new(memory, topology, features)?))
+    let uses_kvm = match accel {
+        Accel::Auto => kvm::check_quickly()
+            .inspect_err(|why| log::warn!("running on the software processor, because {why}"))
+            .is_ok(),
+        chosen => chosen == Accel::Kvm,
+    };
+    Ok(match uses_kvm {
+        true => Arc::new(kvm::KvmVm::new(memory, topology, features, accel == Accel::Kvm)?),
+        false => Arc::new(soft::SoftVm::new(memory, topology, features)?),
+    })
+}
+
+/// What all vCPUs of a guest would show.
+pub(crate) fn guest_cpuid(accel: Accel, features: &[Feature]) -> Result<Vec<Leaf>> {
+    match accel == Accel::Kvm || accel == Accel::Auto && kvm::check_quickly().is_ok() {
+        true => kvm::host_cpuid(features),
+        false => Ok(soft::guest_cpuid(features)),
+    }
+}
+
+fn check_reach(memory: &Memory, cpuid: &[Leaf]) -> Result<()> {
+    let bits = cpuid::physical_address_bits(cpuid);
+    if memory.last_addr().0 >> bits != 0 {
+        return Err(ErrorKind::Config.error(format!(
+            "this processor's {bits} address bits do not reach that much RAM; give the guest less"
+        )));
+    }
+    Ok(())
 }

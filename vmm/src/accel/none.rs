@@ -6,14 +6,19 @@ use std::sync::Arc;
 use quoll_devices::interrupt::{MsiMessage, MsiSender, Wiring};
 use vmm_sys_util::eventfd::EventFd;
 
-use super::{Accelerator, Vcpu};
+use super::{Accel, Accelerator, Vcpu};
 use crate::error::{ErrorKind, Result};
+use crate::machine::Buses;
 
 /// Interrupts have nobody to go to, and there is no clock to stop.
 pub(super) struct NoProcessors;
 
 impl Accelerator for NoProcessors {
-    fn create_vcpu(&self, _index: u32) -> Result<Box<dyn Vcpu>> {
+    fn kind(&self) -> Option<Accel> {
+        None
+    }
+
+    fn create_vcpu(&self, _index: u32, _: &Arc<Buses>) -> Result<Box<dyn Vcpu>> {
         Err(ErrorKind::Config.error("an empty machine has no vCPUs"))
     }
 

@@ -14,12 +14,13 @@ use quoll_devices::trace::Tracer;
 pub use topology::Topology;
 
 use crate::vm::Actions;
-use crate::{Action, Device, Error, Trigger, Vm};
+use crate::{Accel, Action, Device, Error, Trigger, Vm};
 
 /// Describes a VM. Nothing is checked or opened until [`build`](Self::build).
 #[derive(Debug)]
 #[must_use]
 pub struct VmBuilder {
+    pub(crate) accel: Accel,
     pub(crate) memory: u64,
     pub(crate) topology: Topology,
     pub(crate) boot: Boot,
@@ -48,6 +49,7 @@ impl Default for VmBuilder {
     /// One vCPU, 128 MiB of RAM and no device.
     fn default() -> Self {
         Self {
+            accel: Accel::default(),
             memory: 128 << 20,
             topology: Topology::new(1, 1, 1),
             boot: Boot::default(),
@@ -67,6 +69,11 @@ impl Default for VmBuilder {
 }
 
 impl VmBuilder {
+    /// What runs the guest's instructions.
+    pub fn accel(self, accel: Accel) -> Self {
+        Self { accel, ..self }
+    }
+
     /// The guest's RAM, in MiB.
     pub fn memory_mib(self, mib: u64) -> Self {
         self.memory_bytes(mib.saturating_mul(1 << 20))

@@ -1,18 +1,18 @@
 //! The assembled machine: RAM, vCPUs and devices, and the order in which they stop and start.
 
+mod buses;
 mod plugs;
 mod vcpus;
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use quoll_devices::bus::Bus;
 use quoll_devices::chardev::Flush;
 use quoll_devices::interrupt::Wiring;
 use quoll_devices::power::EVENT_BUTTON;
-use quoll_devices::trace::Tracer;
 use quoll_virtio::Memory;
 
+pub(crate) use self::buses::Buses;
 use self::plugs::Plugs;
 pub(crate) use self::vcpus::Gate;
 use self::vcpus::Vcpus;
@@ -22,14 +22,6 @@ use crate::debug::Planted;
 use crate::error::{Context, ErrorKind, Result};
 use crate::vm::Reporter;
 use crate::{Topology, VmBuilder, memory};
-
-/// What a vCPU reaches besides RAM.
-#[derive(Default)]
-pub(crate) struct Buses {
-    pub(crate) ports: Bus,
-    pub(crate) mmio: Bus,
-    pub(crate) tracer: Tracer,
-}
 
 /// Fields are dropped in this order, so the vCPUs end before what they use.
 pub(crate) struct Machine {
@@ -65,7 +57,7 @@ impl Machine {
         let opened = plugs.open_all(config.devices)?;
 
         let memory = memory::allocate(&ram, config.memory_file.as_ref())?;
-        let accelerator = accel::create(&memory, topology, &features)?;
+        let accelerator = accel::create(config.accel, &memory, topology, &features)?;
         let mut buses = Buses { tracer, ..Buses::default() };
         let mut board = Board::new(&mut buses, accelerator.clone(), reporter, config.rtc_offset)?;
         board.add_keyboard(&mut buses, config.keyboard);

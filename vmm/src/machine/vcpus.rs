@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use quoll_devices::thread::Thread;
-use quoll_devices::trace::TracePoint;
+use quoll_softcpu::Bus;
 use rustix::thread::gettid;
 
 use super::Buses;
@@ -144,7 +144,7 @@ impl Vcpus {
         };
         let mut attachments = Vec::new();
         for index in 0..count {
-            let vcpu = Arc::new(Mutex::new(accelerator.create_vcpu(index)?));
+            let vcpu = Arc::new(Mutex::new(accelerator.create_vcpu(index, buses)?));
             this.vcpus.push(Arc::clone(&vcpu));
             let (reporter, buses, (attached, attachment)) =
                 (reporter.clone(), Arc::clone(buses), channel());
@@ -195,33 +195,16 @@ impl Drop for Vcpus {
 
 /// Serves the guest's accesses until it is kicked, or gives a reason to stop.
 fn run(vcpu: &mut dyn Vcpu, index: u32, buses: &Buses) -> Option<Notice> {
-    let trace = |point, address: u64, data: &[u8]| {
-        if buses.tracer.is_on(point) {
-            let value = data.iter().rfold(0, |value, &byte| value << 8 | u64::from(byte));
-            buses.tracer.emit(
-                point,
-                format_args!("addr {address:#x} value {value:#x} size {}", data.len()),
-            );
-        }
-    };
     loop {
         match vcpu.run() {
-            Ok(Exit::PortRead { port, width, data }) => data.chunks_mut(width).for_each(|data| {
-                buses.ports.read(port.into(), data);
-                trace(TracePoint::PortRead, port.into(), data);
-            }),
-            Ok(Exit::PortWrite { port, width, data }) => data.chunks(width).for_each(|data| {
-                trace(TracePoint::PortWrite, port.into(), data);
-                buses.ports.write(port.into(), data);
-            }),
-            Ok(Exit::MmioRead { address, data }) => {
-                buses.mmio.read(address, data);
-                trace(TracePoint::MmioRead, address, data);
+            Ok(Exit::PortRead { port, width, data }) => {
+                data.chunks_mut(width).for_each(|data| buses.read_port(port, data))
             }
-            Ok(Exit::MmioWrite { address, data }) => {
-                trace(TracePoint::MmioWrite, address, data);
-                buses.mmio.write(address, data);
+            Ok(Exit::PortWrite { port, width, data }) => {
+                data.chunks(width).for_each(|data| buses.write_port(port, data))
             }
+            Ok(Exit::MmioRead { address, data }) => buses.read_memory(address, data),
+            Ok(Exit::MmioWrite { address, data }) => buses.write_memory(address, data),
             Ok(Exit::Trapped(trap)) => return Some(Notice::Trapped(index, trap)),
             Ok(Exit::Kicked) => return None,
             Ok(Exit::TripleFault) => return Some(Notice::Trigger(Trigger::Reboot)),

@@ -49,6 +49,11 @@ pub struct Region {
 }
 
 impl VmHandle {
+    /// Which of KVM and software runs the guest; `None` in an empty machine.
+    pub fn accel(&self) -> Result<Option<crate::Accel>, Error> {
+        self.0.with_machine(|machine| Ok(machine.accelerator.kind()))
+    }
+
     /// The vCPUs, in the order of their indices.
     pub fn vcpus(&self) -> Result<Vec<VcpuInfo>, Error> {
         self.0.with_machine(|machine| {

@@ -1,6 +1,6 @@
 //! The accelerator's statistics.
 
-use quoll_vmm::{Counter, CounterKind, CounterUnit, CounterValue};
+use quoll_vmm::{Accel, Counter, CounterKind, CounterUnit, CounterValue};
 
 use crate::context::Call;
 use crate::error::Result;
@@ -56,7 +56,7 @@ fn meaning(counter: Counter) -> Option<Meaning> {
 }
 
 pub(super) fn schemas(call: &mut Call, _: WhichProvider) -> Result<Vec<Schema>> {
-    if call.vm.vcpus()?.is_empty() {
+    if call.vm.accel()? != Some(Accel::Kvm) {
         return Ok(Vec::new());
     }
     let schema = |(target, owner)| {
@@ -87,6 +87,8 @@ pub(super) fn query(call: &mut Call, filter: Filter) -> Result<Vec<Statistics>> 
             .is_none_or(|all| all.iter().any(|one| is_listed(&one.names, name)))
     };
     let owners: Vec<_> = match filter.target {
+        // QMP knows no other provider.
+        _ if call.vm.accel()? != Some(Accel::Kvm) => Vec::new(),
         Target::Vm => vec![None],
         Target::Vcpu => (0..)
             .take(call.vm.vcpus()?.len())

@@ -17,13 +17,14 @@ object! {
 }
 
 /// A static expansion builds on `base`, the model with no features.
-pub(super) fn expand(_: &mut Call, Request { r#type, model }: Request) -> Result<Expansion> {
+pub(super) fn expand(call: &mut Call, Request { r#type, model }: Request) -> Result<Expansion> {
     let given = match model.props {
         None => Vec::new(),
         Some(Json::Object(members)) => members,
         Some(_) => refuse!("Invalid parameter type for 'model.props', expected: object"),
     };
-    let host = Processor::of_host(&[])?;
+    let accel = call.vm.accel()?.unwrap_or(call.inventory().machine.accel);
+    let host = Processor::of_host(accel, &[])?;
     let mut changes: Vec<_> = match model.name.as_str() {
         "host" | "max" => Vec::new(),
         "base" => host.features.iter().map(|&(name, _)| (name, false)).collect(),
@@ -46,7 +47,7 @@ pub(super) fn expand(_: &mut Call, Request { r#type, model }: Request) -> Result
             },
         }
     }
-    let features = Processor::of_host(&changes)?.features;
+    let features = Processor::of_host(accel, &changes)?.features;
     props.extend(features.into_iter().map(|(name, on)| (name.to_owned(), on.encode())));
     let name = if r#type == Depth::Static { "base".into() } else { model.name };
     Ok(Expansion { model: Model { name, props: Some(Json::Object(props)) } })

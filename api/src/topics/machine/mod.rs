@@ -42,6 +42,8 @@ pub(crate) struct Settings {
 #[derive(Default)]
 pub(crate) struct State {
     pub(crate) kind: Kind,
+    /// As it was asked for.
+    accel: quoll_vmm::Accel,
     pub(crate) tracer: Tracer,
     name: Option<String>,
     pub(crate) identity: Identity,

@@ -13,16 +13,27 @@ use crate::wire::{KeyList, Rest, Wire, keyval, object};
 
 pub(crate) const TOPIC: Topic = Topic {
     options: &[
-        Opt::new(&["cpu"], "host|max[,+FEATURE][,-FEATURE]", "the processor", Machine, |setup, value| {
-            setup.machine.cpu = Some((setup.origin.clone(), value.into()));
-            Ok(())
-        })
+        Opt::new(
+            &["cpu"],
+            "host|max[,+FEATURE][,-FEATURE]",
+            "the processor",
+            Machine,
+            |setup, value| {
+                setup.machine.cpu = Some((setup.origin.clone(), value.into()));
+                Ok(())
+            },
+        )
         .choices(|_| {
-            Ok("Available CPUs:\n  host    all that KVM can give of the host's processor\n  max     the same\n".into())
+            Ok("Available CPUs:\n  host    all that the accelerator can give\n  max     the same\n"
+                .into())
         }),
-        Opt::new(&["smp"], "N[,sockets=N][,cores=N][,threads=N]", "the vCPUs", Machine, |setup, value| {
-            setup.machine.smp.extend(value, "cpus")
-        })
+        Opt::new(
+            &["smp"],
+            "N[,sockets=N][,cores=N][,threads=N]",
+            "the vCPUs",
+            Machine,
+            |setup, value| setup.machine.smp.extend(value, "cpus"),
+        )
         .keys::<Smp>(),
     ],
     ..Topic::EMPTY

@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use quoll_vmm::{Processor, VcpuInfo};
+use quoll_vmm::{Accel, Processor, VcpuInfo};
 
 use super::shape::MACHINES;
 use super::{Kind, cpu_model};
@@ -108,7 +108,12 @@ fn none(_: &mut Call, _: Empty) -> Result<Vec<Json>> {
 
 fn query_kvm(call: &mut Call, _: Empty) -> Result<KvmInfo> {
     // An empty machine has no accelerator, so it tells what a real one would get.
-    let enabled = !call.vm.vcpus()?.is_empty() || Processor::of_host(&[]).is_ok();
+    let asked = call.inventory().machine.accel;
+    let enabled = match (call.vm.accel()?, asked) {
+        (Some(accel), _) | (None, accel @ Accel::Software) => accel == Accel::Kvm,
+        (None, Accel::Kvm) => Processor::of_host(asked, &[]).is_ok(),
+        (None, _) => quoll_vmm::check_kvm().is_ok(),
+    };
     Ok(KvmInfo { enabled, present: true })
 }
 

@@ -3,6 +3,8 @@
 use std::ffi::OsStr;
 use std::mem::take;
 
+use quoll_vmm::Accel;
+
 use super::{objects, processors};
 use crate::cmdline::Phase::Machine;
 use crate::cmdline::{Opt, Setup};
@@ -21,9 +23,15 @@ pub(crate) const TOPIC: Topic = Topic {
         )
         .keys::<MachineOptions>()
         .choices(machine_help),
-        Opt::new(&["accel"], "kvm", "the accelerator", Machine, accel)
-            .keys::<Accel>()
-            .choices(|_| Ok("Accelerators supported in QEMU binary:\nkvm\n".into())),
+        Opt::new(
+            &["accel"],
+            "kvm|tcg",
+            "the accelerator; by default KVM where it works, and else tcg",
+            Machine,
+            accel,
+        )
+        .keys::<AccelOptions>()
+        .choices(|_| Ok("Accelerators supported in QEMU binary:\nkvm\ntcg\n".into())),
         Opt::new(&["enable-kvm"], "", "the same as -accel kvm", Machine, |setup, _| {
             accel(setup, "kvm".as_ref())
         }),
@@ -106,7 +114,7 @@ object! {
         /// a keyboard for sendkey; by default, pc and q35 have one if there is a monitor
         i8042: Option<bool>,
     }
-    struct Accel { accel: String, kernel_irqchip: Option<String>, thread: Option<String>, tb_size: Option<u64>, }
+    struct AccelOptions { accel: String, kernel_irqchip: Option<String>, thread: Option<String>, tb_size: Option<u64>, }
     struct Memory { size: Option<String>, slots: Option<u32>, maxmem: Option<String>, }
 }
 
@@ -129,12 +137,30 @@ fn kind(name: &str) -> Result<Kind> {
 }
 
 fn accel(setup: &mut Setup, value: &OsStr) -> Result<()> {
-    let accel: Accel = keyval(value, "accel")?;
+    let accel: AccelOptions = keyval(value, "accel")?;
     if accel.kernel_irqchip.is_some_and(|mode| mode != "on") {
-        setup.notice("the interrupt controllers are always KVM's");
+        setup.notice("the interrupt controllers are always the accelerator's own");
+    }
+    if accel.thread.is_some_and(|mode| mode != "multi") || accel.tb_size.is_some() {
+        setup.notice("thread and tb-size have no effect: each vCPU has its own thread and cache");
     }
     setup.machine.accelerators.push(accel.accel);
     Ok(())
+}
+
+/// From names in the order of preference, of which unknown ones are passed over.
+fn choose_accel(names: &[String]) -> Result<Accel> {
+    let known = names.iter().filter_map(|name| match name.as_str() {
+        "kvm" => Some(Accel::Kvm),
+        "tcg" | "soft" => Some(Accel::Software),
+        _ => None,
+    });
+    Ok(match (&known.collect::<Vec<_>>()[..], names.first()) {
+        ([Accel::Kvm, rest @ ..], _) if rest.contains(&Accel::Software) => Accel::Auto,
+        ([first, ..], _) => *first,
+        ([], Some(first)) => refuse!("the accelerator '{first}' is not available; use kvm or tcg"),
+        ([], None) => Accel::Auto,
+    })
 }
 
 /// Applies what several options may have added to, once they all have.
@@ -152,14 +178,8 @@ pub(crate) fn settle(setup: &mut Setup) -> Result<()> {
     about("-m", memory)?;
     let (state, settings) = (&setup.inventory.machine, &setup.machine);
     let (kind, identity, tracer) = (state.kind, state.identity.clone(), state.tracer.clone());
-    if let Some(first) = settings
-        .accelerators
-        .first()
-        .filter(|_| !settings.accelerators.iter().any(|name| name == "kvm"))
-        && kind != Kind::None
-    {
-        refuse!("the accelerator '{first}' is not available; use kvm");
-    }
+    let accel = choose_accel(&settings.accelerators);
+    let accel = if kind == Kind::None { accel.unwrap_or_default() } else { accel? };
     match settings.kernel.clone() {
         Some(kernel) => {
             // The commonest slip is named before anything waits for a client.
@@ -173,8 +193,12 @@ pub(crate) fn settle(setup: &mut Setup) -> Result<()> {
         ),
     }
     setup.edit(|builder| {
-        if kind == Kind::None { builder.empty() } else { builder }.identity(identity).tracer(tracer)
+        if kind == Kind::None { builder.empty() } else { builder }
+            .accel(accel)
+            .identity(identity)
+            .tracer(tracer)
     });
+    setup.inventory.machine.accel = accel;
     setup.machine.no_defaults |= kind == Kind::None;
     Ok(())
 }

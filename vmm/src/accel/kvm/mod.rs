@@ -24,10 +24,11 @@ use vmm_sys_util::eventfd::EventFd;
 use self::chipset::Chipset;
 use self::routing::{IrqFd, Routes};
 use self::vcpu::KvmVcpu;
-use super::{Accelerator, Vcpu};
+use super::{Accel, Accelerator, Vcpu};
 use crate::arch::cpuid::{self, Leaf};
 use crate::arch::{Feature, apic_id, layout};
 use crate::error::{Context, ErrorKind, Result};
+use crate::machine::Buses;
 use crate::{Counter, Topology};
 
 const NEEDED: [Cap; 7] = [
@@ -122,7 +123,12 @@ fn guest_cpuid(kvm: &Kvm, features: &[Feature]) -> Result<Vec<Leaf>> {
     Ok(cpuid)
 }
 
-pub(crate) fn host_cpuid(features: &[Feature]) -> Result<Vec<Leaf>> {
+/// Like [`check_kvm`], but with a trial only where there is reason to doubt.
+pub(super) fn check_quickly() -> Result<()> {
+    trial::run_if_in_doubt(&open()?)
+}
+
+pub(super) fn host_cpuid(features: &[Feature]) -> Result<Vec<Leaf>> {
     guest_cpuid(&open()?, features)
 }
 
@@ -154,18 +160,18 @@ pub(super) struct KvmVm {
 }
 
 impl KvmVm {
-    pub(super) fn new(memory: &Memory, topology: Topology, features: &[Feature]) -> Result<Self> {
+    pub(super) fn new(
+        memory: &Memory,
+        topology: Topology,
+        features: &[Feature],
+        is_untried: bool,
+    ) -> Result<Self> {
         let kvm = open()?;
-        if let Err(partial) = trial::run_if_in_doubt(&kvm) {
+        if is_untried && let Err(partial) = trial::run_if_in_doubt(&kvm) {
             log::warn!("{partial}; trying anyway");
         }
         let cpuid = guest_cpuid(&kvm, features)?;
-        let bits = cpuid::physical_address_bits(&cpuid);
-        if memory.last_addr().0 >> bits != 0 {
-            return Err(ErrorKind::Config.error(format!(
-                "this processor's {bits} address bits do not reach that much RAM; give the guest less"
-            )));
-        }
+        super::check_reach(memory, &cpuid)?;
         // RAM first: once there is an interrupt controller, each new slot waits for a grace period.
         let vm = RawVm::new(&kvm, memory)?;
         let chipset = Chipset::create(&vm.fd)?;
@@ -175,7 +181,11 @@ impl KvmVm {
 }
 
 impl Accelerator for KvmVm {
-    fn create_vcpu(&self, index: u32) -> Result<Box<dyn Vcpu>> {
+    fn kind(&self) -> Option<Accel> {
+        Some(Accel::Kvm)
+    }
+
+    fn create_vcpu(&self, index: u32, _: &Arc<Buses>) -> Result<Box<dyn Vcpu>> {
         let cpuid = cpuid::for_vcpu(&self.cpuid, self.topology, index);
         Ok(Box::new(KvmVcpu::new(&self.vm, apic_id(self.topology, index), &cpuid, &self.msrs)?))
     }

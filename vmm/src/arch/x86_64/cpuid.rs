@@ -1,5 +1,7 @@
 //! What CPUID tells each vCPU: the accelerator's features, and the VM's own topology.
 
+pub(crate) use quoll_softcpu::Leaf;
+
 use super::{apic_id, id_bits};
 use crate::Topology;
 
@@ -25,18 +27,12 @@ const ECX: usize = 2;
 const EDX: usize = 3;
 const AMD_TOPOLOGY_BIT: u32 = 22;
 
-/// One answer of CPUID.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Leaf {
-    pub(crate) function: u32,
-    /// `None` where ECX does not matter.
-    pub(crate) index: Option<u32>,
-    /// EAX, EBX, ECX and EDX.
-    pub(crate) registers: [u32; 4],
+trait Bits {
+    /// Sets `width` bits from bit `low` on, to `value` or to the most that they hold.
+    fn set(&mut self, register: usize, low: u32, width: u32, value: u32);
 }
 
-impl Leaf {
-    /// Sets `width` bits from bit `low` on, to `value` or to the most that they hold.
+impl Bits for Leaf {
     fn set(&mut self, register: usize, low: u32, width: u32, value: u32) {
         let mask = u32::MAX >> (32 - width);
         let register = &mut self.registers[register];

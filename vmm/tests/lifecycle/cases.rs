@@ -1,6 +1,4 @@
-//! The library's VM from its build to its end, with a tiny guest on this machine's KVM.
-
-#![expect(clippy::unwrap_used, reason = "helpers of tests")]
+//! The tests of one accelerator.
 
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
@@ -34,7 +32,7 @@ fn build(kernel: &[u8], builder: VmBuilder) -> (Vm, Console) {
     ours.set_read_timeout(Some(Duration::from_secs(120))).unwrap();
     let builder = builder.kernel(dir.path().join("kernel")).initrd(dir.path().join("initrd"));
     let builder = builder.cmdline("up").serial(Chardev::pair(theirs.try_clone().unwrap(), theirs));
-    (builder.build().unwrap(), Console(ours))
+    (builder.accel(super::ACCEL).build().unwrap(), Console(ours))
 }
 
 const BANNER: &str = "up\ninitrd";

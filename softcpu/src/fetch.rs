@@ -1,0 +1,122 @@
+//! Fetching the next instruction, through a cache of decoded ones.
+//!
+//! An entry is used only if the bytes in memory are still those that it was decoded from. So code
+//! that changes needs no care, whoever changes it.
+
+use crate::Cpu;
+use crate::decode::{Op, decode};
+use crate::fault::{Fault, Result};
+use crate::memory::{Access, PAGE, Place};
+use crate::state::CS;
+
+/// The cache starts afresh when it has this many instructions, at 64 bytes each.
+const CAPACITY: usize = 1 << 18;
+/// One more than the longest instruction, which leaves a byte for the mode.
+const WINDOW: usize = 16;
+
+struct Entry {
+    key: u128,
+    op: Op,
+}
+
+/// Empty until its processor runs.
+#[derive(Default)]
+pub(crate) struct Decoded {
+    /// In the order in which they first ran, so the next instruction is mostly the next entry.
+    entries: Vec<Entry>,
+    /// By a hash of the address.
+    places: Vec<u32>,
+    last: usize,
+}
+
+#[inline(always)]
+fn key(bytes: [u8; WINDOW], len: u8, width: u8) -> u128 {
+    static MASKS: [u128; WINDOW] = {
+        let (mut masks, mut len) = ([0; WINDOW], 1);
+        while len < WINDOW {
+            masks[len] = (1 << (8 * len)) - 1;
+            len += 1;
+        }
+        masks
+    };
+    u128::from_le_bytes(bytes) & MASKS[usize::from(len) % WINDOW] | u128::from(width) << 120
+}
+
+#[inline(always)]
+fn slot(address: u64) -> usize {
+    (address ^ address >> 18) as usize % CAPACITY
+}
+
+impl Decoded {
+    /// The entry for the instruction that `bytes` start with.
+    #[inline(always)]
+    fn find(&self, address: u64, bytes: [u8; WINDOW], width: u8) -> Option<usize> {
+        let fits = |index: &usize| {
+            self.entries.get(*index).is_some_and(|it| key(bytes, it.op.len, width) == it.key)
+        };
+        Some(self.last + 1)
+            .filter(fits)
+            .or_else(|| Some(*self.places.get(slot(address))? as usize).filter(fits))
+    }
+
+    fn add(&mut self, address: u64, entry: Entry) -> usize {
+        if self.places.is_empty() || self.entries.len() == CAPACITY {
+            (self.entries, self.places) = (Vec::with_capacity(CAPACITY), vec![0; CAPACITY]);
+        }
+        self.places[slot(address)] = self.entries.len() as u32;
+        self.entries.push(entry);
+        self.entries.len() - 1
+    }
+}
+
+impl Cpu {
+    /// The linear address of the next instruction.
+    #[inline(always)]
+    pub(crate) fn program_counter(&self) -> u64 {
+        self.linear(CS, self.state.rip)
+    }
+
+    #[inline(always)]
+    pub(crate) fn fetch<'a>(&mut self, decoded: &'a mut Decoded) -> Result<&'a Op> {
+        let address = self.program_counter();
+        let host = self.tlb.find(address, WINDOW as u64, Access::Execute, self.mode.is_user());
+        decoded.last =
+            match host.and_then(|host| decoded.find(address, host.window(), self.mode.width)) {
+                Some(index) => index,
+                None => self.fetch_slowly(decoded, address)?,
+            };
+        Ok(&decoded.entries[decoded.last].op)
+    }
+
+    #[cold]
+    fn fetch_slowly(&mut self, decoded: &mut Decoded, address: u64) -> Result<usize> {
+        let (mut bytes, width) = ([0; WINDOW], self.mode.width);
+        let in_page = ((PAGE - address % PAGE) as usize).min(WINDOW);
+        self.read_code(address, &mut bytes[..in_page])?;
+        let is_inside = |index: &usize| usize::from(decoded.entries[*index].op.len) <= in_page;
+        if let Some(index) = decoded.find(address, bytes, width).filter(is_inside) {
+            return Ok(index);
+        }
+        // The next page may fault, so it is touched only if the instruction goes on there.
+        let op = match decode(&bytes[..in_page], width) {
+            Some(op) => op?,
+            None => {
+                self.read_code(address.wrapping_add(in_page as u64), &mut bytes[in_page..])?;
+                if let Some(index) = decoded.find(address, bytes, width) {
+                    return Ok(index);
+                }
+                decode(&bytes, width).ok_or(Fault::UNDEFINED)??
+            }
+        };
+        self.counts.decoded += 1;
+        Ok(decoded.add(address, Entry { key: key(bytes, op.len, width), op }))
+    }
+
+    fn read_code(&mut self, address: u64, bytes: &mut [u8]) -> Result {
+        match self.locate(address, Access::Execute, self.mode.is_user())? {
+            Place::Ram(host) => host.read(bytes),
+            Place::Device(_) => bytes.fill(0xff),
+        }
+        Ok(())
+    }
+}

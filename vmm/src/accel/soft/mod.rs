@@ -1,0 +1,102 @@
+//! The software processor.
+
+mod vcpu;
+
+use std::io;
+use std::sync::Arc;
+
+use quoll_devices::interrupt::{MsiMessage, MsiSender, Wiring};
+use quoll_softcpu::{Chipset, Cpu};
+use quoll_virtio::Memory;
+use vmm_sys_util::eventfd::EventFd;
+
+use self::vcpu::SoftVcpu;
+use super::{Accel, Accelerator, Vcpu};
+use crate::arch::cpuid::{self, Leaf};
+use crate::arch::{Feature, apic_id};
+use crate::error::Result;
+use crate::machine::Buses;
+use crate::{Counter, Topology};
+
+/// What all vCPUs of a guest show.
+pub(super) fn guest_cpuid(features: &[Feature]) -> Vec<Leaf> {
+    let supported = quoll_softcpu::features();
+    let mut cpuid = supported.clone();
+    features.iter().for_each(|feature| feature.apply(&mut cpuid, &supported));
+    cpuid
+}
+
+pub(super) struct SoftVm {
+    chipset: Arc<Chipset>,
+    topology: Topology,
+    cpuid: Vec<Leaf>,
+}
+
+impl SoftVm {
+    pub(super) fn new(memory: &Memory, topology: Topology, features: &[Feature]) -> Result<Self> {
+        let cpuid = guest_cpuid(features);
+        super::check_reach(memory, &cpuid)?;
+        let ids = (0..topology.count()).map(|index| apic_id(topology, index));
+        Ok(Self { chipset: Arc::new(Chipset::new(memory.clone(), ids)), topology, cpuid })
+    }
+}
+
+impl Accelerator for SoftVm {
+    fn kind(&self) -> Option<Accel> {
+        Some(Accel::Software)
+    }
+
+    fn create_vcpu(&self, index: u32, buses: &Arc<Buses>) -> Result<Box<dyn Vcpu>> {
+        let (cpuid, index) = (cpuid::for_vcpu(&self.cpuid, self.topology, index), index as usize);
+        let cpu = Cpu::new(self.chipset.clone(), index, cpuid, buses.clone());
+        Ok(Box::new(SoftVcpu::new(cpu, self.chipset.clone(), index)))
+    }
+
+    fn send_msi(&self, message: MsiMessage) {
+        self.chipset.send_msi(message.address, message.data);
+    }
+
+    fn counters(&self) -> Result<Vec<Counter>> {
+        Ok(Vec::new())
+    }
+
+    fn pause(&self) -> Result<()> {
+        self.chipset.set_clock_running(false);
+        Ok(())
+    }
+
+    fn resume(&self) -> Result<()> {
+        self.chipset.set_clock_running(true);
+        Ok(())
+    }
+
+    fn reset(&self) -> Result<()> {
+        self.chipset.reset();
+        Ok(())
+    }
+}
+
+impl Wiring for SoftVm {
+    fn set_irq_level(&self, gsi: u32, high: bool) {
+        self.chipset.set_line(gsi, high);
+    }
+
+    fn msi_sender(self: Arc<Self>) -> Box<dyn MsiSender> {
+        Box::new(Sender(self))
+    }
+
+    /// A write to the bus is a plain call here, so a doorbell would save nothing.
+    fn attach_doorbell(&self, _: u64, _: Option<u32>, _: &EventFd) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn detach_doorbell(&self, _: u64, _: &EventFd) {}
+}
+
+struct Sender(Arc<SoftVm>);
+
+impl MsiSender for Sender {
+    fn send(&mut self, message: MsiMessage) {
+        self.0.send_msi(message);
+    }
+}
