@@ -35,6 +35,8 @@ pub enum Exit {
     Kicked,
     /// The processor has shut down.
     TripleFault,
+    /// It has jumped to an address without RAM.
+    NoCode,
     /// It has met one of the debugger's traps.
     Stopped(Stop),
 }
@@ -231,6 +233,9 @@ impl Cpu {
 
     /// Delivers an exception, or those that delivering it leads to.
     pub(crate) fn raise(&mut self, mut fault: Fault) -> std::result::Result<(), Exit> {
+        if fault == Fault::NO_CODE {
+            return Err(Exit::NoCode);
+        }
         while let Err(second) = self.deliver(Event::Exception(fault)) {
             fault = match fault {
                 Fault::DOUBLE => return Err(Exit::TripleFault),

@@ -24,6 +24,9 @@ impl Fault {
     pub(crate) const X87: Self = Self::new(16);
     pub(crate) const SIMD: Self = Self::new(19);
 
+    /// No exception: the next instruction is at an address without RAM.
+    pub(crate) const NO_CODE: Self = Self::new(u8::MAX);
+
     const fn new(vector: u8) -> Self {
         Self { vector, code: 0 }
     }

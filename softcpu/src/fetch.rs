@@ -115,7 +115,7 @@ impl Cpu {
     fn read_code(&mut self, address: u64, bytes: &mut [u8]) -> Result {
         match self.locate(address, Access::Execute, self.mode.is_user())? {
             Place::Ram(host) => host.read(bytes),
-            Place::Device(_) => bytes.fill(0xff),
+            Place::Device(_) => return Err(Fault::NO_CODE),
         }
         Ok(())
     }

@@ -32,8 +32,9 @@ fn the_capability_probe_finds_kvm_and_a_processor() {
 
     assert_eq!(ask("query-version", json!({}))["return"]["qemu"]["major"], 8);
     assert_eq!(ask("query-target", json!({}))["return"]["arch"], "x86_64");
-    // Without this, libvirt finds no kind of domain that the binary can run.
-    assert_eq!(ask("query-kvm", json!({}))["return"], json!({"enabled": true, "present": true}));
+    // libvirt offers KVM domains only with this, and else those of TCG.
+    let has_kvm = lab.command("-check-kvm").output().unwrap().status.success();
+    assert_eq!(ask("query-kvm", json!({}))["return"], json!({"enabled": has_kvm, "present": true}));
     let lists =
         "query-qmp-schema query-commands qom-list-types query-machines query-cpu-definitions
         query-tpm-models query-tpm-types query-command-line-options query-migrate-capabilities";
@@ -63,7 +64,12 @@ fn the_capability_probe_finds_kvm_and_a_processor() {
         let props = &fixed["props"];
         assert_eq!(fixed["name"], "base");
         assert!(props["lm"] == true && props["hypervisor"] == true, "{props}");
-        assert!(cpuinfo.contains(&format!("vendor_id\t: {}\n", props["vendor"].as_str().unwrap())));
+        let vendor = props["vendor"].as_str().unwrap();
+        assert!(if has_kvm {
+            cpuinfo.contains(&format!("vendor_id\t: {vendor}\n"))
+        } else {
+            vendor == "GenuineIntel"
+        });
         assert_eq!(expand("full", &fixed)["return"]["model"], fixed);
     }
     let less = expand("full", &json!({"name": "host", "props": {"lm": false}}));

@@ -132,8 +132,8 @@ fn an_emulation_failure_ends_the_vm_with_an_explanation() {
     console.send(tiny::CRASH);
     let error = vm.run().unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Accelerator);
-    let why = quoll_vmm::check_kvm()
-        .map_or_else(|partial| partial.to_string(), |()| "without RAM".into());
+    let partial = quoll_vmm::check_kvm().err().filter(|_| super::ACCEL == quoll_vmm::Accel::Kvm);
+    let why = partial.map_or("without RAM".into(), |partial| partial.to_string());
     assert!(
         error.to_string().contains("0xd0000000") && error.to_string().ends_with(&why),
         "{error}"

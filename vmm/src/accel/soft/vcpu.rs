@@ -66,6 +66,11 @@ impl Vcpu for SoftVcpu {
     fn run(&mut self) -> Result<Exit<'_>> {
         Ok(match self.cpu.run() {
             soft::Exit::Kicked => Exit::Kicked,
+            soft::Exit::NoCode => {
+                let rip = self.cpu.state().rip;
+                let why = format!("the guest has jumped to {rip:#x}, an address without RAM");
+                return Err(ErrorKind::Accelerator.error(why));
+            }
             soft::Exit::TripleFault => Exit::TripleFault,
             soft::Exit::Stopped(Stop::Step) => Exit::Trapped(Trap::Step),
             soft::Exit::Stopped(Stop::Planted(address)) => Exit::Trapped(Trap::Execute { address }),
