@@ -7,9 +7,10 @@ use crate::debug::Debugging;
 use crate::fault::{Fault, Result};
 use crate::fetch::Decoded;
 use crate::flags::INTERRUPTS;
-use crate::memory::Tlb;
+use crate::memory::{News, Tlb, slot};
 use crate::state::{CS, Mode, RSP};
 use crate::system::{Event, Msrs};
+use crate::translate::Translator;
 use crate::{Chipset, Leaf, Segment, State, Stop};
 
 /// Instructions between two looks at the interrupt controller and the clock.
@@ -44,10 +45,14 @@ pub enum Exit {
 /// What a processor has done since it was made.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Counts {
-    /// Instructions begun.
+    /// Instructions that the interpreter has begun.
     pub instructions: u64,
     /// Those that had to be decoded.
     pub decoded: u64,
+    /// Blocks of instructions that were translated.
+    pub translated: u64,
+    /// How often translated code was entered.
+    pub entries: u64,
     /// Walks of the page tables.
     pub walks: u64,
     /// Exceptions and interrupts taken.
@@ -69,7 +74,12 @@ pub struct Cpu {
     pub(crate) tlb: Tlb,
     decoded: Decoded,
     /// The instructions that are left of this slice.
-    budget: u32,
+    pub(crate) budget: u32,
+    /// Made when it first runs, if it is wanted and the host allows.
+    translator: Option<Box<Translator>>,
+    wants_translator: bool,
+    /// How much it has heard of writes to code.
+    heard: u64,
     pub(crate) activity: Activity,
     /// No interrupt comes before the instruction at this address.
     pub(crate) shadow: Option<u64>,
@@ -96,6 +106,9 @@ impl Cpu {
             tlb: Tlb::new(),
             decoded: Decoded::default(),
             budget: 0,
+            translator: None,
+            wants_translator: true,
+            heard: 0,
             activity: Activity::Dormant,
             shadow: None,
             interrupt_waits: false,
@@ -135,6 +148,11 @@ impl Cpu {
         self.set_state(start.unwrap_or_default());
     }
 
+    /// Has it use the interpreter alone, which is the reference.
+    pub fn interpret_only(&mut self) {
+        (self.translator, self.wants_translator) = (None, false);
+    }
+
     /// Its counters.
     pub fn counts(&self) -> Counts {
         self.counts
@@ -143,15 +161,52 @@ impl Cpu {
     /// Runs the guest. While that is halted, the thread sleeps.
     pub fn run(&mut self) -> Exit {
         // Apart from the rest, so that a handler can borrow its instruction from it.
-        let mut decoded = std::mem::take(&mut self.decoded);
+        let (mut decoded, mut translator) =
+            (std::mem::take(&mut self.decoded), self.translator.take());
+        // The host may have changed page tables or code meanwhile.
+        self.tlb.clear();
         loop {
-            let outcome = self.attend().and_then(|may_go_on| match self.needs_care() {
-                true => self.step_carefully(&mut decoded),
-                false => self.run_slice(&mut decoded, if may_go_on { SLICE } else { 1 }),
+            let outcome = self.attend().and_then(|may_go_on| {
+                if self.can_translate() && std::mem::take(&mut self.wants_translator) {
+                    translator = Translator::new();
+                }
+                self.hear_of_code(translator.as_deref_mut());
+                match translator.as_deref_mut().filter(|_| may_go_on && self.can_translate()) {
+                    _ if self.needs_care() => self.step_carefully(&mut decoded),
+                    Some(translator) => self.run_translated(translator, &mut decoded, SLICE / 4),
+                    None => self.run_slice(&mut decoded, if may_go_on { SLICE } else { 1 }),
+                }
             });
             if let Err(exit) = outcome {
-                self.decoded = decoded;
+                (self.decoded, self.translator) = (decoded, translator);
                 return exit;
+            }
+        }
+    }
+
+    pub(crate) fn can_translate(&self) -> bool {
+        self.mode.is_64() && matches!(self.mode.level, 0 | 3)
+    }
+
+    /// Catches up with the pages that have got translated code, or have been written since.
+    #[inline]
+    pub(crate) fn hear_of_code(&mut self, mut translator: Option<&mut Translator>) {
+        while self.chipset.claims.has_news(self.heard) {
+            let Some(all) = self.chipset.claims.hear(&mut self.heard) else {
+                return self.tlb.clear();
+            };
+            for news in all {
+                match (news, translator.as_deref_mut()) {
+                    (News::Claimed(key), _) if self.tlb.protect(key) => {
+                        self.chipset.claims.tell(News::Written(key))
+                    }
+                    (News::Written(key), Some(translator)) => {
+                        for page in translator.take_users(key) {
+                            self.tlb.tables[page as usize % 2].code[slot(page)] = 0;
+                        }
+                    }
+                    _ => {}
+                }
             }
         }
     }

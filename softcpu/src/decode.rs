@@ -98,11 +98,18 @@ impl Op {
     }
 }
 
+pub(crate) fn decoder(bytes: &[u8], width: u8) -> Decoder<'_> {
+    // Without BMI and LZCNT, a prefix does not change `bsf` and `bsr`.
+    Decoder::new(
+        8 * u32::from(width),
+        bytes,
+        DecoderOptions::NO_MPFX_0FBC | DecoderOptions::NO_MPFX_0FBD,
+    )
+}
+
 /// `None` if the instruction goes on past `bytes`. `width` is the mode's.
 pub(crate) fn decode(bytes: &[u8], width: u8) -> Option<Result<Op>> {
-    // Without BMI and LZCNT, a prefix does not change `bsf` and `bsr`.
-    let options = DecoderOptions::NO_MPFX_0FBC | DecoderOptions::NO_MPFX_0FBD;
-    let mut decoder = Decoder::new(8 * u32::from(width), bytes, options);
+    let mut decoder = decoder(bytes, width);
     let instruction = decoder.decode();
     match decoder.last_error() {
         DecoderError::NoMoreBytes if bytes.len() < 15 => None,

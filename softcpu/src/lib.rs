@@ -25,6 +25,7 @@ mod memory;
 mod operand;
 mod state;
 mod system;
+mod translate;
 
 pub use chipset::Chipset;
 pub use cpu::{Bus, Counts, Cpu, Exit};

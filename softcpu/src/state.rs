@@ -28,6 +28,7 @@ pub(crate) const CR0_PAGING: u64 = 1 << 31;
 pub(crate) const CR4_NO_USER_TSC: u64 = 1 << 2;
 pub(crate) const CR4_LARGE_PAGES: u64 = 1 << 4;
 pub(crate) const CR4_PAE: u64 = 1 << 5;
+pub(crate) const CR4_GLOBAL_PAGES: u64 = 1 << 7;
 pub(crate) const CR4_FXSAVE: u64 = 1 << 9;
 pub(crate) const CR4_SIMD_FAULTS: u64 = 1 << 10;
 pub(crate) const CR4_BASES: u64 = 1 << 16;

@@ -17,7 +17,7 @@ use self::clock::Clock;
 pub(crate) use self::clock::TICKS_PER_SECOND;
 use self::ioapic::IoApic;
 use self::message::{LOWEST_PRIORITY, Message};
-use crate::memory::PAGE;
+use crate::memory::{Claims, PAGE};
 
 const IOAPIC: u64 = 0xfec0_0000;
 
@@ -51,6 +51,7 @@ pub struct Chipset {
     pub(crate) memory: GuestMemoryMmap,
     /// Held during a locked access that the host cannot make in one piece.
     pub(crate) unaligned: Mutex<()>,
+    pub(crate) claims: Claims,
     clock: Clock,
     /// Locked before any inbox.
     ioapic: Mutex<IoApic>,
@@ -68,6 +69,7 @@ impl Chipset {
         Self {
             memory,
             unaligned: Mutex::new(()),
+            claims: Claims::new(),
             clock: Clock::new(),
             ioapic: Mutex::default(),
             sockets,

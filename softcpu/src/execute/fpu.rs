@@ -58,8 +58,8 @@ impl Stack {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Fpu {
     pub(super) x87: Stack,
-    pub(super) xmm: [u128; 16],
-    pub(super) mxcsr: u32,
+    pub(crate) xmm: [u128; 16],
+    pub(crate) mxcsr: u32,
 }
 
 impl Default for Fpu {

@@ -44,6 +44,23 @@ impl Host {
         (start.addr() as u64).is_multiple_of(PAGE).then(|| Self(start).at(physical))
     }
 
+    /// # Safety
+    ///
+    /// It must be in a page that [`address`](Self::address) has named.
+    #[inline(always)]
+    pub(crate) unsafe fn from_address(address: u64) -> Self {
+        Self(std::ptr::with_exposed_provenance_mut(address as usize))
+    }
+
+    pub(crate) fn address(self) -> u64 {
+        self.0.expose_provenance() as u64
+    }
+
+    /// What its page is claimed by.
+    pub(crate) fn key(self) -> u32 {
+        (self.address() / PAGE) as u32 % super::claims::KEYS
+    }
+
     /// The byte of this page that has the same offset as `address` has in its own.
     #[inline]
     pub(crate) fn at(self, address: u64) -> Self {

@@ -1,13 +1,15 @@
 //! Accesses by linear address. One that faults has changed nothing.
 
+mod claims;
 mod host;
 mod paging;
 mod tlb;
 
 use std::sync::Arc;
 
+pub(crate) use self::claims::{Claims, News};
 pub(crate) use self::host::Host;
-pub(crate) use self::tlb::Tlb;
+pub(crate) use self::tlb::{SLOTS, Table, Tables, Tlb, slot};
 use crate::Cpu;
 use crate::fault::Result;
 use crate::flags::signed;
@@ -45,10 +47,12 @@ impl Cpu {
         if self.is_watching(address & !(PAGE - 1), PAGE) {
             found.allowed[..2].fill(false);
         }
-        if found.is_large {
-            self.tlb.note_large(address);
+        if access == Access::Write {
+            self.chipset.claims.set(host.key(), false);
         }
-        self.tlb.add(address, user, host, found.allowed);
+        found.allowed[Access::Write as usize] &=
+            access == Access::Write || !self.chipset.claims.is_claimed(host.key());
+        self.tlb.add(address, user, host, found.allowed, [found.is_global, found.is_large]);
         Ok(Place::Ram(host))
     }
 

@@ -4,7 +4,9 @@ use super::{Access, Host, PAGE, is_canonical};
 use crate::Cpu;
 use crate::cpuid::ADDRESS_BITS;
 use crate::fault::{Fault, Result};
-use crate::state::{CR0_PAGING, CR0_WRITE_PROTECT, CR4_LARGE_PAGES, CR4_PAE, EFER_NO_EXECUTE};
+use crate::state::{
+    CR0_PAGING, CR0_WRITE_PROTECT, CR4_GLOBAL_PAGES, CR4_LARGE_PAGES, CR4_PAE, EFER_NO_EXECUTE,
+};
 
 const PRESENT: u64 = 1;
 const WRITABLE: u64 = 1 << 1;
@@ -12,6 +14,7 @@ const USER: u64 = 1 << 2;
 const ACCESSED: u64 = 1 << 5;
 const DIRTY: u64 = 1 << 6;
 const LARGE: u64 = 1 << 7;
+const GLOBAL: u64 = 1 << 8;
 const NO_EXECUTE: u64 = 1 << 63;
 const FRAME: u64 = (1 << ADDRESS_BITS) - PAGE;
 const TOO_HIGH: u64 = (1 << 52) - (1 << ADDRESS_BITS);
@@ -26,6 +29,7 @@ pub(super) struct Translation {
     /// By [`Access`]: what needs no further walk.
     pub(super) allowed: [bool; 3],
     pub(super) is_large: bool,
+    pub(super) is_global: bool,
 }
 
 impl Cpu {
@@ -36,7 +40,12 @@ impl Cpu {
         user: bool,
     ) -> Result<Translation> {
         if self.state.control[0] & CR0_PAGING == 0 {
-            return Ok(Translation { physical: address, allowed: [true; 3], is_large: false });
+            return Ok(Translation {
+                physical: address,
+                allowed: [true; 3],
+                is_large: false,
+                is_global: false,
+            });
         }
         Fault::PROTECTION.unless(is_canonical(address))?;
         self.counts.walks += 1;
@@ -49,7 +58,7 @@ impl Cpu {
                         access == Access::Execute && self.state.efer & EFER_NO_EXECUTE != 0;
                     let kind = u16::from(access == Access::Write) << 1 | u16::from(is_fetch) << 4;
                     self.state.control[2] = address;
-                    self.tlb.forget(address);
+                    self.tlb.forget_slot(address);
                     return Err(Fault::PAGE.with(cause | kind | u16::from(user) << 2));
                 }
             }
@@ -101,7 +110,8 @@ impl Cpu {
             } else if is_leaf {
                 allowed[Access::Write as usize] &= marked & DIRTY != 0;
                 let physical = entry & FRAME & !within | address & within;
-                return Ok(Some(Translation { physical, allowed, is_large }));
+                let is_global = entry & GLOBAL != 0 && cr4 & CR4_GLOBAL_PAGES != 0;
+                return Ok(Some(Translation { physical, allowed, is_large, is_global }));
             }
             (table, shift) = (entry, shift - step);
         }

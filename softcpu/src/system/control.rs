@@ -92,8 +92,11 @@ impl Cpu {
                 .map(|()| self.chipset.write_apic(self.index, TASK_PRIORITY, value << 4))?,
             _ => return Err(Fault::UNDEFINED),
         }
-        // Forgetting global pages too is allowed, and costs no more.
-        self.tlb.clear();
+        match (op.kind(0), op.operands[0].number) {
+            (Kind::Control, 2 | 8) => {}
+            (Kind::Control, 3) => self.tlb.clear_kind(false),
+            _ => self.tlb.clear(),
+        }
         self.end_slice();
         Ok(())
     }

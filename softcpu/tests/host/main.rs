@@ -1,4 +1,5 @@
-//! Each form of instruction, with seeded operands, against the host's own processor: results,
+//! Each form of instruction, with seeded operands, interpreted and translated, against the host's
+//! own processor: results,
 //! defined flags and faults. `QUOLL_SAMPLES` sets how many of each are tried.
 
 #![cfg(test)]
@@ -19,6 +20,22 @@ use vm_memory::{Bytes, GuestAddress};
 /// Two pages in the middle of the window, with nothing near them. The code is at its start.
 const DATA: u64 = WINDOW + (1 << 20);
 const DATA_LEN: usize = 8192;
+
+/// Where in the window the guest starts: it touches the data, since a miss in the TLB would leave
+/// the sample to the interpreter.
+const WARM_UP: u64 = 0x800;
+
+/// Twice `xchg al, [page]` for each page, and a jump to the sample.
+fn warm_up() -> Vec<u8> {
+    let touch = |page: u64| [&[0x86, 0x04, 0x25][..], &page.to_le_bytes()[..4]].concat().repeat(2);
+    [
+        touch(DATA),
+        touch(DATA + 4096),
+        vec![0xe9],
+        (WARM_UP + 33).wrapping_neg().to_le_bytes()[..4].into(),
+    ]
+    .concat()
+}
 
 struct Sample {
     instruction: Instruction,
@@ -47,7 +64,12 @@ fn emulate(machine: &Machine, processor: &mut Processor, sample: &Sample) -> Out
     machine.memory.write_slice(&sample.code, GuestAddress(WINDOW_RAM)).unwrap();
     machine.memory.write_slice(&sample.data, data_at).unwrap();
     let (general, rflags, fpu) = (sample.general, sample.flags, Fpu::restore(&sample.fpu).unwrap());
-    processor.cpu.reset(Some(State { general, rflags, fpu, ..Machine::state(WINDOW, true) }));
+    processor.cpu.reset(Some(State {
+        general,
+        rflags,
+        fpu,
+        ..Machine::state(WINDOW + WARM_UP, true)
+    }));
     let vector = processor.run().into();
     let (state, [_, rip, _, flags, rsp], mut data) =
         (processor.cpu.state(), machine.frame(), vec![0; DATA_LEN]);
@@ -114,9 +136,12 @@ fn describe(sample: &Sample, ours: &Outcome, host: &Outcome) -> String {
 #[test]
 fn every_form_does_what_the_hosts_processor_does() {
     let count = std::env::var("QUOLL_SAMPLES").map_or(200, |count| count.parse().unwrap());
-    let (host, machine, forms) = (native::Host::new(), Machine::new(1), samples::forms());
+    let (host, machine, forms) = (native::Host::new(), Machine::new(2), samples::forms());
     [0, 256, 257].into_iter().for_each(|page| machine.map(page, 7));
-    let (mut processor, mut report, mut compared) = (machine.processor(0), String::new(), 0);
+    machine.memory.write_slice(&warm_up(), GuestAddress(WINDOW_RAM + WARM_UP)).unwrap();
+    let (mut processors, mut report, mut compared) =
+        ([0, 1].map(|it| machine.processor(it)), String::new(), 0);
+    processors[0].cpu.interpret_only();
     for (&code, starts) in &forms {
         let (mut random, mut faults) = (fastrand::Rng::with_seed(code as u64), Vec::new());
         let attempt = |_| {
@@ -124,11 +149,16 @@ fn every_form_does_what_the_hosts_processor_does() {
             samples::sample(&mut random, start, code)
         };
         for sample in (0..20 * count).filter_map(attempt).take(count) {
-            let (mut ours, theirs) =
-                (emulate(&machine, &mut processor, &sample), host.run(&sample));
-            if judge::excuse(&sample, &mut ours, &theirs) {
-                compared += 1;
-                faults.extend((ours != theirs).then(|| describe(&sample, &ours, &theirs)));
+            let theirs = host.run(&sample);
+            for (processor, name) in processors.iter_mut().zip(["interpreted", "translated"]) {
+                let mut ours = emulate(&machine, processor, &sample);
+                if judge::excuse(&sample, &mut ours, &theirs) {
+                    compared += 1;
+                    faults.extend(
+                        (ours != theirs)
+                            .then(|| format!("{name} {}", describe(&sample, &ours, &theirs))),
+                    );
+                }
             }
         }
         faults.first().inspect(|first| {
@@ -136,8 +166,13 @@ fn every_form_does_what_the_hosts_processor_does() {
         });
     }
     assert!(report.is_empty(), "{report}");
+    let [all, left] = processors.map(|processor| processor.cpu.counts().instructions);
     assert!(
-        forms.len() > 1100 && compared > 1100 * count,
+        left < all * 6 / 10,
+        "the translator left {left} of {all} instructions to the interpreter"
+    );
+    assert!(
+        forms.len() > 1100 && compared > 2200 * count,
         "{compared} samples of {} forms",
         forms.len()
     );

@@ -14,7 +14,7 @@ fn write_msr(number: u32, value: u64) -> Vec<u8> {
 }
 
 /// Switches the x2APIC on, writes these registers, and then runs `rest`.
-fn program(writes: &[(u32, u64)], rest: &[u8]) -> Vec<u8> {
+pub(crate) fn program(writes: &[(u32, u64)], rest: &[u8]) -> Vec<u8> {
     let all = [(0x1b, 0xfee0_0c00), (0x80f, 0x1ff)].iter().chain(writes);
     all.flat_map(|(number, value)| write_msr(*number, *value)).chain(rest.iter().copied()).collect()
 }

@@ -226,3 +226,61 @@ fn random_bytes_harm_only_the_guest() {
     }
     assert!(instructions > 100_000, "{instructions}");
 }
+
+#[test]
+fn a_processor_notices_when_another_changes_the_loop_that_it_is_in() {
+    // The first: spin: inc qword [rbx]; jmp spin. The second waits for that, and ends it with a ud2.
+    let spin = [0x48, 0xff, 0x03, 0xeb, 0xfb];
+    // wait: cmp dword [rbx], 100000; jb wait; mov word [rip - 19], 0x0b0f
+    let stop = [
+        0x81, 0x3b, 0xa0, 0x86, 1, 0, 0x72, 0xf8, 0x66, 0xc7, 5, 0xed, 0xff, 0xff, 0xff, 0x0f, 0x0b,
+    ];
+    let machine = load(2, &[&spin[..], &stop].concat());
+    std::thread::scope(|scope| {
+        for index in 0..2 {
+            let mut processor = start(&machine, index, true, |it| it.rip += 5 * index as u64);
+            scope.spawn(move || assert_eq!(processor.run(), UNDEFINED));
+        }
+    });
+}
+
+#[test]
+fn translated_random_bytes_harm_only_the_guest() {
+    let (mut random, machine) = (fastrand::Rng::with_seed(2), load(1, &[]));
+    let mut processor = machine.processor(0);
+    // The timer ends whatever loop they make: its vector is 0x40, and it fires every 100 µs.
+    let timer = interrupts::program(&[(0x832, 1 << 17 | 0x40), (0x838, 1)], &UD2);
+    machine.memory.write_slice(&timer, GuestAddress(WINDOW_RAM)).unwrap();
+    processor.cpu.reset(Some(Machine::state(WINDOW, false)));
+    assert_eq!(processor.run(), UNDEFINED);
+    let end = interrupts::program(&[(0x80b, 0)], &UD2);
+    machine.memory.write_slice(&end, GuestAddress(0x8000)).unwrap();
+    for _ in 0..20_000 {
+        let mut code = [0; 64];
+        random.fill(&mut code);
+        machine.memory.write_slice(&code, GuestAddress(WINDOW_RAM)).unwrap();
+        let near = |random: &mut fastrand::Rng| {
+            if random.u8(..8) == 0 { random.u64(..) } else { DATA + random.u64(..0x1010) }
+        };
+        let general = std::array::from_fn(|_| near(&mut random));
+        processor.cpu.reset(Some(State { general, rflags: 0x202, ..Machine::state(WINDOW, true) }));
+        processor.run();
+        processor.cpu.reset(Some(Machine::state(0x8000, false)));
+        assert_eq!(processor.run(), UNDEFINED);
+    }
+    assert!(processor.cpu.counts().translated > 10_000);
+}
+
+#[test]
+fn a_program_cannot_jump_into_code_that_was_translated_for_the_kernel() {
+    // The program: jmp rdx. The kernel: call rdx; and an iretq to the program.
+    let machine = load(1, &[0xff, 0xe2]);
+    let kernel =
+        [0xff, 0xd2, 0x6a, 0x2b, 0x54, 0x6a, 2, 0x6a, 0x33, 0x68, 0, 0, 0, 0x20, 0x48, 0xcf];
+    machine.memory.write_slice(&kernel, GuestAddress(0x8000)).unwrap();
+    // inc eax; ret
+    machine.write(0x8100, 0xc3_c0ff);
+    let mut processor = start(&machine, 0, false, |it| (it.rip, it.general[2]) = (0x8000, 0x8100));
+    assert_eq!((processor.run(), machine.frame()[1]), (PAGE_FAULT, 0x8100));
+    assert_eq!(processor.cpu.state().general[0], 1);
+}

@@ -125,9 +125,12 @@ impl Vcpu for SoftVcpu {
     }
 
     fn counters(&self) -> Result<Vec<Counter>> {
-        let soft::Counts { instructions, decoded, walks, events } = self.cpu.counts();
+        let soft::Counts { instructions, decoded, translated, entries, walks, events } =
+            self.cpu.counts();
         let all = [
-            ("instructions", instructions),
+            ("interpreted", instructions),
+            ("translated_blocks", translated),
+            ("entries", entries),
             ("decoded", decoded),
             ("page_walks", walks),
             ("events", events),
