@@ -26,7 +26,7 @@ build_quoll() {
 
 # Sets the array `runner` to a prefix for commands that open /dev/kvm and make network namespaces
 # and TAP interfaces: nothing, a user namespace, or the emulated host. With "full", they also need
-# a KVM that can run a stock kernel.
+# a KVM that can run a stock kernel, and with "none" they need no KVM.
 choose_runner() {
     local why probe=(unshare --net ip tuntap add probe mode tap)
     runner=()
@@ -34,7 +34,7 @@ choose_runner() {
         why="QUOLL_EMULATE is set"
     elif [[ ${1:-} == full ]] && ! why=$("$quoll" -check-kvm 2>&1); then
         why=${why#quoll: }
-    elif [[ ! -r /dev/kvm || ! -w /dev/kvm ]]; then
+    elif [[ ${1:-} != none && (! -r /dev/kvm || ! -w /dev/kvm) ]]; then
         why="/dev/kvm is missing or not permitted"
     elif "${probe[@]}" 2>/dev/null; then
         return
