@@ -149,6 +149,10 @@ impl Cpu {
     }
 
     pub(crate) fn read_port(&mut self, port: u16, size: u8) -> u64 {
+        // It tells the cause of an NMI, and Linux takes an empty port's ones for a PCI error.
+        if (port, size) == (0x61, 1) {
+            return 0;
+        }
         let mut bytes = [0; 8];
         self.bus.read_port(port, &mut bytes[..size.into()]);
         self.end_slice();
