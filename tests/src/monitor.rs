@@ -25,7 +25,7 @@ pub const RNG: &str = "-device virtio-rng-pci";
 const HEADLESS: &str = "-cpu max -nodefaults -display none -serial stdio";
 
 /// The accelerator under test: `QUOLL_ACCEL`, or else KVM.
-fn accel() -> String {
+pub fn accel() -> String {
     env::var("QUOLL_ACCEL").unwrap_or("kvm".into())
 }
 

@@ -50,7 +50,8 @@ impl Network {
     /// Fetches a file from the guest over TCP.
     #[track_caller]
     pub fn fetch(&self, guest: &mut Console, file: &str) -> Vec<u8> {
-        serve(guest, &format!("<{file}"), |mut peer| {
+        // nc itself writes a kilobyte at a time, which a quick guest sends in frames that small.
+        serve(guest, &format!("-e cat {file}"), |mut peer| {
             let mut data = Vec::new();
             peer.read_to_end(&mut data).map(|_| data)
         })
@@ -69,7 +70,7 @@ impl Network {
 #[track_caller]
 fn serve<T: Send + 'static>(
     guest: &mut Console,
-    redirection: &str,
+    rest: &str,
     handle: impl FnOnce(TcpStream) -> io::Result<T> + Send + 'static,
 ) -> T {
     let listener = TcpListener::bind((HOST, 0)).expect("a port on tap0");
@@ -80,6 +81,6 @@ fn serve<T: Send + 'static>(
         peer.set_write_timeout(Some(PATIENCE))?;
         handle(peer)
     });
-    guest.run(&format!("nc {HOST} {port} {redirection}"));
+    guest.run(&format!("nc {HOST} {port} {rest}"));
     server.join().expect("the server does not panic").expect("the transfer succeeds")
 }

@@ -1,6 +1,6 @@
 //! Programs that were written for QEMU, unmodified.
 
-use quoll_tests::{Guest, Launch, Network, Scratch, quoll};
+use quoll_tests::{Guest, Launch, Network, Scratch, accel, quoll};
 
 /// Runs a script that finds the clients on its path, and the monitor in `$MONITOR`.
 fn with_clients(scratch: &Scratch, script: &str) -> String {
@@ -39,7 +39,7 @@ fn labgrid_boots_a_target_and_talks_to_its_console_and_monitor() {
         "targets": {"main": {"drivers": {"QEMUDriver": {
             "qemu_bin": "qemu", "machine": "pc", "cpu": "host", "memory": "256M", "kernel": "kernel", "disk": "disk",
             "nic": "user,model=virtio-net-pci,restrict=on", "boot_args": "console=ttyS0 quiet",
-            "extra_args": format!("-enable-kvm -initrd '{}'", initrd.display()),
+            "extra_args": format!("-accel {} -initrd '{}'", accel(), initrd.display()),
         }}}},
         "tools": {"qemu": scratch.run(&format!("command -v '{}'", monitor.display()))},
         "images": {"kernel": kernel, "disk": "disk.qcow2"},

@@ -3,7 +3,7 @@
 use std::fs;
 
 use quoll_tests::{
-    Guest, Launch, Monitor, Network, Qmp, Scratch, eventually, random_bytes, sha256,
+    Guest, Launch, Monitor, Network, Qmp, Scratch, accel, eventually, random_bytes, sha256,
 };
 use serde_json::json;
 
@@ -86,8 +86,10 @@ fn two_hundred_plugs_and_unplugs_under_io_leak_nothing() {
     eventually("the threads and descriptors of the first round", || {
         (holdings(&vm) == before).then_some(())
     });
+    // The software processor goes on meeting new code, and keeps it.
+    let allowed = if accel() == "kvm" { 2048 } else { 8192 };
     assert!(
-        heap(&vm) < heap_before + 2048,
+        heap(&vm) < heap_before + allowed,
         "the heap grew from {heap_before} to {} KiB",
         heap(&vm)
     );

@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
 
 use qapi::qmp::{chardev_send_break, human_monitor_command};
-use quoll_tests::{Guest, Launch, Scratch, quoll, random_bytes, sha256};
+use quoll_tests::{Guest, Launch, Scratch, accel, quoll, random_bytes, sha256};
 use serde_json::json;
 
 #[test]
@@ -31,7 +31,8 @@ fn large_input_and_output_lose_no_byte() {
 fn nographic_puts_the_console_on_standard_input_and_output() {
     let scratch = Scratch::default();
     let mut vm = Launch::bare(&quoll(), &scratch)
-        .flags("-accel kvm -cpu host -m 256 -nographic")
+        .option("-accel", accel())
+        .flags("-cpu host -m 256 -nographic")
         .linux(&Guest::CLOUD.bzimage(), &Guest::CLOUD.initrd(), "")
         .boot();
     assert_eq!(vm.run("echo $((6 * 7))"), "42");

@@ -8,10 +8,11 @@ fn program_32() -> Vec<u8> {
         0xb8, 20, 0, 0, 0, 0xcd, 0x80, 0x6a, 21, 0xdb, 4, 0x24, 0xd8, 0xc0, 0xdb, 0x1c, 0x24, 0x5b,
         0xb8, 1, 0, 0, 0, 0xcd, 0x80,
     ];
-    let (base, len) = (0x10_0000, 84 + u32::try_from(code.len()).unwrap());
-    let header = [0x464c_457f, 0x1_0101, 0, 0, 0x3_0002, 1, base + 84, 52, 0, 0, 0x20_0034, 1, 0];
-    let segment = [1, 0, base, base, len, len, 5, 0x1000];
-    header.into_iter().chain(segment).flat_map(u32::to_le_bytes).chain(code).collect()
+    let (base, len) = (0x10_0000, 116 + u32::try_from(code.len()).unwrap());
+    let header = [0x464c_457f, 0x1_0101, 0, 0, 0x3_0002, 1, base + 116, 52, 0, 0, 0x20_0034, 2, 0];
+    // Linux warns unless the second says that the stack is not executable.
+    let segments = [1, 0, base, base, len, len, 5, 0x1000, 0x6474_e551, 0, 0, 0, 0, 0, 6, 16];
+    header.into_iter().chain(segments).flat_map(u32::to_le_bytes).chain(code).collect()
 }
 
 #[test]

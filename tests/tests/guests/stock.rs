@@ -5,7 +5,7 @@ use std::os::unix::fs::symlink;
 use std::path::Path;
 
 use qapi::qmp::RunState;
-use quoll_tests::{Console, DISK_NET_SHARE, Guest, Launch, Monitor, Scratch, qemu, quoll};
+use quoll_tests::{Console, DISK_NET_SHARE, Guest, Launch, Monitor, Scratch, accel, qemu, quoll};
 
 use crate::devices::{Devices, virtio_interrupts};
 
@@ -21,7 +21,8 @@ fn linux_6_12_with_disk_network_share_and_qmp() {
 
 fn boot<'a>(monitor: &Path, scratch: &'a Scratch, options: &str) -> Monitor<'a> {
     Launch::bare(monitor, scratch)
-        .flags("-accel kvm -cpu host -m 1G -smp 2 -nodefaults -display none -serial stdio")
+        .option("-accel", accel())
+        .flags("-cpu host -m 1G -smp 2 -nodefaults -display none -serial stdio")
         .flags("-kernel vmlinuz -initrd initrd")
         .option("-append", options)
         .flags(DISK_NET_SHARE)
