@@ -5,7 +5,7 @@ use std::os::unix::fs::symlink;
 use std::path::Path;
 
 use qapi::qmp::RunState;
-use quoll_tests::{Console, DISK_NET_SHARE, Guest, Launch, Monitor, Scratch, accel, qemu, quoll};
+use quoll_tests::{Console, DISK_NET_SHARE, Guest, Launch, Scratch, accel, qemu, quoll};
 
 use crate::devices::{Devices, virtio_interrupts};
 
@@ -19,7 +19,7 @@ fn linux_6_12_with_disk_network_share_and_qmp() {
     check(Guest::LINUX_6_12, "6.12.");
 }
 
-fn boot<'a>(monitor: &Path, scratch: &'a Scratch, options: &str) -> Monitor<'a> {
+fn launch<'a>(monitor: &Path, scratch: &'a Scratch, options: &str) -> Launch<'a> {
     Launch::bare(monitor, scratch)
         .option("-accel", accel())
         .flags("-cpu host -m 1G -smp 2 -nodefaults -display none -serial stdio")
@@ -27,14 +27,13 @@ fn boot<'a>(monitor: &Path, scratch: &'a Scratch, options: &str) -> Monitor<'a> 
         .option("-append", options)
         .flags(DISK_NET_SHARE)
         .flags("-qmp unix:qmp.sock,server=on,wait=off")
-        .boot()
 }
 
 fn check(guest: Guest, release: &str) {
     let devices = Devices::new(6 << 20);
     symlink(guest.bzimage(), devices.scratch.path("vmlinuz")).unwrap();
     symlink(guest.initrd(), devices.scratch.path("initrd")).unwrap();
-    let mut vm = boot(&quoll(), &devices.scratch, "console=ttyS0");
+    let mut vm = launch(&quoll(), &devices.scratch, "console=ttyS0").boot();
     let mut qmp = vm.qmp();
     assert_eq!(qmp.state(), RunState::running);
     assert!(vm.run("uname -r").starts_with(release));
@@ -56,7 +55,10 @@ fn check(guest: Guest, release: &str) {
 
     // Some are about the processor or the kernel's own build, whatever the monitor.
     if !complaints.is_empty() {
-        let mut peer = boot(&qemu(), &devices.scratch, "console=ttyS0 quiet");
+        eprintln!("to compare with QEMU: {complaints:#?}");
+        let mut peer = launch(&qemu(), &devices.scratch, "console=ttyS0 quiet")
+            .flags("-global virtio-net-pci.romfile=")
+            .boot();
         complaints = &complaints - &kernel_complaints(&mut peer.console);
     }
     assert!(complaints.is_empty(), "QEMU causes none of these in dmesg: {complaints:#?}");
