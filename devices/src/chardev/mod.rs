@@ -31,6 +31,9 @@ use rustix::net::{SocketType, sockopt};
 pub use socket::SocketAddress;
 use socket::{Dialer, Listener};
 
+/// How long a break waits for a pump that is held up by its log file.
+const BREAK_PATIENCE: Duration = Duration::from_secs(5);
+
 /// The host's end of a byte stream, already open.
 ///
 /// Clones are the same stream, and one device at a time may use it. Keep one to give it to another
@@ -191,8 +194,11 @@ impl Chardev {
     pub fn send_break(&self) {
         let user = self.0.state.lock().user.upgrade();
         if let Some(port) = user {
-            port.buffers.lock().break_wanted = true;
+            let mut buffers = port.buffers.lock();
+            buffers.break_wanted = true;
             port.wake();
+            // Or the key that the caller sends next could overtake it.
+            port.progress.wait_while_for(&mut buffers, |it| it.break_wanted, BREAK_PATIENCE);
         }
     }
 

@@ -132,6 +132,7 @@ impl State {
     /// Waits for something to do and does it; false when the pump has ended.
     fn step(&mut self, changed: &impl Fn()) -> bool {
         let now = Instant::now();
+        self.place_wanted_break();
         let closing = self.exchange(now, changed);
         let input = self.connection.as_ref().and_then(Connection::input);
         let output = self.connection.as_ref().and_then(Connection::output);
@@ -208,9 +209,6 @@ impl State {
         }
         buffers.in_transit = self.unwritten.len();
         self.port.0.progress.notify_all();
-        if std::mem::take(&mut buffers.break_wanted) {
-            self.add_break(self.unread.len());
-        }
         let fed = !buffers.has_input() && self.feed(now, &mut buffers);
         buffers.open = buffers.has_input()
             || !self.unread.is_empty()
@@ -255,6 +253,22 @@ impl State {
         }
         self.burst_start = (self.flow == Flow::Uart && count == BURST).then_some(now);
         buffers.has_input()
+    }
+
+    /// Puts the host's break behind all that was sent before it. Its sender waits meanwhile, so
+    /// nothing that should follow it has come.
+    fn place_wanted_break(&mut self) {
+        if !self.port.0.buffers.lock().break_wanted {
+            return;
+        }
+        let input = self.connection.as_ref().and_then(Connection::input);
+        if self.unread.len() < READ_AHEAD
+            && wait(&[(input, PollFlags::IN)], Some(Duration::ZERO))[0]
+        {
+            self.read();
+        }
+        self.add_break(self.unread.len());
+        self.port.0.buffers.lock().break_wanted = false;
     }
 
     fn add_break(&mut self, place: usize) {

@@ -148,3 +148,24 @@ fn a_terminal_is_put_back() {
     drop(raw);
     assert_eq!(modes(), before);
 }
+
+#[test]
+fn a_break_keeps_its_place_among_the_keys() {
+    let (ours, mut keys) = UnixStream::pair().unwrap();
+    let chardev = Chardev::pair(ours.try_clone().unwrap(), ours);
+    let (port, _pump, changes) = pump(chardev.clone());
+    for _ in 0..500 {
+        keys.write_all(b"a").unwrap();
+        chardev.send_break();
+        keys.write_all(b"h").unwrap();
+        let mut seen = Vec::new();
+        while seen.len() < 3 {
+            let mut key = [b'!'];
+            match port.take_break() || port.read(&mut key) == 1 {
+                true => seen.extend(key),
+                false => changes.recv_timeout(Duration::from_secs(60)).unwrap(),
+            }
+        }
+        assert_eq!(seen, b"a!h");
+    }
+}
