@@ -37,15 +37,16 @@ pub(crate) struct Target<'a> {
     /// The place of the first gap, or without one of the bytes themselves.
     pub(crate) place: Place<'a>,
     pub(crate) len: usize,
-    /// What must be copied to just before and just after them.
-    pub(crate) gaps: [Source<'a>; 2],
+    /// What must be copied to just before and just after them. Most writes have none, and
+    /// are moved about several times.
+    pub(crate) gaps: Option<Box<[Source<'a>; 2]>>,
     /// New space, which is given back unless the write is [finished](Self::finish).
     pub(crate) pending: Option<Pending<'a>>,
 }
 
 impl<'a> Target<'a> {
     pub(crate) fn in_place(place: Place<'a>, len: usize) -> Self {
-        Self { place, len, gaps: [0, 0].map(Source::zeros), pending: None }
+        Self { place, len, gaps: None, pending: None }
     }
 
     /// To be called when all has been written.

@@ -15,7 +15,7 @@ pub(super) enum Placement {
     /// Write `len` bytes at `host`.
     InPlace { host: u64, len: u64, epoch: Epoch },
     /// Write them with the bytes around them, to space that does not hold that part of the disk yet.
-    Elsewhere(Allocation),
+    Elsewhere(Box<Allocation>),
 }
 
 /// Adjacent clusters of the disk whose entries must change.
@@ -111,12 +111,15 @@ impl Metadata {
             offset..(offset + len).min(start + old.len() as u64 * geometry.cluster_size());
         let (host, pristine) = (old[0].own_space().unwrap_or_default(), false);
         let allocation = Allocation { start, old, entry_offset, geometry, payload, host, pristine };
-        Ok(Placement::Elsewhere(allocation))
+        Ok(Placement::Elsewhere(Box::new(allocation)))
     }
 
     /// Gets space for the first clusters of `allocation`, or all. If it is still needed after
     /// that, [`end_allocation`](Self::end_allocation) must follow.
-    pub(super) fn begin_allocation(&mut self, mut allocation: Allocation) -> Result<Placement> {
+    pub(super) fn begin_allocation(
+        &mut self,
+        mut allocation: Box<Allocation>,
+    ) -> Result<Placement> {
         if !allocation.is_in_own_space() {
             let new = self.allocate(allocation.old.len())?;
             allocation.old.truncate(new.count);

@@ -17,7 +17,7 @@ use crate::{Buffer, IoVec};
 /// An allocation that has begun. Other changes to its clusters wait until this is gone.
 pub(crate) struct Pending<'a> {
     image: &'a Qcow2,
-    allocation: Option<Allocation>,
+    allocation: Option<Box<Allocation>>,
 }
 
 impl Pending<'_> {
@@ -87,7 +87,7 @@ impl Qcow2 {
 
     /// Writes the first bytes of `source` between those that the disk had around them, and returns
     /// how many.
-    pub(super) fn fill(&self, allocation: Allocation, source: &IoVec<'_>) -> Result<usize> {
+    pub(super) fn fill(&self, allocation: Box<Allocation>, source: &IoVec<'_>) -> Result<usize> {
         let gaps = [0, 1].map(|index| self.gap_to_copy(&allocation, index));
         let (host, len) = (allocation.host(gaps[0].start), len_of(&allocation.payload));
         let pending = Pending { image: self, allocation: Some(allocation) };
@@ -131,10 +131,10 @@ impl Qcow2 {
                 Placement::Elsewhere(allocation) => {
                     // Before any space is taken, which would be wasted if this fails.
                     let [head, tail] = [0, 1].map(|it| self.gap_source(metadata, &allocation, it));
-                    let gaps = [head?, tail?];
+                    let gaps = Some(Box::new([head?, tail?]));
                     Some((metadata.begin_allocation(allocation).ok()?, gaps))
                 }
-                in_place => Some((in_place, [0, 0].map(Source::zeros))),
+                in_place => Some((in_place, None)),
             }
         })?;
         match placement {
@@ -143,12 +143,12 @@ impl Qcow2 {
                 at_most(len, room),
             )),
             Placement::Elsewhere(allocation) => {
-                for (index, source) in gaps.iter_mut().enumerate() {
+                for (index, source) in gaps.as_mut()?.iter_mut().enumerate() {
                     if self.gap_to_copy(&allocation, index).is_empty() {
                         *source = Source::zeros(0);
                     }
                 }
-                let host = allocation.host(offset) - gaps[0].len as u64;
+                let host = allocation.host(offset) - gaps.as_ref()?[0].len as u64;
                 let len = len_of(&allocation.payload);
                 let pending = Some(Pending { image: self, allocation: Some(allocation) });
                 Some(Target { place: Place::new(&self.store, host, None)?, len, gaps, pending })

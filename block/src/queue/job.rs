@@ -61,7 +61,7 @@ pub(super) enum Next<'a> {
 /// A step of a write, with the memory for its two gaps.
 struct Writing {
     target: Target<'static>,
-    gaps: [Buffer; 2],
+    gaps: Vec<Buffer>,
 }
 
 /// All that borrows from the request, which is what `'static` stands for in this file. A field
@@ -201,7 +201,9 @@ impl Progress {
                     _ if !layer.store().file()?.takes(&rest, offset) => return None,
                     none => {
                         let target = layer.find_target(offset, rest.len(), has_ring)?;
-                        let gaps = target.gaps.each_ref().map(|gap| Buffer::new(gap.len));
+                        let gaps = target.gaps.as_deref().map_or_else(Vec::new, |gaps| {
+                            gaps.iter().map(|gap| Buffer::new(gap.len)).collect()
+                        });
                         none.insert(Writing { target, gaps })
                     }
                 };
@@ -233,15 +235,17 @@ impl Progress {
 impl Writing {
     /// First the reads of the gaps, then one write of them and the first bytes of `source`.
     fn plan(&mut self, source: &IoVec<'static>) -> Option<Transfer> {
-        for (gap, buffer) in self.target.gaps.iter_mut().zip(&mut self.gaps) {
+        let gaps = self.target.gaps.as_deref_mut().into_iter().flatten();
+        for (gap, buffer) in gaps.zip(&mut self.gaps) {
             if let Some(place) = gap.place.take() {
                 // SAFETY: the buffer is on the heap, outlives the transfer, and waits for it.
                 return unsafe { Transfer::read(place, (&mut **buffer).into()) };
             }
         }
-        let mut memory = IoVec::from(&*self.gaps[0]);
+        let mut memory = IoVec::default();
+        self.gaps.first().inspect(|head| memory.push(head));
         memory.extend(source, 0..self.target.len);
-        memory.push(&self.gaps[1]);
+        self.gaps.last().inspect(|tail| memory.push(tail));
         let Place { file, offset, .. } = self.target.place;
         let claim = file.try_claim(offset..offset + memory.len() as u64)?;
         // SAFETY: as above, and the operation outlives the transfer too.

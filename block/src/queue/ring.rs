@@ -13,6 +13,8 @@ use crate::storage::Direction;
 
 /// The most transfers in flight.
 const DEPTH: u32 = 256;
+/// So many transfers for the disk itself go ahead of the rest of their batch.
+const VANGUARD: usize = 4;
 
 pub(super) struct Ring<R> {
     ring: IoUring,
@@ -43,6 +45,7 @@ impl<R: Request> Ring<R> {
         }
         let Some(slot) = self.free.pop() else { return Some(job) };
         let transfer = self.slots[slot].insert(ManuallyDrop::new(job)).transfer();
+        let is_direct = transfer.is_some_and(|transfer| transfer.file.is_direct());
         let entry = transfer.and_then(|transfer| {
             let (fd, pieces) = (Fd(transfer.file.descriptor()), transfer.memory.pieces());
             let (list, count, at) =
@@ -67,7 +70,17 @@ impl<R: Request> Ring<R> {
         // completion comes.
         let pushed =
             entry.is_some_and(|entry| unsafe { self.ring.submission().push(&entry) }.is_ok());
-        if pushed { None } else { self.take(slot) }
+        if !pushed {
+            return self.take(slot);
+        }
+        // A disk that has little to do should not wait until a long batch has been prepared.
+        let queued = self.ring.submission().len();
+        let with_host = self.slots.len() - self.free.len() - queued;
+        if is_direct && queued >= VANGUARD.max(with_host) {
+            // `exchange` tries again.
+            _ = self.ring.submit();
+        }
+        None
     }
 
     pub(super) fn is_idle(&self) -> bool {
