@@ -7,7 +7,7 @@ use crate::debug::Debugging;
 use crate::fault::{Fault, Result};
 use crate::fetch::Decoded;
 use crate::flags::INTERRUPTS;
-use crate::memory::{News, Tlb, slot};
+use crate::memory::{News, Tlb};
 use crate::state::{CS, Mode, RSP};
 use crate::system::{Event, Msrs};
 use crate::translate::Translator;
@@ -40,6 +40,24 @@ pub enum Exit {
     NoCode,
     /// It has met one of the debugger's traps.
     Stopped(Stop),
+}
+
+/// How 64-bit code is run. Each works on any host.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Engine {
+    /// By the interpreter alone, which is the reference.
+    Interpreter,
+    /// Translated, with the checks that are quickest on AMD's processors.
+    ForAmd,
+    /// The same for Intel's.
+    ForIntel,
+}
+
+impl Engine {
+    fn for_host() -> Self {
+        let is_amd = std::arch::x86_64::__cpuid(0).ebx == u32::from_le_bytes(*b"Auth");
+        if is_amd { Self::ForAmd } else { Self::ForIntel }
+    }
 }
 
 /// What a processor has done since it was made.
@@ -77,7 +95,7 @@ pub struct Cpu {
     pub(crate) budget: u32,
     /// Made when it first runs, if it is wanted and the host allows.
     translator: Option<Box<Translator>>,
-    wants_translator: bool,
+    engine: Option<Engine>,
     /// How much it has heard of writes to code.
     heard: u64,
     pub(crate) activity: Activity,
@@ -107,7 +125,7 @@ impl Cpu {
             decoded: Decoded::default(),
             budget: 0,
             translator: None,
-            wants_translator: true,
+            engine: Some(Engine::for_host()),
             heard: 0,
             activity: Activity::Dormant,
             shadow: None,
@@ -148,9 +166,9 @@ impl Cpu {
         self.set_state(start.unwrap_or_default());
     }
 
-    /// Has it use the interpreter alone, which is the reference.
-    pub fn interpret_only(&mut self) {
-        (self.translator, self.wants_translator) = (None, false);
+    /// Replaces the engine that suits the host.
+    pub fn set_engine(&mut self, engine: Engine) {
+        (self.translator, self.engine) = (None, Some(engine));
     }
 
     /// Its counters.
@@ -167,8 +185,10 @@ impl Cpu {
         self.tlb.clear();
         loop {
             let outcome = self.attend().and_then(|may_go_on| {
-                if self.can_translate() && std::mem::take(&mut self.wants_translator) {
-                    translator = Translator::new();
+                if self.can_translate()
+                    && let Some(engine) = self.engine.take()
+                {
+                    translator = Translator::new(engine, &mut self.tlb);
                 }
                 self.hear_of_code(translator.as_deref_mut());
                 match translator.as_deref_mut().filter(|_| may_go_on && self.can_translate()) {
@@ -200,10 +220,8 @@ impl Cpu {
                     (News::Claimed(key), _) if self.tlb.protect(key) => {
                         self.chipset.claims.tell(News::Written(key))
                     }
-                    (News::Written(key), Some(translator)) => {
-                        for page in translator.take_users(key) {
-                            self.tlb.tables[page as usize % 2].code[slot(page)] = 0;
-                        }
+                    (News::Written(key), Some(translator)) if translator.knows(key) => {
+                        self.tlb.doubt_code(key)
                     }
                     _ => {}
                 }

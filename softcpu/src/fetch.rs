@@ -97,11 +97,18 @@ impl Cpu {
         if let Some(index) = decoded.find(address, bytes, width).filter(is_inside) {
             return Ok(index);
         }
+        let (next, user) = (address.wrapping_add(in_page as u64), self.mode.is_user());
+        if let Some(host) = self.tlb.find(next, 1, Access::Execute, user) {
+            host.read(&mut bytes[in_page..]);
+            if let Some(index) = decoded.find(address, bytes, width) {
+                return Ok(index);
+            }
+        }
         // The next page may fault, so it is touched only if the instruction goes on there.
         let op = match decode(&bytes[..in_page], width) {
             Some(op) => op?,
             None => {
-                self.read_code(address.wrapping_add(in_page as u64), &mut bytes[in_page..])?;
+                self.read_code(next, &mut bytes[in_page..])?;
                 if let Some(index) = decoded.find(address, bytes, width) {
                     return Ok(index);
                 }

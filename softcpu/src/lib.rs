@@ -28,7 +28,7 @@ mod system;
 mod translate;
 
 pub use chipset::Chipset;
-pub use cpu::{Bus, Counts, Cpu, Exit};
+pub use cpu::{Bus, Counts, Cpu, Engine, Exit};
 pub use cpuid::{Leaf, features};
 pub use debug::{Stop, Traps, Watch};
 pub use execute::Fpu;

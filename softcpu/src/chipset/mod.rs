@@ -187,6 +187,12 @@ impl Chipset {
         }
     }
 
+    /// `None` unless it is the port that tells the cause of an NMI, where Linux would take an empty
+    /// port's ones for a PCI error.
+    pub(crate) fn read_port(port: u16, size: u8) -> Option<u64> {
+        ((port, size) == (0x61, 1)).then_some(0)
+    }
+
     /// Returns whether an interrupt controller is there.
     pub(crate) fn write_register(&self, index: usize, address: u64, value: u32) -> bool {
         match address & !(PAGE - 1) {

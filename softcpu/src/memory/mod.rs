@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 pub(crate) use self::claims::{Claims, News};
 pub(crate) use self::host::Host;
-pub(crate) use self::tlb::{SLOTS, Table, Tables, Tlb, slot};
+pub(crate) use self::tlb::{SLOTS, Table, Tlb};
 use crate::Cpu;
 use crate::fault::Result;
 use crate::flags::signed;

@@ -1,6 +1,9 @@
 //! The cache of translations, from linear pages to host addresses.
 
+use std::ops::{Deref, DerefMut};
+
 use super::{Access, Host, PAGE};
+use crate::translate::Frame;
 
 /// A page's slot is the low 16 bits of its number, which translated code gets in one move.
 pub(crate) const SLOTS: usize = 1 << 16;
@@ -9,19 +12,55 @@ const MOST_FILLS: usize = SLOTS / 2;
 /// Large pages are noted by the 4 MiB that they lie in, hashed to this many bits.
 const LARGE_BITS: u64 = 1024;
 
+/// Slots this close to the first cannot have zero for an empty tag.
+const NEAR: usize = 16;
+
 /// The entries of one privilege. Only those that are used take memory.
 #[repr(C)]
 pub(crate) struct Table {
-    /// By [`Access`]: minus the address of the page that allows it.
+    /// Here, so that one register leads translated code to all that it needs.
+    pub(crate) frame: Frame,
+    /// By [`Access`]: what takes the page that allows it to page 1, when added.
     pub(crate) tags: [[u64; SLOTS]; 3],
     /// The host's address less the guest's.
     pub(crate) offsets: [u64; SLOTS],
-    /// The ID of the page's translated code, while that is known to be good.
+    /// What takes the page to the one whose number is the ID of its translated code, or to 0.
     pub(crate) code: [u64; SLOTS],
+    /// The gates that indirect branches try.
+    pub(crate) jumps: [u64; SLOTS],
 }
 
-/// The kernel's table, and that of programs.
-pub(crate) type Tables = [Table; 2];
+/// The kernel's table, and that of programs. The allocator would touch all their pages to align them.
+pub(crate) struct Tables(Vec<u8>);
+
+impl Tables {
+    fn new() -> Self {
+        Self(vec![0; size_of::<[Table; 2]>() + align_of::<Table>()])
+    }
+
+    #[inline(always)]
+    fn skip(&self) -> usize {
+        self.0.as_ptr().addr().wrapping_neg() % align_of::<Table>()
+    }
+}
+
+impl Deref for Tables {
+    type Target = [Table; 2];
+
+    #[inline(always)]
+    fn deref(&self) -> &Self::Target {
+        // SAFETY: the place is aligned and has room, and any bytes will do for numbers.
+        unsafe { &*self.0.as_ptr().add(self.skip()).cast() }
+    }
+}
+
+impl DerefMut for Tables {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut Self::Target {
+        // SAFETY: as for `deref`.
+        unsafe { &mut *self.0.as_mut_ptr().add(self.skip()).cast() }
+    }
+}
 
 #[derive(Default)]
 struct Fills {
@@ -31,19 +70,19 @@ struct Fills {
 }
 
 pub(crate) struct Tlb {
-    pub(crate) tables: Box<Tables>,
+    pub(crate) tables: Tables,
     /// Those of one address space, and the global ones.
     fills: [Fills; 2],
 }
 
 #[inline(always)]
-pub(crate) fn slot(address: u64) -> usize {
+fn slot(address: u64) -> usize {
     (address / PAGE) as usize % SLOTS
 }
 
-/// A tag that nothing in this slot matches, even with bytes in the next page.
+/// A tag that nothing in this slot matches, even with bytes a few pages further.
 fn void(slot: usize) -> u64 {
-    if slot == 0 || slot == SLOTS - 1 { (2 * PAGE).wrapping_neg() } else { 0 }
+    if (slot + NEAR) % SLOTS < 2 * NEAR { 4 * NEAR as u64 * PAGE } else { 0 }
 }
 
 fn large_bit(address: u64) -> (usize, u64) {
@@ -54,23 +93,29 @@ fn large_bit(address: u64) -> (usize, u64) {
 impl Table {
     fn empty(&mut self, slot: usize) {
         self.tags.iter_mut().for_each(|tags| tags[slot] = void(slot));
-        self.code[slot] = 0;
+        self.forget_code(slot);
+    }
+
+    fn forget_code(&mut self, slot: usize) {
+        self.set_code(slot as u64 * PAGE, 0);
+    }
+
+    pub(crate) fn set_code(&mut self, address: u64, id: u16) {
+        self.code[slot(address)] = (u64::from(id) * PAGE).wrapping_sub(address & !(PAGE - 1));
+    }
+
+    #[inline]
+    pub(crate) fn code_sum(&self, address: u64) -> u64 {
+        self.code[slot(address)].wrapping_add(address)
     }
 }
 
 impl Tlb {
     pub(crate) fn new() -> Self {
-        let layout = std::alloc::Layout::new::<Tables>();
-        // SAFETY: the tables are numbers, for which zeros will do, and get memory of their layout.
-        let mut tables: Box<Tables> = unsafe {
-            let start = std::ptr::NonNull::new(std::alloc::alloc_zeroed(layout));
-            Box::from_raw(
-                start.unwrap_or_else(|| std::alloc::handle_alloc_error(layout)).as_ptr().cast(),
-            )
-        };
-        tables
-            .iter_mut()
-            .for_each(|table| [0, SLOTS - 1].into_iter().for_each(|slot| table.empty(slot)));
+        let mut tables = Tables::new();
+        for table in tables.iter_mut() {
+            (0..NEAR).chain(SLOTS - NEAR..SLOTS).for_each(|slot| table.empty(slot));
+        }
         Self { tables, fills: Default::default() }
     }
 
@@ -78,8 +123,8 @@ impl Tlb {
     #[inline(always)]
     pub(crate) fn find(&self, address: u64, len: u64, access: Access, user: bool) -> Option<Host> {
         let (table, slot) = (&self.tables[usize::from(user)], slot(address));
-        let is_known =
-            table.tags[access as usize][slot].wrapping_add(address).wrapping_add(len - 1) < PAGE;
+        let last = address.wrapping_add(len - 1);
+        let is_known = table.tags[access as usize][slot].wrapping_add(last) / PAGE == 1;
         // SAFETY: a tag that matches comes with the offset of a page of RAM.
         is_known.then(|| unsafe { Host::from_address(address.wrapping_add(table.offsets[slot])) })
     }
@@ -97,7 +142,8 @@ impl Tlb {
         }
         let (table, slot) = (&mut self.tables[usize::from(user)], slot(address));
         for (tags, allowed) in table.tags.iter_mut().zip(allowed) {
-            tags[slot] = if allowed { (address & !(PAGE - 1)).wrapping_neg() } else { void(slot) };
+            tags[slot] =
+                if allowed { PAGE.wrapping_sub(address & !(PAGE - 1)) } else { void(slot) };
         }
         table.offsets[slot] = host.at(address).address().wrapping_sub(address);
         let (fills, (word, bit)) = (&mut self.fills[usize::from(is_global)], large_bit(address));
@@ -116,6 +162,21 @@ impl Tlb {
             any |= std::mem::replace(&mut tags[slot], void(slot)) != void(slot);
         }
         any
+    }
+
+    /// Has the host pages with this key compared with their translated code before that runs again.
+    pub(crate) fn doubt_code(&mut self, key: u32) {
+        for &(_, place) in self.fills.iter().flat_map(|it| &it.entries).filter(|it| it.0 == key) {
+            self.tables[place as usize / SLOTS].forget_code(place as usize % SLOTS);
+        }
+    }
+
+    /// Readies the tables for a translator that has no code. Every jump then leads to `nowhere`.
+    pub(crate) fn forget_all_code(&mut self, nowhere: u64) {
+        for table in self.tables.iter_mut() {
+            (0..SLOTS).for_each(|slot| table.forget_code(slot));
+            table.jumps.fill(nowhere);
+        }
     }
 
     /// Forgets one small page.

@@ -13,7 +13,6 @@ use iced_x86::{Instruction, Mnemonic};
 
 pub(crate) use self::interrupt::Event;
 pub(crate) use self::msr::Msrs;
-use crate::Cpu;
 use crate::cpu::Activity;
 use crate::decode::Handler;
 use crate::fault::{Fault, Result};
@@ -21,6 +20,7 @@ use crate::flags::{
     self, CARRY, INTERRUPTS, IO_LEVEL, OVERFLOW, RESUME, STATUS, TRAP, UNPRIVILEGED,
 };
 use crate::state::{CR4_NO_USER_TSC, RAX, RBX, RCX, RDX};
+use crate::{Chipset, Cpu};
 
 pub(crate) fn handler(instruction: &Instruction) -> Option<Handler> {
     use Mnemonic::*;
@@ -149,9 +149,8 @@ impl Cpu {
     }
 
     pub(crate) fn read_port(&mut self, port: u16, size: u8) -> u64 {
-        // It tells the cause of an NMI, and Linux takes an empty port's ones for a PCI error.
-        if (port, size) == (0x61, 1) {
-            return 0;
+        if let Some(value) = Chipset::read_port(port, size) {
+            return value;
         }
         let mut bytes = [0; 8];
         self.bus.read_port(port, &mut bytes[..size.into()]);

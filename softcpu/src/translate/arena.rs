@@ -6,6 +6,8 @@ use std::ptr::null_mut;
 use rustix::fs::{MemfdFlags, ftruncate, memfd_create};
 use rustix::mm::{MapFlags, ProtFlags, mmap, munmap};
 
+use super::emit::Code;
+
 pub(super) const SIZE: usize = 64 << 20;
 
 struct Mapping(*mut u8);
@@ -23,7 +25,7 @@ impl Drop for Mapping {
 pub(super) struct Arena {
     writable: Mapping,
     executable: Mapping,
-    pub(super) used: usize,
+    used: u32,
 }
 
 impl Arena {
@@ -40,14 +42,30 @@ impl Arena {
         Ok(Self { writable: map(ProtFlags::WRITE)?, executable: map(ProtFlags::EXEC)?, used: 0 })
     }
 
-    /// Returns the code's offset.
-    pub(super) fn append(&mut self, code: &[u8]) -> u32 {
-        let start = self.used.next_multiple_of(16);
-        assert!(start + code.len() <= SIZE, "the caller makes room first");
+    /// Where the next code goes.
+    pub(super) fn next(&self) -> u32 {
+        self.used.next_multiple_of(16)
+    }
+
+    pub(super) fn truncate(&mut self, end: u32) {
+        self.used = end;
+    }
+
+    pub(super) fn append(&mut self, code: &Code) {
+        assert!(code.start >= self.used && code.here() as usize <= SIZE, "the caller makes room");
+        let (start, bytes) = (code.start as usize, &code.all);
         // SAFETY: the bytes are inside the mapping, and none of its code is running.
-        unsafe { self.writable.0.add(start).copy_from(code.as_ptr(), code.len()) };
-        self.used = start + code.len();
-        start as u32
+        unsafe { self.writable.0.add(start).copy_from(bytes.as_ptr(), bytes.len()) };
+        self.used = code.here();
+    }
+
+    /// Gives the jump that ends at `end` another target, and returns the one that it had.
+    pub(super) fn aim(&mut self, end: u32, target: u32) -> u32 {
+        assert!((4..=self.used).contains(&end), "a jump is in the code");
+        let distance = self.writable.0.wrapping_add(end as usize - 4).cast::<[u8; 4]>();
+        // SAFETY: the bytes are inside the mapping, and none of its code is running.
+        let old = unsafe { distance.replace(target.wrapping_sub(end).to_le_bytes()) };
+        u32::from_le_bytes(old).wrapping_add(end)
     }
 
     pub(super) fn address(&self, offset: u32) -> u64 {

@@ -1,185 +1,134 @@
-//! Translating a run of instructions within one page: its entry, its memory accesses and its exits.
+//! Translating a stretch of instructions within one page. Addresses count from the page's start.
 
-use std::mem::offset_of;
+use iced_x86::{DecoderError, FlowControl, Instruction};
 
-use iced_x86::{Instruction, Register};
+use super::access::Window;
+use super::emit::{Code, Jump};
+use super::frame::{COUNT, SPARE};
+use super::pages::{Key, PAGE_LEN, Page};
+use super::plain::Tools;
+use super::runs::Run;
+use super::stubs::{Cause, Stubs};
+use crate::decode;
+use crate::memory::PAGE;
 
-use super::emit::{Code, LEA, LOAD, Place, RETURN, STORE, at, field, sum};
-use super::frame::{ADDRESS, COUNT, Frame, HOMES, SPARE, TABLES};
-use super::{Site, jump_slot};
-use crate::memory::{Access, SLOTS, Table, slot};
+const LONGEST: usize = 96;
+
+/// Where a jump is to lead once the block is whole.
+pub(super) enum Open {
+    Branch(u64),
+    /// With the offset of an instruction.
+    Exit(Cause, u16),
+}
 
 pub(super) struct Block<'a> {
-    pub(super) code: Code,
-    pub(super) user: bool,
-    /// Those of all blocks. The last is that of the present instruction.
-    pub(super) sites: &'a mut Vec<Site>,
-    /// Each instruction's address, and where its code starts.
-    pub(super) labels: Vec<(u64, usize)>,
-    /// Jumps that are still open: to a site's exit, and to an address of the guest's.
-    pub(super) to_sites: Vec<(usize, usize)>,
-    pub(super) to_addresses: Vec<(usize, u64)>,
+    pub(super) code: &'a mut Code,
+    pub(super) page: &'a mut Page,
+    pub(super) stubs: &'a Stubs,
+    /// That of the present instruction.
+    pub(super) offset: u16,
+    /// What its run has checked for it.
+    pub(super) window: Option<Window>,
+    pub(super) open: Vec<(Jump, Open)>,
 }
 
-fn number(register: Register) -> usize {
-    register.full_register().number()
+fn goes_on(instruction: &Instruction) -> bool {
+    use FlowControl::*;
+    matches!(instruction.flow_control(), Next | ConditionalBranch)
+        || instruction.is_call_near()
+        || instruction.is_call_near_indirect()
 }
 
-/// Where a general register of the guest's is.
-pub(super) fn home(register: Register) -> Place {
-    let in_frame = || field(offset_of!(Frame, general) + 8 * number(register));
-    HOMES[number(register)].map_or_else(in_frame, Place::Register)
-}
-
-impl Block<'_> {
-    fn table(&self, offset: usize) -> i32 {
-        (usize::from(self.user) * size_of::<Table>() + offset) as i32
+impl<'a> Block<'a> {
+    pub(super) fn new(code: &'a mut Code, page: &'a mut Page, stubs: &'a Stubs) -> Self {
+        Self { code, page, stubs, offset: 0, window: None, open: Vec::new() }
     }
 
-    /// The host's register with the value of the guest's, which may have to be `scratch`.
-    pub(super) fn value(&mut self, register: Register, scratch: u8) -> u8 {
-        match home(register) {
-            Place::Register(own) => own,
-            place => {
-                self.code.wide(LOAD, scratch, place);
-                scratch
+    /// The instructions from `start` up to one that has code, and the targets of their branches.
+    /// The last may be invalid, or reach into the next page.
+    fn scan(&mut self, start: u16, is_detour: bool) -> (Vec<Instruction>, Vec<u64>) {
+        let (mut found, mut targets) = (Vec::with_capacity(32), Vec::new());
+        let mut decoder = decode::decoder(&self.page.bytes[start.into()..], 8);
+        decoder.set_ip(start.into());
+        while found.len() < LONGEST
+            && decoder.can_decode()
+            && (is_detour && found.is_empty() || self.page.label(decoder.ip() as u16).is_none())
+        {
+            let instruction = decoder.decode();
+            found.push(instruction);
+            if instruction.is_jcc_short_or_near() || instruction.is_jmp_short_or_near() {
+                targets.push(instruction.near_branch_target());
+            }
+            // What follows a jump is code if a branch leads there.
+            if decoder.last_error() != DecoderError::None
+                || !goes_on(&instruction) && !targets.contains(&instruction.next_ip())
+            {
+                break;
             }
         }
+        let end = (usize::from(start) + decoder.position()).min(PAGE_LEN);
+        self.page.cover(start.into()..end);
+        (found, targets)
     }
 
-    /// Goes back to the dispatcher unless this block is the one for `ADDRESS`, and its page is good.
-    pub(super) fn check_entry(&mut self, rip: u64, id: u64) {
-        self.code.wide(
-            LOAD,
-            COUNT,
-            at(TABLES, self.table(offset_of!(Table, code) + 8 * slot(rip))),
-        );
-        self.code.constant(SPARE, rip.wrapping_add(id).wrapping_neg());
-        self.code.wide(LEA, COUNT, sum(COUNT, ADDRESS, 0));
-        self.code.wide(LEA, COUNT, sum(COUNT, SPARE, 0));
-        self.code.unless_zero(|code| {
-            code.constant(COUNT, 0);
-            code.bytes(&[RETURN]);
-        });
+    /// A detour replaces the run at `start`, and so has none of its own.
+    pub(super) fn translate(mut self, start: u16, is_detour: bool, tools: &mut Tools) {
+        let ((instructions, targets), mut run) = (self.scan(start, is_detour), None::<Run>);
+        for (index, instruction) in instructions.iter().enumerate() {
+            self.offset = instruction.ip() as u16;
+            run = run.filter(|run| run.reaches(instruction));
+            // Within a run, the code relies on what the run's start has checked.
+            if run.is_none() {
+                self.page.add_label(self.offset, self.code.here());
+                run = Run::find(&instructions[index..], &targets).filter(|_| !is_detour);
+                run.iter().for_each(|run| self.open_run(run));
+            }
+            self.window = run.as_ref().map(|run| run.window(instruction));
+            let has_next = index + 1 < instructions.len();
+            let done = self.branch(instruction).or_else(|| self.special(instruction, has_next));
+            if done.or_else(|| self.plain(instruction, tools)).is_none() {
+                self.leave(None);
+            }
+        }
+        // The others have jumped, or left.
+        if instructions.last().is_none_or(goes_on) {
+            let next = instructions.last().map_or(start.into(), Instruction::next_ip);
+            self.go_to(next, |code| code.jump(None));
+        }
+        self.finish();
     }
 
     /// Leaves the present instruction to the interpreter, always or on a condition.
     pub(super) fn leave(&mut self, condition: Option<u8>) {
-        self.to_sites.push((self.code.jump(condition), self.sites.len()));
+        let jump = self.code.jump(condition);
+        self.leave_by(jump);
     }
 
-    pub(super) fn leave_unless_zero(&mut self) {
-        self.to_sites.push((self.code.unless_zero(|code| code.jump(None)), self.sites.len()));
-    }
-
-    /// Puts the offset of the memory operand into `target`, as 64 bits or as 32.
-    pub(super) fn offset(&mut self, instruction: &Instruction, target: u8, is_wide: bool) {
-        let (base, index) = (instruction.memory_base(), instruction.memory_index());
-        let displacement = instruction.memory_displacement64();
-        if !base.is_gpr() && !index.is_gpr() {
-            return self
-                .code
-                .constant(target, if is_wide { displacement } else { displacement & 0xffff_ffff });
-        }
-        let is_wide = is_wide && !base.is_gpr32() && !index.is_gpr32();
-        let base = base.is_gpr().then(|| self.value(base, ADDRESS));
-        let index = index
-            .is_gpr()
-            .then(|| (self.value(index, SPARE), instruction.memory_index_scale().ilog2() as u8));
-        self.code.sized(is_wide, &[LEA], target, Place::Memory(base, index, displacement as i32));
-    }
-
-    /// Puts the linear address of the memory operand into `ADDRESS`.
-    pub(super) fn address(&mut self, instruction: &Instruction) {
-        self.offset(instruction, ADDRESS, true);
-        if let Some(index) =
-            [Register::FS, Register::GS].iter().position(|it| *it == instruction.memory_segment())
-        {
-            self.code.wide(LOAD, SPARE, field(offset_of!(Frame, bases) + 8 * index));
-            self.code.wide(LEA, ADDRESS, sum(ADDRESS, SPARE, 0));
-        }
-    }
-
-    /// Leaves unless `ADDRESS` is a multiple of `size`.
-    pub(super) fn check_alignment(&mut self, size: usize) {
-        let bits = size.ilog2() as u8;
-        self.code.rotate_right(COUNT, ADDRESS, bits);
-        self.code.shift_right(COUNT, 64 - bits, SPARE, false);
-        self.leave_unless_zero();
-    }
-
-    /// Turns `ADDRESS` into the host's, or leaves unless the TLB allows all `size` bytes. Every
-    /// access to the guest's memory goes through here.
-    pub(super) fn look_up(&mut self, size: usize, access: Access) {
-        let entry = |offset| Place::Memory(Some(TABLES), Some((SPARE, 3)), self.table(offset));
-        let (tag, offset) = (
-            entry(offset_of!(Table, tags) + access as usize * 8 * SLOTS),
-            entry(offset_of!(Table, offsets)),
-        );
-        self.code.rotate_right(SPARE, ADDRESS, 12);
-        self.code.low_word(SPARE);
-        self.code.wide(LOAD, COUNT, tag);
-        self.code.wide(LOAD, SPARE, offset);
-        self.code.wide(LEA, COUNT, sum(COUNT, ADDRESS, size as i32 - 1));
-        self.code.wide(LEA, ADDRESS, sum(ADDRESS, SPARE, 0));
-        self.code.shift_right(COUNT, 12, SPARE, false);
-        self.leave_unless_zero();
-    }
-
-    /// Runs `go` unless the budget is spent, and then returns with ECX zero.
-    fn spend(&mut self, go: impl FnOnce(&mut Code), target: Option<u64>) {
-        let budget = field(offset_of!(Frame, budget));
-        self.code.sized(false, &[LOAD], COUNT, budget);
-        self.code.sized(false, &[LEA], COUNT, at(COUNT, -1));
-        self.code.sized(false, &[STORE], COUNT, budget);
-        self.code.unless_zero(go);
-        target.into_iter().for_each(|target| self.code.constant(ADDRESS, target));
-        self.code.bytes(&[RETURN]);
-    }
-
-    /// Goes on at `ADDRESS`, by the table of recent targets.
-    pub(super) fn go_to_address(&mut self) {
-        let go = |code: &mut Code| {
-            code.rotate_right(SPARE, ADDRESS, 16);
-            code.wide(LEA, SPARE, sum(ADDRESS, SPARE, 0));
-            code.low_word(SPARE);
-            code.wide(LOAD, COUNT, field(offset_of!(Frame, jumps)));
-            code.sized(false, &[0xff], 4, Place::Memory(Some(COUNT), Some((SPARE, 3)), 0));
-        };
-        self.spend(go, None);
-    }
-
-    /// Goes on at `target`. Any loop has a branch that `goes_back`.
-    pub(super) fn go_to(&mut self, target: u64, goes_back: bool) {
-        let label = self.labels.iter().find(|label| label.0 == target).map(|label| label.1);
-        let go = |code: &mut Code| match label {
-            Some(label) => {
-                let jump = code.jump(None);
-                code.aim(jump, label);
-            }
-            None => {
-                code.constant(ADDRESS, target);
-                code.wide(LOAD, COUNT, field(offset_of!(Frame, jumps)));
-                code.sized(false, &[0xff], 4, at(COUNT, 8 * jump_slot(target) as i32));
-            }
-        };
-        if goes_back { self.spend(go, Some(target)) } else { go(&mut self.code) }
+    pub(super) fn leave_by(&mut self, jump: Jump) {
+        jump.aim(self.code, self.stubs.instruction(self.offset));
     }
 
     /// Adds the exits, out of the way of the rest.
-    pub(super) fn finish(mut self) -> Vec<u8> {
-        for (jump, target) in std::mem::take(&mut self.to_addresses) {
-            let label = self.labels.iter().find(|label| label.0 == target).map(|label| label.1);
-            self.code.aim(jump, label.unwrap_or(self.code.here()));
-            if label.is_none() {
-                self.go_to(target, false);
-            }
+    fn finish(&mut self) {
+        while let Some((jump, open)) = self.open.pop() {
+            jump.aim(self.code, self.code.here());
+            let (cause, offset) = match open {
+                Open::Branch(target @ PAGE..) => {
+                    self.go_to(target, |code| code.jump(None));
+                    continue;
+                }
+                Open::Branch(target) => match self.page.label(target as u16) {
+                    Some(label) => {
+                        jump.aim(self.code, label);
+                        continue;
+                    }
+                    None => (Cause::Near, target as u16),
+                },
+                Open::Exit(cause, offset) => (cause, offset),
+            };
+            self.code.constant(COUNT, cause.with(Key::new(self.page.id, offset)));
+            self.code.constant(SPARE, jump.end.into());
+            self.code.jump(None).aim(self.code, self.stubs.exit);
         }
-        for (jump, site) in self.to_sites {
-            self.code.aim(jump, self.code.here());
-            self.code.constant(COUNT, site as u64);
-            self.code.bytes(&[RETURN]);
-        }
-        self.code.0
     }
 }

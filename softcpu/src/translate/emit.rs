@@ -1,11 +1,19 @@
 //! The few instructions of the host that glue translated code together. None changes the flags.
 
-use super::frame::{FRAME, STACK};
+use std::mem::offset_of;
+
+use super::frame::{BIAS, COUNT, TABLE};
+use crate::memory::Table;
 
 pub(super) const LOAD: u8 = 0x8b;
 pub(super) const STORE: u8 = 0x89;
 pub(super) const LEA: u8 = 0x8d;
-pub(super) const RETURN: u8 = 0xc3;
+pub(super) const CALL_TO: u8 = 2;
+pub(super) const JUMP_TO: u8 = 4;
+const JUMP: u8 = 0xe9;
+/// `jrcxz` and `loop`.
+const IF_ZERO: u8 = 0xe3;
+const UNLESS_ONE: u8 = 0xe2;
 
 /// The register or the memory that an instruction's ModRM names.
 #[derive(Clone, Copy)]
@@ -25,19 +33,58 @@ pub(super) fn sum(base: u8, index: u8, displacement: i32) -> Place {
 
 /// The field of the frame at this offset.
 pub(super) fn field(offset: usize) -> Place {
-    at(STACK, FRAME + offset as i32)
+    at(TABLE, (offset_of!(Table, frame) + offset) as i32 - BIAS)
 }
 
-#[derive(Default)]
-pub(super) struct Code(pub(super) Vec<u8>);
+/// The entry that `index` picks of the table's array at this offset.
+pub(super) fn entry(offset: usize, index: u8) -> Place {
+    Place::Memory(Some(TABLE), Some((index, 3)), offset as i32 - BIAS)
+}
+
+/// A jump or a call whose target is still open.
+#[derive(Clone, Copy)]
+#[must_use]
+pub(super) struct Jump {
+    pub(super) end: u32,
+}
+
+impl Jump {
+    pub(super) fn aim(self, code: &mut Code, target: u32) {
+        let end = (self.end - code.start) as usize;
+        code.all[end - 4..end].copy_from_slice(&target.wrapping_sub(self.end).to_le_bytes());
+    }
+}
+
+/// Code on its way into the arena. Places count from the arena's start.
+pub(super) struct Code {
+    pub(super) start: u32,
+    pub(super) all: Vec<u8>,
+    /// `loop` is one step for AMD's processors, and seven for Intel's.
+    has_quick_loop: bool,
+}
 
 impl Code {
-    pub(super) fn here(&self) -> usize {
-        self.0.len()
+    pub(super) fn new(has_quick_loop: bool) -> Self {
+        Self { start: 0, all: Vec::new(), has_quick_loop }
     }
 
+    pub(super) fn restart(&mut self, start: u32) {
+        self.start = start;
+        self.all.clear();
+    }
+
+    pub(super) fn here(&self) -> u32 {
+        self.start + self.all.len() as u32
+    }
+
+    /// Drops what came after `place`.
+    pub(super) fn go_back(&mut self, place: u32) {
+        self.all.truncate((place - self.start) as usize);
+    }
+
+    #[inline]
     pub(super) fn bytes(&mut self, bytes: &[u8]) {
-        self.0.extend_from_slice(bytes);
+        self.all.extend_from_slice(bytes);
     }
 
     /// REX's bits R, X and B.
@@ -52,7 +99,7 @@ impl Code {
     fn operands(&mut self, register: u8, place: Place) {
         let register = (register & 7) << 3;
         let (base, index, displacement) = match place {
-            Place::Register(other) => return self.0.push(0xc0 | register | other & 7),
+            Place::Register(other) => return self.all.push(0xc0 | register | other & 7),
             Place::Memory(base, index, displacement) => {
                 (base.map(|base| base & 7), index, displacement)
             }
@@ -64,7 +111,7 @@ impl Code {
             Some(_) => (0x80, 4),
         };
         match (base, index) {
-            (Some(base), None) if base != 4 => self.0.push(mode | register | base),
+            (Some(base), None) if base != 4 => self.all.push(mode | register | base),
             _ => {
                 let (index, scale) = index.unwrap_or((4, 0));
                 self.bytes(&[
@@ -73,14 +120,19 @@ impl Code {
                 ]);
             }
         }
-        self.bytes(&displacement.to_le_bytes()[..len]);
+        match len {
+            4 => self.bytes(&displacement.to_le_bytes()),
+            1 => self.all.push(displacement as u8),
+            _ => {}
+        }
     }
 
     /// On 64 bits, or else on 32.
+    #[inline]
     pub(super) fn sized(&mut self, is_wide: bool, opcode: &[u8], register: u8, place: Place) {
         let rex = u8::from(is_wide) << 3 | Self::extensions(register, place);
         if rex != 0 {
-            self.0.push(0x40 | rex);
+            self.all.push(0x40 | rex);
         }
         self.bytes(opcode);
         self.operands(register, place);
@@ -120,7 +172,7 @@ impl Code {
 
     pub(super) fn rotate_right(&mut self, target: u8, source: u8, count: u8) {
         self.shift([3, 3, 0xf0], target, source, 0);
-        self.0.push(count);
+        self.all.push(count);
     }
 
     /// `scratch` gets the count.
@@ -129,28 +181,61 @@ impl Code {
         self.shift([2, if is_signed { 2 } else { 3 }, 0xf7], register, register, scratch);
     }
 
+    pub(super) fn page_number(&mut self, target: u8, address: u8) {
+        self.shift([2, 3, 0xf7], target, address, TABLE);
+    }
+
     pub(super) fn low_word(&mut self, register: u8) {
         self.sized(false, &[0x0f, 0xb7], register, Place::Register(register));
     }
 
-    /// A jump, or one on a condition, whose target is still open. Returns where it ends.
-    pub(super) fn jump(&mut self, condition: Option<u8>) -> usize {
+    /// `how` is [`JUMP_TO`] or [`CALL_TO`].
+    pub(super) fn indirect(&mut self, how: u8, place: Place) {
+        self.sized(false, &[0xff], how, place);
+    }
+
+    fn open(&mut self, start: &[u8]) -> Jump {
+        self.bytes(start);
+        self.bytes(&[0; 4]);
+        Jump { end: self.here() }
+    }
+
+    /// Always, or on a condition of the guest's flags.
+    pub(super) fn jump(&mut self, condition: Option<u8>) -> Jump {
         match condition {
-            Some(condition) => self.bytes(&[0x0f, 0x80 | condition, 0, 0, 0, 0]),
-            None => self.bytes(&[0xe9, 0, 0, 0, 0]),
+            Some(condition) => self.open(&[0x0f, 0x80 | condition]),
+            None => self.open(&[JUMP]),
         }
-        self.here()
     }
 
-    pub(super) fn aim(&mut self, jump: usize, target: usize) {
-        self.0[jump - 4..jump].copy_from_slice(&(target as i32 - jump as i32).to_le_bytes());
+    pub(super) fn call(&mut self) -> Jump {
+        self.open(&[0xe8])
     }
 
-    /// Runs what `skipped` emits, which must be short, unless RCX is zero.
-    pub(super) fn unless_zero<T>(&mut self, skipped: impl FnOnce(&mut Self) -> T) -> T {
-        self.bytes(&[0xe3, 0]);
-        let (start, result) = (self.here(), skipped(self));
-        self.0[start - 1] = (self.here() - start) as u8;
-        result
+    /// A branch on RCX reaches only 127 bytes. So it leads into the middle of a long `nop`, whose
+    /// operand is a jump. A branch that is not taken costs the host's predictor nothing.
+    fn rarely(&mut self, branch: u8) -> Jump {
+        self.open(&[branch, 3, 0x0f, 0x1f, 0x84, JUMP])
+    }
+
+    pub(super) fn jump_if_zero(&mut self) -> Jump {
+        self.rarely(IF_ZERO)
+    }
+
+    /// The value of RCX that passes a [`check`](Self::check).
+    pub(super) fn passing(&self) -> i32 {
+        self.has_quick_loop.into()
+    }
+
+    /// Jumps unless RCX passes.
+    pub(super) fn check(&mut self) -> Jump {
+        if self.has_quick_loop { self.rarely(UNLESS_ONE) } else { self.open(&[IF_ZERO, 5, JUMP]) }
+    }
+
+    pub(super) fn jump_unless_zero(&mut self) -> Jump {
+        if self.passing() != 0 {
+            self.wide(LEA, COUNT, at(COUNT, self.passing()));
+        }
+        self.check()
     }
 }

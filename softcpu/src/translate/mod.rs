@@ -1,223 +1,170 @@
 //! Translating 64-bit code for an x86-64 host, where most instructions can run as themselves.
 //!
+//! Code is translated by its page of RAM, and not by its address, so all processes share it. A
+//! place in it is named by a [`Key`]. Branches within a page are linked directly. Any other works
+//! out its target's key from the TLB, and arrives at a gate, which lets only its own key through.
+//! So a link, an entry of the jump table or a return address on the host's stack is only a guess.
+//!
 //! Whatever is rare or goes wrong, a miss in the TLB included, is left to the interpreter for that
-//! one instruction. Translated code then goes on after it. So only the interpreter raises faults.
+//! one instruction. So only the interpreter raises faults.
 
+mod access;
 mod arena;
 mod block;
 mod emit;
+mod flow;
 mod frame;
 mod pages;
 mod plain;
+mod runs;
 mod special;
-
-use std::mem::offset_of;
-
-use iced_x86::{DecoderError, FlowControl, Instruction};
+mod stubs;
 
 use self::arena::Arena;
 use self::block::Block;
-use self::emit::{Code, LOAD, RETURN, field};
-use self::frame::{COUNT, Frame};
-use self::pages::{PAGE_LEN, Page, Pages};
-use self::plain::{Tools, uses_vectors};
+use self::emit::Code;
+pub(crate) use self::frame::Frame;
+use self::frame::Stack;
+use self::pages::{Key, Kind, Pages};
+use self::plain::Tools;
+use self::stubs::{Cause, Stubs};
 use crate::fetch::Decoded;
-use crate::memory::{Access, PAGE, Place, SLOTS, slot};
+use crate::memory::{Access, PAGE, Place, Tlb};
 use crate::state::{CR0_EMULATE, CR0_SWITCHED, CR4_FXSAVE};
-use crate::{Cpu, Exit, decode};
+use crate::{Cpu, Engine, Exit};
 
-const LONGEST_BLOCK: usize = 64;
 /// More than the code of any block.
-const BLOCK_ROOM: usize = 32 << 10;
-/// Past either, the cache starts afresh.
-const MOST_PAGES: usize = 8192;
-const MOST_SITES: usize = 2 << 20;
-/// Branches between two looks at the interrupt controller and the clock.
+const BLOCK_ROOM: usize = 64 << 10;
+/// Calls and backward branches between two looks at the interrupt controller and the clock.
 const SLICE: u64 = 4096;
-/// `mov ecx, 0; ret`, at the start of the arena, for targets that are not known.
-const UNKNOWN: [u8; 6] = [0xb9, 0, 0, 0, 0, RETURN];
 const ALL_MASKED: u32 = 0x1f80;
 
-/// A place at which a block may hand over to the interpreter. Their numbers start at 1.
+/// How control came to an instruction, and so what can be made quicker for the next time.
 #[derive(Clone, Copy)]
-struct Site {
-    rip: u64,
-    /// That of the block's page.
-    id: u64,
-    /// Where the block goes on in the arena, or zero.
-    resume: u32,
-    /// Zero for the site at which a block asks for the vector registers.
-    len: u8,
-    uses_vectors: bool,
-}
-
-fn jump_slot(rip: u64) -> usize {
-    rip.wrapping_add(rip >> 16) as usize % SLOTS
+enum Arrival {
+    Interpreter,
+    Table,
+    /// By the jump that ends here in the arena, from another page.
+    Far(u32),
+    /// The same within a page, to the code for this key.
+    Near(u32, Key),
+    /// The same to code that checks each access of a run by itself.
+    Detour(u32, Key),
 }
 
 pub(crate) struct Translator {
     arena: Arena,
+    stubs: Stubs,
     pages: Pages,
-    sites: Vec<Site>,
-    /// The code that last ran for each hash of an address. It checks for itself that the address is
-    /// its own, but not the privilege, so each has a table.
-    jumps: [Vec<u64>; 2],
-    frame: Frame,
+    stack: Stack,
+    code: Code,
     tools: Tools,
+    /// Whether the programs' code in the TLB is of the kind that checks for the vector registers.
+    programs_check_vectors: bool,
 }
 
 impl Translator {
     /// `None` if the host lacks an instruction, or forbids making code.
-    pub(crate) fn new() -> Option<Box<Self>> {
+    pub(crate) fn new(engine: Engine, tlb: &mut Tlb) -> Option<Box<Self>> {
         // Every processor with BMI2 has all of x86-64-v2.
-        is_x86_feature_detected!("bmi2").then_some(())?;
-        let (arena, (pages, sites, jumps, frame, tools)) = (Arena::new().ok()?, Default::default());
-        let mut this = Box::new(Self { arena, pages, sites, jumps, frame, tools });
-        this.clear();
+        (is_x86_feature_detected!("bmi2") && engine != Engine::Interpreter).then_some(())?;
+        let (mut arena, mut code) = (Arena::new().ok()?, Code::new(engine == Engine::ForAmd));
+        let stubs = Stubs::emit(&mut code);
+        arena.append(&code);
+        let stack = Stack::new(arena.address(stubs.bottom));
+        let (pages, tools, programs_check_vectors) = Default::default();
+        let mut this =
+            Box::new(Self { arena, stubs, pages, stack, code, tools, programs_check_vectors });
+        this.clear(tlb);
         Some(this)
     }
 
-    fn clear(&mut self) {
-        self.pages.clear();
-        self.sites.clear();
-        self.arena.used = 0;
-        let unknown = self.arena.append(&UNKNOWN);
-        self.jumps.fill_with(|| vec![self.arena.address(unknown); SLOTS]);
+    fn clear(&mut self, tlb: &mut Tlb) {
+        self.pages = Pages::default();
+        self.stack.empty();
+        self.arena.truncate(self.stubs.end);
+        tlb.forget_all_code(self.arena.address(self.stubs.closed_gate));
     }
 
     fn is_full(&self) -> bool {
-        self.arena.used + BLOCK_ROOM > arena::SIZE
-            || self.pages.all.len() >= MOST_PAGES
-            || self.sites.len() >= MOST_SITES
+        self.arena.next() as usize + BLOCK_ROOM > arena::SIZE || self.pages.is_full()
     }
 
-    /// The linear pages, each with its privilege in the low bit, whose code may have been written.
-    pub(crate) fn take_users(&mut self, key: u32) -> Vec<u64> {
-        self.pages.in_use.remove(&key).unwrap_or_default()
+    /// Whether a page with this claim has been translated.
+    pub(crate) fn knows(&self, claim: u32) -> bool {
+        self.pages.claims.contains(&claim)
     }
-}
 
-/// The instructions of the block at `rip`. The last may be invalid, or reach into the next page.
-fn scan(page: &mut Page, rip: u64) -> Vec<Instruction> {
-    let (start, mut found) = ((rip % PAGE) as usize, Vec::<Instruction>::new());
-    let (mut decoder, mut reach) = (decode::decoder(&page.bytes[start..], 8), 0);
-    decoder.set_ip(rip);
-    while found.len() < LONGEST_BLOCK && decoder.can_decode() {
-        let instruction = decoder.decode();
-        found.push(instruction);
-        let distance = |target: u64| target.wrapping_sub(rip);
-        match instruction.flow_control() {
-            _ if decoder.last_error() != DecoderError::None => break,
-            FlowControl::Next => {}
-            FlowControl::ConditionalBranch => {
-                reach = Some(distance(instruction.near_branch_target()))
-                    .filter(|it| *it < 128)
-                    .unwrap_or(0)
-                    .max(reach);
-            }
-            // What follows is code if a branch leads there.
-            FlowControl::UnconditionalBranch | FlowControl::Return
-                if reach == distance(instruction.next_ip()) => {}
-            _ => break,
+    /// The code for `key`, and its gate if the arrival needs one, unless either has yet to be made.
+    #[inline]
+    fn known(&self, key: Key, arrival: Arrival) -> Option<(u32, u32)> {
+        let page = self.pages.get(key)?;
+        let label = page.label(key.offset())?;
+        match arrival {
+            Arrival::Table | Arrival::Far(_) => Some((label, page.gate(key.offset())?)),
+            Arrival::Detour(_, wanted) if wanted == key => None,
+            _ => Some((label, label)),
         }
     }
-    let end = (start + decoder.position()).min(PAGE_LEN);
-    let old = if page.covered.is_empty() { start..end } else { page.covered.clone() };
-    page.covered = old.start.min(start)..old.end.max(end);
-    found
-}
 
-/// Returns the block's place in the arena.
-fn translate(
-    page: &mut Page,
-    rip: u64,
-    user: bool,
-    arena: &mut Arena,
-    sites: &mut Vec<Site>,
-    tools: &mut Tools,
-) -> u32 {
-    let (instructions, first_site, id) = (scan(page, rip), sites.len(), page.id);
-    let uses_vectors = instructions.iter().any(uses_vectors);
-    let (code, labels, to_sites, to_addresses) =
-        (Code(Vec::with_capacity(2048)), vec![], vec![], vec![]);
-    let mut block = Block { code, user, sites, labels, to_sites, to_addresses };
-    block.check_entry(rip, id);
-    let close =
-        |block: &mut Block<'_>, is_used: bool| match block.sites.last_mut().filter(|_| is_used) {
-            Some(site) => site.resume = block.code.here() as u32,
-            None => _ = block.sites.pop(),
-        };
-    if uses_vectors {
-        block.sites.push(Site { rip, id, resume: 0, len: 0, uses_vectors });
-        block.code.wide(LOAD, COUNT, field(offset_of!(Frame, lacks_vectors)));
-        block.leave_unless_zero();
-        close(&mut block, true);
-    }
-    for (index, instruction) in instructions.iter().enumerate() {
-        let exits = block.to_sites.len();
-        block.labels.push((instruction.ip(), block.code.here()));
-        block.sites.push(Site {
-            rip: instruction.ip(),
-            id,
-            resume: 0,
-            len: instruction.len().max(1) as u8,
-            uses_vectors,
-        });
-        let has_next = index + 1 < instructions.len();
-        if block
-            .special(instruction, has_next)
-            .or_else(|| block.plain(instruction, tools))
-            .is_none()
-        {
-            block.leave(None);
+    fn make(&mut self, key: Key, arrival: Arrival) -> Option<(u32, u32)> {
+        self.code.restart(self.arena.next());
+        let (page, start) = (self.pages.get_mut(key)?, self.code.here());
+        let mut block = Block::new(&mut self.code, page, &self.stubs);
+        let is_detour = matches!(arrival, Arrival::Detour(_, wanted) if wanted == key);
+        if matches!(arrival, Arrival::Table | Arrival::Far(_)) {
+            block.open_gate(key.offset());
         }
-        let is_used = block.to_sites.len() > exits;
-        close(&mut block, is_used);
+        let label = block.code.here();
+        block.translate(key.offset(), is_detour, &mut self.tools);
+        self.arena.append(&self.code);
+        Some((label, start))
     }
-    // Also where an interpreted branch is not taken, or leads to the next instruction.
-    block.go_to(instructions.last().map_or(rip, Instruction::next_ip), false);
-    let start = arena.append(&block.finish());
-    sites[first_site..].iter_mut().for_each(|site| site.resume += start);
-    page.blocks.insert((rip % PAGE) as u16, start);
-    start
 }
 
 impl Cpu {
-    /// The code for the next instruction, unless fetching that faults.
-    fn find_block(&mut self, translator: &mut Translator) -> Option<u64> {
-        let (rip, user) = (self.state.rip, self.mode.is_user());
-        if translator.is_full() {
-            translator.clear();
-            self.tlb.clear();
-        }
-        let Ok(Place::Ram(host)) = self.locate(rip, Access::Execute, user) else { return None };
-        let (name, offset) =
-            ((host.at(0).address(), rip & !(PAGE - 1) | u64::from(user)), (rip % PAGE) as u16);
-        let good = translator
-            .pages
-            .all
-            .get(&name)
-            .filter(|page| page.id == self.tlb.tables[usize::from(user)].code[slot(rip)]);
-        let start = match good.and_then(|page| page.blocks.get(&offset)) {
-            Some(start) => *start,
+    /// Gives the next instruction's page its ID in the TLB, unless fetching from it faults.
+    fn admit_page(&mut self, translator: &mut Translator, kind: Kind) -> Option<Key> {
+        let rip = self.state.rip;
+        let Ok(Place::Ram(host)) = self.locate(rip, Access::Execute, kind.user) else {
+            return None;
+        };
+        self.chipset.claims.set(host.key(), true);
+        self.hear_of_code(Some(translator));
+        // The news may have emptied the TLB, which must list the slot that gets the ID.
+        let again = self.locate(rip, Access::Execute, kind.user);
+        matches!(again, Ok(Place::Ram(it)) if it.address() == host.address()).then_some(())?;
+        let id = translator.pages.refresh(host, kind, &mut translator.arena);
+        self.tlb.tables[usize::from(kind.user)].set_code(rip, id);
+        Some(Key::new(id, (rip % PAGE) as u16))
+    }
+
+    /// The place in the arena of the next instruction's code, unless fetching that faults.
+    #[inline(always)]
+    fn find_code(&mut self, this: &mut Translator, kind: Kind, arrival: Arrival) -> Option<u32> {
+        let table = usize::from(kind.user);
+        let key = Key::from_sum(self.tlb.tables[table].code_sum(self.state.rip));
+        let (key, (label, entry)) = match key.and_then(|it| Some((it, this.known(it, arrival)?))) {
+            Some(found) => found,
             None => {
-                self.chipset.claims.set(host.key(), true);
-                self.hear_of_code(Some(translator));
-                // The news may have emptied the TLB, which must list the slot that gets the ID.
-                self.locate(rip, Access::Execute, user).ok().filter(
-                    |it| matches!(it, Place::Ram(again) if again.address() == host.address()),
-                )?;
-                let Translator { arena, pages, sites, tools, .. } = translator;
-                let page = pages.refresh(name, host);
-                self.tlb.tables[usize::from(user)].code[slot(rip)] = page.id;
-                page.blocks.get(&offset).copied().unwrap_or_else(|| {
-                    self.counts.translated += 1;
-                    translate(page, rip, user, arena, sites, tools)
-                })
+                // Before any translation too: another processor may be adding code to the page.
+                let key = self.admit_page(this, kind)?;
+                let known = this.known(key, arrival);
+                self.counts.translated += u64::from(known.is_none());
+                (key, known.or_else(|| this.make(key, arrival))?)
             }
         };
-        translator.jumps[usize::from(user)][jump_slot(rip)] = translator.arena.address(start);
-        Some(translator.arena.address(start))
+        match arrival {
+            Arrival::Table => self.tlb.tables[table].jumps[key.slot()] = this.arena.address(entry),
+            Arrival::Far(jump) => {
+                this.pages.get_mut(key)?.callers.push((jump, this.arena.aim(jump, entry)))
+            }
+            Arrival::Near(jump, wanted) | Arrival::Detour(jump, wanted) if wanted == key => {
+                this.arena.aim(jump, entry);
+            }
+            _ => {}
+        }
+        Some(label)
     }
 
     /// Whether SSE instructions can neither fault nor trap.
@@ -228,13 +175,6 @@ impl Cpu {
             && self.state.fpu.mxcsr & ALL_MASKED == ALL_MASKED
     }
 
-    /// Whether the block of `site` can go on from the present state.
-    fn can_resume(&self, site: &Site) -> bool {
-        self.state.rip == site.rip.wrapping_add(site.len.into())
-            && self.tlb.tables[usize::from(self.mode.is_user())].code[slot(site.rip)] == site.id
-            && (!site.uses_vectors || self.vectors_are_safe())
-    }
-
     /// Runs a slice of 64-bit code.
     pub(crate) fn run_translated(
         &mut self,
@@ -242,34 +182,47 @@ impl Cpu {
         decoded: &mut Decoded,
         mut steps: u32,
     ) -> Result<(), Exit> {
-        let mut resume = None::<Site>;
-        (translator.frame.budget, self.budget) = (SLICE, 1);
-        while steps > 0 && self.budget > 0 && translator.frame.budget > 0 && self.can_translate() {
+        let (mut next, mut budget, mut kernel_wants_vectors) = (Arrival::Interpreter, SLICE, false);
+        translator.stack.make_room();
+        self.budget = 1;
+        while steps > 0 && self.budget > 0 && budget > 0 && self.can_translate() {
             steps -= 1;
+            let arrival = std::mem::replace(&mut next, Arrival::Interpreter);
+            if translator.is_full() {
+                translator.clear(&mut self.tlb);
+                continue;
+            }
             self.hear_of_code(Some(translator));
-            let site = resume.take().filter(|site| self.can_resume(site));
-            let wants_vectors = self.mode.is_user() || site.is_some_and(|site| site.uses_vectors);
-            let code = site
-                .map(|site| translator.arena.address(site.resume))
-                .or_else(|| self.find_block(translator));
-            if let Some(code) = code {
-                let frame = &mut translator.frame;
-                frame.lacks_vectors = (!(wants_vectors && self.vectors_are_safe())).into();
-                (frame.interrupt_waits, frame.jumps) = (
-                    self.interrupt_waits.into(),
-                    translator.jumps[usize::from(self.mode.is_user())].as_ptr().expose_provenance()
-                        as u64,
-                );
+            // Programs nearly always have the vector registers, and the kernel seldom needs them.
+            let (user, is_safe) = (self.mode.is_user(), self.vectors_are_safe());
+            let kind = Kind { user, checks_vectors: !(user && is_safe) };
+            if user && translator.programs_check_vectors != kind.checks_vectors {
+                translator.programs_check_vectors = kind.checks_vectors;
+                self.tlb.clear();
+            }
+            if let Some(code) = self.find_code(translator, kind, arrival) {
+                let table = &mut self.tlb.tables[usize::from(user)];
+                table.frame.budget = budget;
+                table.frame.lacks_vectors = (!is_safe || !user && !kernel_wants_vectors).into();
+                table.frame.interrupt_waits = self.interrupt_waits.into();
                 self.counts.entries += 1;
-                // SAFETY: the code and all in `jumps` are blocks of this arena, for these tables.
-                let stop = unsafe { frame::enter(code, &mut self.state, &self.tlb.tables, frame) };
-                let Some(site) =
-                    (stop as usize).checked_sub(1).map(|index| translator.sites[index])
-                else {
-                    continue;
+                let (code, stack) = (translator.arena.address(code), &mut translator.stack);
+                // SAFETY: the code, the jump table and the stack lead only to this arena's present
+                // code, the budget is no more than a slice's, and vectors are loaded only if safe.
+                let (cause, key, jump) =
+                    unsafe { frame::enter(code, &mut self.state, table, stack) };
+                budget = table.frame.budget;
+                next = match cause {
+                    Cause::Unknown => Arrival::Table,
+                    Cause::Far => Arrival::Far(jump),
+                    Cause::Near => Arrival::Near(jump, key),
+                    Cause::Detour => Arrival::Detour(jump, key),
+                    Cause::Vectors | Cause::Instruction => Arrival::Interpreter,
                 };
-                (self.state.rip, resume) = (site.rip, Some(site));
-                if site.len == 0 && self.vectors_are_safe() {
+                kernel_wants_vectors |= cause == Cause::Vectors;
+                if !(cause == Cause::Instruction && budget > 0
+                    || cause == Cause::Vectors && !is_safe)
+                {
                     continue;
                 }
                 // Its writes must be known before it can interrupt another processor.
@@ -278,7 +231,6 @@ impl Cpu {
             if let Err(fault) = self.step(decoded) {
                 self.raise(fault)?;
             }
-            resume = resume.filter(|site| site.len > 0);
         }
         Ok(())
     }

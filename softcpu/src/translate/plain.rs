@@ -2,22 +2,35 @@
 //!
 //! Only those listed here are ever encoded for the host, and no byte of the guest's is copied.
 
+use std::mem::offset_of;
+
 use iced_x86::{
     Code as Form, ConditionCode, CpuidFeature, Encoder, FlowControl, Instruction,
     InstructionInfoFactory, InstructionInfoOptions, Mnemonic, OpAccess, OpKind, Register,
 };
 
-use super::block::{Block, home};
-use super::emit::{LEA, LOAD, Place, STORE};
-use super::frame::{ADDRESS, COUNT, SPARE};
+use super::access::home;
+use super::block::{Block, Open};
+use super::emit::{LEA, LOAD, Place, STORE, at, field};
+use super::frame::{ADDRESS, COUNT, Frame, HOMES, SPARE};
+use super::stubs::Cause;
 use crate::memory::Access;
+use crate::state::RSI;
 
-pub(super) fn uses_vectors(instruction: &Instruction) -> bool {
+fn is_high_byte(register: Register) -> bool {
+    matches!(register, Register::AH | Register::CH | Register::DH | Register::BH)
+}
+
+fn has_high_byte(instruction: &Instruction) -> bool {
+    (0..instruction.op_count()).any(|index| is_high_byte(instruction.op_register(index)))
+}
+
+fn uses_vectors(instruction: &Instruction) -> bool {
     (0..instruction.op_count()).any(|index| instruction.op_register(index).is_xmm())
 }
 
 /// Each reaches no memory but its operand, and cannot trap once that is checked.
-fn is_listed(instruction: &Instruction) -> bool {
+pub(super) fn is_listed(instruction: &Instruction) -> bool {
     use CpuidFeature::{SSE, SSE2, SSE3, SSE4_1, SSE4_2, SSSE3};
     use Mnemonic::*;
     let has_plain_operands =
@@ -92,126 +105,162 @@ impl Default for Tools {
     }
 }
 
+/// A register of the guest's that one of the host's stands in for.
+struct Loan {
+    guest: Register,
+    host: u8,
+    is_read: bool,
+    is_written: bool,
+}
+
+/// Gives `host` the host's registers, and returns those that are borrowed for it.
+fn lend(host: &mut Instruction, is_written: [bool; 5]) -> Option<Vec<Loan>> {
+    use Mnemonic::*;
+    let (guest, mut loans) = (*host, Vec::new());
+    if needs_own_rcx(&guest) {
+        loans.push(Loan { guest: Register::RCX, host: COUNT, is_read: true, is_written: true });
+    }
+    for index in (0..guest.op_count()).filter(|index| guest.op_register(*index).is_gpr()) {
+        let (register, is_written) = (guest.op_register(index), is_written[index as usize]);
+        let is_move = matches!(guest.mnemonic(), Mov | Movzx | Movsx | Movsxd);
+        let is_read = !(is_move && index == 0 && register.size() >= 4);
+        let whole = register.full_register();
+        let number = match (loans.iter_mut().find(|loan| loan.guest == whole), home(register)) {
+            (Some(loan), _) => {
+                loan.is_read |= is_read;
+                loan.is_written |= is_written;
+                loan.host
+            }
+            (None, Place::Register(own)) if own < 8 || !has_high_byte(&guest) => own,
+            (None, _) => {
+                let is_free = |it: &u8| loans.iter().all(|loan| loan.host != *it);
+                let host = [COUNT, ADDRESS].into_iter().find(is_free)?;
+                loans.push(Loan { guest: whole, host, is_read, is_written });
+                host
+            }
+        };
+        if !is_high_byte(register) {
+            host.set_op_register(index, resized(number, register));
+        }
+    }
+    Some(loans)
+}
+
 impl Block<'_> {
     /// `None`, with nothing emitted, unless it can run as itself.
     pub(super) fn plain(&mut self, guest: &Instruction, tools: &mut Tools) -> Option<()> {
         is_listed(guest).then_some(())?;
+        if self.page.kind.checks_vectors && uses_vectors(guest) {
+            self.code.wide(LOAD, COUNT, field(offset_of!(Frame, lacks_vectors)));
+            self.open.push((self.code.jump_unless_zero(), Open::Exit(Cause::Vectors, self.offset)));
+        }
+        let start = self.code.here();
+        self.try_plain(guest, tools).or_else(|| {
+            self.code.go_back(start);
+            None
+        })
+    }
+
+    fn try_plain(&mut self, guest: &Instruction, tools: &mut Tools) -> Option<()> {
+        use Mnemonic::{Bt, Btc, Btr, Bts};
         let options =
             InstructionInfoOptions::NO_MEMORY_USAGE | InstructionInfoOptions::NO_REGISTER_USAGE;
         let info = tools.analyst.info_options(guest, options);
-        let is_written =
-            |index| !matches!(info.op_access(index), OpAccess::Read | OpAccess::CondRead);
-        let memory = (0..guest.op_count()).find(|index| guest.op_kind(*index) == OpKind::Memory);
-        let is_bit = matches!(
-            guest.mnemonic(),
-            Mnemonic::Bt | Mnemonic::Bts | Mnemonic::Btr | Mnemonic::Btc
-        );
-        let far_bit =
-            Some(guest.op1_register()).filter(|it| is_bit && memory.is_some() && it.is_gpr());
-        far_bit.is_none_or(|bit| bit.size() >= 4).then_some(())?;
-
-        // Each register that is borrowed: the guest's, the host's, and whether it goes back.
-        let mut loans = Vec::new();
-        if needs_own_rcx(guest) {
-            loans.push((Register::RCX, COUNT, true));
-        }
-        let mut host = *guest;
-        for index in (0..guest.op_count()).filter(|index| guest.op_register(*index).is_gpr()) {
-            let (register, whole) =
-                (guest.op_register(index), guest.op_register(index).full_register());
-            let number = match (loans.iter_mut().find(|loan| loan.0 == whole), home(register)) {
-                _ if far_bit.is_some() => COUNT,
-                (Some(loan), _) => {
-                    loan.2 |= is_written(index);
-                    loan.1
-                }
-                (None, Place::Register(own)) => own,
-                (None, _) => {
-                    let is_free = |it: &u8| {
-                        loans.iter().all(|loan| loan.1 != *it)
-                            && (*it != ADDRESS || memory.is_none())
-                    };
-                    let number = [SPARE, ADDRESS].into_iter().find(is_free)?;
-                    loans.push((whole, number, is_written(index)));
-                    number
-                }
-            };
-            if !matches!(register, Register::AH | Register::CH | Register::DH | Register::BH) {
-                host.set_op_register(index, resized(number, register));
+        let is_written: [bool; 5] = std::array::from_fn(|index| {
+            !matches!(info.op_access(index as u32), OpAccess::Read | OpAccess::CondRead)
+        });
+        let memory = guest.op_kinds().position(|kind| kind == OpKind::Memory);
+        let access = memory.map(|it| if is_written[it] { Access::Write } else { Access::Read });
+        let (mut host, mut loans, bit) = (*guest, Vec::new(), guest.op1_register());
+        let mut place = match access {
+            Some(access) if matches!(guest.mnemonic(), Bt | Bts | Btr | Btc) && bit.is_gpr() => {
+                host.set_op1_register(resized(COUNT, bit));
+                Some(self.far_bit(guest, access)?)
             }
+            _ => {
+                loans = lend(&mut host, is_written)?;
+                access.map(|it| self.operand(guest, it, |block| block.address(guest)))
+            }
+        };
+        // AH and its kin go only with the first eight registers, so RSI stands in for the address.
+        let (kept, rsi) = (field(offset_of!(Frame, kept)), HOMES[RSI]);
+        let borrows_rsi = place.is_some() && has_high_byte(guest);
+        if borrows_rsi {
+            self.code.wide(STORE, rsi, kept);
+            self.code.wide(LEA, rsi, place.replace(at(rsi, 0))?);
+        } else if self.window.is_none() && loans.iter().any(|loan| loan.host == ADDRESS) {
+            place = place.map(|place| self.gather(place));
         }
-        let bytes = encode(host, memory.is_some(), &mut tools.encoder)?;
-
-        if let Some(index) = memory {
-            self.reach(
-                guest,
-                far_bit,
-                if is_written(index) { Access::Write } else { Access::Read },
-            );
+        for loan in loans.iter().filter(|loan| loan.is_read) {
+            self.code.wide(LOAD, loan.host, home(loan.guest));
         }
-        loans
-            .iter()
-            .for_each(|(register, number, _)| self.code.wide(LOAD, *number, home(*register)));
+        let bytes = encode(host, place, &mut tools.encoder)?;
         self.code.bytes(&bytes);
-        for (register, number, _) in loans.into_iter().filter(|loan| loan.2) {
-            self.code.wide(STORE, number, home(register));
-        }
         tools.encoder.set_buffer(bytes);
+        for loan in loans.iter().filter(|loan| loan.is_written) {
+            self.code.wide(STORE, loan.host, home(loan.guest));
+        }
+        borrows_rsi.then(|| self.code.wide(LOAD, rsi, kept));
         Some(())
     }
 
-    /// Puts the host's address of the memory operand into `ADDRESS`. A register that numbers a bit
-    /// can reach far beyond the operand, so its word is found here, and `COUNT` gets the rest.
-    fn reach(&mut self, guest: &Instruction, far_bit: Option<Register>, access: Access) {
+    /// The same place by `SPARE` alone.
+    fn gather(&mut self, place: Place) -> Place {
+        self.code.wide(LEA, SPARE, place);
+        at(SPARE, 0)
+    }
+
+    /// Where the host has the memory operand.
+    fn operand(
+        &mut self,
+        guest: &Instruction,
+        access: Access,
+        address: impl FnOnce(&mut Self) -> u8,
+    ) -> Place {
         use Mnemonic::*;
-        let size = guest.memory_size().size();
-        let bits = (8 * size).ilog2() as u8;
-        self.address(guest);
-        if let Some(bit) = far_bit {
-            self.code.wide(if size == 8 { LOAD } else { 0x63 }, COUNT, home(bit));
-            self.code.shift_right(COUNT, bits, SPARE, true);
-            self.code.wide(LEA, ADDRESS, Place::Memory(Some(ADDRESS), Some((COUNT, bits - 3)), 0));
-        }
-        let is_loose = matches!(
-            guest.mnemonic(),
-            Movups
-                | Movupd
-                | Movdqu
-                | Lddqu
-                | Pcmpistri
-                | Pcmpistrm
-                | Pcmpestri
-                | Pcmpestrm
-                | Pcmpestri64
-                | Pcmpestrm64
-        );
+        let (size, name) = (guest.memory_size().size(), guest.mnemonic());
+        let place = self.reach(size, access, address);
+        let is_loose = matches!(name, Movups | Movupd | Movdqu | Lddqu | Pcmpistri | Pcmpistrm)
+            || matches!(name, Pcmpestri | Pcmpestrm | Pcmpestri64 | Pcmpestrm64);
         // A host may punish a lock that spans two cache lines.
-        if size == 16 && !is_loose
-            || size > 1 && (guest.has_lock_prefix() || guest.mnemonic() == Xchg)
-        {
-            self.check_alignment(size);
+        if size == 16 && !is_loose || size > 1 && (guest.has_lock_prefix() || name == Xchg) {
+            self.check_alignment(place, size);
         }
-        self.look_up(size, access);
-        if let Some(bit) = far_bit {
-            let value = self.value(bit, COUNT);
-            self.code.rotate_right(COUNT, value, bits);
-            self.code.shift_right(COUNT, 64 - bits, SPARE, false);
-        }
+        place
+    }
+
+    /// A register that numbers a bit can reach far beyond the operand. So its word is found here,
+    /// and `COUNT` gets the rest.
+    fn far_bit(&mut self, guest: &Instruction, access: Access) -> Option<Place> {
+        let bit =
+            Some(guest.op1_register()).filter(|it| it.size() >= 4 && self.window.is_none())?;
+        let bits = (8 * bit.size()).ilog2() as u8;
+        let place = self.operand(guest, access, |block| {
+            let address = block.address(guest);
+            block.code.wide(if bit.is_gpr64() { LOAD } else { 0x63 }, COUNT, home(bit));
+            block.code.shift_right(COUNT, bits, SPARE, true);
+            block.code.wide(LEA, ADDRESS, Place::Memory(Some(address), Some((COUNT, bits - 3)), 0));
+            ADDRESS
+        });
+        let (place, value) = (self.gather(place), self.value(bit, COUNT));
+        self.code.rotate_right(COUNT, value, bits);
+        self.code.shift_right(COUNT, 64 - bits, ADDRESS, false);
+        Some(place)
     }
 }
 
-/// `None` for what has no encoding with these registers, such as AH beside R9B.
-fn encode(mut host: Instruction, has_memory: bool, encoder: &mut Encoder) -> Option<Vec<u8>> {
+/// `None` for what has no encoding with these registers.
+fn encode(mut host: Instruction, place: Option<Place>, encoder: &mut Encoder) -> Option<Vec<u8>> {
     // A stray prefix could make it another instruction on the host.
     host.set_has_rep_prefix(false);
     host.set_has_repne_prefix(false);
     host.set_segment_prefix(Register::None);
-    if has_memory {
-        host.set_memory_base(resized(ADDRESS, Register::RAX));
-        host.set_memory_index(Register::None);
+    if let Some(Place::Memory(base, index, displacement)) = place {
+        host.set_memory_base(resized(base?, Register::RAX));
+        host.set_memory_index(index.map_or(Register::None, |it| resized(it.0, Register::RAX)));
         host.set_memory_index_scale(1);
-        host.set_memory_displacement64(0);
-        host.set_memory_displ_size(0);
+        host.set_memory_displacement64(i64::from(displacement) as u64);
+        host.set_memory_displ_size(u32::from(displacement != 0));
     }
     let mut bytes = encoder.take_buffer();
     bytes.clear();

@@ -1,62 +1,46 @@
-//! Instructions that are rewritten: control flow, the stack, and those that could trap on the host.
+//! Instructions that are rewritten: the stack's, strings, and those that could trap on the host.
 
 use std::mem::offset_of;
 
 use iced_x86::{Code as Form, Instruction, Mnemonic, OpKind, Register};
 
-use super::block::{Block, home};
+use super::access::home;
+use super::block::Block;
 use super::emit::{LEA, LOAD, Place, STORE, at, field, sum};
 use super::frame::{ADDRESS, COUNT, Frame, HOMES, SPARE};
 use crate::flags::INTERRUPTS;
 use crate::memory::Access;
-use crate::state::{RAX, RDX, RSP};
+use crate::state::{RAX, RBP, RCX, RDI, RDX, RSI};
 
-const GUEST_STACK: u8 = HOMES[RSP].unwrap();
 const NOT_EQUAL: u8 = 5;
 const NOT_BELOW: u8 = 3;
 const NOT_ABOVE: u8 = 6;
+
+/// The host's encoding of a repeated string instruction that is translated.
+fn repeated(instruction: &Instruction) -> Option<&'static [u8]> {
+    use Form::*;
+    let is_plain = instruction.has_rep_prefix()
+        && instruction.op0_kind() == OpKind::MemoryESRDI
+        && !matches!(instruction.memory_segment(), Register::FS | Register::GS);
+    Some(match Some(instruction.code()).filter(|_| is_plain)? {
+        Movsb_m8_m8 => &[0xf3, 0xa4],
+        Movsd_m32_m32 => &[0xf3, 0xa5],
+        Movsq_m64_m64 => &[0xf3, 0x48, 0xa5],
+        Stosb_m8_AL => &[0xf3, 0xaa],
+        Stosd_m32_EAX => &[0xf3, 0xab],
+        Stosq_m64_RAX => &[0xf3, 0x48, 0xab],
+        _ => return None,
+    })
+}
 
 impl Block<'_> {
     /// `None` unless it is one of these. `has_next` says that the block goes on after it.
     pub(super) fn special(&mut self, instruction: &Instruction, has_next: bool) -> Option<()> {
         use Form::*;
         let (kept, register) = (field(offset_of!(Frame, kept)), instruction.op0_register());
-        let (target, next) = (instruction.near_branch_target(), instruction.next_ip());
+        let (interrupts, user) = (field(offset_of!(Frame, interrupts)), self.page.kind.user);
         match instruction.code() {
-            _ if instruction.is_jcc_short_or_near() => {
-                let condition = instruction.condition_code() as u8 - 1;
-                if target >= next {
-                    self.to_addresses.push((self.code.jump(Some(condition)), target));
-                } else {
-                    let skip = self.code.jump(Some(condition ^ 1));
-                    self.go_to(target, true);
-                    self.code.aim(skip, self.code.here());
-                }
-            }
-            Jmp_rel8_64 | Jmp_rel32_64 if target >= next => {
-                self.to_addresses.push((self.code.jump(None), target))
-            }
-            Jmp_rel8_64 | Jmp_rel32_64 => self.go_to(target, true),
-            Call_rel32_64 => {
-                self.push(|block| block.code.constant(COUNT, next));
-                self.go_to(target, target < next);
-            }
-            Jmp_rm64 => {
-                self.read(instruction, ADDRESS, 8);
-                self.go_to_address();
-            }
-            Call_rm64 => {
-                self.read(instruction, COUNT, 8);
-                self.code.wide(STORE, COUNT, kept);
-                self.push(|block| block.code.constant(COUNT, next));
-                self.code.wide(LOAD, ADDRESS, kept);
-                self.go_to_address();
-            }
-            Retnq => {
-                self.pop(Register::RSP, Place::Register(ADDRESS));
-                self.go_to_address();
-            }
-            Push_r64 => self.push(|block| block.code.wide(LOAD, COUNT, home(register))),
+            Push_r64 => self.push_register(|block| block.value(register, COUNT)),
             Pushq_imm8 | Pushq_imm32 => {
                 self.push(|block| block.code.constant(COUNT, instruction.immediate(0)))
             }
@@ -65,21 +49,22 @@ impl Block<'_> {
                 self.code.wide(STORE, COUNT, kept);
                 self.push(|block| block.code.wide(LOAD, COUNT, kept));
             }
-            Pop_r64 => self.pop(Register::RSP, home(register)),
-            Leaveq => self.pop(Register::RBP, home(Register::RBP)),
-            Pushfq => self.push(|block| {
-                block.code.bytes(&[0x9c, 0x58 + COUNT]);
-                for part in [offset_of!(Frame, other_flags), offset_of!(Frame, interrupts)] {
-                    block.code.wide(LOAD, SPARE, field(part));
-                    block.code.wide(LEA, COUNT, sum(COUNT, SPARE, 0));
+            Pop_r64 => self.pop(home(register)),
+            Leaveq => self.pop_from(HOMES[RBP], home(Register::RBP)),
+            Pushfq => {
+                self.code.bytes(&[0x9c, 0x58 + COUNT]);
+                for part in [field(offset_of!(Frame, other_flags)), interrupts] {
+                    self.code.wide(LOAD, ADDRESS, part);
+                    self.code.wide(LEA, COUNT, sum(COUNT, ADDRESS, 0));
                 }
-            }),
-            Cli if !self.user => self.code.store_constant(field(offset_of!(Frame, interrupts)), 0),
-            // No interrupt is taken inside a block, so the next instruction is safe from them.
-            Sti if !self.user && has_next => {
-                self.code.wide(LOAD, COUNT, field(offset_of!(Frame, interrupt_waits)));
-                self.leave_unless_zero();
-                self.code.store_constant(field(offset_of!(Frame, interrupts)), INTERRUPTS as i32);
+                self.code.wide(STORE, COUNT, kept);
+                self.push(|block| block.code.wide(LOAD, COUNT, kept));
+            }
+            Cli if !user => self.code.store_constant(interrupts, 0),
+            // Only the budget ends a slice inside a block, so `hlt` or `sysret` follows at once.
+            Sti if !user && has_next => {
+                self.leave_unless_clear(offset_of!(Frame, interrupt_waits));
+                self.code.store_constant(interrupts, INTERRUPTS as i32);
             }
             Lea_r32_m | Lea_r64_m => match home(register) {
                 Place::Register(own) => self.offset(instruction, own, register.is_gpr64()),
@@ -88,55 +73,76 @@ impl Block<'_> {
                     self.code.wide(STORE, COUNT, place);
                 }
             },
+            Mov_rm64_r64 | Mov_r64_rm64 | Mov_rm32_r32 | Mov_r32_rm32
+                if register.is_gpr() && instruction.op1_register().is_gpr() =>
+            {
+                self.copy(register, instruction.op1_register())
+            }
             Div_rm32 | Div_rm64 | Idiv_rm32 | Idiv_rm64 => self.divide(instruction),
+            _ if instruction.is_string_instruction() => {
+                self.repeat(instruction, repeated(instruction)?)
+            }
             _ => {
                 use Mnemonic::*;
-                let is_idle = matches!(
+                let is_hint = matches!(
                     instruction.mnemonic(),
-                    Nop | Reservednop
-                        | Endbr64
-                        | Lfence
-                        | Prefetchw
-                        | Prefetchnta
-                        | Prefetcht0
-                        | Prefetcht1
-                        | Prefetcht2
+                    Prefetchw | Prefetchnta | Prefetcht0 | Prefetcht1 | Prefetcht2
                 );
-                return is_idle.then_some(());
+                let is_idle =
+                    matches!(instruction.mnemonic(), Nop | Reservednop | Endbr64 | Lfence);
+                return (is_hint || is_idle).then_some(());
             }
         }
         Some(())
     }
 
-    /// Puts the first operand, of 4 or 8 bytes, into `target`.
-    fn read(&mut self, instruction: &Instruction, target: u8, size: usize) {
-        let mut place = at(ADDRESS, 0);
-        if instruction.op0_kind() == OpKind::Register {
-            place = home(instruction.op0_register());
-        } else {
-            self.address(instruction);
-            self.look_up(size, Access::Read);
+    fn leave_unless_clear(&mut self, offset: usize) {
+        self.code.wide(LOAD, COUNT, field(offset));
+        let set = self.code.jump_unless_zero();
+        self.leave_by(set);
+    }
+
+    fn copy(&mut self, to: Register, from: Register) {
+        match (home(to), home(from)) {
+            (Place::Register(own), source) => self.code.sized(to.is_gpr64(), &[LOAD], own, source),
+            (target, Place::Register(own)) if to.is_gpr64() => self.code.wide(STORE, own, target),
+            (target, source) => {
+                self.code.sized(to.is_gpr64(), &[LOAD], COUNT, source);
+                self.code.wide(STORE, COUNT, target);
+            }
         }
-        self.code.sized(size == 8, &[LOAD], target, place);
     }
 
-    /// Pushes what `make` puts into `COUNT`.
-    fn push(&mut self, make: impl FnOnce(&mut Self)) {
-        self.code.wide(LEA, ADDRESS, at(GUEST_STACK, -8));
-        self.look_up(8, Access::Write);
-        make(self);
-        self.code.wide(STORE, COUNT, at(ADDRESS, 0));
-        self.code.wide(LEA, GUEST_STACK, at(GUEST_STACK, -8));
-    }
-
-    /// Pops from the stack that `pointer` points to.
-    fn pop(&mut self, pointer: Register, target: Place) {
-        let pointer = self.value(pointer, ADDRESS);
-        self.code.wide(LEA, ADDRESS, at(pointer, 0));
-        self.look_up(8, Access::Read);
-        self.code.wide(LEA, GUEST_STACK, at(pointer, 8));
-        self.code.wide(LOAD, COUNT, at(ADDRESS, 0));
-        self.code.wide(STORE, COUNT, target);
+    /// Only a string that runs upwards, and within one page on each side, is the host's.
+    fn repeat(&mut self, instruction: &Instruction, encoding: &[u8]) {
+        let [count, source, target] = [RCX, RSI, RDI].map(|it| HOMES[it]);
+        let [kept_start, kept_end] = [0, 8].map(|at| field(offset_of!(Frame, kept) + at));
+        let scale = instruction.memory_size().size().ilog2() as u8;
+        self.leave_unless_clear(offset_of!(Frame, direction));
+        self.code.page_number(COUNT, count);
+        let is_long = self.code.jump_unless_zero();
+        self.leave_by(is_long);
+        // `ADDRESS` gets the guest's end, and `SPARE` the host's start.
+        let check = |block: &mut Self, pointer, access| {
+            block.code.wide(LEA, ADDRESS, Place::Memory(Some(pointer), Some((count, scale)), 0));
+            let miss = block.code.look_up(pointer, (ADDRESS, -1), access);
+            block.leave_by(miss);
+            block.code.wide(LEA, SPARE, sum(pointer, SPARE, 0));
+        };
+        let copies = instruction.op1_kind() != OpKind::Register;
+        if copies {
+            check(self, source, Access::Read);
+            self.code.wide(STORE, SPARE, kept_start);
+            self.code.wide(STORE, ADDRESS, kept_end);
+        }
+        check(self, target, Access::Write);
+        copies.then(|| self.code.wide(LOAD, source, kept_start));
+        self.code.wide(LOAD, target, Place::Register(SPARE));
+        self.code.wide(LOAD, COUNT, Place::Register(count));
+        self.code.bytes(encoding);
+        self.code.constant(count, 0);
+        self.code.wide(LOAD, target, Place::Register(ADDRESS));
+        copies.then(|| self.code.wide(LOAD, source, kept_end));
     }
 
     /// Only a division that cannot fail is the host's. It leaves the flags undefined anyway.

@@ -3,9 +3,10 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, Ordering};
 
-use quoll_softcpu::{Bus, Chipset, Cpu, Segment, State, features};
+use quoll_softcpu::{Bus, Chipset, Cpu, Engine, Segment, State, features};
 use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
 
+pub(crate) const ENGINES: [Engine; 3] = [Engine::Interpreter, Engine::ForAmd, Engine::ForIntel];
 const RAM: usize = 4 << 20;
 const GDT: u64 = 0x1000;
 const TASK: u64 = 0x2000;
@@ -87,7 +88,7 @@ impl Machine {
 
     /// Maps a page of the window with these bits added to its entry.
     pub(crate) fn map(&self, page: u64, bits: u64) {
-        self.write(TABLES + 0x3000 + 8 * page, WINDOW_RAM + page * 0x1000 + bits);
+        self.write(TABLES + 0x3000 + 8 * page, (WINDOW_RAM + page * 0x1000).wrapping_add(bits));
     }
 
     pub(crate) fn write(&self, address: u64, value: u64) {

@@ -12,7 +12,7 @@ mod samples;
 
 use std::fmt::Write;
 
-use common::{Machine, Processor, WINDOW, WINDOW_RAM};
+use common::{ENGINES, Machine, Processor, WINDOW, WINDOW_RAM};
 use iced_x86::Instruction;
 use quoll_softcpu::{Fpu, State};
 use vm_memory::{Bytes, GuestAddress};
@@ -136,12 +136,12 @@ fn describe(sample: &Sample, ours: &Outcome, host: &Outcome) -> String {
 #[test]
 fn every_form_does_what_the_hosts_processor_does() {
     let count = std::env::var("QUOLL_SAMPLES").map_or(200, |count| count.parse().unwrap());
-    let (host, machine, forms) = (native::Host::new(), Machine::new(2), samples::forms());
+    let (host, machine, forms) = (native::Host::new(), Machine::new(3), samples::forms());
     [0, 256, 257].into_iter().for_each(|page| machine.map(page, 7));
     machine.memory.write_slice(&warm_up(), GuestAddress(WINDOW_RAM + WARM_UP)).unwrap();
     let (mut processors, mut report, mut compared) =
-        ([0, 1].map(|it| machine.processor(it)), String::new(), 0);
-    processors[0].cpu.interpret_only();
+        ([0, 1, 2].map(|it| machine.processor(it)), String::new(), 0);
+    processors.iter_mut().zip(ENGINES).for_each(|(it, engine)| it.cpu.set_engine(engine));
     for (&code, starts) in &forms {
         let (mut random, mut faults) = (fastrand::Rng::with_seed(code as u64), Vec::new());
         let attempt = |_| {
@@ -150,13 +150,13 @@ fn every_form_does_what_the_hosts_processor_does() {
         };
         for sample in (0..20 * count).filter_map(attempt).take(count) {
             let theirs = host.run(&sample);
-            for (processor, name) in processors.iter_mut().zip(["interpreted", "translated"]) {
+            for (processor, engine) in processors.iter_mut().zip(ENGINES) {
                 let mut ours = emulate(&machine, processor, &sample);
                 if judge::excuse(&sample, &mut ours, &theirs) {
                     compared += 1;
                     faults.extend(
                         (ours != theirs)
-                            .then(|| format!("{name} {}", describe(&sample, &ours, &theirs))),
+                            .then(|| format!("{engine:?} {}", describe(&sample, &ours, &theirs))),
                     );
                 }
             }
@@ -166,13 +166,13 @@ fn every_form_does_what_the_hosts_processor_does() {
         });
     }
     assert!(report.is_empty(), "{report}");
-    let [all, left] = processors.map(|processor| processor.cpu.counts().instructions);
+    let [all, left, _] = processors.map(|processor| processor.cpu.counts().instructions);
     assert!(
         left < all * 6 / 10,
         "the translator left {left} of {all} instructions to the interpreter"
     );
     assert!(
-        forms.len() > 1100 && compared > 2200 * count,
+        forms.len() > 1100 && compared > 3300 * count,
         "{compared} samples of {} forms",
         forms.len()
     );

@@ -5,8 +5,9 @@
 #[path = "../common/mod.rs"]
 mod common;
 mod interrupts;
+mod programs;
 
-use common::{Machine, Processor, WINDOW, WINDOW_RAM};
+use common::{ENGINES, Machine, Processor, WINDOW, WINDOW_RAM};
 use quoll_softcpu::{Exit, Segment, State, Stop, Traps, Watch};
 use vm_memory::{Bytes, GuestAddress};
 
@@ -62,6 +63,21 @@ fn a_page_fault_tells_its_cause_and_changes_nothing() {
         start(&machine, 0, true, |it| (it.general[0], it.general[3]) = (u64::MAX, DATA + 0xffd));
     assert_eq!((processor.run(), processor.cpu.state().control[2]), (PAGE_FAULT, DATA + 0x1000));
     assert_eq!((machine.frame()[1], machine.read(DATA_RAM + 0xff8)), (WINDOW, 0));
+}
+
+#[test]
+fn a_branch_to_an_impossible_address_faults_at_the_branch() {
+    // push rax; push rax; pop rdx; and then ret, jmp rax or call rax
+    for (branch, engine) in [&[0xc3][..], &[0xff, 0xe0], &[0xff, 0xd0]]
+        .into_iter()
+        .flat_map(|branch| ENGINES.map(|engine| (branch, engine)))
+    {
+        let machine = load(1, &[&[0x50, 0x50, 0x5a], branch].concat());
+        let mut processor = start(&machine, 0, true, |it| it.general[0] = 1 << 47);
+        processor.cpu.set_engine(engine);
+        let (vector, [_, rip, _, _, rsp]) = (processor.run(), machine.frame());
+        assert_eq!((vector, rip, rsp), (13, WINDOW + 3, DATA + 0xff8), "{branch:x?}, {engine:?}");
+    }
 }
 
 #[test]
