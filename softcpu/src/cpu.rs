@@ -198,6 +198,8 @@ impl Cpu {
                 }
             });
             if let Err(exit) = outcome {
+                // The next run starts with an empty TLB, which tells of no write.
+                self.hear_of_code(translator.as_deref_mut());
                 (self.decoded, self.translator) = (decoded, translator);
                 return exit;
             }
@@ -213,6 +215,7 @@ impl Cpu {
     pub(crate) fn hear_of_code(&mut self, mut translator: Option<&mut Translator>) {
         while self.chipset.claims.has_news(self.heard) {
             let Some(all) = self.chipset.claims.hear(&mut self.heard) else {
+                self.chipset.claims.tell(News::Doubt);
                 return self.tlb.clear();
             };
             for news in all {
@@ -221,8 +224,9 @@ impl Cpu {
                         self.chipset.claims.tell(News::Written(key))
                     }
                     (News::Written(key), Some(translator)) if translator.knows(key) => {
-                        self.tlb.doubt_code(key)
+                        self.tlb.doubt_code(Some(key))
                     }
+                    (News::Doubt, Some(_)) => self.tlb.doubt_code(None),
                     _ => {}
                 }
             }

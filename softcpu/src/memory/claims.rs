@@ -19,6 +19,8 @@ const KEPT: usize = 4096;
 pub(crate) enum News {
     Claimed(u32),
     Written(u32),
+    /// A processor has missed some news, and so may have written any page.
+    Doubt,
 }
 
 pub(crate) struct Claims {
@@ -44,16 +46,22 @@ impl Claims {
 
     pub(crate) fn set(&self, key: u32, claimed: bool) {
         let (word, bit) = self.bit(key);
-        match claimed {
-            _ if self.is_claimed(key) == claimed => {}
-            true if word.fetch_or(bit, SeqCst) & bit == 0 => self.tell(News::Claimed(key)),
-            false if word.fetch_and(!bit, SeqCst) & bit != 0 => self.tell(News::Written(key)),
-            _ => {}
+        if self.is_claimed(key) == claimed {
+            return;
+        }
+        let mut recent = self.recent.lock();
+        // The news comes first, so whoever sees the bit can hear it.
+        if self.is_claimed(key) != claimed {
+            self.add(&mut recent, if claimed { News::Claimed(key) } else { News::Written(key) });
+            word.fetch_xor(bit, SeqCst);
         }
     }
 
     pub(crate) fn tell(&self, news: News) {
-        let mut recent = self.recent.lock();
+        self.add(&mut self.recent.lock(), news);
+    }
+
+    fn add(&self, recent: &mut VecDeque<News>, news: News) {
         if recent.len() == KEPT {
             recent.pop_front();
         }

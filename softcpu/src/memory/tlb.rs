@@ -164,9 +164,10 @@ impl Tlb {
         any
     }
 
-    /// Has the host pages with this key compared with their translated code before that runs again.
-    pub(crate) fn doubt_code(&mut self, key: u32) {
-        for &(_, place) in self.fills.iter().flat_map(|it| &it.entries).filter(|it| it.0 == key) {
+    /// Has the host pages with this key, or all, compared with their code before that runs again.
+    pub(crate) fn doubt_code(&mut self, key: Option<u32>) {
+        let entries = self.fills.iter().flat_map(|it| &it.entries);
+        for &(_, place) in entries.filter(|it| key.is_none_or(|key| it.0 == key)) {
             self.tables[place as usize / SLOTS].forget_code(place as usize % SLOTS);
         }
     }

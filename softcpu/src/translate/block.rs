@@ -4,6 +4,7 @@ use iced_x86::{DecoderError, FlowControl, Instruction};
 
 use super::access::Window;
 use super::emit::{Code, Jump};
+use super::flow::Way;
 use super::frame::{COUNT, SPARE};
 use super::pages::{Key, PAGE_LEN, Page};
 use super::plain::Tools;
@@ -16,7 +17,8 @@ const LONGEST: usize = 96;
 
 /// Where a jump is to lead once the block is whole.
 pub(super) enum Open {
-    Branch(u64),
+    /// With its target, and its own offset.
+    Branch(u64, u16),
     /// With the offset of an instruction.
     Exit(Cause, u16),
 }
@@ -93,7 +95,7 @@ impl<'a> Block<'a> {
         // The others have jumped, or left.
         if instructions.last().is_none_or(goes_on) {
             let next = instructions.last().map_or(start.into(), Instruction::next_ip);
-            self.go_to(next, |code| code.jump(None));
+            self.go_to(next, Way::Onward);
         }
         self.finish();
     }
@@ -113,11 +115,12 @@ impl<'a> Block<'a> {
         while let Some((jump, open)) = self.open.pop() {
             jump.aim(self.code, self.code.here());
             let (cause, offset) = match open {
-                Open::Branch(target @ PAGE..) => {
-                    self.go_to(target, |code| code.jump(None));
+                Open::Branch(target @ PAGE.., offset) => {
+                    self.offset = offset;
+                    self.go_to(target, Way::Jump);
                     continue;
                 }
-                Open::Branch(target) => match self.page.label(target as u16) {
+                Open::Branch(target, _) => match self.page.label(target as u16) {
                     Some(label) => {
                         jump.aim(self.code, label);
                         continue;

@@ -5,13 +5,22 @@ use std::mem::offset_of;
 use iced_x86::{Code as Form, Instruction};
 
 use super::block::{Block, Open};
-use super::emit::{CALL_TO, Code, JUMP_TO, Jump, LEA, LOAD, Place, STORE, at, entry, field, sum};
+use super::emit::{CALL_TO, Code, JUMP_TO, LEA, LOAD, Place, STORE, at, entry, field, sum};
 use super::frame::{ADDRESS, COUNT, Frame, SPARE};
 use super::pages::Key;
 use super::stubs::Cause;
 use crate::memory::{PAGE, Table};
 
 const RETURN: u8 = 0xc3;
+
+/// How control leaves an instruction.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Way {
+    Onward,
+    Jump,
+    Call,
+    Return,
+}
 
 impl Code {
     /// Where in a gate its key is, negated and with the value that passes added.
@@ -74,23 +83,22 @@ impl Block<'_> {
             _ if instruction.is_jcc_short_or_near() => {
                 goes_back.then(|| self.spend());
                 let jump = self.code.jump(Some(instruction.condition_code() as u8 - 1));
-                self.open.push((jump, Open::Branch(target)));
+                self.open.push((jump, Open::Branch(target, self.offset)));
             }
             Jmp_rel8_64 | Jmp_rel32_64 => {
                 goes_back.then(|| self.spend());
-                self.go_to(target, |code| code.jump(None));
+                self.go_to(target, Way::Jump);
             }
             Call_rel32_64 => {
                 self.spend();
                 self.push(|block| block.locate(COUNT, next));
-                self.go_to(target, Code::call);
+                self.go_to(target, Way::Call);
                 self.expect_return(next);
             }
             Jmp_rm64 => {
                 self.spend();
                 self.read(instruction, ADDRESS, 8);
-                self.note_branch(0);
-                self.go_by_table(JUMP_TO);
+                self.go_by_table(Way::Jump);
             }
             Call_rm64 => {
                 self.spend();
@@ -98,13 +106,12 @@ impl Block<'_> {
                 self.code.wide(STORE, COUNT, kept);
                 self.push(|block| block.locate(COUNT, next));
                 self.code.wide(LOAD, ADDRESS, kept);
-                self.note_branch(-8);
-                self.go_by_table(CALL_TO);
+                self.go_by_table(Way::Call);
                 self.expect_return(next);
             }
             Retnq => {
                 self.pop(Place::Register(ADDRESS));
-                self.note_branch(8);
+                self.note(Way::Return);
                 self.code.find_key();
                 self.code.bytes(&[RETURN]);
             }
@@ -117,28 +124,32 @@ impl Block<'_> {
         self.code.spend(self.stubs.instruction(self.offset));
     }
 
-    /// Goes on at `target`, by the jump or the call that `go` emits.
-    pub(super) fn go_to(&mut self, target: u64, go: fn(&mut Code) -> Jump) {
+    pub(super) fn go_to(&mut self, target: u64, way: Way) {
         let open = if target < PAGE {
-            Open::Branch(target)
+            Open::Branch(target, self.offset)
         } else {
+            self.note(way);
             self.locate(ADDRESS, target);
             self.code.find_key();
             Open::Exit(Cause::Far, 0)
         };
-        self.open.push((go(self.code), open));
+        let jump = if way == Way::Call { self.code.call() } else { self.code.jump(None) };
+        self.open.push((jump, open));
     }
 
-    fn note_branch(&mut self, stack_change: i8) {
+    /// Notes how to undo the branch, in case its target is no possible address.
+    fn note(&mut self, way: Way) {
+        let stack_change: i8 = [0, 0, -8, 8][way as usize];
+        let note = u32::from(self.offset) << 8 | u32::from(stack_change as u8);
         self.code.sized(false, &[0xc7], 0, field(offset_of!(Frame, branch)));
-        self.code
-            .bytes(&(u32::from(self.offset) << 8 | u32::from(stack_change as u8)).to_le_bytes());
+        self.code.bytes(&if way == Way::Onward { u32::MAX } else { note }.to_le_bytes());
     }
 
-    fn go_by_table(&mut self, how: u8) {
+    fn go_by_table(&mut self, way: Way) {
+        self.note(way);
         self.code.find_key();
         let entry = self.code.jump_slot();
-        self.code.indirect(how, entry);
+        self.code.indirect(if way == Way::Call { CALL_TO } else { JUMP_TO }, entry);
     }
 
     fn expect_return(&mut self, next: u64) {

@@ -38,7 +38,7 @@ pub(crate) struct Frame {
     pub(super) homeless: [u64; 5],
     /// The guest's address of the page that is running.
     pub(super) page: u64,
-    /// The calls and backward branches that are left.
+    /// What is left of the slice.
     pub(super) budget: u64,
     pub(super) kept: [u64; 2],
     pub(super) bases: [u64; 2],
@@ -51,7 +51,8 @@ pub(crate) struct Frame {
     pub(super) interrupt_waits: u64,
     /// Not zero unless the guest's vector registers are loaded.
     pub(super) lacks_vectors: u64,
-    /// The offset of the last indirect branch, above what it added to the stack pointer.
+    /// The offset of the last branch out of a page, above what it added to the stack pointer.
+    /// Negative if the page just ended.
     pub(super) branch: i32,
     pub(super) exit: u64,
     own_stack: u64,
@@ -178,7 +179,7 @@ pub(super) unsafe fn enter(
     }
     stack.pointer = frame.own_stack;
     // The branch itself must fault, so it is undone for the interpreter.
-    if cause == Cause::Unknown && !is_canonical(address) {
+    if matches!(cause, Cause::Unknown | Cause::Far) && !is_canonical(address) && frame.branch >= 0 {
         state.general[RSP] = state.general[RSP].wrapping_sub(frame.branch as i8 as u64);
         (cause, key) = (Cause::Instruction, Key::new(0, (frame.branch >> 8) as u16));
     }

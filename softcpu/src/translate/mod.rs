@@ -35,7 +35,7 @@ use crate::{Cpu, Engine, Exit};
 
 /// More than the code of any block.
 const BLOCK_ROOM: usize = 64 << 10;
-/// Calls and backward branches between two looks at the interrupt controller and the clock.
+/// Calls, and backward and indirect branches, between two looks at the interrupt controller and the clock.
 const SLICE: u64 = 4096;
 const ALL_MASKED: u32 = 0x1f80;
 
@@ -131,6 +131,8 @@ impl Cpu {
         };
         self.chipset.claims.set(host.key(), true);
         self.hear_of_code(Some(translator));
+        // A write that has ended the claim already would be the last that anybody hears of.
+        self.chipset.claims.is_claimed(host.key()).then_some(())?;
         // The news may have emptied the TLB, which must list the slot that gets the ID.
         let again = self.locate(rip, Access::Execute, kind.user);
         matches!(again, Ok(Place::Ram(it)) if it.address() == host.address()).then_some(())?;
@@ -223,6 +225,10 @@ impl Cpu {
                 if !(cause == Cause::Instruction && budget > 0
                     || cause == Cause::Vectors && !is_safe)
                 {
+                    // The last instruction may have been `sti`.
+                    if !user && (budget == 0 || steps == 0) {
+                        self.shadow = Some(self.state.rip);
+                    }
                     continue;
                 }
                 // Its writes must be known before it can interrupt another processor.

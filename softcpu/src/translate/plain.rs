@@ -1,6 +1,7 @@
 //! Instructions that run as themselves, with other registers and the host's address.
 //!
-//! Only those listed here are ever encoded for the host, and no byte of the guest's is copied.
+//! Only those listed here are ever encoded for the host, and of the guest's bytes only constants are
+//! copied.
 
 use std::mem::offset_of;
 
@@ -147,7 +148,7 @@ fn lend(host: &mut Instruction, is_written: [bool; 5]) -> Option<Vec<Loan>> {
 }
 
 impl Block<'_> {
-    /// `None`, with nothing emitted, unless it can run as itself.
+    /// `None` unless it can run as itself.
     pub(super) fn plain(&mut self, guest: &Instruction, tools: &mut Tools) -> Option<()> {
         is_listed(guest).then_some(())?;
         if self.page.kind.checks_vectors && uses_vectors(guest) {

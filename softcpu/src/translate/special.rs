@@ -61,7 +61,7 @@ impl Block<'_> {
                 self.push(|block| block.code.wide(LOAD, COUNT, kept));
             }
             Cli if !user => self.code.store_constant(interrupts, 0),
-            // Only the budget ends a slice inside a block, so `hlt` or `sysret` follows at once.
+            // No slice ends between two instructions of a block without a shadow.
             Sti if !user && has_next => {
                 self.leave_unless_clear(offset_of!(Frame, interrupt_waits));
                 self.code.store_constant(interrupts, INTERRUPTS as i32);

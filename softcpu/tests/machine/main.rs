@@ -81,6 +81,50 @@ fn a_branch_to_an_impossible_address_faults_at_the_branch() {
 }
 
 #[test]
+fn a_linked_branch_faults_where_its_page_lies_at_the_end_of_the_addresses() {
+    const LAST_PAGE: u64 = (1 << 47) - 0x1000;
+    // push rax; call the next page, which has a ud2 in the window
+    let machine = load(1, &[0x50, 0xe8, 0xfa, 0x0f, 0, 0]);
+    machine.write(DATA_RAM, 0x0b0f);
+    for (table, index) in [(0x1_0000, 255), (0x2_0000, 511), (0x2_1000, 511)] {
+        machine.write(table + 8 * index, if table == 0x1_0000 { 0x2_0007 } else { table + 0x1007 });
+    }
+    machine.write(0x2_2000 + 8 * 511, WINDOW_RAM | 7);
+    machine.map(2, 7);
+    let mut processor = machine.processor(0);
+    for (rip, vector, at, depth) in
+        [(WINDOW, UNDEFINED, DATA, 16), (LAST_PAGE, 13, LAST_PAGE + 1, 8)]
+    {
+        let mut state = Machine::state(rip, true);
+        state.general[4] = DATA + 0x2000;
+        processor.cpu.reset(Some(state));
+        let (taken, [_, rip, _, _, rsp]) = (processor.run(), machine.frame());
+        assert_eq!((taken, rip, rsp), (vector, at, DATA + 0x2000 - depth));
+    }
+}
+
+#[test]
+fn no_change_to_code_is_missed_while_another_processor_runs_in_its_page() {
+    const ROUNDS: u64 = 20_000;
+    // The first: wait: cmp byte [rbx], 0; je wait
+    let wait = [0x80, 0x3b, 0, 0x74, 0xfb, 0x0f, 0x0b];
+    // The second: again: mov [rip + 1], edi; mov eax, 0; add rdx, rax; dec edi; jnz again; mov byte [rbx], 1
+    let patch = [
+        0x89, 0x3d, 1, 0, 0, 0, 0xb8, 0, 0, 0, 0, 0x48, 1, 0xc2, 0xff, 0xcf, 0x75, 0xee, 0xc6, 3, 1,
+    ];
+    let machine = load(2, &[&wait[..], &patch].concat());
+    let sums = std::thread::scope(|scope| {
+        let runs = [0, 1].map(|index| {
+            let change = |it: &mut State| (it.rip, it.general[7]) = (WINDOW + 7 * index, ROUNDS);
+            let mut processor = start(&machine, index.try_into().unwrap(), true, change);
+            scope.spawn(move || (processor.run(), processor.cpu.state().general[2]))
+        });
+        runs.map(|run| run.join().unwrap())
+    });
+    assert_eq!(sums, [(UNDEFINED, 0), (UNDEFINED, ROUNDS * (ROUNDS + 1) / 2)]);
+}
+
+#[test]
 fn a_program_cannot_do_what_only_the_kernel_may() {
     // cli; hlt; in al, dx; wrmsr; mov cr3, rax; lgdt [rbx]; swapgs; sysretq; mov ss, ebp; invlpg [rbx]
     let all: [&[u8]; 10] = [
