@@ -68,15 +68,19 @@ impl<'a> Launch<'a> {
     /// The same on this accelerator.
     pub fn on(accel: &str, scratch: &'a Scratch, guest: Guest, options: &str) -> Self {
         Self::bare(&quoll(), scratch)
-            .option("-accel", accel)
-            .flags(HEADLESS)
+            .headless_on(accel)
             .flags("-qmp unix:qmp.sock,server=on,wait=off")
             .linux(&guest.elf(), &guest.initrd(), options)
     }
 
     /// Asks for the accelerator under test and a console on standard input and output, and no default devices.
     pub fn headless(self) -> Self {
-        self.option("-accel", accel()).flags(HEADLESS)
+        self.headless_on(&accel())
+    }
+
+    /// The same on this accelerator.
+    pub fn headless_on(self, accel: &str) -> Self {
+        self.option("-accel", accel).flags(HEADLESS)
     }
 
     /// Boots a kernel quietly, with these further options.

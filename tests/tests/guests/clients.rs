@@ -79,6 +79,14 @@ fn virtme_ng_returns_a_commands_output_and_status() {
 #[test]
 fn vmtest_runs_a_command_through_the_guest_agent() {
     let (scratch, guest) = (Scratch::default(), Guest::VMTEST);
+    // It asks for KVM wherever /dev/kvm exists.
+    let wrapper = format!(
+        "#!/bin/bash\nexec {:?} \"${{@/#-enable-kvm/-nodefaults}}\" -accel {}",
+        quoll(),
+        accel()
+    );
+    scratch.write("wrapper", wrapper.as_bytes());
+    scratch.run("chmod +x wrapper");
     let configuration = format!(
         "[[target]]
          name = 'guest'
@@ -88,7 +96,7 @@ fn vmtest_runs_a_command_through_the_guest_agent() {
          rootfs = {:?}
          command = 'cd /mnt/vmtest; uname -r | cut -c 1-4 | tee release; exit 7'
          vm = {{ num_cpus = 1, memory = '256M', extra_args = ['-initrd', {:?}] }}",
-        quoll(),
+        if accel() == "kvm" { quoll() } else { scratch.path("wrapper") },
         guest.elf(),
         scratch.path("tree"),
         guest.initrd(),

@@ -5,7 +5,17 @@ use std::os::fd::AsRawFd;
 use std::path::Path;
 
 use qapi::qmp::system_powerdown;
-use quoll_tests::{Guest, Launch, Scratch, quoll, testing_qemu};
+use quoll_tests::{Guest, Launch, Monitor, Scratch, quoll, testing_qemu};
+
+/// Waits until all services have started.
+pub(crate) fn log_in(vm: &mut Monitor) {
+    vm.console.expect("debian login: ");
+    vm.console.send("root\n");
+    vm.console.expect("root@debian:~# ");
+    vm.console.quieten();
+    let state = vm.run("systemctl is-system-running --wait || systemctl --failed --no-pager");
+    assert_eq!(state, "running");
+}
 
 #[test]
 fn debian_reaches_login_and_shuts_down_by_the_power_button() {
@@ -18,12 +28,7 @@ fn debian_reaches_login_and_shuts_down_by_the_power_button() {
         .linux(&debian.bzimage(), &debian.initrd(), "root=/dev/vda systemd.show_status=1 TERM=dumb")
         .spawn();
     let mut qmp = vm.qmp();
-    vm.console.expect("debian login: ");
-    vm.console.send("root\n");
-    vm.console.expect("root@debian:~# ");
-    vm.console.quieten();
-    let state = vm.run("systemctl is-system-running --wait || systemctl --failed --no-pager");
-    assert_eq!(state, "running");
+    log_in(&mut vm);
     // udev may load the button's driver after that, and a press that nobody watches is lost.
     vm.run(
         "until journalctl -b -u systemd-logind | grep 'Watching.*Power Button'; do sleep 2; done",
@@ -71,12 +76,7 @@ fn debian_boots_from_a_mapped_share_and_git_and_gcc_work_on_it() {
     let mut vm = Launch::new(&scratch, Guest::LINUX_6_12, options)
         .flags(&format!("-m 1G -virtfs local,path=root,mount_tag=root,security_model={model}"))
         .spawn();
-    vm.console.expect("debian login: ");
-    vm.console.send("root\n");
-    vm.console.expect("root@debian:~# ");
-    vm.console.quieten();
-    let state = vm.run("systemctl is-system-running --wait || systemctl --failed --no-pager");
-    assert_eq!(state, "running");
+    log_in(&mut vm);
     assert_eq!(vm.run("findmnt -no FSTYPE /"), "9p");
 
     let greeting = vm.run(

@@ -1,6 +1,8 @@
 //! A stock kernel on the software processor. These need no KVM, so they run on the machine itself.
 
-use quoll_tests::{Guest, Launch, Scratch, random_bytes, sha256};
+use quoll_tests::{Guest, Launch, Scratch, quoll, random_bytes, sha256};
+
+use crate::debian::log_in;
 
 /// A 32-bit program: it asks for its process ID, doubles 21 on the x87, and exits with that.
 fn program_32() -> Vec<u8> {
@@ -37,4 +39,64 @@ fn linux_boots_on_two_processors_with_no_warning_and_uses_a_disk() {
     assert_eq!(vm.run("dmesg -r | sed -n '/hrtimer: interrupt took/d; /^<[0-4]>/p'"), "");
     vm.power_off();
     assert!(scratch.read("disk").starts_with(b"written\n"));
+}
+
+const PRIMES: &str = r#"#include <math.h>
+#include <stdio.h>
+static char crossed[1000000];
+int main(void) {
+    int count = 0;
+    for (long n = 2; n < sizeof crossed; n++)
+        if (!crossed[n] && ++count)
+            for (long m = n * n; m < sizeof crossed; m += n) crossed[m] = 1;
+    printf("%d %.15f %.15Lf", count, exp(count / 78498.), sqrtl(count / 39249.L));
+}"#;
+
+/// Each checks its own results.
+const STRESSORS: &str = "atomic,bsearch,cpu,fork,fp-error,funccall,futex,hash,longjmp,matrix,memcpy,\
+    mmap,mprotect,opcode,pipe,pthread,qsort,sigfpe,signal,sigsegv,str,switch,tlb-shootdown,tree,\
+    vecfp,vecmath,vecshuf,vm,wcs,zlib";
+
+#[test]
+fn debian_on_two_processors_gets_right_results_from_gcc_python_openssl_and_stress_ng() {
+    let (scratch, debian, data) = (Scratch::default(), Guest::DEBIAN, random_bytes(2, 4 << 20));
+    scratch.write("data", &data);
+    let disk = format!("file={},if=virtio,snapshot=on", debian.file("tools.qcow2").display());
+    let mut vm = Launch::bare(&quoll(), &scratch)
+        .headless_on("tcg")
+        .flags("-m 1G -smp 2")
+        .option("-drive", disk)
+        .flags("-drive file=data,format=raw,if=virtio")
+        .linux(&debian.bzimage(), &debian.initrd(), "root=/dev/vda TERM=dumb")
+        .spawn();
+    log_in(&mut vm);
+    let build = format!("echo '{PRIMES}' | gcc -O2 -x c -o primes - -lm; ./primes");
+    assert_eq!(vm.run(&build), "78498 2.718281828459045 1.414213562373095");
+    let python = "import hashlib, math
+print(pow(3, 2**521 - 2, 2**521 - 1), sum(map(int, str(math.factorial(1000)))), math.gamma(0.5) ** 2)
+print(hashlib.sha256(open('/dev/vdb', 'rb').read()).hexdigest())";
+    let printed = vm.run(&format!("python3 -c \"{python}\""));
+    assert_eq!(printed, format!("1 10539 3.1415926535897927\n{}", sha256(&data)));
+
+    // What this machine's OpenSSL makes of the same bytes.
+    for work in [
+        "enc -aes-256-ctr -K $(printf %064d 1) -iv $(printf %032d 2)",
+        "enc -chacha20 -K $(printf %064d 3) -iv $(printf %032d 4)",
+        "dgst -sha512 -binary",
+    ] {
+        let right = scratch.run(&format!("openssl {work} <data | sha256sum | cut -c 1-64"));
+        assert_eq!(vm.console.sha256(&format!("openssl {work} </dev/vdb")), right, "{work}");
+    }
+    let signed = vm.run(
+        "openssl genrsa -out key 1024; openssl dgst -sign key -out signature /dev/vdb
+         openssl dgst -prverify key -signature signature /dev/vdb",
+    );
+    assert_eq!(signed, "Verified OK");
+
+    let seconds = if std::env::var_os("QUOLL_THOROUGH").is_some() { 120 } else { 15 };
+    let each = STRESSORS.split(',').map(|name| format!("--{name} 1 ")).collect::<String>();
+    let report = vm.run(&format!("stress-ng --verify -t {seconds} {each} --vm-bytes 32M 2>&1"));
+    assert!(report.contains(" successful run completed") && !report.contains("fail:"), "{report}");
+    assert_eq!(vm.run("dmesg | sed -n '/WARNING\\|BUG\\|Oops/p'"), "");
+    vm.power_off();
 }

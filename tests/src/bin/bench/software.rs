@@ -36,8 +36,7 @@ const WORKLOADS: [(&str, &str); 7] = [
 type Side = (PathBuf, &'static str);
 
 fn launch<'a>((program, flags): &Side, scratch: &'a Scratch) -> Launch<'a> {
-    let common = "-accel tcg -M q35 -m 1G -nodefaults -display none -serial stdio";
-    Launch::bare(program, scratch).flags(common).flags(flags)
+    Launch::bare(program, scratch).headless_on("tcg").flags("-M q35 -m 1G").flags(flags)
 }
 
 /// The cost of `work`, without that of dropping its result.
