@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::os::fd::OwnedFd;
 
 use parking_lot::{Mutex, MutexGuard};
-use quoll_vmm::VmHandle;
+use quoll_vmm::{RunState, VmHandle};
 
 use crate::error::{Error, Result, refuse};
-use crate::topics::{block, chardev, debug, device, machine, net, share};
+use crate::topics::{block, chardev, debug, device, machine, net, share, state};
 
 /// Back ends and devices by their IDs, and what each topic keeps besides.
 #[derive(Default)]
@@ -19,6 +19,7 @@ pub(crate) struct Inventory {
     pub(crate) folders: share::Folders,
     pub(crate) chardevs: chardev::Chardevs,
     pub(crate) debug: debug::State,
+    pub(crate) state: state::State,
     /// What `getfd` has been given.
     pub(crate) fds: BTreeMap<String, OwnedFd>,
     notices: Vec<String>,
@@ -42,11 +43,13 @@ impl Inventory {
 pub(crate) struct Context {
     pub(crate) vm: VmHandle,
     inventory: Mutex<Inventory>,
+    /// Apart from the inventory, which has to wait while a migration hands the guest over.
+    pub(crate) capabilities: Mutex<Vec<state::settings::Capability>>,
 }
 
 impl Context {
     pub(crate) fn new(vm: VmHandle, inventory: Inventory) -> Self {
-        Self { vm, inventory: Mutex::new(inventory) }
+        Self { vm, inventory: Mutex::new(inventory), capabilities: Mutex::default() }
     }
 
     /// The inventory, without the devices that have left. Every client needs it, so do not hold it
@@ -54,6 +57,7 @@ impl Context {
     pub(crate) fn inventory(&self) -> MutexGuard<'_, Inventory> {
         let mut inventory = self.inventory.lock();
         device::forget_removed(&mut inventory, &self.vm);
+        inventory.drives.standby = self.vm.state() == RunState::Incoming;
         inventory
     }
 }
@@ -65,7 +69,13 @@ pub(crate) struct Call {
     pub(crate) fds: Vec<OwnedFd>,
     /// The vCPU that the human monitor looks at.
     pub(crate) cpu: u32,
+    /// The client speaks to the human monitor, and not through QMP.
+    pub(crate) is_human: bool,
+    /// What a command has left to do once its reply is on the way.
+    pub(crate) after_reply: Option<Sequel>,
 }
+
+type Sequel = Box<dyn FnOnce(&Context) + Send>;
 
 impl std::ops::Deref for Call {
     type Target = Context;

@@ -42,6 +42,8 @@ impl Instance {
                 if error.kind() == ErrorKind::Ended { Ok(()) } else { Err(error) }
             })?;
         }
+        let arrival = self.context.inventory().state.arrival.take();
+        arrival.map_or(Ok(()), |from| self.vm.receive(from))?;
         // Only now, so that no command can slip in before the start.
         for (chardev, mode) in self.monitors.drain(..) {
             self.servers.push(monitor::start(Arc::clone(&self.context), chardev, mode)?);

@@ -2,6 +2,8 @@
 
 mod chain;
 mod snapshots;
+mod standby;
+mod vm_state;
 
 use std::fmt;
 use std::ops::Range;
@@ -36,7 +38,11 @@ impl Image {
 
     pub(crate) fn with_options(path: &Path, options: &OpenOptions) -> Result<Self, Error> {
         let options = options.clone().snapshot(options.snapshot && !options.read_only);
+        let options = options.clone().standby(options.standby && !options.is_shared());
         let layer = match options.snapshot {
+            _ if options.standby => {
+                layer::open(path, &options.clone().read_only(true).lock(false), &[])
+            }
             true => layer::open_under_overlay(path, &options),
             false => layer::open(path, &options, &[]),
         };
@@ -163,7 +169,7 @@ impl Image {
     }
 
     fn finish(&mut self) -> Result<(), Error> {
-        if std::mem::replace(&mut self.closed, true) {
+        if std::mem::replace(&mut self.closed, true) || self.options.standby {
             return Ok(());
         }
         self.layer.settle().map_err(|kind| self.error(kind))
@@ -192,7 +198,11 @@ impl Image {
         change(&mut *self.layer).map_err(|kind| self.error(kind))
     }
 
-    fn check_writable(&self) -> Result<(), Error> {
+    pub(crate) fn check_writable(&self) -> Result<(), Error> {
+        if self.options.standby {
+            let why = "the image is left to another VM until this one runs";
+            return Err(self.error(ErrorKind::Invalid(why.into())));
+        }
         if self.is_read_only() { Err(self.error(ErrorKind::ReadOnly)) } else { Ok(()) }
     }
 

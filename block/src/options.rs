@@ -16,6 +16,7 @@ pub struct OpenOptions {
     pub(crate) ignore_flushes: bool,
     pub(crate) write_through: bool,
     pub(crate) snapshot: bool,
+    pub(crate) standby: bool,
     pub(crate) unlocked: bool,
     pub(crate) direct: bool,
     pub(crate) metadata_cache: Option<usize>,
@@ -75,6 +76,17 @@ impl OpenOptions {
     pub fn snapshot(mut self, snapshot: bool) -> Self {
         self.snapshot = snapshot;
         self
+    }
+
+    /// Opens an image that another program is still writing to, as if after [`Image::stand_by`].
+    pub fn standby(mut self, standby: bool) -> Self {
+        self.standby = standby;
+        self
+    }
+
+    /// Whether the file itself is only read.
+    pub(crate) fn is_shared(&self) -> bool {
+        self.read_only || self.snapshot
     }
 
     /// Whether to lock the file, as is the default. Two writers ruin a qcow2 image.

@@ -26,6 +26,7 @@ mod sharing;
 mod snapshots;
 #[cfg(test)]
 mod tests;
+mod vm_state;
 mod write;
 
 use std::ops::Range;
@@ -44,6 +45,7 @@ use self::geometry::Geometry;
 pub(crate) use self::header::Header;
 pub(crate) use self::layout::{Layout, write_empty};
 use self::metadata::Metadata;
+pub(crate) use self::snapshots::Stamp;
 pub(crate) use self::write::Pending;
 use crate::backing::Backing;
 use crate::error::{ErrorKind, Result};

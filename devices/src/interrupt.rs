@@ -68,6 +68,12 @@ impl IrqLine {
         self.load.lock().rises
     }
 
+    /// Tells the controller the level again, after its state has been replaced.
+    pub fn repeat(&self) {
+        let load = self.load.lock();
+        self.wiring.set_irq_level(self.gsi, load.high_pins > 0);
+    }
+
     /// Connects one more device.
     pub fn pin(&self) -> IrqPin {
         IrqPin { line: self.clone(), high: false }

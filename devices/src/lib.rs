@@ -14,6 +14,7 @@ pub mod poll;
 pub mod power;
 pub mod pvpanic;
 pub mod serial;
+pub mod state;
 #[cfg(any(test, feature = "testing"))]
 pub mod testing;
 pub mod thread;

@@ -2,6 +2,8 @@
 
 use std::io;
 
+use crate::state::{Restore, Saved};
+
 /// What the machine does to each of its devices. No vCPU runs during these calls.
 ///
 /// No method has a default, so that a device cannot forget one.
@@ -15,4 +17,11 @@ pub trait Lifecycle: Send + Sync {
 
     /// Puts the paused device into its power-on state.
     fn reset(&self);
+
+    /// All of the paused device that its guest can tell.
+    fn save(&self) -> Result<Saved, String>;
+
+    /// Checks a state and changes nothing, so the device may be running. The result replaces all
+    /// of the paused device's state, once RAM and the interrupt controllers have theirs.
+    fn prepare(&self, saved: &Saved) -> Result<Restore<'_>, String>;
 }

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use crate::bus::BusDevice;
 use crate::interrupt::IrqPin;
 use crate::lifecycle::Lifecycle;
+use crate::state::{Restore, Saved};
 
 /// The size of the register block.
 pub const SIZE: u64 = 4;
@@ -29,6 +30,9 @@ pub const EVENT_BUTTON: u8 = 1;
 
 /// The bit in [`EVENTS`] for news of PCI slots.
 pub const EVENT_HOTPLUG: u8 = 2;
+
+/// The bit in [`EVENTS`] for a new generation ID.
+pub const EVENT_GENERATION: u8 = 4;
 
 const SLEEP_ENABLE: u8 = 1 << 5;
 const SLEEP_MASK: u8 = 0b1111 << 2;
@@ -105,6 +109,19 @@ impl Lifecycle for AcpiPower {
 
     fn reset(&self) {
         self.take_events();
+    }
+
+    fn save(&self) -> Result<Saved, String> {
+        Ok(Saved::new(1, &self.events.lock().pending))
+    }
+
+    fn prepare(&self, saved: &Saved) -> Result<Restore<'_>, String> {
+        let pending: u8 = saved.read(1)?;
+        Ok(Box::new(move || {
+            let mut events = self.events.lock();
+            events.pending = pending;
+            events.irq.set(pending != 0);
+        }))
     }
 }
 

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use crate::bus::{BusDevice, read_block};
 use crate::lifecycle::Lifecycle;
 use crate::pci::{BAR_COUNT, ConfigSpace, Header, PciDevice};
+use crate::state::{Restore, Saved};
 
 const PANICKED: u8 = 1;
 const CRASH_KERNEL_STARTED: u8 = 2;
@@ -88,5 +89,14 @@ impl Lifecycle for PvPanic {
 
     fn reset(&self) {
         self.config.lock().reset();
+    }
+
+    fn save(&self) -> Result<Saved, String> {
+        Ok(Saved::new(1, &self.config.lock().save()))
+    }
+
+    fn prepare(&self, saved: &Saved) -> Result<Restore<'_>, String> {
+        let config: Vec<u8> = saved.read(1)?;
+        Ok(Box::new(move || self.config.lock().write(0, &config)))
     }
 }

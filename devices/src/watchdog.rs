@@ -8,11 +8,13 @@ use std::time::{Duration, Instant};
 
 use event_manager::EventSet;
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
 use crate::bus::{read_block, write_block};
 use crate::event_loop::{EventLoop, Handler};
 use crate::lifecycle::Lifecycle;
 use crate::pci::{BAR_COUNT, ConfigSpace, Header, PciDevice};
+use crate::state::{Restore, Saved, ensure};
 use crate::timer::Timer;
 
 // In configuration space.
@@ -36,6 +38,17 @@ const PRELOAD_MASK: u32 = 0xf_ffff;
 const TICK: Duration = Duration::from_nanos(30);
 /// Keeps a guest from asking for a storm of expiries.
 const SHORTEST: Duration = Duration::from_millis(1);
+/// More than both stages can count.
+const LONGEST: Duration = Duration::from_secs(3600);
+
+#[derive(Serialize, Deserialize)]
+struct SavedWatchdog {
+    config: Vec<u8>,
+    preloads: [u32; 2],
+    unlocked: usize,
+    timed_out: bool,
+    left: Option<Duration>,
+}
 
 struct State {
     config: ConfigSpace,
@@ -195,6 +208,32 @@ impl Lifecycle for Watchdog {
         [MODE, CONTROL].into_iter().for_each(|register| state.config.set(register, &[0]));
         (state.preloads, state.unlocked, state.left) = ([PRELOAD_MASK; 2], 0, None);
         state.arm(None);
+    }
+
+    fn save(&self) -> Result<Saved, String> {
+        let State { ref config, preloads, unlocked, timed_out, left, .. } = *self.state.lock();
+        Ok(Saved::new(
+            1,
+            &SavedWatchdog { config: config.save(), preloads, unlocked, timed_out, left },
+        ))
+    }
+
+    fn prepare(&self, saved: &Saved) -> Result<Restore<'_>, String> {
+        let SavedWatchdog { config, preloads, unlocked, timed_out, left } = saved.read(1)?;
+        ensure(
+            config.len() == 256
+                && preloads.iter().all(|it| *it <= PRELOAD_MASK)
+                && left < Some(LONGEST),
+        )?;
+        Ok(Box::new(move || {
+            let mut state = self.state.lock();
+            state.config.write(0, &config);
+            for register in [MODE, CONTROL] {
+                state.config.set(register, &[config[usize::from(register)]]);
+            }
+            (state.preloads, state.unlocked, state.timed_out, state.left) =
+                (preloads, unlocked, timed_out, left);
+        }))
     }
 }
 

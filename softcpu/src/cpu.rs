@@ -2,6 +2,9 @@
 
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+use vm_memory::bitmap::AtomicBitmap;
+
 use crate::chipset::Signal;
 use crate::debug::Debugging;
 use crate::fault::{Fault, Result};
@@ -77,7 +80,7 @@ pub struct Counts {
     pub events: u64,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Activity {
     Running,
     Halted,
@@ -98,6 +101,8 @@ pub struct Cpu {
     engine: Option<Engine>,
     /// How much it has heard of writes to code.
     heard: u64,
+    /// The chipset's, as it was at the start of this run.
+    pub(crate) written: Option<Arc<AtomicBitmap>>,
     pub(crate) activity: Activity,
     /// No interrupt comes before the instruction at this address.
     pub(crate) shadow: Option<u64>,
@@ -127,6 +132,7 @@ impl Cpu {
             translator: None,
             engine: Some(Engine::for_host()),
             heard: 0,
+            written: None,
             activity: Activity::Dormant,
             shadow: None,
             interrupt_waits: false,
@@ -183,6 +189,7 @@ impl Cpu {
             (std::mem::take(&mut self.decoded), self.translator.take());
         // The host may have changed page tables or code meanwhile.
         self.tlb.clear();
+        self.written = self.chipset.written.lock().clone();
         loop {
             let outcome = self.attend().and_then(|may_go_on| {
                 if self.can_translate()

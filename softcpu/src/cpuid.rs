@@ -1,12 +1,14 @@
 //! What the processor says that it is.
 
+use serde::{Deserialize, Serialize};
+
 use crate::Cpu;
 use crate::chipset::TICKS_PER_SECOND;
 
 pub(crate) const ADDRESS_BITS: u32 = 46;
 
 /// One answer of CPUID.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Leaf {
     /// EAX of the question.
     pub function: u32,

@@ -23,13 +23,15 @@ mod flags;
 mod float;
 mod memory;
 mod operand;
+mod saved;
 mod state;
 mod system;
 mod translate;
 
-pub use chipset::Chipset;
+pub use chipset::{Chipset, SavedChipset};
 pub use cpu::{Bus, Counts, Cpu, Engine, Exit};
 pub use cpuid::{Leaf, features};
 pub use debug::{Stop, Traps, Watch};
 pub use execute::Fpu;
+pub use saved::SavedCpu;
 pub use state::{Segment, State};

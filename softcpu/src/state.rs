@@ -1,5 +1,7 @@
 //! The registers.
 
+use serde::{Deserialize, Serialize};
+
 use crate::Fpu;
 
 pub(crate) const RAX: usize = 0;
@@ -41,7 +43,7 @@ pub(crate) const DR6_FIXED: u64 = 0xffff_0ff0;
 pub(crate) const DR7_FIXED: u64 = 0x400;
 
 /// A segment register, or the register of a descriptor table.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Segment {
     /// Zero for a table.
     pub selector: u16,

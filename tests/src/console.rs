@@ -77,6 +77,15 @@ impl Console {
         &self.text[self.seen..]
     }
 
+    /// Gets past all that a guest has printed before it was restored, be it a panic.
+    #[track_caller]
+    pub fn skip_to_fresh_prompt(&mut self) {
+        self.send("echo @''fresh\n");
+        let found = |it: &mut Self| it.pending().find("@fresh\n");
+        self.seen += crate::eventually("the restored shell", || found(self));
+        self.expect("# ");
+    }
+
     /// Waits for a busybox guest to boot, and readies its shell for [`Self::run`].
     #[track_caller]
     pub fn wait_for_shell(&mut self) {

@@ -25,6 +25,11 @@ pub const PATIENCE: Duration = Duration::from_secs(240);
 /// How often to look at something that cannot be waited on.
 const POLL_INTERVAL: Duration = Duration::from_millis(50);
 
+/// Whether `QUOLL_THOROUGH` asks for the long form of the tests.
+pub fn is_thorough() -> bool {
+    std::env::var_os("QUOLL_THOROUGH").is_some()
+}
+
 /// Calls `attempt` until it gives a value; `what` names the wait if it never does.
 #[track_caller]
 pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {

@@ -4,7 +4,10 @@ use std::collections::VecDeque;
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
 
-use qapi::qmp::{Event, RunState, human_monitor_command, query_status};
+use qapi::qmp::{
+    Event, MigrationInfo, MigrationStatus, RunState, human_monitor_command, query_migrate,
+    query_status,
+};
 use qapi::{Command, Stream};
 use serde_json::{Value, json};
 
@@ -54,6 +57,19 @@ impl Qmp {
     #[track_caller]
     pub fn human(&mut self, line: &str) -> String {
         self.execute(human_monitor_command { command_line: line.into(), cpu_index: None })
+    }
+
+    /// Waits until the migration is over, which must have completed, and returns its report.
+    #[track_caller]
+    pub fn expect_migrated(&mut self) -> MigrationInfo {
+        use MigrationStatus::{active, completed, device, setup};
+        let is_over =
+            |it: &MigrationInfo| !matches!(it.status, None | Some(setup | active | device));
+        let info = crate::eventually("the migration", || {
+            Some(self.execute(query_migrate {})).filter(is_over)
+        });
+        assert_eq!(info.status, Some(completed), "{:?}", info.error_desc);
+        info
     }
 
     /// Waits for the next event, whichever it is.

@@ -1,9 +1,11 @@
 //! One request: a descriptor chain, checked and resolved to host addresses.
 
+use quoll_devices::state::{MALFORMED, ensure};
 use quoll_devices::trace::TracePoint;
+use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
 use virtio_queue::DescriptorChain;
-use vm_memory::GuestMemoryBackend;
+use vm_memory::{GuestAddress, GuestMemoryBackend};
 
 use crate::buffers::Segment;
 use crate::{Buffers, Fault, Memory, Queue};
@@ -19,7 +21,33 @@ pub(crate) struct Layout {
     readable: usize,
 }
 
+/// The same in the guest's addresses.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct SavedRequest {
+    head: u16,
+    segments: Vec<(u64, usize)>,
+    readable: usize,
+}
+
 impl Layout {
+    pub(crate) fn save(&self, memory: &Memory) -> SavedRequest {
+        let segments = self.segments.iter().map(|it| (it.address(memory), it.len)).collect();
+        SavedRequest { head: self.head, segments, readable: self.readable }
+    }
+
+    pub(crate) fn restore(saved: &SavedRequest, memory: &Memory) -> Result<Self, String> {
+        let SavedRequest { head, ref segments, readable } = *saved;
+        let total =
+            segments.iter().try_fold(0_u32, |sum, it| sum.checked_add(it.1.try_into().ok()?));
+        ensure(readable <= segments.len() && segments.len() <= MAX_SEGMENTS && total.is_some())?;
+        let resolve = |&(address, len): &(u64, usize)| {
+            let slice = memory.get_slice(GuestAddress(address), len).ok().filter(|_| len > 0)?;
+            Some(Segment { start: slice.ptr_guard_mut().as_ptr(), len })
+        };
+        let segments = segments.iter().map(resolve).collect::<Option<_>>().ok_or(MALFORMED)?;
+        Ok(Self { head, segments, readable })
+    }
+
     pub(crate) fn resolve(chain: DescriptorChain<&Memory>, memory: &Memory) -> Result<Self, Fault> {
         let mut layout = Self { head: chain.head_index(), segments: SmallVec::new(), readable: 0 };
         let (mut writing, mut ended) = (false, false);
@@ -76,7 +104,7 @@ impl Chain {
 
     /// Answers the request; `written` bytes of [`writable`](Self::writable) are valid.
     pub fn complete(mut self, written: usize) {
-        if let Some(queue) = self.queue.take() {
+        if let Some(queue) = self.leave() {
             queue.complete([self.answer(written)]);
         }
     }
@@ -86,9 +114,16 @@ impl Chain {
     pub(crate) fn complete_all(queue: &Queue, all: impl Iterator<Item = Self>, mut written: usize) {
         queue.complete(all.map(|mut chain| {
             let part = chain.writable().len().min(written);
-            (chain.queue, written) = (None, written - part);
+            chain.leave();
+            written -= part;
             chain.answer(part)
         }));
+    }
+
+    /// The device has done with the request's memory.
+    #[inline]
+    fn leave(&mut self) -> Option<Queue> {
+        self.queue.take().inspect(|queue| queue.mark_written(self.writable_segments()))
     }
 
     fn answer(&self, written: usize) -> (u16, u32) {
@@ -102,7 +137,7 @@ impl Chain {
 
     /// Makes this the next request that its queue gives out.
     pub(crate) fn put_back(mut self) {
-        if let Some(queue) = self.queue.take() {
+        if let Some(queue) = self.leave() {
             queue.put_back(std::mem::take(&mut self.layout));
         }
     }
@@ -110,7 +145,7 @@ impl Chain {
     /// Sets the request aside, so that it holds up no pause. The queue gives it out again after the
     /// next resume.
     pub fn postpone(mut self) {
-        if let Some(queue) = self.queue.take() {
+        if let Some(queue) = self.leave() {
             queue.abandon(Some(std::mem::take(&mut self.layout)));
         }
     }
@@ -131,7 +166,7 @@ impl Chain {
 
 impl Drop for Chain {
     fn drop(&mut self) {
-        if let Some(queue) = self.queue.take() {
+        if let Some(queue) = self.leave() {
             queue.abandon(None);
         }
     }

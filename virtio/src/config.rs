@@ -67,6 +67,15 @@ impl Config {
         read_block(&self.0.lock().bytes, offset, data);
     }
 
+    /// Takes back the generation, and the bytes that are the driver's.
+    pub(crate) fn restore(&self, saved: &[u8], generation: u8) {
+        let state = &mut *self.0.lock();
+        state.generation = generation;
+        for ((byte, saved), offset) in state.bytes.iter_mut().zip(saved).zip(0..) {
+            *byte = if state.writable.contains(&offset) { *saved } else { *byte };
+        }
+    }
+
     /// A driver's write; false if it may not write there.
     pub(crate) fn write(&self, offset: u64, data: &[u8]) -> bool {
         let mut state = self.0.lock();

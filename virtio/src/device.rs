@@ -4,6 +4,8 @@ use std::borrow::Cow;
 use std::io;
 use std::os::fd::BorrowedFd;
 
+use quoll_devices::state::Saved;
+
 use crate::{Config, Queue};
 
 /// What a device shows to its driver.
@@ -83,4 +85,14 @@ pub trait Device: Send + 'static {
 
     /// Puts completed writes on stable storage, when the VM pauses or ends. No request is in flight.
     fn sync(&mut self) -> io::Result<()>;
+
+    /// What the paused device knows beside its queues and the features.
+    fn save(&self) -> Saved;
+
+    /// Says why this device cannot take that state.
+    fn check(&self, saved: &Saved) -> Result<(), String>;
+
+    /// Takes a state that has passed the check. The paused device has been reset, and then
+    /// activated if it had a driver. What a driver may write of its configuration is back already.
+    fn restore(&mut self, saved: &Saved);
 }

@@ -12,6 +12,7 @@ mod chain;
 mod config;
 pub mod console;
 mod device;
+mod dirty;
 mod linger;
 pub mod net;
 pub mod p9;
@@ -27,6 +28,7 @@ pub use buffers::Buffers;
 pub use chain::{Chain, MAX_SEGMENTS};
 pub use config::Config;
 pub use device::{Device, Fault, Identity, Wake};
+pub use dirty::DirtyLog;
 pub use pool::Pool;
 pub use queue::Queue;
 

@@ -10,8 +10,9 @@ use quoll_devices::trace::{TracePoint, Tracer};
 use vmm_sys_util::eventfd::EventFd;
 
 use self::ring::Ring;
-use crate::chain::Layout;
-use crate::{Chain, Fault, Memory};
+use crate::buffers::Segment;
+use crate::chain::{Layout, SavedRequest};
+use crate::{Chain, DirtyLog, Fault, Memory};
 
 mod ring;
 #[cfg(test)]
@@ -32,6 +33,7 @@ pub(crate) trait Interrupt: Send + Sync {
 pub(crate) struct Link {
     pub(crate) name: String,
     pub(crate) memory: Memory,
+    pub(crate) dirty: Arc<DirtyLog>,
     pub(crate) interrupt: Arc<dyn Interrupt>,
     pub(crate) kicks: Vec<EventFd>,
     pub(crate) broken: AtomicBool,
@@ -85,9 +87,14 @@ struct Shared {
 pub struct Queue(Arc<Shared>);
 
 impl Queue {
-    pub(crate) fn new(link: Arc<Link>, index: usize, queue: virtio_queue::Queue) -> Self {
+    pub(crate) fn new(
+        link: Arc<Link>,
+        index: usize,
+        queue: virtio_queue::Queue,
+        mode: Mode,
+    ) -> Self {
         let (ring, postponed) = (Ring::new(queue), Vec::new());
-        let state = State { ring, mode: Mode::Running, in_flight: 0, batches: 0, postponed };
+        let state = State { ring, mode, in_flight: 0, batches: 0, postponed };
         Self(Arc::new(Shared { link, index, state: Mutex::new(state), idle: Condvar::new() }))
     }
 
@@ -129,6 +136,30 @@ impl Queue {
     /// Has the device woken for this queue again, after whatever else it has to do.
     pub(crate) fn kick(&self) {
         self.0.link.kick(self.0.index);
+    }
+
+    pub(crate) fn is_running(&self) -> bool {
+        self.0.state.lock().mode == Mode::Running
+    }
+
+    /// To be called after a device has changed these bytes, unless they are a request's own.
+    #[inline]
+    pub(crate) fn mark_written(&self, segments: &[Segment]) {
+        let Link { dirty, memory, .. } = &*self.0.link;
+        if dirty.is_on() {
+            segments.iter().for_each(|it| dirty.mark(it.address(memory), it.len as u64));
+        }
+    }
+
+    /// The next index of each ring, and the requests that wait. None is in flight.
+    pub(crate) fn save(&self) -> ([u16; 2], Vec<SavedRequest>) {
+        let state = self.0.state.lock();
+        let waiting = state.postponed.iter().chain(&state.ring.waiting);
+        (state.ring.indices(), waiting.map(|layout| layout.save(self.memory())).collect())
+    }
+
+    pub(crate) fn restore(&self, waiting: Vec<Layout>) {
+        self.0.state.lock().ring.waiting = waiting.into();
     }
 
     /// The most requests that the driver can offer at once.

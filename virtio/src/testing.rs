@@ -115,6 +115,21 @@ impl Driver {
         assert_eq!(self.common.status(), 3 | FEATURES_OK | DRIVER_OK);
     }
 
+    /// Goes on with `device`, which gets the state of the present one. `between` runs while neither does.
+    pub(crate) fn move_to(&mut self, device: impl Device, between: impl FnOnce()) {
+        self.common.pause().unwrap();
+        let saved = self.common.save().unwrap();
+        let site = Attachment { memory: self.memory.clone(), ..attachment(Arc::default()) };
+        let common =
+            Common::new(device.identity(), Box::new(device), &site, self.interrupts.clone());
+        self.common = common.unwrap();
+        between();
+        self.common.pause().unwrap();
+        let plan = self.common.prepare(saved).unwrap();
+        self.common.restore(plan);
+        self.common.resume();
+    }
+
     /// The features that the device offers.
     pub(crate) fn features(&self) -> u64 {
         self.common.identity.features
@@ -248,7 +263,13 @@ impl Driver {
 /// Fresh RAM, and a trace that is off.
 pub(crate) fn attachment(wiring: Arc<Recorder>) -> Attachment {
     let memory = Memory::from_ranges(&[(GuestAddress(0), RAM_SIZE.try_into().unwrap())]).unwrap();
-    Attachment { name: "test".into(), memory, wiring, tracer: Default::default() }
+    Attachment {
+        name: "test".into(),
+        memory,
+        dirty: Arc::default(),
+        wiring,
+        tracer: Default::default(),
+    }
 }
 
 pub(crate) fn encode(descriptors: &[Descriptor]) -> Vec<u8> {

@@ -3,7 +3,7 @@
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
-use std::sync::mpsc::{Sender, channel};
+use std::sync::mpsc::channel;
 
 use event_manager::EventSet;
 use parking_lot::Mutex;
@@ -15,6 +15,8 @@ use crate::{Device, Queue, Wake};
 /// The token of the first source. Those below are queues.
 const SOURCES: u32 = 1 << 16;
 
+type Call = Box<dyn FnOnce(&mut dyn Device) + Send>;
+
 /// What the transport wants of the device. A later wish replaces an earlier one of its kind, so
 /// a guest cannot pile them up behind a slow device.
 #[derive(Default)]
@@ -23,7 +25,7 @@ struct Wishes {
     reset: bool,
     config_written: bool,
     activate: Option<(u64, Vec<Queue>)>,
-    sync: Option<Sender<io::Result<()>>>,
+    call: Option<Call>,
 }
 
 /// The transport's handle on a device's thread.
@@ -66,12 +68,15 @@ impl Worker {
         self.event_loop.wake();
     }
 
-    /// Waits until the device has met all earlier wishes and has synced its storage.
-    pub(crate) fn sync(&self) -> io::Result<()> {
+    /// Waits until the device has met all earlier wishes, and has done `work`.
+    pub(crate) fn call<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut dyn Device) -> T + Send + 'static,
+    ) -> io::Result<T> {
         let (reply, answer) = channel();
-        self.wishes.lock().sync = Some(reply);
+        self.wishes.lock().call = Some(Box::new(move |device| _ = reply.send(work(device))));
         self.event_loop.wake();
-        self.event_loop.await_reply(&answer)?
+        self.event_loop.await_reply(&answer)
     }
 }
 
@@ -118,8 +123,8 @@ impl Handler for State {
         if wishes.config_written {
             self.process(Wake::Config);
         }
-        if let Some(reply) = wishes.sync {
-            let _ = reply.send(self.device.sync());
+        if let Some(call) = wishes.call {
+            call(&mut *self.device);
         }
     }
 }

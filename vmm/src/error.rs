@@ -22,10 +22,12 @@ pub enum ErrorKind {
     Share,
     /// The host is short of memory, threads or descriptors.
     Host,
-    /// No device has that ID.
+    /// No device has that ID, or no snapshot that name.
     NotFound,
     /// The guest has crashed or powered off.
     Guest,
+    /// A state cannot be saved, sent or restored, or does not fit the VM.
+    State,
     /// The VM has already ended.
     Ended,
 }
@@ -42,6 +44,11 @@ impl Error {
     /// What the error is about.
     pub fn kind(&self) -> ErrorKind {
         self.kind
+    }
+
+    /// Puts the thing that failed in front.
+    pub(crate) fn about(self, thing: impl Display) -> Self {
+        self.kind.error(format_args!("{thing}: {self}"))
     }
 }
 

@@ -31,6 +31,7 @@ mod devices;
 mod error;
 mod machine;
 mod memory;
+mod state;
 mod vm;
 
 pub use accel::{Accel, check_kvm};

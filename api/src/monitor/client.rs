@@ -45,6 +45,11 @@ pub(super) fn serve(
     loop {
         while let Some(index) = (output.len() < BACKLOG).then(|| unread.next()).flatten() {
             protocol.receive(buffer[index], &mut call, &mut output);
+            if let Some(sequel) = call.after_reply.take() {
+                output.drain(..connection.write(&output).unwrap_or(0));
+                sequel(&call);
+                protocol.announce(&call, &mut output);
+            }
         }
         if connection.output().is_none() {
             // Commands that were sent before the client left still count.

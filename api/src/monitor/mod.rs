@@ -40,7 +40,13 @@ fn accept_clients(context: &Arc<Context>, chardev: Chardev, mode: Mode, closing:
         let keeping_up = clients.len() < MAX_CLIENTS
             && chardev.accept().is_ok_and(|connection| {
                 let Some(connection) = connection else { return true };
-                let call = Call { context: Arc::clone(context), fds: Vec::new(), cpu: 0 };
+                let call = Call {
+                    context: Arc::clone(context),
+                    fds: Vec::new(),
+                    cpu: 0,
+                    is_human: mode == Mode::Human,
+                    after_reply: None,
+                };
                 let closing = closing.clone();
                 let serve = move || match mode {
                     Mode::Qmp | Mode::PrettyQmp => client::serve(

@@ -10,6 +10,7 @@ mod meta;
 pub(crate) mod net;
 mod refused;
 pub(crate) mod share;
+pub(crate) mod state;
 mod trace;
 
 use crate::cmdline::{Opt, Setup};
@@ -65,6 +66,10 @@ pub(crate) const TOPICS: &[Topic] = &[
     device::balloon::TOPIC,
     device::small::TOPIC,
     device::qom::TOPIC,
+    state::snapshots::TOPIC,
+    state::jobs::TOPIC,
+    state::migration::TOPIC,
+    state::settings::TOPIC,
     debug::TOPIC,
     trace::TOPIC,
     refused::TOPIC,

@@ -60,10 +60,6 @@ pub(super) const TOPIC: Topic = Topic {
             &["fda", "fdb", "sd", "mtdblock"],
             "Quoll has only virtio disks; use -drive file=FILE,if=virtio",
         ),
-        Opt::refused(
-            &["incoming", "loadvm"],
-            "Quoll cannot restore a saved VM; boot it with -kernel",
-        ),
         Opt::refused(&["no-acpi"], "the machine needs ACPI; leave it out"),
         Opt::refused(&["add-fd"], "Quoll has no descriptor sets; name the file as /dev/fd/N"),
         Opt::refused(

@@ -39,7 +39,9 @@ impl Image {
     /// as its backing file, whichever the overlay names.
     pub fn push_overlay(&mut self, overlay: impl AsRef<Path>) -> Result<(), Error> {
         let path = overlay.as_ref();
-        if self.options.snapshot {
+        if self.options.standby {
+            return self.check_writable();
+        } else if self.options.snapshot {
             let why = "an overlay on a temporary one could never be opened again";
             return Err(self.error(ErrorKind::Invalid(why.into())));
         }

@@ -1,6 +1,6 @@
 //! Internal snapshots.
 
-use crate::qcow2::Qcow2;
+use crate::qcow2::{Qcow2, Stamp};
 use crate::{Error, ErrorKind, Image, SnapshotInfo};
 
 impl Image {
@@ -11,7 +11,7 @@ impl Image {
 
     /// Keeps the disk as it is now inside the qcow2 file. Names need not differ.
     pub fn create_snapshot(&mut self, name: &str) -> Result<(), Error> {
-        self.with_qcow2("a snapshot", |image| image.create_snapshot(name))
+        self.with_qcow2("a snapshot", |image| image.create_snapshot(name, Stamp::now()))
     }
 
     /// Takes the disk back to the snapshot with this name or ID, in contents and in size.
@@ -21,7 +21,9 @@ impl Image {
 
     /// Removes the snapshot with this name or ID, and gives back the space that only it used.
     pub fn delete_snapshot(&mut self, name: &str) -> Result<(), Error> {
-        self.with_qcow2("a snapshot", |image| image.delete_snapshot(name))
+        self.with_qcow2("a snapshot", |image| {
+            image.delete_snapshot(name, [|it| &it.name, |it| &it.id])
+        })
     }
 
     /// Makes an image that was opened read-only show the snapshot with this name or ID.

@@ -76,7 +76,7 @@ impl Qcow2 {
         result
     }
 
-    fn lengthen_l1(&mut self, size: u64) -> Result<()> {
+    pub(super) fn lengthen_l1(&mut self, size: u64) -> Result<()> {
         let mut table = self.store.read_range(&self.metadata.get_mut().header.l1)?;
         let needed = at_most(usize::MAX, self.geometry.l1_len(size));
         if needed > table.len() {

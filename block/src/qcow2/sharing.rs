@@ -14,11 +14,14 @@ use super::entry::{EXCLUSIVE, Entry, Host, Space};
 use super::header::DIRTY;
 use super::metadata::Metadata;
 use super::resize::check_size;
-use super::snapshots::{self, Snapshot, SnapshotTable};
+use super::snapshots::{self, Snapshot, SnapshotTable, Stamp};
 use crate::SnapshotInfo;
 use crate::error::{ErrorKind, Result, ensure};
 use crate::iovec::at_most;
 use crate::layer::Layer;
+
+/// What a word is compared with, in this order.
+type Keys = [fn(&SnapshotInfo) -> &String; 2];
 
 /// What a walk over the tree below an L1 table does to each cluster in it.
 #[derive(Clone, Copy, PartialEq)]
@@ -96,7 +99,7 @@ impl Qcow2 {
         Ok(self.read_snapshots()?.into_iter().map(|snapshot| snapshot.info).collect())
     }
 
-    pub(crate) fn create_snapshot(&mut self, name: &str) -> Result<()> {
+    pub(crate) fn create_snapshot(&mut self, name: &str, stamp: Stamp) -> Result<()> {
         self.begin_restructuring()?;
         let (all, active) = (self.read_snapshots()?, self.metadata.get_mut().header.l1.clone());
         snapshots::check_room(&all, name, active.end - active.start)?;
@@ -105,13 +108,17 @@ impl Qcow2 {
         self.while_dirty(|this| {
             this.walk(&l1, Visit::Share, Some(active.start))?;
             let copy = this.write_table(&shared(&l1))?;
-            this.set_snapshots(&all, None, Some(snapshots::new_entry(&all, name, &copy, this.size)))
+            this.set_snapshots(
+                &all,
+                None,
+                Some(snapshots::new_entry(&all, name, &copy, this.size, stamp)),
+            )
         })
     }
 
-    pub(crate) fn delete_snapshot(&mut self, name: &str) -> Result<()> {
+    pub(crate) fn delete_snapshot(&mut self, name: &str, keys: Keys) -> Result<()> {
         let all = self.read_snapshots()?;
-        let index = find(&all, name, [|it| &it.name, |it| &it.id])?;
+        let index = find(&all, name, keys)?;
         self.begin_releasing()?;
         let l1 = self.store.read_range(&all[index].l1)?;
         self.while_dirty(|this| {
@@ -153,7 +160,7 @@ impl Qcow2 {
     }
 
     /// The L1 table and the size of a snapshot. As in QEMU, an ID goes before a name here.
-    fn find_disk(&self, name: &str) -> Result<(Range<u64>, u64)> {
+    pub(super) fn find_disk(&self, name: &str) -> Result<(Range<u64>, u64)> {
         let all = self.read_snapshots()?;
         let snapshot = &all[find(&all, name, [|it| &it.id, |it| &it.name])?];
         let size = snapshot.disk_size.unwrap_or(self.size);
@@ -227,7 +234,7 @@ impl Qcow2 {
     }
 }
 
-fn find(all: &[Snapshot], name: &str, keys: [fn(&SnapshotInfo) -> &String; 2]) -> Result<usize> {
+fn find(all: &[Snapshot], name: &str, keys: Keys) -> Result<usize> {
     let found = keys.iter().find_map(|key| all.iter().position(|it| key(&it.info) == name));
     found.ok_or_else(|| ErrorKind::NoSuchSnapshot(name.to_owned()))
 }

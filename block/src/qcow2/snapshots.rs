@@ -120,22 +120,45 @@ pub(super) fn check_room(others: &[Snapshot], name: &str, l1_len: u64) -> Result
     Ok(())
 }
 
-/// The entry for a snapshot that is taken now, with an ID after those of the `others`.
-pub(super) fn new_entry(others: &[Snapshot], name: &str, l1: &Range<u64>, size: u64) -> Vec<u8> {
+/// What an entry says beside its name.
+#[derive(Clone, Copy)]
+pub(crate) struct Stamp {
+    pub(crate) date: Duration,
+    pub(crate) vm_clock: Duration,
+    pub(crate) vm_state_size: u64,
+}
+
+impl Stamp {
+    /// For the disk alone.
+    pub(crate) fn now() -> Self {
+        let date = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+        Self { date, vm_clock: Duration::ZERO, vm_state_size: 0 }
+    }
+}
+
+/// The entry for a new snapshot, with an ID after those of the `others`.
+pub(super) fn new_entry(
+    others: &[Snapshot],
+    name: &str,
+    l1: &Range<u64>,
+    size: u64,
+    stamp: Stamp,
+) -> Vec<u8> {
     let last = others.iter().filter_map(|other| other.info.id.parse::<u64>().ok()).max();
     let id = (u128::from(last.unwrap_or(0)) + 1).to_string();
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     let [id_len, name_len] = [&id, name].map(|it| it.len().try_into().unwrap_or(MAX_NAME).into());
     let mut entry = Entry {
         l1_offset: l1.start.into(),
         l1_entries: ((l1.end - l1.start) / 8).try_into().unwrap_or(u32::MAX).into(),
         id_len,
         name_len,
-        date_seconds: now.as_secs().try_into().unwrap_or(u32::MAX).into(),
-        date_nanoseconds: now.subsec_nanos().into(),
+        date_seconds: stamp.date.as_secs().try_into().unwrap_or(u32::MAX).into(),
+        date_nanoseconds: stamp.date.subsec_nanos().into(),
+        vm_clock_nanoseconds: stamp.vm_clock.as_nanos().try_into().unwrap_or(u64::MAX).into(),
+        // A size that does not fit is only in the extra data.
+        vm_state_len: stamp.vm_state_size.try_into().unwrap_or(0).into(),
         extra_len: 24.into(),
-        extra: [0, size, u64::MAX].map(U64::new),
-        ..Entry::new_zeroed()
+        extra: [stamp.vm_state_size, size, u64::MAX].map(U64::new),
     };
     [entry.as_mut_bytes(), id.as_bytes(), name.as_bytes()].concat()
 }

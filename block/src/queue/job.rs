@@ -189,7 +189,10 @@ impl Progress {
                 Some(None)
             }
             Operation::Write(source, offset) => {
-                image.range(*offset, source.len() as u64).ok().filter(|_| !image.is_read_only())?;
+                image
+                    .range(*offset, source.len() as u64)
+                    .and_then(|_| image.check_writable())
+                    .ok()?;
                 if self.done == source.len() {
                     return Some(None);
                 }

@@ -17,6 +17,7 @@ mod net;
 mod poller;
 mod qmp;
 mod share;
+mod state;
 mod support;
 mod user_net;
 mod wires;

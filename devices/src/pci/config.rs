@@ -128,6 +128,11 @@ impl ConfigSpace {
         self.write(0, &[0; 256]);
     }
 
+    /// The registers, of which [`write`](Self::write) takes back what the guest can change.
+    pub fn save(&self) -> Vec<u8> {
+        self.bytes.into()
+    }
+
     fn command(&self, bit: u16) -> bool {
         u16::from_le_bytes(self.get(COMMAND)) & bit != 0
     }

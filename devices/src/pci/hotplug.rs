@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use super::{PciRoot, SLOTS};
 use crate::bus::{BusDevice, read_block};
 use crate::lifecycle::Lifecycle;
+use crate::state::{Restore, Saved};
 
 /// Three 32-bit registers with a bit for each slot: arrived, asked to leave, and eject.
 pub struct Hotplug {
@@ -62,5 +63,19 @@ impl Lifecycle for Hotplug {
 
     fn reset(&self) {
         self.news.iter().for_each(|news| news.store(0, Ordering::SeqCst));
+    }
+
+    fn save(&self) -> Result<Saved, String> {
+        Ok(Saved::new(1, &self.news.each_ref().map(|news| news.load(Ordering::SeqCst))))
+    }
+
+    fn prepare(&self, saved: &Saved) -> Result<Restore<'_>, String> {
+        let slots: [u32; 2] = saved.read(1)?;
+        Ok(Box::new(move || {
+            self.news
+                .iter()
+                .zip(slots)
+                .for_each(|(news, slots)| news.store(slots, Ordering::SeqCst))
+        }))
     }
 }

@@ -116,6 +116,18 @@ impl Msix {
         self.vectors.iter_mut().for_each(|vector| vector.pending = false);
     }
 
+    /// Each vector's entry, and whether it is pending.
+    pub fn save(&self) -> Vec<([u8; 16], bool)> {
+        self.vectors.iter().map(|vector| (vector.entry, vector.pending)).collect()
+    }
+
+    /// Takes them back. [`follow`](Self::follow) must come next.
+    pub fn restore(&mut self, saved: &[([u8; 16], bool)]) {
+        for (vector, saved) in self.vectors.iter_mut().zip(saved) {
+            (vector.entry, vector.pending) = *saved;
+        }
+    }
+
     /// Returns to the power-on state.
     pub fn reset(&mut self) {
         self.control = 0;

@@ -11,6 +11,7 @@ use super::{ConfigSpace, Header, PciDevice};
 use crate::bus::BusDevice;
 use crate::interrupt::IrqLine;
 use crate::lifecycle::Lifecycle;
+use crate::state::{Restore, Saved};
 
 /// Slots on the bus. The host bridge has the first.
 pub const SLOTS: u8 = 32;
@@ -160,6 +161,15 @@ impl Lifecycle for PciRoot {
             device.reset();
             self.set_up(slot, &*device, &mut next);
         }
+    }
+
+    fn save(&self) -> Result<Saved, String> {
+        // Each function is a part of its own, which comes before the bus.
+        Ok(Saved::new(1, &()))
+    }
+
+    fn prepare(&self, saved: &Saved) -> Result<Restore<'_>, String> {
+        saved.read(1).map(|()| Box::new(|| (1..SLOTS).for_each(|slot| self.remap(slot))) as _)
     }
 }
 

@@ -10,11 +10,13 @@ use std::collections::VecDeque;
 use std::io;
 
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
 use crate::bus::BusDevice;
 use crate::chardev::Port;
 use crate::interrupt::IrqPin;
 use crate::lifecycle::Lifecycle;
+use crate::state::{Restore, Saved, ensure};
 
 /// The size of the register block.
 pub const SIZE: u64 = 8;
@@ -45,7 +47,7 @@ const MSR_CONNECTED: u8 = 0xb0;
 
 const FIFO_SIZE: usize = 16;
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 struct Registers {
     divisor: [u8; 2],
     ier: u8,
@@ -249,5 +251,20 @@ impl Lifecycle for Serial {
         let mut state = self.0.lock();
         state.registers = Registers::at_power_on();
         state.irq.set(false);
+    }
+
+    fn save(&self) -> Result<Saved, String> {
+        Ok(Saved::new(1, &self.0.lock().registers))
+    }
+
+    fn prepare(&self, saved: &Saved) -> Result<Restore<'_>, String> {
+        let registers: Registers = saved.read(1)?;
+        ensure(registers.looped_back.len() <= FIFO_SIZE)?;
+        Ok(Box::new(move || {
+            let mut state = self.0.lock();
+            state.registers = registers;
+            // So that an interrupt that is due gets an edge of its own at the resume.
+            state.irq.set(false);
+        }))
     }
 }

@@ -1,5 +1,7 @@
 //! A local APIC, in either of its modes. Registers go by their x2APIC numbers.
 
+use serde::{Deserialize, Serialize};
+
 use super::message::{self, BROADCAST, Message};
 use super::timer::Timer;
 
@@ -41,14 +43,30 @@ pub(super) enum Effect {
     EndLevel(u8),
 }
 
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Apic {
     id: u32,
     pub(super) base: u64,
+    #[serde(with = "halves")]
     registers: [u32; 64],
     timer: Timer,
     pub(super) nmi: bool,
     pub(super) init: bool,
     pub(super) startup: Option<u8>,
+}
+
+/// serde knows no array of over 32.
+mod halves {
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    pub(super) fn serialize<S: Serializer>(all: &[u32; 64], to: S) -> Result<S::Ok, S::Error> {
+        let halves = all.as_chunks::<32>().0;
+        [halves[0], halves[1]].serialize(to)
+    }
+
+    pub(super) fn deserialize<'a, D: Deserializer<'a>>(from: D) -> Result<[u32; 64], D::Error> {
+        <[[u32; 32]; 2]>::deserialize(from).map(|it| std::array::from_fn(|at| it[at / 32][at % 32]))
+    }
 }
 
 impl Apic {

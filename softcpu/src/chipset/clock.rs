@@ -9,7 +9,7 @@ const STOPPED: u64 = 1 << 63;
 
 pub(super) struct Clock {
     origin: Instant,
-    /// The time that pauses have taken; or with `STOPPED`, the time that it shows.
+    /// How far it is behind `origin`, in the low 63 bits; or with `STOPPED`, the time that it shows.
     setting: AtomicU64,
 }
 
@@ -24,7 +24,7 @@ impl Clock {
 
     pub(super) fn now(&self) -> u64 {
         match self.setting.load(Ordering::Relaxed) {
-            lost @ ..STOPPED => self.elapsed() - lost,
+            lost @ ..STOPPED => self.elapsed().wrapping_sub(lost) % STOPPED,
             shown => shown - STOPPED,
         }
     }
@@ -32,7 +32,15 @@ impl Clock {
     /// No processor runs meanwhile.
     pub(super) fn set_running(&self, running: bool) {
         let now = self.now();
-        self.setting
-            .store(if running { self.elapsed() - now } else { now | STOPPED }, Ordering::Relaxed);
+        match running {
+            true => {
+                self.setting.store(self.elapsed().wrapping_sub(now) % STOPPED, Ordering::Relaxed)
+            }
+            false => self.stop_at(now),
+        }
+    }
+
+    pub(super) fn stop_at(&self, time: u64) {
+        self.setting.store(time | STOPPED, Ordering::Relaxed);
     }
 }

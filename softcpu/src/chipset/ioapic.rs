@@ -1,5 +1,7 @@
 //! The IOAPIC, which turns interrupt lines into messages.
 
+use serde::{Deserialize, Serialize};
+
 use super::message::Message;
 
 const PINS: usize = 24;
@@ -13,10 +15,12 @@ const IN_SERVICE: u64 = 1 << 14;
 const LEVEL: u64 = 1 << 15;
 const MASKED: u64 = 1 << 16;
 
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct IoApic {
     id: u32,
     selected: u8,
     entries: [u64; PINS],
+    #[serde(skip)]
     lines: [bool; PINS],
 }
 
@@ -27,9 +31,9 @@ impl Default for IoApic {
 }
 
 impl IoApic {
-    /// The lines are the devices' to lower.
-    pub(super) fn reset(&mut self) {
-        *self = Self { lines: self.lines, ..Self::default() };
+    /// The lines are the devices' to change.
+    pub(super) fn replace(&mut self, new: Self) {
+        *self = Self { lines: self.lines, ..new };
     }
 
     /// The pin of the selected register, and the shift of its half.

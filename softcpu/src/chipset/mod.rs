@@ -4,12 +4,15 @@ mod apic;
 mod clock;
 mod ioapic;
 mod message;
+mod saved;
 mod timer;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 use vm_memory::GuestMemoryMmap;
+use vm_memory::bitmap::AtomicBitmap;
 
 pub(crate) use self::apic::TASK_PRIORITY;
 use self::apic::{Apic, Effect};
@@ -17,6 +20,7 @@ use self::clock::Clock;
 pub(crate) use self::clock::TICKS_PER_SECOND;
 use self::ioapic::IoApic;
 use self::message::{LOWEST_PRIORITY, Message};
+pub use self::saved::SavedChipset;
 use crate::memory::{Claims, PAGE};
 
 const IOAPIC: u64 = 0xfec0_0000;
@@ -52,6 +56,7 @@ pub struct Chipset {
     /// Held during a locked access that the host cannot make in one piece.
     pub(crate) unaligned: Mutex<()>,
     pub(crate) claims: Claims,
+    pub(crate) written: Mutex<Option<Arc<AtomicBitmap>>>,
     clock: Clock,
     /// Locked before any inbox.
     ioapic: Mutex<IoApic>,
@@ -70,6 +75,7 @@ impl Chipset {
             memory,
             unaligned: Mutex::new(()),
             claims: Claims::new(),
+            written: Mutex::default(),
             clock: Clock::new(),
             ioapic: Mutex::default(),
             sockets,
@@ -81,9 +87,15 @@ impl Chipset {
         self.clock.set_running(running);
     }
 
+    /// Has each processor mark the pages that it writes, from its next run on. A page is marked once
+    /// in a run, and before the write, so the marks may be taken only between runs.
+    pub fn log_writes(&self, pages: Option<Arc<AtomicBitmap>>) {
+        *self.written.lock() = pages;
+    }
+
     /// Puts the interrupt controllers into their power-on state.
     pub fn reset(&self) {
-        self.ioapic.lock().reset();
+        self.ioapic.lock().replace(IoApic::default());
         self.sockets.iter().for_each(|socket| socket.inbox.lock().apic.reset());
     }
 
@@ -122,10 +134,6 @@ impl Chipset {
                 }
             }
         }
-    }
-
-    pub(crate) fn now(&self) -> u64 {
-        self.clock.now()
     }
 
     /// `wanted` says whether an NMI and an interrupt can be taken. With `sleeps`, waits for something.

@@ -1,9 +1,11 @@
 //! A local APIC's timer.
 
+use serde::{Deserialize, Serialize};
+
 /// A shorter period would leave the guest no time between interrupts.
 const SHORTEST_PERIOD: u64 = 100_000;
 
-#[derive(Default)]
+#[derive(Clone, Default, Serialize, Deserialize)]
 pub(super) struct Timer {
     pub(super) initial: u32,
     pub(super) divider: u32,

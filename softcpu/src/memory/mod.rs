@@ -49,11 +49,16 @@ impl Cpu {
         }
         if access == Access::Write {
             self.chipset.claims.set(host.key(), false);
+            self.log_write(found.physical, 1);
         }
-        found.allowed[Access::Write as usize] &=
-            access == Access::Write || !self.chipset.claims.is_claimed(host.key());
+        found.allowed[Access::Write as usize] &= access == Access::Write
+            || self.written.is_none() && !self.chipset.claims.is_claimed(host.key());
         self.tlb.add(address, user, host, found.allowed, [found.is_global, found.is_large]);
         Ok(Place::Ram(host))
+    }
+
+    pub(crate) fn log_write(&self, physical: u64, len: usize) {
+        self.written.as_ref().inspect(|pages| pages.set_addr_range(physical as usize, len));
     }
 
     /// The one or two pieces of at most a page's worth of bytes, and the length of the first.

@@ -88,7 +88,8 @@ impl Cpu {
         let mut rights = WRITABLE | USER | NO_EXECUTE;
         loop {
             let index = address >> shift & ((1 << step) - 1);
-            let (host, entry) = entry_at((table & FRAME) + index * u64::from(size), size)?;
+            let at = (table & FRAME) + index * u64::from(size);
+            let (host, entry) = entry_at(at, size)?;
             let is_large =
                 shift > 12 && entry & LARGE != 0 && (size == 8 || cr4 & CR4_LARGE_PAGES != 0);
             let within = (1 << shift) - 1;
@@ -105,9 +106,13 @@ impl Cpu {
             }
             let marked =
                 entry | ACCESSED | if is_leaf && access == Access::Write { DIRTY } else { 0 };
-            if marked != entry && !host.replace(size, entry, marked) {
-                return Ok(None);
-            } else if is_leaf {
+            if marked != entry {
+                self.log_write(at, 1);
+                if !host.replace(size, entry, marked) {
+                    return Ok(None);
+                }
+            }
+            if is_leaf {
                 allowed[Access::Write as usize] &= marked & DIRTY != 0;
                 let physical = entry & FRAME & !within | address & within;
                 let is_global = entry & GLOBAL != 0 && cr4 & CR4_GLOBAL_PAGES != 0;

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, SystemTime};
 
+use serde::{Deserialize, Serialize};
 use vm_memory::{Bytes, GuestAddress};
 
 use crate::Cpu;
@@ -26,6 +27,7 @@ const EFER: u32 = 0xc000_0080;
 const FLAWS_IT_LACKS: u64 =
     1 | 0x7 << 4 | 1 << 8 | 0x7 << 13 | 1 << 20 | 1 << 24 | 0x3 << 26 | 1 << 62;
 
+#[derive(Clone, Serialize, Deserialize)]
 pub(crate) struct Msrs {
     pub(super) syscall_segments: u64,
     /// From 64-bit code, and from 32-bit code.
@@ -139,5 +141,6 @@ impl Cpu {
         };
         let bytes: Vec<u8> = words.into_iter().flat_map(u32::to_le_bytes).collect();
         _ = self.chipset.memory.write_slice(&bytes, GuestAddress(address));
+        self.log_write(address, bytes.len());
     }
 }

@@ -6,7 +6,7 @@ use std::process::{Command, Stdio};
 use std::thread;
 
 use quoll_tests::{
-    Guest, Launch, Monitor, Network, Scratch, eventually, qemu, random_bytes, sha256,
+    Guest, Launch, Monitor, Network, Scratch, accel, eventually, qemu, random_bytes, sha256,
 };
 
 const CARDS: &str = "
@@ -72,10 +72,15 @@ fn a_guest_on_a_tap_with_queues_on_passt_and_beside_a_qemu_guest() {
     check_tap(&mut vm, &network);
     check_passt(&mut vm);
 
+    // Without kvmclock, microvm's guest hangs whenever a busy host spoils its measuring of the TSC.
+    let machine = match &*accel() {
+        "kvm" => "-M microvm,rtc=on -device virtio-net-device,netdev=n",
+        _ => "-M q35 -device virtio-net-pci,netdev=n,romfile=",
+    };
     let mut peer = Launch::bare(&qemu(), &scratch)
         .headless()
-        .flags("-M microvm,rtc=on -bios qboot.rom")
-        .flags("-netdev socket,id=n,connect=127.0.0.1:1234 -device virtio-net-device,netdev=n")
+        .flags(machine)
+        .flags("-bios qboot.rom -netdev socket,id=n,connect=127.0.0.1:1234")
         .linux(&Guest::CLOUD.elf(), &Guest::CLOUD.initrd(), "")
         .boot();
     peer.run("ip address add 10.1.0.2/24 dev eth0; ip link set eth0 up");

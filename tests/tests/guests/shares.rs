@@ -2,7 +2,7 @@
 //!
 //! With `QUOLL_THOROUGH` set, each judge meets every security model, and for longer.
 
-use quoll_tests::{Console, Guest, Launch, Scratch};
+use quoll_tests::{Console, Guest, Launch, Scratch, is_thorough};
 
 const MODELS: [&str; 3] = ["mapped", "passthrough", "none"];
 const CACHES: [&str; 5] = ["none", "readahead", "mmap", "loose", "fscache"];
@@ -35,10 +35,6 @@ sendfile = 2
 posix_fadvise = 1
 copy_file_range = 2
 ";
-
-fn is_thorough() -> bool {
-    std::env::var_os("QUOLL_THOROUGH").is_some()
-}
 
 /// Runs `script` in a new mount of the share of `model`.
 #[track_caller]

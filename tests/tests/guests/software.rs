@@ -93,7 +93,7 @@ print(hashlib.sha256(open('/dev/vdb', 'rb').read()).hexdigest())";
     );
     assert_eq!(signed, "Verified OK");
 
-    let seconds = if std::env::var_os("QUOLL_THOROUGH").is_some() { 120 } else { 15 };
+    let seconds = if quoll_tests::is_thorough() { 120 } else { 15 };
     let each = STRESSORS.split(',').map(|name| format!("--{name} 1 ")).collect::<String>();
     let report = vm.run(&format!("stress-ng --verify -t {seconds} {each} --vm-bytes 32M 2>&1"));
     assert!(report.contains(" successful run completed") && !report.contains("fail:"), "{report}");

@@ -6,12 +6,14 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
 use parking_lot::Mutex;
+use quoll_devices::state::Saved;
 use quoll_devices::timer::Timer;
 use rustix::mm::{Advice, madvise};
 use virtio_bindings::virtio_ids::VIRTIO_ID_BALLOON;
 use vm_memory::{GuestAddress, GuestMemoryBackend, VolatileSlice};
 
-use crate::{Chain, Config, Device, Fault, Identity, Memory, Queue, Wake};
+use crate::buffers::Segment;
+use crate::{Chain, Config, Device, Fault, Identity, Queue, Wake};
 
 #[cfg(test)]
 mod tests;
@@ -165,13 +167,19 @@ fn discard(pages: VolatileSlice<'_>) {
     };
 }
 
-fn inflate(chain: &Chain, memory: &Memory) {
+fn inflate(chain: &Chain, queue: &Queue) {
     let mut numbers = chain.readable().take(4 * MAX_PAGES);
     let mut pages: Vec<u32> = std::iter::from_fn(|| numbers.read_obj()).collect();
     pages.sort_unstable();
     for run in pages.chunk_by(|&a, &b| a.checked_add(1) == Some(b)) {
         let start = GuestAddress(u64::from(run[0]) * PAGE_SIZE);
-        memory.get_slice(start, run.len() << 12).into_iter().for_each(discard);
+        if let Ok(pages) = queue.memory().get_slice(start, run.len() << 12) {
+            discard(pages);
+            queue.mark_written(&[Segment {
+                start: pages.ptr_guard_mut().as_ptr(),
+                len: pages.len(),
+            }]);
+        }
     }
 }
 
@@ -216,7 +224,7 @@ impl Device for Balloon {
         }
         queue.drain(|chain| {
             match index {
-                Some(INFLATE) => inflate(&chain, queue.memory()),
+                Some(INFLATE) => inflate(&chain, queue),
                 Some(DEFLATE) => {}
                 _ => chain.writable().slices().for_each(discard),
             }
@@ -233,5 +241,21 @@ impl Device for Balloon {
 
     fn sync(&mut self) -> io::Result<()> {
         Ok(())
+    }
+
+    fn save(&self) -> Saved {
+        let mut target = [0; 4];
+        self.controls.config.read(0, &mut target);
+        Saved::new(1, &u32::from_le_bytes(target))
+    }
+
+    fn check(&self, saved: &Saved) -> Result<(), String> {
+        saved.read::<u32>(1).map(drop)
+    }
+
+    fn restore(&mut self, saved: &Saved) {
+        // Statistics that wait in their queue are read once more.
+        self.controls.set_target(saved.read(1).unwrap_or(0));
+        self.note_size();
     }
 }

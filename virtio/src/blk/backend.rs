@@ -92,6 +92,7 @@ pub struct Backend {
     /// Whether the guest's discards reach the image.
     pub(super) discards: bool,
     size: AtomicU64,
+    restructurings: AtomicU64,
     closed: AtomicBool,
     read_only: bool,
     pub(super) rules: Mutex<Rules>,
@@ -107,6 +108,7 @@ impl Backend {
     pub fn new(image: Image, aio: Aio, discards: bool) -> io::Result<Self> {
         Ok(Self {
             size: image.size().into(),
+            restructurings: 0.into(),
             closed: false.into(),
             read_only: image.is_read_only(),
             medium: Medium::new(image),
@@ -143,6 +145,7 @@ impl Backend {
     pub fn change_image<T>(&self, change: impl FnOnce(&mut Image) -> T) -> Option<T> {
         self.with_medium(|image| {
             let image = image.as_mut()?;
+            self.restructurings.fetch_add(1, Ordering::Relaxed);
             let result = change(image);
             if self.size.swap(image.size(), Ordering::AcqRel) != image.size() {
                 self.config
@@ -152,6 +155,11 @@ impl Backend {
             }
             Some(result)
         })
+    }
+
+    /// How often [`change_image`](Self::change_image) has been called.
+    pub fn restructurings(&self) -> u64 {
+        self.restructurings.load(Ordering::Relaxed)
     }
 
     /// Closes the image. Later requests fail.

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use quoll_block::Image;
 use quoll_devices::log_limit::LogLimit;
+use quoll_devices::state::{Saved, same};
 use virtio_bindings::virtio_blk::VIRTIO_BLK_F_FLUSH;
 use virtio_bindings::virtio_ids::VIRTIO_ID_BLOCK;
 
@@ -224,6 +225,18 @@ impl Device for Blk {
         (self.paused, self.installed) = (true, true);
         self.flush().map_err(io::Error::other)
     }
+
+    fn save(&self) -> Saved {
+        Saved::new(1, &(self.disk.options.logical_block_size, self.disk.options.read_only))
+    }
+
+    fn check(&self, saved: &Saved) -> Result<(), String> {
+        let (block_size, read_only) = saved.read(1)?;
+        same("block size", block_size, self.disk.options.logical_block_size)?;
+        same("setting for read-only", read_only, self.disk.options.read_only)
+    }
+
+    fn restore(&mut self, _: &Saved) {}
 }
 
 impl Drop for Blk {

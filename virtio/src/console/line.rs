@@ -3,13 +3,15 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use serde::{Deserialize, Serialize};
+
 use super::{CONSOLE_PORT, DEVICE_ADD, DEVICE_REMOVE, Observer, PORT_NAME, PORT_OPEN, Socket};
 use crate::{Chain, Queue};
 
 const CHUNK: usize = 32 << 10;
 
 /// How far the driver has been told of a port.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 enum Stage {
     #[default]
     Unknown,
@@ -34,7 +36,36 @@ pub(super) struct Line {
     held: Vec<Chain>,
 }
 
+#[derive(Serialize, Deserialize)]
+pub(super) struct SavedLine {
+    /// Its name, and whether it is a console.
+    socket: Option<(Option<String>, bool)>,
+    is_open: bool,
+    stage: Stage,
+    told_open: bool,
+    taken: usize,
+}
+
+impl SavedLine {
+    /// A port that the guest does not know yet is added when it runs.
+    pub(super) fn fits(&self, socket: Option<&Socket>) -> bool {
+        self.socket.is_none() || self.socket == socket.map(|it| (it.name.clone(), it.is_console))
+    }
+}
+
 impl Line {
+    pub(super) fn save(&self) -> SavedLine {
+        let Self { ref socket, stage, told_open, taken, .. } = *self;
+        let is_open = socket.as_ref().is_some_and(|it| it.is_open.load(Ordering::Relaxed));
+        let socket = socket.as_ref().map(|it| (it.name.clone(), it.is_console));
+        SavedLine { socket, is_open, stage, told_open, taken }
+    }
+
+    pub(super) fn restore(&mut self, saved: &SavedLine, observer: &Observer) {
+        (self.stage, self.told_open, self.taken) = (saved.stage, saved.told_open, saved.taken);
+        self.set_open(saved.is_open, observer);
+    }
+
     pub(super) fn is_connected(&self) -> bool {
         self.socket.is_some()
     }

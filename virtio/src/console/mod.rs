@@ -11,10 +11,12 @@ use std::sync::atomic::AtomicBool;
 
 use parking_lot::Mutex;
 use quoll_devices::chardev::Port;
+use quoll_devices::state::Saved;
 use rustix::event::{EventfdFlags, eventfd};
+use serde::{Deserialize, Serialize};
 use virtio_bindings::virtio_ids::VIRTIO_ID_CONSOLE;
 
-use self::line::Line;
+use self::line::{Line, SavedLine};
 use crate::{Chain, Device, Fault, Identity, Queue, Wake};
 
 const F_MULTIPORT: u64 = 1 << 1;
@@ -75,6 +77,12 @@ impl Panel {
 }
 
 type Observer = Box<dyn Fn(&Socket, bool) + Send>;
+
+#[derive(Serialize, Deserialize)]
+struct SavedConsole {
+    is_ready: bool,
+    lines: Vec<SavedLine>,
+}
 
 /// The device.
 pub struct Console {
@@ -191,5 +199,38 @@ impl Device for Console {
 
     fn sync(&mut self) -> io::Result<()> {
         Ok(())
+    }
+
+    fn save(&self) -> Saved {
+        Saved::new(
+            1,
+            &SavedConsole {
+                is_ready: self.is_ready,
+                lines: self.lines.iter().map(Line::save).collect(),
+            },
+        )
+    }
+
+    fn check(&self, saved: &Saved) -> Result<(), String> {
+        let SavedConsole { lines, .. } = saved.read(1)?;
+        let sockets = self.panel.sockets.lock();
+        let lacks =
+            |(line, socket): (&SavedLine, &Option<Arc<Socket>>)| !line.fits(socket.as_deref());
+        match lines.iter().zip(&*sockets).position(lacks) {
+            Some(number) => {
+                Err(format!("its port {number} is missing here, or has another name or kind"))
+            }
+            None => Ok(()),
+        }
+    }
+
+    fn restore(&mut self, saved: &Saved) {
+        let Ok(SavedConsole { is_ready, lines }) = saved.read(1) else { return };
+        self.follow_panel();
+        self.is_ready = is_ready;
+        self.lines
+            .iter_mut()
+            .zip(&lines)
+            .for_each(|(line, saved)| line.restore(saved, &self.opened));
     }
 }

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use quoll_devices::log_limit::LogLimit;
 use quoll_devices::timer::Timer;
-use virtio_bindings::virtio_net::VIRTIO_NET_S_LINK_UP;
+use virtio_bindings::virtio_net::{VIRTIO_NET_S_ANNOUNCE, VIRTIO_NET_S_LINK_UP};
 
 use super::capture::{Capture, CaptureKey};
 use super::faults::Line;
@@ -49,6 +49,8 @@ pub(super) struct State {
     pub(super) lanes: [Lane; 2],
     up: bool,
     closed: bool,
+    /// The driver is asked to announce itself.
+    announce: bool,
     /// The configuration of the card that is plugged in; an empty one for a hub.
     card: Option<Config>,
     /// How many of the back end's queues are in use.
@@ -69,6 +71,7 @@ impl State {
 
     fn show_link(&self) {
         let status = if self.is_up() { VIRTIO_NET_S_LINK_UP } else { 0 };
+        let status = status | if self.announce { VIRTIO_NET_S_ANNOUNCE } else { 0 };
         self.card.as_ref().inspect(|card| card.update(STATUS, &status.to_le_bytes()[..2]));
     }
 }
@@ -82,6 +85,8 @@ pub struct Cable {
     pub(super) state: Mutex<State>,
     /// Wakes the card when a frame is due or a setting has changed.
     pub(super) timer: Timer,
+    /// Wakes it for its next announcement.
+    pub(super) reminder: Timer,
 }
 
 impl Cable {
@@ -89,9 +94,18 @@ impl Cable {
     pub fn new(backends: Vec<Arc<dyn Backend>>) -> io::Result<Self> {
         let lanes = [(); 2].map(|()| Lane { line: Line::new(), counters: NetCounters::default() });
         let (card, pairs, captures, scratch) = Default::default();
-        let state = State { lanes, up: true, closed: false, card, pairs, captures, scratch };
+        let state = State {
+            lanes,
+            up: true,
+            closed: false,
+            announce: false,
+            card,
+            pairs,
+            captures,
+            scratch,
+        };
         let (state, log) = (Mutex::new(state), LogLimit::default());
-        Ok(Self { backends, log, state, timer: Timer::new()? })
+        Ok(Self { backends, log, state, timer: Timer::new()?, reminder: Timer::new()? })
     }
 
     /// Gives the cable to a card with this configuration, unless another has it.
@@ -108,9 +122,16 @@ impl Cable {
         self.state.lock().card = None;
     }
 
-    /// The descriptors of the back end's queues, and then the timer.
+    /// The descriptors of the back end's queues, and then the timers.
     pub(super) fn sources(&self) -> Vec<BorrowedFd<'_>> {
-        self.backends.iter().map(|backend| backend.as_fd()).chain([self.timer.as_fd()]).collect()
+        let timers = [self.timer.as_fd(), self.reminder.as_fd()];
+        self.backends.iter().map(|backend| backend.as_fd()).chain(timers).collect()
+    }
+
+    pub(super) fn ask_to_announce(&self, announce: bool) {
+        let mut state = self.state.lock();
+        state.announce = announce;
+        state.show_link();
     }
 
     /// Has the back end give only frames that a driver with `features` understands.

@@ -64,7 +64,7 @@ pub(super) fn lab_on(queues: Vec<Tap>, features: u64) -> (Driver, UdpSocket, Arc
 }
 
 pub(super) fn plug(cable: &Arc<Cable>, features: u64) -> Driver {
-    let driver = Driver::start(
+    let mut driver = Driver::start(
         Net::new(Arc::clone(cable), NetOptions { mac: MAC, ..NetOptions::default() }).unwrap(),
         features,
     );
@@ -118,6 +118,24 @@ fn the_taps_offloads_follow_what_was_negotiated() {
         socket.send(b"x").unwrap();
         assert_eq!(u32::from(driver.call(RECEIVE, &[], &[2000]).data[0]), flags);
     }
+}
+
+#[test]
+fn a_restored_card_sets_up_its_new_tap_and_scans_its_queues() {
+    let (mut driver, _, _) = lab(u64::MAX);
+    ip("link set tap0 down");
+    ip("address flush dev tap0");
+    ip("link set tap0 name old");
+    let (other, socket, cable) = lab_on(vec![Tap::open("tap0").unwrap()], 0);
+    drop(other);
+    driver.common.pause().unwrap();
+    driver.submit(RECEIVE, &[], &[2000]);
+    driver.move_to(Net::new(cable, NetOptions::default()).unwrap(), || ());
+    driver.common.pause().unwrap();
+    driver.common.resume();
+    socket.send(b"x").unwrap();
+    assert_eq!(u32::from(driver.answer(RECEIVE).data[0]), VIRTIO_NET_HDR_F_NEEDS_CSUM);
+    assert_eq!(driver.common.identity.config.bytes()[..6], MAC);
 }
 
 #[test]

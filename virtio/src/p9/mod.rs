@@ -8,6 +8,7 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
+use quoll_devices::state::{Saved, same};
 use quoll_devices::timer::Timer;
 use virtio_bindings::virtio_ids::VIRTIO_ID_9P;
 
@@ -15,7 +16,7 @@ use self::dispatch::{Dispatcher, THREADS};
 use self::host::Host;
 use self::limits::Limits;
 pub use self::options::{Error, Options, SecurityModel};
-use self::server::Server;
+use self::server::{Server, Session};
 use crate::{Device, Fault, Identity, Pool, Queue, Wake};
 
 mod dispatch;
@@ -42,7 +43,27 @@ pub struct P9 {
     pool: Pool,
 }
 
+/// The locks that a guest holds on the host's files, while its VM is paused.
+pub struct Locks(Arc<Server>);
+
+impl Locks {
+    /// Frees them, for the VM that takes the guest over.
+    pub fn release(&self) {
+        self.0.release_locks();
+    }
+
+    /// Takes those that were released or restored.
+    pub fn take(&self) {
+        self.0.take_locks();
+    }
+}
+
 impl P9 {
+    /// The guest's locks.
+    pub fn locks(&self) -> Locks {
+        Locks(Arc::clone(&self.server))
+    }
+
     /// Opens the folder. The share stays with it, even if it is renamed later.
     pub fn new(options: Options) -> Result<Self, Error> {
         Self::with_limits(options, Limits::of_process())
@@ -100,5 +121,23 @@ impl Device for P9 {
     fn sync(&mut self) -> io::Result<()> {
         // The guest's writes are already the host's, like those of any program, and its fsync is real.
         Ok(())
+    }
+
+    fn save(&self) -> Saved {
+        Saved::new(1, &(&self.config, self.server.save()))
+    }
+
+    fn check(&self, saved: &Saved) -> Result<(), String> {
+        let (config, _): (Vec<u8>, Session) = saved.read(1)?;
+        let tag = |config: &[u8]| {
+            String::from_utf8_lossy(config.get(2..).unwrap_or_default()).into_owned()
+        };
+        same("tag", tag(&config), tag(&self.config))
+    }
+
+    fn restore(&mut self, saved: &Saved) {
+        if let Ok((_, session)) = saved.read::<(Vec<u8>, _)>(1) {
+            self.server.restore(session);
+        }
     }
 }

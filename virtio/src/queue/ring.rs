@@ -38,6 +38,10 @@ impl Ring {
         self.queue.size().into()
     }
 
+    pub(super) fn indices(&self) -> [u16; 2] {
+        [self.queue.next_avail(), self.queue.next_used()]
+    }
+
     pub(super) fn is_enabled(&self) -> bool {
         self.queue.ready()
     }

@@ -1,3 +1,4 @@
+use quoll_devices::state::Saved;
 use std::io;
 use std::sync::mpsc::{Receiver, Sender, channel};
 
@@ -27,6 +28,16 @@ impl Device for Relay {
     fn sync(&mut self) -> io::Result<()> {
         Ok(())
     }
+
+    fn save(&self) -> Saved {
+        Saved::new(1, &())
+    }
+
+    fn check(&self, saved: &Saved) -> Result<(), String> {
+        saved.read(1)
+    }
+
+    fn restore(&mut self, _: &Saved) {}
 }
 
 fn relay(features: u64) -> (Driver, Receiver<Chain>) {

@@ -2,6 +2,7 @@
 
 use std::io;
 
+use quoll_devices::state::Saved;
 use rustix::rand::{GetRandomFlags, getrandom};
 use virtio_bindings::virtio_ids::VIRTIO_ID_RNG;
 
@@ -53,4 +54,14 @@ impl Device for Rng {
     fn sync(&mut self) -> io::Result<()> {
         Ok(())
     }
+
+    fn save(&self) -> Saved {
+        Saved::new(1, &())
+    }
+
+    fn check(&self, saved: &Saved) -> Result<(), String> {
+        saved.read(1)
+    }
+
+    fn restore(&mut self, _: &Saved) {}
 }

@@ -7,9 +7,11 @@ use parking_lot::Mutex;
 use quoll_devices::bus::{BusDevice, read_block};
 use quoll_devices::interrupt::{IrqPin, Wiring};
 use quoll_devices::lifecycle::Lifecycle;
+use quoll_devices::state::{Restore, Saved};
+use serde::{Deserialize, Serialize};
 use virtio_bindings::virtio_mmio::*;
 
-use super::common::{Common, half, set_half};
+use super::common::{Common, SavedCommon, half, set_half};
 use super::{Attachment, Selectors};
 use crate::Device;
 use crate::queue::{Interrupt, Link};
@@ -49,6 +51,13 @@ struct State {
     common: Common,
     selectors: Selectors,
     doorbells_attached: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SavedMmio {
+    selectors: Selectors,
+    interrupts: u32,
+    common: SavedCommon,
 }
 
 /// A virtio device at a fixed address, with a level-triggered interrupt.
@@ -198,5 +207,23 @@ impl Lifecycle for VirtioMmio {
         state.common.reset(None);
         state.selectors = Selectors::default();
         self.interrupt.change(0, u32::MAX);
+    }
+
+    fn save(&self) -> Result<Saved, String> {
+        let mut state = self.state.lock();
+        let (selectors, interrupts) = (state.selectors, self.interrupt.0.lock().status);
+        Ok(Saved::new(1, &SavedMmio { selectors, interrupts, common: state.common.save()? }))
+    }
+
+    fn prepare(&self, saved: &Saved) -> Result<Restore<'_>, String> {
+        let SavedMmio { selectors, interrupts, common } = saved.read(1)?;
+        let plan = self.state.lock().common.prepare(common)?;
+        Ok(Box::new(move || {
+            let mut state = self.state.lock();
+            state.selectors = selectors;
+            state.common.restore(plan);
+            self.interrupt.change(interrupts, u32::MAX);
+            self.attach_doorbells(&mut state);
+        }))
     }
 }

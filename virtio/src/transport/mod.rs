@@ -10,8 +10,9 @@ pub use mmio::VirtioMmio;
 pub use pci::VirtioPci;
 use quoll_devices::interrupt::Wiring;
 use quoll_devices::trace::Tracer;
+use serde::{Deserialize, Serialize};
 
-use crate::Memory;
+use crate::{DirtyLog, Memory};
 
 /// What a device needs of its machine, whatever the transport.
 #[derive(Clone)]
@@ -20,6 +21,8 @@ pub struct Attachment {
     pub name: String,
     /// The guest's RAM.
     pub memory: Memory,
+    /// Where it marks what it has written there.
+    pub dirty: Arc<DirtyLog>,
     /// The accelerator.
     pub wiring: Arc<dyn Wiring>,
     /// The VM's trace.
@@ -27,7 +30,7 @@ pub struct Attachment {
 }
 
 /// The registers that only choose what the others show.
-#[derive(Default)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
 struct Selectors {
     device_feature: u32,
     driver_feature: u32,

@@ -5,16 +5,20 @@ mod none;
 mod soft;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use kvm::check_kvm;
 use quoll_devices::interrupt::{MsiMessage, Wiring};
+use quoll_devices::state::Saved;
 use quoll_virtio::Memory;
 use vm_memory::GuestMemoryBackend;
+use vm_memory::bitmap::AtomicBitmap;
 
 use crate::arch::cpuid::{self, Leaf};
 use crate::arch::{Entry, Feature};
 use crate::error::{ErrorKind, Result};
 use crate::machine::Buses;
+use crate::memory::PageSet;
 use crate::{Counter, Registers, Topology, Trap};
 
 /// What runs a guest's instructions.
@@ -51,6 +55,27 @@ pub(crate) trait Accelerator: Wiring {
 
     /// Puts the interrupt controllers and timers into their power-on state.
     fn reset(&self) -> Result<()>;
+
+    /// What all vCPUs show.
+    fn cpuid(&self) -> &[Leaf];
+
+    /// The guest's clock.
+    fn clock(&self) -> Result<Duration>;
+
+    /// The interrupt controllers, the timers and the clock.
+    fn save(&self) -> Result<Saved>;
+
+    /// Says why they and the vCPUs cannot take these states. The vCPUs may be running.
+    fn check(&self, saved: &Saved, vcpus: &[Saved]) -> std::result::Result<(), String>;
+
+    /// Takes a state that has passed the check. The clock stands still.
+    fn restore(&self, saved: &Saved) -> Result<()>;
+
+    /// Starts or ends the log of the pages that vCPUs write. It may be kept in `pages`.
+    fn log_writes(&self, pages: Option<Arc<AtomicBitmap>>) -> Result<()>;
+
+    /// Moves what the log has elsewhere into `pages`.
+    fn add_written(&self, pages: &mut PageSet) -> Result<()>;
 }
 
 /// One processor. Only `attach` and `run` are tied to its own thread.
@@ -66,6 +91,11 @@ pub(crate) trait Vcpu: Send {
 
     /// Returns to the power-on state; with `entry`, as the processor that boots.
     fn reset(&mut self, entry: Option<&Entry>) -> Result<()>;
+
+    fn save(&self) -> Result<Saved>;
+
+    /// Takes a state that has passed the check, after a reset, and in the order of the indices.
+    fn restore(&mut self, saved: &Saved, cpuid: Vec<Leaf>) -> Result<()>;
 
     fn registers(&self) -> Result<Registers>;
 

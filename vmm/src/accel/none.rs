@@ -2,13 +2,18 @@
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use quoll_devices::interrupt::{MsiMessage, MsiSender, Wiring};
+use quoll_devices::state::Saved;
+use vm_memory::bitmap::AtomicBitmap;
 use vmm_sys_util::eventfd::EventFd;
 
 use super::{Accel, Accelerator, Vcpu};
+use crate::arch::cpuid::Leaf;
 use crate::error::{ErrorKind, Result};
 use crate::machine::Buses;
+use crate::memory::PageSet;
 
 /// Interrupts have nobody to go to, and there is no clock to stop.
 pub(super) struct NoProcessors;
@@ -37,6 +42,34 @@ impl Accelerator for NoProcessors {
     }
 
     fn reset(&self) -> Result<()> {
+        Ok(())
+    }
+
+    fn cpuid(&self) -> &[Leaf] {
+        &[]
+    }
+
+    fn clock(&self) -> Result<Duration> {
+        Ok(Duration::ZERO)
+    }
+
+    fn save(&self) -> Result<Saved> {
+        Ok(Saved::new(1, &()))
+    }
+
+    fn check(&self, saved: &Saved, _: &[Saved]) -> std::result::Result<(), String> {
+        saved.read(1)
+    }
+
+    fn restore(&self, _: &Saved) -> Result<()> {
+        Ok(())
+    }
+
+    fn log_writes(&self, _: Option<Arc<AtomicBitmap>>) -> Result<()> {
+        Ok(())
+    }
+
+    fn add_written(&self, _: &mut PageSet) -> Result<()> {
         Ok(())
     }
 }

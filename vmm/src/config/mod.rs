@@ -13,7 +13,8 @@ use quoll_devices::chardev::Chardev;
 use quoll_devices::trace::Tracer;
 pub use topology::Topology;
 
-use crate::vm::Actions;
+use crate::devices::Opening;
+use crate::vm::{Actions, Recovery};
 use crate::{Accel, Action, Device, Error, Trigger, Vm};
 
 /// Describes a VM. Nothing is checked or opened until [`build`](Self::build).
@@ -27,6 +28,8 @@ pub struct VmBuilder {
     pub(crate) serials: Vec<Option<Chardev>>,
     pub(crate) devices: Vec<Device>,
     pub(crate) actions: Actions,
+    pub(crate) recovery: Option<Recovery>,
+    pub(crate) opening: Opening,
     pub(crate) empty: bool,
     pub(crate) pci: bool,
     pub(crate) keyboard: bool,
@@ -56,6 +59,8 @@ impl Default for VmBuilder {
             serials: Vec::new(),
             devices: Vec::new(),
             actions: Actions::default(),
+            recovery: None,
+            opening: Opening::Plain,
             empty: false,
             pci: true,
             keyboard: false,
@@ -141,6 +146,18 @@ impl VmBuilder {
     pub fn on(mut self, trigger: Trigger, action: Action) -> Self {
         self.actions.set(trigger, action);
         self
+    }
+
+    /// The internal snapshot that [`Action::Restore`] loads, and how often it does so before it
+    /// pauses the VM instead.
+    pub fn recovery(self, snapshot: impl Into<String>, repeats: u32) -> Self {
+        Self { recovery: Some(Recovery { snapshot: snapshot.into(), repeats }), ..self }
+    }
+
+    /// Makes it the target of a migration, which waits for [`receive`](crate::VmHandle::receive).
+    /// It needs a kernel only to reboot, and leaves its images to the source until the hand-over.
+    pub fn incoming(self) -> Self {
+        Self { opening: Opening::Standby, ..self }
     }
 
     /// Whether there is a PCI bus even if no device needs one at the start, as there is by default.

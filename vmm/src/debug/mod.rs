@@ -123,30 +123,21 @@ impl Machine {
 
     fn write(&self, address: Address, data: &[u8]) -> Result<()> {
         self.scatter(address, data.len(), |at, part| {
-            self.memory.write_slice(&data[part], at).is_ok()
+            let written = self.memory.write_slice(&data[part], at);
+            self.dirty.mark(at.0, 1);
+            written.is_ok()
         })
     }
 }
 
 /// These calls stop the vCPUs of a running guest for a moment, and send no event for that.
 impl VmHandle {
-    fn while_still<T>(&self, access: impl FnOnce(&mut Machine) -> Result<T>) -> Result<T> {
-        self.0.with_machine(|machine| {
-            machine.vcpus.pause();
-            let result = access(machine);
-            if self.0.is_running() {
-                self.0.reporter.release_vcpus();
-            }
-            result
-        })
-    }
-
     fn with_vcpu<T>(
         &self,
         index: u32,
         access: impl FnOnce(&mut dyn Vcpu) -> Result<T>,
     ) -> Result<T> {
-        self.while_still(|machine| access(&mut **machine.vcpus.get(index)?))
+        self.0.while_still(|machine| access(&mut **machine.vcpus.get(index)?))
     }
 
     /// The registers of the vCPU with this index.
@@ -166,12 +157,12 @@ impl VmHandle {
 
     /// Copies from the guest's RAM. Devices' registers cannot be read like this.
     pub fn read_memory(&self, address: Address, data: &mut [u8]) -> std::result::Result<(), Error> {
-        self.while_still(|machine| machine.read(address, data))
+        self.0.while_still(|machine| machine.read(address, data))
     }
 
     /// Copies into the guest's RAM, whatever its page tables forbid.
     pub fn write_memory(&self, address: Address, data: &[u8]) -> std::result::Result<(), Error> {
-        self.while_still(|machine| machine.write(address, data))
+        self.0.while_still(|machine| machine.write(address, data))
     }
 
     /// The accelerator's statistics: those of one vCPU, or with `None` those of the whole VM.

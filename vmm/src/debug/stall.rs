@@ -21,7 +21,7 @@ impl VmHandle {
     /// Keeps one vCPU from running for `duration`, while the others and the guest's clock go on, as
     /// on an overloaded host. This returns at once, and replaces any earlier stall; zero ends one.
     pub fn stall_vcpu(&self, vcpu: u32, duration: Duration) -> Result<(), Error> {
-        self.while_still(|machine| {
+        self.0.while_still(|machine| {
             machine.vcpus.get(vcpu).map(drop)?;
             machine.vcpus.stallers.remove(&vcpu);
             self.0.reporter.gate().stall(vcpu, Some(Instant::now() + duration.min(FOR_EVER)));
@@ -49,7 +49,7 @@ impl VmHandle {
         let mut draw = move || {
             reporter.gate().stall(vcpu, (dice.f64() < rate).then(|| Instant::now() + FOR_EVER));
         };
-        self.while_still(|machine| {
+        self.0.while_still(|machine| {
             machine.vcpus.get(vcpu).map(drop)?;
             machine.vcpus.stallers.remove(&vcpu);
             draw();

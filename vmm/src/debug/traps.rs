@@ -53,6 +53,12 @@ pub enum Motion {
 #[derive(Default)]
 pub(crate) struct Planted(Vec<(u64, u8)>);
 
+impl Planted {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+}
+
 impl Machine {
     fn uproot(&mut self) {
         for (address, original) in std::mem::take(&mut self.planted.0).into_iter().rev() {
@@ -108,7 +114,7 @@ impl VmHandle {
     /// Past four traps, breakpoints are written into memory, so their code must be mapped.
     pub fn set_traps(&self, traps: &[Trap], motions: &[Motion]) -> std::result::Result<(), Error> {
         let traps = share_out(traps)?;
-        self.while_still(|machine| {
+        self.0.while_still(|machine| {
             machine.uproot();
             for index in 0..machine.topology.count() {
                 let motion = motions.get(index as usize).copied().unwrap_or(Motion::Run);

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use quoll_block::Format;
 use quoll_virtio::blk::{Blk, DiskAction, DiskError, DiskErrorPolicy, Options};
 
-use super::{Cache, Drive, DriveOptions, Hardware, Model, Site};
+use super::{Cache, Drive, DriveOptions, Hardware, Holding, Model, Opening, Site};
 use crate::error::{Context, ErrorKind, Result};
 use crate::vm::Notice;
 use crate::{EventKind, RunState};
@@ -130,6 +130,9 @@ impl Model for Disk {
         let drive = match source {
             Source::Path(path) => {
                 let how = Drive::options().read_only(options.read_only);
+                let how = how
+                    .snapshot(site.opening == Opening::Overlay)
+                    .standby(site.opening == Opening::Standby);
                 let how = format.into_iter().fold(how, DriveOptions::format);
                 how.cache(cache.unwrap_or_default()).open(path)?
             }
@@ -139,6 +142,14 @@ impl Model for Disk {
                 return Err(why).context(ErrorKind::Config, &site.id);
             }
         };
+        match site.opening {
+            Opening::Plain => drive.take_over()?,
+            Opening::Overlay if !drive.is_temporary() && !drive.is_read_only() => {
+                let why = "a clone's drive must be read-only, or be opened with `snapshot`";
+                return Err(why).context(ErrorKind::Config, &site.id);
+            }
+            Opening::Overlay | Opening::Standby => {}
+        }
         options.write_cache = write_cache.unwrap_or(drive.cache() != Cache::WriteThrough);
         let (id, reporter) = (site.id.clone(), site.reporter.clone());
         let report = move |error: DiskError| {
@@ -148,8 +159,9 @@ impl Model for Disk {
                 reporter.post(Notice::Stop(RunState::IoError));
             }
         };
-        let device = Blk::new(drive.backend, options, report);
-        Ok(Hardware::virtio("virtio-blk", device.context(ErrorKind::Config, &site.id)?))
+        let device = Blk::new(drive.backend.clone(), options, report)
+            .context(ErrorKind::Config, &site.id)?;
+        Ok(Hardware::holding("virtio-blk", device, Some(Holding::Drive(drive))))
     }
 }
 

@@ -82,6 +82,11 @@ impl DriveOptions {
         Self { image: self.image.snapshot(snapshot), ..self }
     }
 
+    /// For the target of a migration: the image stays its source's until the VM takes it over.
+    pub fn standby(self, standby: bool) -> Self {
+        Self { image: self.image.standby(standby), ..self }
+    }
+
     /// Whether an image may name a backing file on another host. It cannot by default.
     pub fn remote_backing(self, allowed: bool) -> Self {
         Self { image: self.image.remote_backing(allowed), ..self }
@@ -129,7 +134,7 @@ fn disk_error(error: quoll_block::Error) -> Error {
 }
 
 /// Makes the name of a new file durable, without which flushed writes to it could be lost.
-fn sync_name(file: &Path) -> std::io::Result<()> {
+pub(crate) fn sync_name(file: &Path) -> std::io::Result<()> {
     // A folder that may only be written to cannot be opened, and an NBD address has none.
     let folder = file.canonicalize().ok().and_then(|it| std::fs::File::open(it.parent()?).ok());
     match folder.map(|folder| folder.sync_all()) {
@@ -226,11 +231,49 @@ impl Drive {
         self.change(|image| image.delete_snapshot(name))
     }
 
-    fn change(
+    pub(crate) fn change<T>(
         &self,
-        change: impl FnOnce(&mut Image) -> Result<(), quoll_block::Error>,
-    ) -> Result<(), Error> {
+        change: impl FnOnce(&mut Image) -> Result<T, quoll_block::Error>,
+    ) -> Result<T, Error> {
         self.if_open(self.backend.change_image(change))
+    }
+
+    pub(crate) fn with_image<T>(&self, look: impl FnOnce(&Image) -> T) -> Result<T, Error> {
+        self.if_open(self.backend.with_image(|image| Ok(look(image))))
+    }
+
+    pub(crate) fn is_temporary(&self) -> bool {
+        self.backend.with_image(Image::is_temporary) == Some(true)
+    }
+
+    /// A count that grows whenever the disk may have changed.
+    pub(crate) fn changes(&self) -> u64 {
+        let DiskStatistics { write, discard, .. } = self.statistics();
+        write.operations
+            + write.failed
+            + discard.operations
+            + discard.failed
+            + self.backend.restructurings()
+    }
+
+    // A drive that is closed has nothing to flush, to let go of or to take.
+
+    pub(crate) fn flush(&self) -> Result<(), Error> {
+        self.backend.with_image(Image::flush).unwrap_or(Ok(())).map_err(disk_error)
+    }
+
+    pub(crate) fn stand_by(&self) -> Result<(), Error> {
+        match self.is_read_only() || self.is_temporary() || self.is_closed() {
+            true => Ok(()),
+            false => self.change(Image::stand_by),
+        }
+    }
+
+    pub(crate) fn take_over(&self) -> Result<(), Error> {
+        match self.backend.with_image(Image::is_standing_by) {
+            Some(true) => self.change(Image::take_over),
+            _ => Ok(()),
+        }
     }
 
     /// What guests have asked of it so far.

@@ -26,6 +26,7 @@ use std::sync::Arc;
 
 pub use balloon::{Balloon, MemoryStatistics};
 pub use disk::Disk;
+pub(crate) use drive::sync_name;
 pub use drive::{Cache, Drive, DriveOptions};
 pub use mac::MacAddress;
 pub use network::*;
@@ -81,24 +82,68 @@ pub(crate) trait Model: Debug + Send {
 /// What a device may know of its VM.
 pub(crate) struct Site {
     pub(crate) id: String,
+    pub(crate) opening: Opening,
     pub(crate) reporter: Reporter,
+}
+
+/// How a writable disk takes its image.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Opening {
+    Plain,
+    /// Not before a migration has handed it over.
+    Standby,
+    /// Under a temporary overlay.
+    Overlay,
+}
+
+/// What a device has of the host that only one VM can have at a time.
+pub(crate) enum Holding {
+    Drive(Drive),
+    Locks(quoll_virtio::p9::Locks),
+}
+
+impl Holding {
+    pub(crate) fn let_go(&self) -> Result<()> {
+        match self {
+            Self::Drive(drive) => return drive.stand_by(),
+            Self::Locks(locks) => locks.release(),
+        }
+        Ok(())
+    }
+
+    pub(crate) fn take_over(&self) -> Result<()> {
+        match self {
+            Self::Drive(drive) => return drive.take_over(),
+            Self::Locks(locks) => locks.take(),
+        }
+        Ok(())
+    }
 }
 
 /// An opened device that is not yet in a machine.
 pub(crate) enum Hardware {
     Virtio {
-        /// Names the device's thread.
+        /// Names the device's thread, and the device in a state.
         kind: &'static str,
         device: Box<dyn quoll_virtio::Device>,
         /// Their output is flushed when the VM ends.
         pumps: Vec<Box<dyn Flush>>,
+        holding: Option<Holding>,
     },
-    Pci(Arc<dyn PciDevice>),
+    Pci(&'static str, Arc<dyn PciDevice>),
     PanicPort(Box<PvPanic>),
 }
 
 impl Hardware {
     fn virtio(kind: &'static str, device: impl quoll_virtio::Device) -> Self {
-        Self::Virtio { kind, device: Box::new(device), pumps: Vec::new() }
+        Self::holding(kind, device, None)
+    }
+
+    fn holding(
+        kind: &'static str,
+        device: impl quoll_virtio::Device,
+        holding: Option<Holding>,
+    ) -> Self {
+        Self::Virtio { kind, device: Box::new(device), pumps: Vec::new(), holding }
     }
 }

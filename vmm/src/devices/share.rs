@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use quoll_virtio::p9;
 pub use quoll_virtio::p9::SecurityModel;
 
-use super::{Hardware, Model, Site};
+use super::{Hardware, Holding, Model, Site};
 use crate::error::{ErrorKind, Result};
 
 /// A folder of the host, which the guest mounts over 9p.
@@ -60,7 +60,8 @@ impl Share {
 impl Model for Share {
     fn open(self: Box<Self>, _: &Site) -> Result<Hardware> {
         let device = p9::P9::new(self.0).map_err(|error| ErrorKind::Share.error(error))?;
-        Ok(Hardware::virtio("virtio-9p", device))
+        let locks = Holding::Locks(device.locks());
+        Ok(Hardware::holding("virtio-9p", device, Some(locks)))
     }
 }
 

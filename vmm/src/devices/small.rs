@@ -56,7 +56,7 @@ impl Model for PanicNotifier {
             Crash::Handled => reporter.emit(EventKind::CrashKernelStarted),
         });
         Ok(if self.on_pci {
-            Hardware::Pci(Arc::new(device))
+            Hardware::Pci("pvpanic", Arc::new(device))
         } else {
             Hardware::PanicPort(device.into())
         })
@@ -82,7 +82,10 @@ impl Model for Watchdog {
         let reporter = site.reporter.clone();
         let bite = move || reporter.post(Notice::Trigger(Trigger::Watchdog));
         let device = quoll_devices::watchdog::Watchdog::new(bite);
-        Ok(Hardware::Pci(Arc::new(device.context(ErrorKind::Host, "cannot start the watchdog")?)))
+        Ok(Hardware::Pci(
+            "i6300esb",
+            Arc::new(device.context(ErrorKind::Host, "cannot start the watchdog")?),
+        ))
     }
 }
 

@@ -176,7 +176,12 @@ impl Model for VirtioSerial {
             socket.id.iter().for_each(|id| reporter.emit(event(id.clone())));
         });
         let pumps: Vec<Box<dyn Flush>> = vec![Box::new(Installed(*self))];
-        Ok(Hardware::Virtio { kind: "virtio-serial", device: Box::new(device), pumps })
+        Ok(Hardware::Virtio {
+            kind: "virtio-serial",
+            device: Box::new(device),
+            pumps,
+            holding: None,
+        })
     }
 }
 

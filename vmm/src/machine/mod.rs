@@ -2,24 +2,30 @@
 
 mod buses;
 mod plugs;
+mod saving;
+mod tracking;
 mod vcpus;
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use quoll_devices::chardev::Flush;
-use quoll_devices::interrupt::Wiring;
 use quoll_devices::power::EVENT_BUTTON;
-use quoll_virtio::Memory;
+use quoll_virtio::transport::Attachment;
+use quoll_virtio::{DirtyLog, Memory};
 
 pub(crate) use self::buses::Buses;
 use self::plugs::Plugs;
+pub(crate) use self::tracking::Baseline;
 pub(crate) use self::vcpus::Gate;
 use self::vcpus::Vcpus;
 use crate::accel::{self, Accelerator};
+use crate::arch::cpuid::Leaf;
 use crate::arch::{self, Board, Feature, Images};
 use crate::debug::Planted;
+use crate::devices::Opening;
 use crate::error::{Context, ErrorKind, Result};
+use crate::memory::{Backing, RamFile};
 use crate::vm::Reporter;
 use crate::{Topology, VmBuilder, memory};
 
@@ -35,8 +41,28 @@ pub(crate) struct Machine {
     images: Option<Images>,
     /// What describes the board to its guest, with the address of each part.
     firmware: Vec<(u64, Vec<u8>)>,
+    /// The vCPUs have something to run.
+    has_guest: bool,
+    /// The features that the guest may have seen.
+    cpuid: Vec<Leaf>,
+    /// The IDs of the internal snapshots that the guest comes from, upwards.
+    pub(crate) lineage: Vec<u64>,
+    pub(crate) dirty: Arc<DirtyLog>,
+    pub(crate) baseline: Option<Baseline>,
+    pub(crate) backing: Backing,
     pub(crate) ram: Vec<Range<u64>>,
     pub(crate) memory: Memory,
+}
+
+/// What every virtio device is given, but for its name.
+fn attachment(
+    memory: &Memory,
+    dirty: &Arc<DirtyLog>,
+    accelerator: &Arc<dyn Accelerator>,
+    buses: &Buses,
+) -> Attachment {
+    let (memory, dirty, wiring) = (memory.clone(), Arc::clone(dirty), accelerator.clone());
+    Attachment { name: String::new(), memory, dirty, wiring, tracer: buses.tracer.clone() }
 }
 
 impl Machine {
@@ -53,7 +79,7 @@ impl Machine {
         let features = config.cpu_features.iter().map(|(name, on)| Feature::new(name, *on));
         let features = features.collect::<Result<Vec<_>>>()?;
         let images = Images::open(&config.boot, &ram)?;
-        let mut plugs = Plugs::new(reporter.clone());
+        let mut plugs = Plugs::new(reporter.clone(), config.opening);
         let opened = plugs.open_all(config.devices)?;
 
         let memory = memory::allocate(&ram, config.memory_file.as_ref())?;
@@ -67,13 +93,23 @@ impl Machine {
         for (number, chardev) in config.serials.into_iter().enumerate() {
             chardev.map_or(Ok(()), |chardev| board.add_serial(&mut buses, number, chardev))?;
         }
-        let wiring: Arc<dyn Wiring> = accelerator.clone();
-        plugs.install_all(opened, &mut board, &mut buses, (&memory, &wiring))?;
+        let dirty = Arc::<DirtyLog>::default();
+        let site = attachment(&memory, &dirty, &accelerator, &buses);
+        plugs.install_all(opened, &mut board, &mut buses, &site)?;
         let firmware = board.firmware(topology, &config.identity)?;
 
         let buses = Arc::new(buses);
         let vcpus = Vcpus::new(&*accelerator, topology.count(), &buses, reporter)?;
+        let backing = config
+            .memory_file
+            .map(|(file, is_shared)| Backing { file: Some(RamFile { file, start: 0 }), is_shared });
         let mut machine = Self {
+            has_guest: false,
+            cpuid: accelerator.cpuid().into(),
+            lineage: Vec::new(),
+            dirty,
+            baseline: None,
+            backing: backing.unwrap_or_default(),
             vcpus,
             buses,
             board,
@@ -86,7 +122,10 @@ impl Machine {
             ram,
             memory,
         };
-        machine.reset()?;
+        // A machine that waits for a state has no use for a kernel yet.
+        if config.opening == Opening::Plain {
+            machine.reset()?;
+        }
         Ok(machine)
     }
 
@@ -94,13 +133,13 @@ impl Machine {
     pub(crate) fn pause(&self) -> Result<()> {
         self.vcpus.pause();
         let clock = self.accelerator.pause();
-        let results: Vec<_> = self.board.devices.iter().map(|device| device.pause()).collect();
+        let results: Vec<_> = self.board.devices.iter().map(|(_, device)| device.pause()).collect();
         let synced: std::io::Result<()> = results.into_iter().collect();
         synced.context(ErrorKind::Disk, "the guest's writes may be lost").and(clock)
     }
 
     pub(crate) fn check_bootable(&self) -> Result<()> {
-        if self.images.is_none() && self.topology.count() > 0 {
+        if !self.has_guest && self.topology.count() > 0 {
             let why =
                 "no kernel is given; Quoll has no firmware, and boots a Linux kernel directly";
             return Err(ErrorKind::Boot.error(why));
@@ -108,20 +147,33 @@ impl Machine {
         Ok(())
     }
 
+    pub(crate) fn ram_size(&self) -> u64 {
+        self.ram.iter().map(|range| range.end - range.start).sum()
+    }
+
     /// Lets all but the vCPUs run; the [`Reporter`] opens their gate.
     pub(crate) fn resume_devices(&self) -> Result<()> {
         self.accelerator.resume()?;
-        self.board.devices.iter().for_each(|device| device.resume());
+        self.board.devices.iter().for_each(|(_, device)| device.resume());
         Ok(())
     }
 
     /// Makes the paused machine ready to boot. RAM keeps what is not loaded over, as in a PC.
     pub(crate) fn reset(&mut self) -> Result<()> {
         self.plugs.finish_leaving(&self.board);
-        self.board.devices.iter().for_each(|device| device.reset());
+        self.board.devices.iter().for_each(|(_, device)| device.reset());
         self.accelerator.reset()?;
         let entry = self.images.as_ref().map(|images| images.load(&self.memory, &self.firmware));
-        self.vcpus.reset(entry.transpose()?.as_ref())
+        let entry = entry.transpose()?;
+        (self.has_guest, self.cpuid) = (entry.is_some(), self.accelerator.cpuid().into());
+        if self.baseline.is_some() {
+            self.stop_tracking();
+        }
+        if let Some(low) = self.ram.first() {
+            self.dirty.mark(0, low.end);
+            self.renew_generation()?;
+        }
+        self.vcpus.reset(entry.as_ref())
     }
 
     pub(crate) fn press_power_button(&self) {

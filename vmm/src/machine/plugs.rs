@@ -3,21 +3,16 @@
 use std::sync::Arc;
 
 use quoll_devices::chardev::Flush;
-use quoll_devices::interrupt::Wiring;
 use quoll_devices::pci::{PciDevice, SLOTS};
 use quoll_devices::power::EVENT_HOTPLUG;
-use quoll_virtio::Memory;
 use quoll_virtio::transport::{Attachment, VirtioMmio, VirtioPci};
 
 use super::{Buses, Machine};
 use crate::arch::{Board, Pci};
-use crate::devices::{Hardware, Site};
+use crate::devices::{Hardware, Holding, Opening, Site};
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::vm::Reporter;
-use crate::{Device, EventKind};
-
-/// The guest's RAM and the accelerator.
-type Host<'a> = (&'a Memory, &'a Arc<dyn Wiring>);
+use crate::{Device, Drive, EventKind};
 
 /// A device with its back end open, and not yet in the machine.
 pub(super) struct Opened {
@@ -36,12 +31,23 @@ impl Opened {
 pub(crate) struct Plug {
     pub(crate) id: String,
     pub(crate) function: Option<(u8, Arc<dyn PciDevice>)>,
+    /// Its name in a state.
+    pub(super) part: String,
+    pub(super) holding: Option<Holding>,
     pumps: Vec<Box<dyn Flush>>,
     /// The guest has been asked to let go of it.
-    leaving: bool,
+    pub(super) leaving: bool,
 }
 
 impl Plug {
+    fn new(id: String, part: String) -> Self {
+        Self { id, function: None, part, holding: None, pumps: Vec::new(), leaving: false }
+    }
+
+    pub(super) fn drive(&self) -> Option<&Drive> {
+        if let Some(Holding::Drive(drive)) = &self.holding { Some(drive) } else { None }
+    }
+
     pub(crate) fn slot(&self) -> Option<u8> {
         self.function.as_ref().map(|(slot, _)| *slot)
     }
@@ -49,6 +55,7 @@ impl Plug {
 
 pub(crate) struct Plugs {
     pub(crate) list: Vec<Plug>,
+    pub(crate) opening: Opening,
     unnamed: usize,
     reporter: Reporter,
 }
@@ -62,12 +69,17 @@ fn no_pci() -> Error {
 }
 
 impl Plugs {
-    pub(super) fn new(reporter: Reporter) -> Self {
-        Self { list: Vec::new(), unnamed: 0, reporter }
+    pub(super) fn new(reporter: Reporter, opening: Opening) -> Self {
+        Self { list: Vec::new(), opening, unnamed: 0, reporter }
     }
 
     pub(super) fn pumps(&self) -> impl Iterator<Item = &dyn Flush> {
         self.list.iter().flat_map(|plug| &plug.pumps).map(AsRef::as_ref)
+    }
+
+    /// In the order in which their disks were added.
+    pub(crate) fn drives(&self) -> impl Iterator<Item = &Drive> {
+        self.list.iter().filter_map(Plug::drive)
     }
 
     fn open(&mut self, Device { id, slot, mmio, model }: Device) -> Result<Opened> {
@@ -75,7 +87,7 @@ impl Plugs {
             self.unnamed += 1;
             format!("device[{}]", self.unnamed - 1)
         });
-        let site = Site { id, reporter: self.reporter.clone() };
+        let site = Site { id, opening: self.opening, reporter: self.reporter.clone() };
         if mmio && slot.is_some() {
             let why = "a device on virtio-mmio has no PCI address; leave that out, or use PCI";
             return Err(refusal(format_args!("{}: {why}", site.id)));
@@ -107,27 +119,23 @@ impl Plugs {
         opened: Vec<Opened>,
         board: &mut Board,
         buses: &mut Buses,
-        host: Host<'_>,
+        host: &Attachment,
     ) -> Result<()> {
         for device in opened {
             self.check_id(&device.id)?;
-            let mut plug =
-                Plug { id: device.id.clone(), function: None, pumps: Vec::new(), leaving: false };
+            let mut plug = Plug::new(device.id.clone(), String::new());
             match device.hardware {
                 Hardware::PanicPort(port) => board.add_panic_port(buses, *port)?,
-                Hardware::Virtio { kind, device: virtio, pumps } if device.mmio => {
-                    let site = attachment(kind, &plug.id, buses, host);
+                Hardware::Virtio { kind, device: virtio, pumps, holding } if device.mmio => {
+                    let site = attachment(kind, &plug.id, host);
                     let make = |address, pin| {
                         VirtioMmio::new(virtio, site, address, pin)
                             .context(ErrorKind::Host, &plug.id)
                     };
-                    board.add_virtio_mmio(buses, make)?;
-                    plug.pumps = pumps;
+                    plug.part = board.add_virtio_mmio(buses, kind, make)?;
+                    (plug.pumps, plug.holding) = (pumps, holding);
                 }
-                _ => {
-                    plug =
-                        self.insert(device, board.pci.as_ref().ok_or_else(no_pci)?, buses, host)?
-                }
+                _ => plug = self.insert(device, board.pci.as_ref().ok_or_else(no_pci)?, host)?,
             }
             self.add(plug);
         }
@@ -141,7 +149,7 @@ impl Plugs {
         }
     }
 
-    fn insert(&self, device: Opened, pci: &Pci, buses: &Buses, host: Host<'_>) -> Result<Plug> {
+    fn insert(&self, device: Opened, pci: &Pci, host: &Attachment) -> Result<Plug> {
         let is_free = |slot: &u8| {
             (1..SLOTS).contains(slot) && self.list.iter().all(|plug| plug.slot() != Some(*slot))
         };
@@ -156,16 +164,17 @@ impl Plugs {
                 .find(is_free)
                 .ok_or_else(|| refusal("a VM has at most 31 PCI devices"))?,
         };
-        let (function, pumps): (Arc<dyn PciDevice>, _) = match device.hardware {
-            Hardware::Virtio { kind, device: virtio, pumps } if !device.mmio => {
+        let (kind, function, pumps, holding): (_, Arc<dyn PciDevice>, _, _) = match device.hardware
+        {
+            Hardware::Virtio { kind, device: virtio, pumps, holding } if !device.mmio => {
                 let function = VirtioPci::new(
                     virtio,
-                    attachment(kind, &device.id, buses, host),
+                    attachment(kind, &device.id, host),
                     pci.root.intx_line(slot).pin(),
                 );
-                (Arc::new(function.context(ErrorKind::Host, &device.id)?), pumps)
+                (kind, Arc::new(function.context(ErrorKind::Host, &device.id)?), pumps, holding)
             }
-            Hardware::Pci(function) => (function, Vec::new()),
+            Hardware::Pci(kind, function) => (kind, function, Vec::new(), None),
             _ => {
                 return Err(refusal(format_args!(
                     "{}: only a PCI device can be hot-plugged",
@@ -174,7 +183,8 @@ impl Plugs {
             }
         };
         pci.root.insert(slot, Arc::clone(&function));
-        Ok(Plug { id: device.id, function: Some((slot, function)), pumps, leaving: false })
+        let plug = Plug::new(device.id, format!("{kind} in PCI slot {slot}"));
+        Ok(Plug { function: Some((slot, function)), pumps, holding, ..plug })
     }
 
     fn add(&mut self, plug: Plug) {
@@ -191,14 +201,14 @@ impl Plugs {
         let Some(index) = self.list.iter().position(|plug| plug.slot() == Some(slot)) else {
             return;
         };
-        let Plug { id, function, pumps, .. } = self.list.remove(index);
+        let Plug { id, function, pumps, holding, .. } = self.list.remove(index);
         if let Some((_, function)) = function {
             if let Err(error) = function.pause() {
                 log::warn!("{id}: the guest's writes may be lost: {error}");
             }
             function.reset();
         }
-        drop(pumps);
+        drop((pumps, holding));
         self.reporter.device_ids().retain(|known| *known != id);
         self.reporter.emit(EventKind::DeviceRemoved(id));
     }
@@ -214,18 +224,17 @@ impl Plugs {
     }
 }
 
-fn attachment(kind: &str, id: &str, buses: &Buses, (memory, wiring): Host<'_>) -> Attachment {
-    let (name, tracer) = (format!("{kind}:{id}"), buses.tracer.clone());
-    Attachment { name, memory: memory.clone(), wiring: Arc::clone(wiring), tracer }
+fn attachment(kind: &str, id: &str, host: &Attachment) -> Attachment {
+    Attachment { name: format!("{kind}:{id}"), ..host.clone() }
 }
 
 impl Machine {
     pub(crate) fn plug(&mut self, device: Device) -> Result<String> {
         let pci = self.board.pci.as_ref().ok_or_else(no_pci)?;
         device.id.as_deref().map_or(Ok(()), |id| self.plugs.check_id(id))?;
-        let (device, wiring): (_, Arc<dyn Wiring>) =
-            (self.plugs.open(device)?, self.accelerator.clone());
-        let plug = self.plugs.insert(device, pci, &self.buses, (&self.memory, &wiring))?;
+        let host = super::attachment(&self.memory, &self.dirty, &self.accelerator, &self.buses);
+        let device = self.plugs.open(device)?;
+        let plug = self.plugs.insert(device, pci, &host)?;
         let id = plug.id.clone();
         plug.slot().inspect(|&slot| pci.hotplug.arrive(slot));
         self.plugs.add(plug);

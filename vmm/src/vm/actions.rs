@@ -32,6 +32,15 @@ pub enum Action {
     Fail,
     /// Only send the event.
     Ignore,
+    /// Load the snapshot of [`VmBuilder::recovery`](crate::VmBuilder::recovery), or else pause.
+    Restore,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Recovery {
+    pub(crate) snapshot: String,
+    /// How many are left.
+    pub(crate) repeats: u32,
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -4,18 +4,22 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::actions::Actions;
+use super::actions::{Actions, Recovery};
+use super::migration::Migrations;
 use super::{Action, Cause, EventKind, Notice, Reporter, RunState, Trigger};
 use crate::VmBuilder;
+use crate::devices::Opening;
 use crate::error::{Error, ErrorKind, Result};
 use crate::machine::Machine;
 
 /// The machine, or `None` after the end. A change of the run state holds its lock throughout.
-type Slot = Option<Machine>;
+pub(super) type Slot = Option<Machine>;
 
 /// What the owner, the handles and the control thread share.
 pub(crate) struct Control {
-    machine: Mutex<Slot>,
+    pub(super) machine: Mutex<Slot>,
+    pub(super) recovery: Mutex<Option<Recovery>>,
+    pub(super) migrations: Migrations,
     pub(super) actions: Mutex<Actions>,
     pub(crate) reporter: Reporter,
     pub(super) state: Mutex<RunState>,
@@ -28,11 +32,14 @@ pub(crate) struct Control {
 impl Control {
     pub(super) fn new(config: VmBuilder) -> Result<Self> {
         let reporter = Reporter::default();
+        let is_incoming = config.opening == Opening::Standby;
         Ok(Self {
+            recovery: Mutex::new(config.recovery.clone()),
+            migrations: Migrations::default(),
             actions: Mutex::new(config.actions),
             machine: Mutex::new(Some(Machine::new(config, &reporter)?)),
             reporter,
-            state: Mutex::new(RunState::Prelaunch),
+            state: Mutex::new(if is_incoming { RunState::Incoming } else { RunState::Prelaunch }),
             hurry: AtomicBool::new(false),
             outcome: Mutex::new(None),
             ended: Condvar::new(),
@@ -47,40 +54,57 @@ impl Control {
         access(self.machine.lock().as_mut().ok_or_else(ended)?)
     }
 
+    /// The same with the vCPUs of a running guest stopped for the moment, of which no event tells.
+    pub(crate) fn while_still<T>(
+        &self,
+        access: impl FnOnce(&mut Machine) -> Result<T>,
+    ) -> Result<T> {
+        self.with_machine(|machine| {
+            machine.vcpus.pause();
+            let result = access(machine);
+            if self.is_running() {
+                self.reporter.release_vcpus();
+            }
+            result
+        })
+    }
+
     /// The control thread: acts on notices until the VM has ended.
     pub(super) fn serve(&self) {
         while self.reporter.wait() {
             let slot = &mut *self.machine.lock();
             // A reset from the host may have made the notice void meanwhile.
-            let (Some(notice), Some(machine)) = (self.reporter.take(), &mut *slot) else {
-                continue;
-            };
-            let result = match notice {
-                Notice::Trigger(trigger) => self.respond(slot, trigger),
-                Notice::Stop(state) => self.stop(machine, state),
-                Notice::Trapped(vcpu, trap) if self.is_running() => {
-                    self.reporter.emit(EventKind::Trapped(vcpu, trap));
-                    let stopped = self.stop(machine, RunState::Debug);
-                    self.reporter.void_traps();
-                    stopped
-                }
-                Notice::Trapped(..) => Ok(()),
-                Notice::Failure(error) => {
-                    self.end(slot, Err(error));
-                    Ok(())
-                }
-                Notice::Ejected(number) => {
-                    machine.plugs.finish_eject(&machine.board, number);
-                    Ok(())
-                }
-            };
-            // An error that has ended the VM is for `wait` to report.
-            if let (Err(error), Some(_)) = (result, slot) {
-                log::warn!("{error}");
-            }
+            self.reporter.take().into_iter().for_each(|notice| self.handle(slot, notice));
             if self.is_running() {
                 self.reporter.release_vcpus();
             }
+        }
+    }
+
+    pub(super) fn handle(&self, slot: &mut Slot, notice: Notice) {
+        let Some(machine) = slot else { return };
+        let result = match notice {
+            Notice::Trigger(trigger) => self.respond(slot, trigger),
+            Notice::Stop(state) => self.stop(machine, state),
+            Notice::Trapped(vcpu, trap) if self.is_running() => {
+                self.reporter.emit(EventKind::Trapped(vcpu, trap));
+                let stopped = self.stop(machine, RunState::Debug);
+                self.reporter.void_traps();
+                stopped
+            }
+            Notice::Trapped(..) => Ok(()),
+            Notice::Failure(error) => {
+                self.end(slot, Err(error));
+                Ok(())
+            }
+            Notice::Ejected(number) => {
+                machine.plugs.finish_eject(&machine.board, number);
+                Ok(())
+            }
+        };
+        // An error that has ended the VM is for `wait` to report.
+        if let (Err(error), Some(_)) = (result, slot) {
+            log::warn!("{error}");
         }
     }
 
@@ -98,11 +122,18 @@ impl Control {
             {
                 Action::Pause
             }
+            Action::Restore if self.recovery.lock().as_ref().is_none_or(|it| it.repeats == 0) => {
+                log::warn!("the guest has crashed, and no restore is left for it");
+                Action::Pause
+            }
             action => action,
         };
         self.reporter.emit(EventKind::Triggered(trigger, action));
-        let machine = slot.as_ref().ok_or_else(ended)?;
+        let machine = slot.as_mut().ok_or_else(ended)?;
         match action {
+            Action::Restore => {
+                self.recover(machine).inspect_err(|_| _ = self.stop(machine, state))?
+            }
             Action::Reset => self.restart(slot, cause)?,
             Action::Shutdown => self.shut_down(slot, cause)?,
             Action::Pause => self.stop(machine, state)?,
@@ -121,7 +152,16 @@ impl Control {
         Ok(())
     }
 
-    fn announce(&self, state: RunState, event: EventKind) {
+    fn recover(&self, machine: &mut Machine) -> Result<()> {
+        let snapshot = self.recovery.lock().as_mut().map(|recovery| {
+            recovery.repeats = recovery.repeats.saturating_sub(1);
+            recovery.snapshot.clone()
+        });
+        let loaded = self.load_internal(machine, None, &snapshot.unwrap_or_default());
+        loaded.map_err(|error| error.about("the guest has crashed, and cannot be restored"))
+    }
+
+    pub(super) fn announce(&self, state: RunState, event: EventKind) {
         *self.state.lock() = state;
         self.reporter.emit(event);
     }
@@ -135,8 +175,11 @@ impl Control {
         if state == RunState::PoweredOff {
             return Err(ErrorKind::Guest.error("Resetting the Virtual Machine is required"));
         }
-        if state != RunState::Running {
+        if state == RunState::Incoming {
+            self.migrations.runs_on_arrival.store(true, Ordering::SeqCst);
+        } else if state != RunState::Running {
             machine.check_bootable()?;
+            machine.take_over()?;
             machine.resume_devices()?;
             self.announce(RunState::Running, EventKind::Resumed);
             self.reporter.release_vcpus();
@@ -160,7 +203,11 @@ impl Control {
     }
 
     pub(super) fn reset(&self) -> Result<()> {
-        self.restart(&mut self.machine.lock(), Cause::HostReset)
+        let slot = &mut self.machine.lock();
+        if *self.state.lock() == RunState::Incoming {
+            return Err(ErrorKind::State.error("the VM waits for an incoming migration"));
+        }
+        self.restart(slot, Cause::HostReset)
     }
 
     fn restart(&self, slot: &mut Slot, cause: Cause) -> Result<()> {
@@ -173,8 +220,10 @@ impl Control {
         }
         self.reporter.void_requests();
         let running = self.is_running();
-        let result =
-            machine.reset().and_then(|()| if running { machine.resume_devices() } else { Ok(()) });
+        let result = machine.reset().and_then(|()| match running {
+            true => machine.check_bootable().and_then(|()| machine.resume_devices()),
+            false => Ok(()),
+        });
         result.inspect_err(|error| self.end(slot, Err(error.clone())))?;
         self.announce(
             if running { RunState::Running } else { RunState::Prelaunch },
@@ -203,12 +252,14 @@ impl Control {
 
     pub(super) fn quit(&self, cause: Cause) {
         self.hurry.store(true, Ordering::Relaxed);
+        self.migrations.give_up();
         self.end(&mut self.machine.lock(), Ok(cause));
     }
 
     /// Takes the machine apart. Disks are synced before anybody hears of the end.
-    fn end(&self, slot: &mut Slot, outcome: Result<Cause>) {
+    pub(super) fn end(&self, slot: &mut Slot, outcome: Result<Cause>) {
         let Some(machine) = slot.take() else { return };
+        self.migrations.give_up();
         let synced = machine.pause();
         let cause = outcome.as_ref().copied().unwrap_or(Cause::HostError);
         self.announce(RunState::Ended, EventKind::Shutdown(cause));
@@ -231,6 +282,6 @@ impl Control {
     }
 }
 
-fn ended() -> Error {
+pub(super) fn ended() -> Error {
     ErrorKind::Ended.error("the VM has ended")
 }

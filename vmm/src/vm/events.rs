@@ -8,7 +8,7 @@ use std::time::{Duration, Instant, SystemTime};
 use parking_lot::{Condvar, Mutex};
 use rustix::event::{EventfdFlags, eventfd};
 
-use super::{Action, Trigger};
+use super::{Action, MigrationStatus, Trigger};
 use crate::Trap;
 use crate::error::{Context, ErrorKind, Result};
 
@@ -69,6 +69,14 @@ pub enum EventKind {
     PortClosed(String),
     /// The stream socket behind the card with this ID has got a peer, or has lost it.
     PeerChanged(String, Option<crate::SocketAddress>),
+    /// The VM has been taken back to a snapshot.
+    Restored,
+    /// A migration has come this far.
+    MigrationChanged(MigrationStatus),
+    /// It has begun the round of pages with this number.
+    MigrationRound(u64),
+    /// What the program has [posted](crate::VmHandle::post).
+    Posted(String),
 }
 
 /// Something that happened, and when.

@@ -73,9 +73,7 @@ impl VmHandle {
 
     /// The size of the guest's RAM in bytes.
     pub fn memory_size(&self) -> Result<u64, Error> {
-        self.0.with_machine(|machine| {
-            Ok(machine.ram.iter().map(|range| range.end - range.start).sum())
-        })
+        self.0.with_machine(|machine| Ok(machine.ram_size()))
     }
 
     /// The functions on the PCI bus, by slot; none if there is no bus.

@@ -4,20 +4,28 @@ mod actions;
 mod control;
 mod events;
 mod inspect;
+mod internal;
+mod migration;
 mod reporter;
+mod saving;
+mod snapshot;
 
 use std::fmt;
 use std::ops::Deref;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use quoll_devices::thread::Thread;
 
-pub(crate) use self::actions::Actions;
 pub use self::actions::{Action, Trigger};
+pub(crate) use self::actions::{Actions, Recovery};
 use self::control::Control;
 pub use self::events::{Cause, Event, EventKind, Events};
 pub use self::inspect::{PciFunction, Region, VcpuInfo};
+pub use self::internal::{InternalSnapshot, InternalSnapshots};
+pub use self::migration::{Endpoint, MigrationLimits, MigrationProgress, MigrationStatus};
 pub(crate) use self::reporter::{Notice, Reporter};
+pub use self::snapshot::Snapshot;
 use crate::error::Context;
 use crate::{Device, Error, ErrorKind, VmBuilder};
 
@@ -41,6 +49,10 @@ pub enum RunState {
     Debug,
     /// Paused after a shutdown. Only a reset leads on.
     PoweredOff,
+    /// Waits for a migration to bring its guest. A resume or a pause says what it does then.
+    Incoming,
+    /// Paused after a snapshot or a migration, with its images unlocked. A resume needs them back.
+    HandedOver,
     /// Over, for good.
     Ended,
 }
@@ -95,6 +107,7 @@ impl Deref for Vm {
 impl Drop for Vm {
     fn drop(&mut self) {
         self.quit();
+        self.0.migrations.join();
     }
 }
 
@@ -114,7 +127,10 @@ impl VmHandle {
     ///
     /// If a disk cannot be synced, the guest is paused all the same.
     pub fn pause(&self) -> Result<(), Error> {
-        self.0.with_machine(|machine| self.0.stop(machine, RunState::Paused))
+        self.0.with_machine(|machine| {
+            self.0.migrations.runs_on_arrival.store(false, Ordering::SeqCst);
+            self.0.stop(machine, RunState::Paused)
+        })
     }
 
     /// Puts what the guest has written to its disks on stable storage. The guest stands still
@@ -167,15 +183,23 @@ impl VmHandle {
         self.0.actions.lock().set(trigger, action);
     }
 
+    /// Changes what [`Action::Restore`] loads; see [`VmBuilder::recovery`].
+    pub fn set_recovery(&self, snapshot: impl Into<String>, repeats: u32) {
+        *self.0.recovery.lock() = Some(Recovery { snapshot: snapshot.into(), repeats });
+    }
+
     /// Adds a PCI device, which the guest notices by itself, and returns its ID.
     pub fn plug(&self, device: impl Into<Device>) -> Result<String, Error> {
-        self.0.with_machine(|machine| machine.plug(device.into()))
+        self.0.with_machine(|machine| {
+            self.0.check_shape_is_free().and_then(|()| machine.plug(device.into()))
+        })
     }
 
     /// Asks the guest to let go of a PCI device. [`EventKind::DeviceRemoved`] follows when it has, or
     /// at the next reset.
     pub fn unplug(&self, id: &str) -> Result<(), Error> {
-        self.0.with_machine(|machine| machine.unplug(id))
+        self.0
+            .with_machine(|machine| self.0.check_shape_is_free().and_then(|()| machine.unplug(id)))
     }
 
     /// The IDs of the devices, in the order in which they were added.
@@ -201,6 +225,11 @@ impl VmHandle {
     /// Whether the guest runs.
     pub fn state(&self) -> RunState {
         *self.0.state.lock()
+    }
+
+    /// Sends every listener an event of the program's own, in order with the VM's.
+    pub fn post(&self, text: impl Into<String>) {
+        self.0.reporter.emit(EventKind::Posted(text.into()));
     }
 
     /// A stream of the events from now on.

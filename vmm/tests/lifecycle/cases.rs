@@ -1,38 +1,22 @@
 //! The tests of one accelerator.
 
 use std::io::{Read, Write};
-use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use quoll_tiny_guest as tiny;
-use quoll_vmm::{Action, Cause, Chardev, ErrorKind, EventKind, RunState, Trigger, Vm, VmBuilder};
+use quoll_vmm::{Action, Cause, ErrorKind, EventKind, RunState, Trigger, Vm, VmBuilder};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-struct Console(UnixStream);
-
-impl Console {
-    fn send(&mut self, key: u8) {
-        self.0.write_all(&[key]).unwrap();
-    }
-
-    #[track_caller]
-    fn expect(&mut self, text: &str) {
-        let mut seen = vec![0; text.len()];
-        self.0.read_exact(&mut seen).unwrap();
-        assert_eq!(String::from_utf8_lossy(&seen), text);
-    }
-}
+use crate::lab::Console;
 
 /// The kernel and the initrd are deleted before the guest runs.
 fn build(kernel: &[u8], builder: VmBuilder) -> (Vm, Console) {
     let dir = tempfile::tempdir().unwrap();
     std::fs::write(dir.path().join("kernel"), kernel).unwrap();
     std::fs::write(dir.path().join("initrd"), "initrd").unwrap();
-    let (ours, theirs) = UnixStream::pair().unwrap();
-    ours.set_read_timeout(Some(Duration::from_secs(120))).unwrap();
     let builder = builder.kernel(dir.path().join("kernel")).initrd(dir.path().join("initrd"));
-    let builder = builder.cmdline("up").serial(Chardev::pair(theirs.try_clone().unwrap(), theirs));
-    (builder.accel(super::ACCEL).build().unwrap(), Console(ours))
+    let (builder, console) = Console::attach(builder.cmdline("up"));
+    (builder.accel(super::ACCEL).build().unwrap(), console)
 }
 
 const BANNER: &str = "up\ninitrd";

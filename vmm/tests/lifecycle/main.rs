@@ -1,16 +1,25 @@
-//! The library's VM from its build to its end, with a tiny guest, on each accelerator.
+//! The library's VM from its build to its end, with small guests, on each accelerator.
 
 #![expect(clippy::unwrap_used, reason = "helpers of tests")]
 #![expect(clippy::duplicate_mod, reason = "the same tests for each")]
+
+mod format_1;
+mod lab;
 
 #[path = "."]
 mod kvm {
     const ACCEL: quoll_vmm::Accel = quoll_vmm::Accel::Kvm;
     mod cases;
+    mod migration;
+    mod refusals;
+    mod snapshots;
 }
 
 #[path = "."]
 mod software {
     const ACCEL: quoll_vmm::Accel = quoll_vmm::Accel::Software;
     mod cases;
+    mod migration;
+    mod refusals;
+    mod snapshots;
 }

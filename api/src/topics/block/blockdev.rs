@@ -160,8 +160,8 @@ impl Stack {
         Ok(())
     }
 
-    fn open(&self) -> Result<quoll_vmm::Drive> {
-        let drive = self.recipe.open()?;
+    fn open(&self, standby: bool) -> Result<quoll_vmm::Drive> {
+        let drive = self.recipe.open(standby)?;
         let own_files = 1 + usize::from(self.recipe.snapshot && !drive.is_read_only());
         if self.unbacked && drive.chain()?.len() > own_files {
             refuse!("the image has a backing file; drop it with `quoll img rebase -u -b ''`");
@@ -185,7 +185,7 @@ pub(super) fn add(inventory: &mut Inventory, node: Blockdev) -> Result<()> {
         base.drive.take().map_or(Ok(()), |drive| drive.close())?;
         base.user = Some(User::Node(name.clone()));
     }
-    let drive = Some(stack.open().inspect_err(|_| drives.uncover(&name))?);
+    let drive = Some(stack.open(drives.standby).inspect_err(|_| drives.uncover(&name))?);
     let notice = no_effect(&stack.idle).map(|text| format!("node '{name}': {text}"));
     let Stack { recipe, names: inner, .. } = stack;
     drives.list.push(Node { name, driver: Some(driver), inner, recipe, drive, ..Node::default() });

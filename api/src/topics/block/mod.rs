@@ -163,7 +163,6 @@ pub(super) const TOPIC: Topic = Topic {
             "show block jobs",
             |_, _| Ok("No active jobs\n".into()),
         ),
-        Command::new("info snapshots", "", "list the snapshots in the images", query::snapshots),
     ],
     defaults: drive::add_devices,
     review: |inventory| {

@@ -25,13 +25,14 @@ pub(super) struct Recipe {
 }
 
 impl Recipe {
-    pub(super) fn open(&self) -> Result<Drive> {
+    pub(super) fn open(&self, standby: bool) -> Result<Drive> {
         let options = self.format.into_iter().fold(Drive::options(), DriveOptions::format);
         let options = self
             .tuning
             .apply(options)?
             .cache(self.cache)
             .snapshot(self.snapshot)
+            .standby(standby)
             .lock(!self.unlocked);
         let drive = match options.clone().read_only(self.read_only).open(&self.path) {
             Err(_) if self.auto_read_only => options.read_only(true).open(&self.path),
@@ -105,6 +106,8 @@ pub(crate) struct Drives {
     pub(super) list: Vec<Node>,
     /// `-snapshot` was given, and the command line is still being applied.
     pub(super) snapshot: bool,
+    /// The images belong to the source of a migration.
+    pub(crate) standby: bool,
     /// The devices that drives imply: the index of an IDE one, the option, and the drive's ID.
     pub(super) implied: Vec<(Option<u32>, String, String)>,
     unnamed: usize,
@@ -150,6 +153,18 @@ impl Drives {
     pub(crate) fn temporary(&self) -> Vec<Drive> {
         let drives = self.list.iter().filter(|node| node.recipe.snapshot);
         drives.filter_map(|node| node.drive.clone()).filter(|drive| !drive.is_read_only()).collect()
+    }
+
+    /// By any name, with the name of its top node.
+    pub(crate) fn node(&self, name: &str) -> Result<(&str, Drive)> {
+        let Some(node) = self.find(name) else { refuse!("No block device node '{name}'") };
+        Ok((&node.name, node.drive()?.clone()))
+    }
+
+    /// The back ends that have a medium, with their names.
+    pub(crate) fn open_backends(&self) -> Vec<(String, Drive)> {
+        let named = |node: &Node| Some((node.label().to_owned(), node.drive.clone()?));
+        self.backends().filter_map(named).filter(|(_, drive)| !drive.is_closed()).collect()
     }
 
     /// By any name, or by the ID or path of its device.
@@ -226,7 +241,8 @@ impl Drives {
         let user = Some(User::Node(top.to_owned()));
         for node in self.list.iter_mut().filter(|node| node.user == user) {
             node.user = None;
-            node.drive = node.recipe.open().inspect_err(|error| log::warn!("{error}")).ok();
+            node.drive =
+                node.recipe.open(self.standby).inspect_err(|error| log::warn!("{error}")).ok();
         }
     }
 

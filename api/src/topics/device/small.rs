@@ -29,7 +29,7 @@ pub(crate) const TOPIC: Topic = Topic {
         model!(virtio "virtio-tablet", HEADLESS, headless),
         model!(other "pci-bridge", BRIDGE, |build, _: Any| left_out(build, BRIDGE)),
         model!(other "pcie-root-port", BRIDGE, |build, _: Any| left_out(build, BRIDGE)),
-        model!(other "vmgenid", "left out", |build, _: Any| left_out(build, "left out, so the guest has no generation ID")),
+        model!(other "vmgenid", "the generation ID, which every machine has", generation),
         model!(other "vmcoreinfo", "left out", |build, _: Any| left_out(build, "left out, so dumps have no VMCOREINFO note")),
     ],
     ..Topic::EMPTY
@@ -37,6 +37,10 @@ pub(crate) const TOPIC: Topic = Topic {
 
 object! {
     struct Any { ..properties: Rest, }
+    struct GenerationProperties {
+        /// auto
+        guid: Option<String>,
+    }
     struct EntropyProperties {
         /// the ID of an -object rng-random or rng-builtin
         rng: Option<String>,
@@ -60,6 +64,13 @@ fn entropy(build: &mut Build<'_>, properties: EntropyProperties) -> Result<Built
         build.notice("the rate is not limited");
     }
     Ok(Built::device(Entropy::new()))
+}
+
+fn generation(build: &mut Build<'_>, properties: GenerationProperties) -> Result<Built> {
+    if properties.guid.is_some_and(|guid| guid != "auto") {
+        build.notice("the guid has no effect: each start and restore draws a new one");
+    }
+    Ok(Built::Part(Box::new(|| ())))
 }
 
 fn left_out(build: &mut Build<'_>, why: &str) -> Result<Built> {

@@ -77,7 +77,7 @@ union! {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-struct Uuid([u8; 16]);
+pub(crate) struct Uuid(pub(crate) [u8; 16]);
 
 impl FromStr for Uuid {
     type Err = Error;

@@ -36,6 +36,8 @@ pub(crate) struct Settings {
     pub(crate) no_graphic: bool,
     pub(crate) no_display: bool,
     pub(crate) start_paused: bool,
+    /// The guest comes from a saved state, and so needs no kernel.
+    pub(crate) is_restored: bool,
 }
 
 /// What stays known of the machine while it runs.

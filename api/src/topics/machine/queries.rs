@@ -32,8 +32,6 @@ pub(crate) const TOPIC: Topic = Topic {
         command!("query-tpm", none),
         command!("query-tpm-models", none),
         command!("query-tpm-types", none),
-        command!("query-migrate-capabilities", none),
-        command!("query-jobs", none),
     ],
     hmp: &[
         hmp::Command::new("info cpus", "", "show the vCPUs", |call, _| {

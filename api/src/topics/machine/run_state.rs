@@ -34,10 +34,7 @@ pub(crate) const TOPIC: Topic = Topic {
             "ACTION",
             "the same as -action watchdog=",
             Machine,
-            |setup, value| {
-                apply(setup, &KeyList::parse(value, "watchdog")?.decode()?);
-                Ok(())
-            },
+            |setup, value| apply(setup, &KeyList::parse(value, "watchdog")?.decode()?),
         ),
     ],
     commands: &[
@@ -119,6 +116,7 @@ enumeration! {
     enum Status {
         Debug = "debug", IoError = "io-error", Paused = "paused", Prelaunch = "prelaunch", Running = "running",
         Shutdown = "shutdown", Watchdog = "watchdog", Panicked = "guest-panicked",
+        Incoming = "inmigrate", HandedOver = "postmigrate",
     }
     enum Reason {
         HostError = "host-error", HostQuit = "host-qmp-quit", HostReset = "host-qmp-system-reset", HostSignal = "host-signal",
@@ -126,26 +124,41 @@ enumeration! {
     }
     enum OnReboot { Reset = "reset", Shutdown = "shutdown", }
     enum OnShutdown { PowerOff = "poweroff", Pause = "pause", }
-    enum OnPanic { Pause = "pause", Shutdown = "shutdown", Fail = "exit-failure", None = "none", }
-    enum OnWatchdog { Reset = "reset", Button = "shutdown", PowerOff = "poweroff", Pause = "pause", None = "none", Nmi = "inject-nmi", }
+    enum OnPanic { Pause = "pause", Shutdown = "shutdown", Fail = "exit-failure", None = "none", Restore = "restore", }
+    enum OnWatchdog {
+        Reset = "reset", Button = "shutdown", PowerOff = "poweroff", Pause = "pause", None = "none", Nmi = "inject-nmi",
+        Restore = "restore",
+    }
     enum Outcome { Pause = "pause", PowerOff = "poweroff", Run = "run", }
 }
 
 object! {
     struct StatusInfo { status: Status, running: bool, }
     struct Why { guest: bool, reason: Reason, }
-    struct Actions { reboot: Option<OnReboot>, shutdown: Option<OnShutdown>, panic: Option<OnPanic>, watchdog: Option<OnWatchdog>, }
+    #[derive(Default)]
+    struct Actions {
+        reboot: Option<OnReboot>,
+        shutdown: Option<OnShutdown>,
+        panic: Option<OnPanic>,
+        watchdog: Option<OnWatchdog>,
+        /// what the action restore loads
+        snapshot: Option<String>,
+        /// how often it does so, before it pauses the VM instead
+        repeats: Option<u32>,
+    }
     struct PanicInfo { action: Outcome, }
     struct WatchdogInfo { action: OnWatchdog, }
 }
 
-const WATCHDOG_ACTIONS: [(OnWatchdog, Action); 6] = [
+const DEFAULT_REPEATS: u32 = 3;
+const WATCHDOG_ACTIONS: [(OnWatchdog, Action); 7] = [
     (OnWatchdog::Reset, Action::Reset),
     (OnWatchdog::Button, Action::PowerButton),
     (OnWatchdog::PowerOff, Action::Shutdown),
     (OnWatchdog::Pause, Action::Pause),
     (OnWatchdog::None, Action::Ignore),
     (OnWatchdog::Nmi, Action::InjectNmi),
+    (OnWatchdog::Restore, Action::Restore),
 ];
 
 type Outcomes = std::result::Result<(), quoll_vmm::Error>;
@@ -174,6 +187,14 @@ fn send_key(call: &mut Call, words: &mut Words<'_>) -> Result<String> {
 }
 
 impl Actions {
+    fn recovery(&self) -> Result<Option<(&str, u32)>> {
+        match (self.changes().any(|(_, action)| action == Action::Restore), &self.snapshot) {
+            (true, Some(name)) => Ok(Some((name, self.repeats.unwrap_or(DEFAULT_REPEATS)))),
+            (false, None) if self.repeats.is_none() => Ok(None),
+            _ => refuse!("restore and its snapshot go together, as in panic=restore,snapshot=NAME"),
+        }
+    }
+
     fn changes(&self) -> impl Iterator<Item = (Trigger, Action)> {
         let reboot = self
             .reboot
@@ -186,6 +207,7 @@ impl Actions {
             OnPanic::Shutdown => Action::Shutdown,
             OnPanic::Fail => Action::Fail,
             OnPanic::None => Action::Ignore,
+            OnPanic::Restore => Action::Restore,
         });
         let watchdog = WATCHDOG_ACTIONS
             .iter()
@@ -201,23 +223,30 @@ impl Actions {
     }
 }
 
-fn apply(setup: &mut Setup, actions: &Actions) {
+fn apply(setup: &mut Setup, actions: &Actions) -> Result<()> {
+    if let Some((snapshot, repeats)) = actions.recovery()? {
+        setup.edit(|builder| builder.recovery(snapshot, repeats));
+    }
     setup.edit(|builder| {
         actions.changes().fold(builder, |builder, (trigger, action)| builder.on(trigger, action))
     });
+    Ok(())
 }
 
 fn actions(setup: &mut Setup, value: &OsStr) -> Result<()> {
-    keyval(value, "").map(|actions| apply(setup, &actions))
+    apply(setup, &keyval(value, "")?)
 }
 
 fn set_actions(call: &mut Call, actions: Actions) -> Result<Empty> {
+    if let Some((snapshot, repeats)) = actions.recovery()? {
+        call.vm.set_recovery(snapshot, repeats);
+    }
     actions.changes().for_each(|(trigger, action)| call.vm.set_action(trigger, action));
     Ok(Empty {})
 }
 
 fn set_watchdog(call: &mut Call, action: OnWatchdog) -> Result<Empty> {
-    set_actions(call, Actions { reboot: None, shutdown: None, panic: None, watchdog: Some(action) })
+    set_actions(call, Actions { watchdog: Some(action), ..Actions::default() })
 }
 
 fn query_status(call: &mut Call, _: Empty) -> Result<StatusInfo> {
@@ -228,6 +257,8 @@ fn query_status(call: &mut Call, _: Empty) -> Result<StatusInfo> {
         RunState::WatchdogExpired => Status::Watchdog,
         RunState::IoError => Status::IoError,
         RunState::Debug => Status::Debug,
+        RunState::Incoming => Status::Incoming,
+        RunState::HandedOver => Status::HandedOver,
         RunState::PoweredOff | RunState::Ended => Status::Shutdown,
         _ => Status::Paused,
     };
@@ -259,6 +290,8 @@ fn panicked(_: &Context, kind: &EventKind) -> Option<PanicInfo> {
 
 fn watchdog(_: &Context, kind: &EventKind) -> Option<WatchdogInfo> {
     let EventKind::Triggered(Trigger::Watchdog, action) = kind else { return None };
+    // Typed clients fail on a word that QEMU lacks.
+    let action = if *action == Action::Restore { &Action::Reset } else { action };
     let known = WATCHDOG_ACTIONS.iter().find(|(_, known)| known == action);
     Some(WatchdogInfo { action: known.map_or(OnWatchdog::PowerOff, |(on, _)| *on) })
 }

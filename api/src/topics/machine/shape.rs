@@ -111,7 +111,7 @@ object! {
         memory_backend: Option<String>,
         /// gives microvm a PCI bus
         pcie: Option<bool>,
-        /// a keyboard for sendkey; by default, pc and q35 have one if there is a monitor
+        /// a keyboard for sendkey; by default, pc and q35 have one if there is a monitor or a saved state
         i8042: Option<bool>,
     }
     struct AccelOptions { accel: String, kernel_irqchip: Option<String>, thread: Option<String>, tb_size: Option<u64>, }
@@ -187,7 +187,7 @@ pub(crate) fn settle(setup: &mut Setup) -> Result<()> {
                 .map_err(|error| Error::new(error).about(format!("kernel {}", kernel.display())))?;
             setup.edit(|builder| builder.kernel(kernel));
         }
-        None if kind == Kind::None || settings.start_paused => {}
+        None if kind == Kind::None || settings.start_paused || settings.is_restored => {}
         None => refuse!(
             "no kernel is given; Quoll has no firmware, so pass a Linux kernel with -kernel"
         ),
@@ -241,8 +241,9 @@ fn memory(setup: &mut Setup) -> Result<()> {
 }
 
 fn keyboard(setup: &mut Setup) -> Result<()> {
-    // Probing it slows the boot, and only a monitor can press its keys.
-    let useful = setup.inventory.machine.kind == Kind::Pci && !setup.monitors.is_empty();
+    // Probing it slows the boot, and only a monitor can press its keys. It took one to save a state.
+    let has_monitor = !setup.monitors.is_empty() || setup.machine.is_restored;
+    let useful = setup.inventory.machine.kind == Kind::Pci && has_monitor;
     let keyboard = setup.machine.keyboard.unwrap_or(useful);
     setup.edit(|builder| builder.keyboard(keyboard));
     Ok(())

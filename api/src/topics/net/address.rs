@@ -14,18 +14,18 @@ use crate::wire::{Parsed, object, union};
 const PADDED_NAME: usize = 107;
 
 object! {
-    pub(super) struct Inet { host: String, port: Parsed<u16>, ipv4: Option<bool>, ipv6: Option<bool>, }
-    pub(super) struct Unix { path: PathBuf, r#abstract: Option<bool>, tight: Option<bool>, }
-    pub(super) struct Fd { str: String, }
+    pub(crate) struct Inet { host: String, port: Parsed<u16>, ipv4: Option<bool>, ipv6: Option<bool>, }
+    pub(crate) struct Unix { path: PathBuf, r#abstract: Option<bool>, tight: Option<bool>, }
+    pub(crate) struct Fd { str: String, }
 }
 
 union! {
-    pub(super) enum Address: "type" { Inet(Inet) = "inet", Unix(Unix) = "unix", Fd(Fd) = "fd", }
+    pub(crate) enum Address: "type" { Inet(Inet) = "inet", Unix(Unix) = "unix", Fd(Fd) = "fd", }
 }
 
 impl Inet {
     /// Reads `[HOST]:PORT`, which means IPv4 unless the host is in brackets.
-    pub(super) fn parse(text: &str) -> Result<Self> {
+    pub(crate) fn parse(text: &str) -> Result<Self> {
         let halves =
             text.rsplit_once(':').and_then(|(host, port)| Some((host, port.parse().ok()?)));
         let Some((host, port)) = halves else {
@@ -41,7 +41,7 @@ impl Inet {
     }
 
     /// An empty host is this machine, on all its addresses. IPv4 goes first, as in QEMU's servers.
-    pub(super) fn resolve(&self) -> Result<SocketAddr> {
+    pub(crate) fn resolve(&self) -> Result<SocketAddr> {
         let v4 = self.ipv4.unwrap_or(self.ipv6 != Some(true));
         let v6 = self.ipv6.unwrap_or(self.ipv4 != Some(true));
         let (host, port) = (self.host.as_str(), self.port.0);
@@ -57,13 +57,13 @@ impl Inet {
         })
     }
 
-    pub(super) fn for_stream(&self) -> Result<SocketAddress> {
+    pub(crate) fn for_stream(&self) -> Result<SocketAddress> {
         self.resolve().map(|address| SocketAddress::Tcp(address.ip().to_string(), address.port()))
     }
 }
 
 impl Unix {
-    pub(super) fn for_stream(self) -> SocketAddress {
+    pub(crate) fn for_stream(self) -> SocketAddress {
         if self.r#abstract != Some(true) {
             return SocketAddress::Unix(self.path);
         }
@@ -76,7 +76,7 @@ impl Unix {
 }
 
 impl Address {
-    pub(super) fn of(address: SocketAddress) -> Option<Self> {
+    pub(crate) fn of(address: SocketAddress) -> Option<Self> {
         let unix = |path, r#abstract| Self::Unix(Unix { path, r#abstract, tight: None });
         Some(match address {
             SocketAddress::Tcp(host, port) => {

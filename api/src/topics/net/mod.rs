@@ -1,6 +1,6 @@
 //! Networks and cards.
 
-mod address;
+pub(super) mod address;
 mod backend;
 mod bridge;
 mod cards;

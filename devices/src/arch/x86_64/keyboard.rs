@@ -9,6 +9,7 @@ use crate::bus::BusDevice;
 use crate::interrupt::IrqPin;
 use crate::lifecycle::Lifecycle;
 use crate::power::{PowerRequest, PowerSwitch};
+use crate::state::{Restore, Saved, ensure};
 
 const DATA: u64 = 0;
 const COMMAND: u64 = 4;
@@ -127,5 +128,21 @@ impl Lifecycle for Keyboard {
         (state.mode, state.waiting) = (MODE_AT_START, None);
         state.output.clear();
         state.answer(&[]);
+    }
+
+    fn save(&self) -> Result<Saved, String> {
+        let state = self.state.lock();
+        Ok(Saved::new(1, &(state.mode, state.waiting, &state.output)))
+    }
+
+    fn prepare(&self, saved: &Saved) -> Result<Restore<'_>, String> {
+        let (mode, waiting, output): (_, _, VecDeque<u8>) = saved.read(1)?;
+        ensure(output.len() <= BUFFER_SIZE)?;
+        Ok(Box::new(move || {
+            let mut state = self.state.lock();
+            (state.mode, state.waiting, state.output) = (mode, waiting, output);
+            state.irq.set(false);
+            state.answer(&[]);
+        }))
     }
 }

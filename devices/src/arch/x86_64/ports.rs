@@ -1,11 +1,14 @@
 //! Port-I/O access to PCI, and the PC's old ways to reset.
 
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use crate::bus::BusDevice;
+use crate::lifecycle::Lifecycle;
 use crate::pci::PciRoot;
 use crate::power::{PowerRequest, PowerSwitch};
+use crate::state::{Restore, Saved};
 
 const CONFIG_ENABLE: u32 = 1 << 31;
 const RESET_CPU: u8 = 1 << 2;
@@ -50,6 +53,27 @@ impl BusDevice for PciConfigPorts {
             (_, _, Some(address)) => self.root.write_config(address, data),
             _ => {}
         }
+    }
+}
+
+impl Lifecycle for PciConfigPorts {
+    fn pause(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn resume(&self) {}
+
+    fn reset(&self) {
+        self.address.store(0, Ordering::Relaxed);
+    }
+
+    fn save(&self) -> Result<Saved, String> {
+        Ok(Saved::new(1, &self.address.load(Ordering::Relaxed)))
+    }
+
+    fn prepare(&self, saved: &Saved) -> Result<Restore<'_>, String> {
+        let address = saved.read(1)?;
+        Ok(Box::new(move || self.address.store(address, Ordering::Relaxed)))
     }
 }
 

@@ -11,6 +11,7 @@ mod round_trip;
 mod scenario;
 mod share;
 mod software;
+mod state;
 mod tap;
 mod tools;
 mod user_net;
@@ -22,7 +23,7 @@ use std::process::ExitCode;
 use quoll_tests::Guest;
 use scenario::Scenario;
 
-const USAGE: &str = "usage: scripts/bench [--only qmp|disk|img|nbd|share|tap|user|soft|bzimage|elf|devices] \
+const USAGE: &str = "usage: scripts/bench [--only qmp|disk|img|nbd|share|tap|user|soft|state|bzimage|elf|devices] \
     [--runs N] [--quoll-only] [--kernel 6.1|6.12|6.12-cloud] [--filter WORD,...] [--ms N]";
 
 struct Options {
@@ -74,6 +75,7 @@ impl Options {
             Some("nbd") => tools::nbd,
             Some("share") => share::run,
             Some("soft") => software::run,
+            Some("state") => state::run,
             Some("tap") => tap::run,
             Some("user") => user_net::run,
             Some(name) if Scenario::ALL.iter().all(|boot| boot.name() != name) => return None,

@@ -54,6 +54,14 @@ pub(crate) fn memory_outside_guest(pid: u32, guest_mib: f64) -> (f64, f64) {
     outside
 }
 
+/// The memory that no other process shares, with its page tables, in MiB.
+pub(crate) fn private_memory(pid: u32) -> f64 {
+    let text = read(format!("/proc/{pid}/smaps_rollup")) + &read(format!("/proc/{pid}/status"));
+    let size =
+        |line| ["Private_Clean", "Private_Dirty", "VmPTE"].iter().find_map(|it| field(line, it));
+    text.lines().filter_map(size).sum::<f64>() / 1024.0
+}
+
 /// The size in MB of the program's file, found among the process's mappings since the path that
 /// started it may be a wrapper's.
 pub(crate) fn binary_size(pid: u32, program: &Path) -> f64 {

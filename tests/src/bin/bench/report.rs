@@ -1,5 +1,7 @@
 //! Medians, tables and verdicts.
 
+use std::time::Instant;
+
 use crate::scenario::Figures;
 
 /// Prints a table of medians. Each round holds Quoll's figures, then perhaps QEMU's.
@@ -52,6 +54,12 @@ impl Cost {
         };
         costs.iter().map(medians).collect()
     }
+}
+
+/// The cost of `work`, without that of dropping its result.
+pub(crate) fn timed<T>(work: impl FnOnce() -> T) -> Cost {
+    let (start, _result) = (Instant::now(), work());
+    Cost { wall: start.elapsed().as_secs_f64(), cpu: 0.0 }
 }
 
 /// How many times as fast Quoll is as QEMU, if both ran.

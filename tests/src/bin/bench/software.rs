@@ -2,12 +2,11 @@
 
 use std::cell::RefCell;
 use std::path::PathBuf;
-use std::time::Instant;
 
 use quoll_tests::{Guest, Launch, Monitor, Scratch, qemu, quoll};
 
 use crate::Options;
-use crate::report::{Cost, Target, cell, speed_up};
+use crate::report::{Cost, Target, cell, speed_up, timed};
 
 /// The guest runs this machine's programs from a share, so that all three run the same code.
 const MOUNT: &str = "mkdir /host
@@ -37,12 +36,6 @@ type Side = (PathBuf, &'static str);
 
 fn launch<'a>((program, flags): &Side, scratch: &'a Scratch) -> Launch<'a> {
     Launch::bare(program, scratch).headless_on("tcg").flags("-M q35 -m 1G").flags(flags)
-}
-
-/// The cost of `work`, without that of dropping its result.
-fn timed<T>(work: impl FnOnce() -> T) -> Cost {
-    let (start, _result) = (Instant::now(), work());
-    Cost { wall: start.elapsed().as_secs_f64(), cpu: 0.0 }
 }
 
 fn boot(side: &Side, scratch: &Scratch, is_debian: bool) -> Cost {

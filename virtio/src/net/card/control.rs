@@ -59,7 +59,11 @@ impl Net {
                 needs(VIRTIO_NET_F_CTRL_GUEST_OFFLOADS)?;
                 let wanted = u64::from_le_bytes(data.read_obj()?);
                 (wanted & !(features & TO_GUEST) == 0).then_some(())?;
-                self.cable.set_offloads(features & !TO_GUEST | wanted).ok()?;
+                self.set_offloads(features & !TO_GUEST | wanted).ok()?;
+            }
+            (VIRTIO_NET_CTRL_ANNOUNCE, VIRTIO_NET_CTRL_ANNOUNCE_ACK) => {
+                needs(VIRTIO_NET_F_GUEST_ANNOUNCE)?;
+                self.cable.ask_to_announce(false);
             }
             _ => return None,
         }

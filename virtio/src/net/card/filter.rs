@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 
+use serde::{Deserialize, Serialize};
 use virtio_bindings::virtio_net::*;
 
 use crate::Buffers;
@@ -11,6 +12,7 @@ use crate::net::HEADER_SIZE;
 const MOST_ADDRESSES: usize = 64;
 const VLAN_TAG: [u8; 2] = [0x81, 0];
 
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct Filter {
     pub(super) mac: [u8; 6],
     /// A bit for each `VIRTIO_NET_CTRL_RX_*` that is on.

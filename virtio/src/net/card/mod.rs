@@ -4,13 +4,16 @@ mod control;
 mod filter;
 mod options;
 mod receiver;
+mod saved;
 #[cfg(test)]
 mod tests;
 
 use std::io;
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
+use std::time::Instant;
 
+use quoll_devices::state::Saved;
 use virtio_bindings::virtio_ids::VIRTIO_ID_NET;
 use virtio_bindings::virtio_net::{
     VIRTIO_NET_F_CTRL_VLAN, VIRTIO_NET_F_CTRL_VQ, VIRTIO_NET_F_MQ, VIRTIO_NET_F_MRG_RXBUF,
@@ -43,6 +46,10 @@ pub struct Net {
     features: u64,
     pairs: Vec<Pair>,
     filter: Filter,
+    /// The features that the back end was last told of.
+    offloads: u64,
+    /// How many are left, and when the next is due.
+    announcements: (u8, Instant),
 }
 
 impl Net {
@@ -54,7 +61,22 @@ impl Net {
         let pairs = std::iter::repeat_with(Pair::default).take(count).collect();
         let (config, filter) = (options.config(count), Filter::new(options.mac, false));
         let is_ours = cable.plug(config.clone());
-        is_ours.then(|| Self { cable, options, config, offered, features: 0, pairs, filter })
+        let (features, offloads, announcements) = (0, 0, (0, Instant::now()));
+        is_ours.then(|| Self {
+            cable,
+            options,
+            config,
+            offered,
+            features,
+            pairs,
+            filter,
+            offloads,
+            announcements,
+        })
+    }
+
+    fn set_offloads(&mut self, features: u64) -> io::Result<()> {
+        self.cable.set_offloads(features).map(|()| self.offloads = features)
     }
 
     fn has(&self, feature: u32) -> bool {
@@ -79,11 +101,12 @@ impl Device for Net {
     fn activate(&mut self, features: u64) -> Result<(), Fault> {
         self.features = features;
         self.filter = Filter::new(self.options.mac, self.has(VIRTIO_NET_F_CTRL_VLAN));
-        let result = self.cable.set_offloads(features).and_then(|()| self.cable.set_pairs(1));
+        let result = self.set_offloads(features).and_then(|()| self.cable.set_pairs(1));
         result.map_err(|error| Fault::new(format!("cannot set the back end up: {error}")))
     }
 
     fn process(&mut self, wake: Wake, queues: &[Queue]) -> Result<(), Fault> {
+        self.announce(&queues[0]);
         // A driver that declines several pairs finds the control queue after the first.
         let count = if self.has(VIRTIO_NET_F_MQ) { self.pairs.len() } else { 1 };
         let is_command = wake == Wake::Queue(2 * count) && self.has(VIRTIO_NET_F_CTRL_VQ);
@@ -118,12 +141,27 @@ impl Device for Net {
 
     fn reset(&mut self) {
         self.pairs.fill_with(Pair::default);
+        (self.features, self.announcements.0) = (0, 0);
+        self.filter = Filter::new(self.options.mac, false);
+        self.cable.ask_to_announce(false);
         self.config.update(0, &self.options.mac);
         self.cable.stop();
     }
 
     fn sync(&mut self) -> io::Result<()> {
         Ok(())
+    }
+
+    fn save(&self) -> Saved {
+        self.state()
+    }
+
+    fn check(&self, saved: &Saved) -> Result<(), String> {
+        self.check_state(saved)
+    }
+
+    fn restore(&mut self, saved: &Saved) {
+        self.set_state(saved);
     }
 }
 

@@ -38,6 +38,14 @@ pub(super) struct Batch<'a, 'p> {
 }
 
 impl Receiver {
+    pub(super) fn waiting_frame(&self) -> &[u8] {
+        &self.aside[..self.waiting]
+    }
+
+    pub(super) fn keep(&mut self, frame: Vec<u8>) {
+        (self.waiting, self.aside) = (frame.len(), frame);
+    }
+
     pub(super) fn fill(&mut self, batch: &mut Batch<'_, '_>) {
         let queue = batch.queue;
         let over_budget = queue.batch(|| {

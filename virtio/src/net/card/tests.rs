@@ -5,9 +5,9 @@ use virtio_bindings::virtio_net::*;
 
 use super::*;
 use crate::net::tests::{
-    MAC, RECEIVE, TRANSMIT, UDP_PAYLOAD, drops, eventually, ip, isolate, lab, lab_on, plug,
+    MAC, RECEIVE, TRANSMIT, UDP_PAYLOAD, drops, eventually, ip, isolate, lab, lab_on, plug, receive,
 };
-use crate::net::{Backend, Datagram, HEADER_SIZE, Tap};
+use crate::net::{Backend, Datagram, HEADER_SIZE, NetOptions, Tap};
 use crate::testing::Driver;
 
 const CONTROL: usize = 2;
@@ -193,4 +193,24 @@ fn a_feature_that_is_withheld_takes_those_that_need_it_along() {
         left,
         options::bits(&[VIRTIO_NET_F_MAC, VIRTIO_NET_F_STATUS, VIRTIO_NET_F_MRG_RXBUF])
     );
+}
+
+#[test]
+fn a_restored_card_announces_itself_and_sends_what_was_queued() {
+    let (mut driver, _, _) = on_socket(u64::MAX);
+    let (other, wire, cable) = on_socket(0);
+    drop(other);
+    driver.common.pause().unwrap();
+    driver.submit(TRANSMIT, &[&[0; HEADER_SIZE], &[7; 64]], &[]);
+    driver.move_to(Net::new(cable, NetOptions::default()).unwrap(), || ());
+    let mut frames = [[0; 64]; 6];
+    frames.iter_mut().for_each(|frame| _ = receive(&wire, frame));
+    frames.sort_unstable();
+    assert_eq!(frames[0], [7; 64]);
+    let reverse_arp = [&[0xff; 6][..], &MAC, &[0x80, 0x35]].concat();
+    assert!(frames[1..].iter().all(|frame| frame.starts_with(&reverse_arp)));
+    // The status asks the driver to announce too, until it says that it has.
+    assert_eq!(driver.common.identity.config.bytes()[6], 3);
+    assert!(obeys(&mut driver, CONTROL, 3, 0, &[]));
+    assert_eq!(driver.common.identity.config.bytes()[6], 1);
 }

@@ -20,7 +20,7 @@ const MAX_LISTING: usize = 64 << 10;
 /// An open file. Its node and flags are all that it takes to open it again.
 pub(in crate::p9) struct OpenFile {
     pub(in crate::p9) node: Arc<Node>,
-    pub(super) flags: OFlags,
+    pub(in crate::p9) flags: OFlags,
     slot: Slot,
     /// Guards the position of a folder's descriptor. Files are read and written by offset.
     listing: Mutex<()>,

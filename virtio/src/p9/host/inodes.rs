@@ -21,6 +21,14 @@ impl Inodes {
         Self { root_device, prefixes: Mutex::default() }
     }
 
+    pub(super) fn ranges(&self) -> Vec<((u64, u64), u16)> {
+        self.prefixes.lock().iter().map(|(range, prefix)| (*range, *prefix)).collect()
+    }
+
+    pub(super) fn set_ranges(&self, ranges: &[((u64, u64), u16)]) {
+        *self.prefixes.lock() = ranges.iter().copied().collect();
+    }
+
     pub(in crate::p9) fn number(&self, device: u64, inode: u64) -> Result<u64> {
         let range = (device, inode >> KEPT_BITS);
         if range == (self.root_device, 0) {

@@ -13,6 +13,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rustix::fs::OFlags;
 use rustix::io::{Errno, Result};
+use serde::{Deserialize, Serialize};
 
 use super::descriptors::Fd;
 use super::file::errno;
@@ -22,14 +23,14 @@ use crate::p9::limits::Permit;
 const WHOLE_FILE: Range<u64> = 0..u64::MAX;
 
 /// Numbered as on the wire.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(in crate::p9) enum LockKind {
     Read = 0,
     Write = 1,
     Unlock = 2,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Serialize, Deserialize)]
 pub(in crate::p9) struct Lock {
     pub(in crate::p9) kind: LockKind,
     pub(in crate::p9) start: u64,
@@ -56,6 +57,20 @@ pub(super) struct Holder {
 }
 
 impl Holder {
+    /// Only the host's kernel knows them all, in lines that end in `WRITE -1 fe:00:12 0 EOF`.
+    fn locks(&self) -> Vec<Lock> {
+        let info = std::fs::read_to_string(format!("/proc/self/fdinfo/{}", self.fd.as_raw_fd()));
+        let parse = |line: &str| {
+            let words: Vec<&str> = line.strip_prefix("lock:")?.split_whitespace().collect();
+            let [.., kind, _, _, first, last] = words[..] else { return None };
+            let kind = if kind == "WRITE" { LockKind::Write } else { LockKind::Read };
+            let start: u64 = first.parse().ok()?;
+            let len = last.parse().map_or(0, |last: u64| last + 1 - start);
+            Some(Lock { kind, start, len, process: self.process })
+        };
+        info.unwrap_or_default().lines().filter_map(parse).collect()
+    }
+
     fn take(&self, lock: Lock) -> Result<bool> {
         let taken = match set(&self.fd, lock) {
             // `flock` may lock a file exclusively that cannot be written; this is the nearest thing.
@@ -78,6 +93,17 @@ impl Node {
 }
 
 impl OpenFile {
+    pub(in crate::p9) fn locks(&self) -> Vec<Lock> {
+        self.holders.lock().iter().flat_map(|holder| holder.locks()).collect()
+    }
+
+    pub(in crate::p9) fn drop_locks(&self) {
+        for holder in std::mem::take(&mut *self.holders.lock()) {
+            // Its descriptor may be the file's own, which stays open.
+            _ = set(&holder.fd, Lock { kind: LockKind::Unlock, start: 0, len: 0, process: 0 });
+        }
+    }
+
     /// Those that may hold a `flock` lock of this open file, which any process may change.
     fn flock_holders(&self, lock: Lock) -> Vec<Arc<Holder>> {
         let may =

@@ -23,6 +23,7 @@ use self::mapped::Record;
 pub(super) use self::name::Name;
 use self::node::Tree;
 pub(super) use self::node::{Node, Place};
+pub(super) use self::saved::SavedTree;
 pub(super) use self::xattr::{MAX_XATTR, XattrName};
 use super::limits::Limits;
 use super::{Error, Options, SecurityModel};
@@ -37,6 +38,7 @@ mod lock;
 mod mapped;
 mod name;
 mod node;
+mod saved;
 mod xattr;
 
 pub(super) const PROC_FDS: &str = "/proc/self/fd";

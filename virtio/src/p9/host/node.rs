@@ -14,6 +14,7 @@ use rustix::io::{Errno, Result};
 
 use super::descriptors::{Descriptors, Fd, Slot};
 use super::mapped::Record;
+use super::saved::Mark;
 use super::{Host, Name, OpenFile, kind_of};
 use crate::p9::limits::{Permit, Quota};
 
@@ -142,6 +143,11 @@ impl Node {
 
     pub(super) fn device(&self) -> u64 {
         self.id.device
+    }
+
+    pub(super) fn mark(&self) -> Mark {
+        let birth = self.birth.load(Ordering::Relaxed);
+        Mark { kind: self.id.kind.as_raw_mode(), inode: self.id.inode, birth }
     }
 
     pub(super) fn place(&self) -> Option<Place> {

@@ -20,6 +20,13 @@ pub(in crate::p9) struct XattrName {
     is_acl: bool,
 }
 
+impl XattrName {
+    pub(in crate::p9) fn for_guest(&self) -> &[u8] {
+        let name = self.on_host.to_bytes();
+        name.strip_prefix(PREFIX).filter(|_| self.is_acl).unwrap_or(name)
+    }
+}
+
 fn is_acl(name: &[u8]) -> bool {
     matches!(name, b"system.posix_acl_access" | b"system.posix_acl_default")
 }

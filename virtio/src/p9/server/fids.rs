@@ -22,6 +22,8 @@ pub(super) enum State {
     Walked,
     Open(Arc<OpenFile>),
     Xattr(Box<Xattr>),
+    /// Its file was not found again after a restore. It can only be clunked.
+    Lost,
 }
 
 impl Fid {
@@ -50,7 +52,12 @@ impl Fids {
     }
 
     pub(super) fn get(&self, number: u32) -> Result<Arc<Fid>> {
-        self.table.lock().get(&number).cloned().ok_or(Errno::BADF)
+        let fid = self.table.lock().get(&number).cloned().ok_or(Errno::BADF)?;
+        if matches!(fid.state, State::Lost) { Err(Errno::IO) } else { Ok(fid) }
+    }
+
+    pub(super) fn all(&self) -> Vec<(u32, Arc<Fid>)> {
+        self.table.lock().iter().map(|(number, fid)| (*number, Arc::clone(fid))).collect()
     }
 
     /// A fid that is not yet open.

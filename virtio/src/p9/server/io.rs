@@ -30,7 +30,7 @@ const FOLIO: u32 = 64 << 10;
 /// In the order of their values on the wire.
 const LOCK_KINDS: [LockKind; 3] = [LockKind::Read, LockKind::Write, LockKind::Unlock];
 
-fn open_flags(wire: u32) -> OFlags {
+pub(super) fn open_flags(wire: u32) -> OFlags {
     let access = match wire & 3 {
         0 => OFlags::RDONLY,
         1 if wire & APPEND != 0 => OFlags::WRONLY | OFlags::APPEND,
@@ -40,6 +40,12 @@ fn open_flags(wire: u32) -> OFlags {
         _ => OFlags::RDWR,
     };
     FLAGS.iter().filter(|(bit, _)| wire & bit != 0).fold(access, |all, &(_, flag)| all | flag)
+}
+
+/// Those of an open file that matter when it is opened again.
+pub(super) fn wire_flags(flags: OFlags) -> u32 {
+    let lasting = FLAGS[2..].iter().chain(&[(APPEND, OFlags::APPEND)]);
+    lasting.filter(|(_, flag)| flags.contains(*flag)).fold(flags.bits() & 3, |all, it| all | it.0)
 }
 
 /// The most data in a message. Zero, for the smallest `msize`, leaves that to the client.

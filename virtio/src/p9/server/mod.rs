@@ -1,13 +1,16 @@
 //! The 9P2000.L server: one method for each request, which reads its fields in their order on the wire.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
+use parking_lot::Mutex;
 use rustix::fs::{FileType, Statx, makedev};
 use rustix::io::{Errno, Result};
 
 use self::fids::{Fid, Fids};
-use super::host::{Host, Name, Place};
+pub(super) use self::saved::Session;
+use super::host::{Host, Lock, Name, Place};
 use super::limits::{Limits, Quota};
 use super::wire::{Fields, Header, Qid, Reply, op};
 use crate::Chain;
@@ -16,6 +19,7 @@ mod attributes;
 mod entries;
 mod fids;
 mod io;
+mod saved;
 mod session;
 mod xattr;
 
@@ -25,12 +29,15 @@ pub(super) struct Server {
     /// The agreed size of the largest message; zero outside a session.
     msize: AtomicU32,
     xattr_bytes: Quota,
+    /// By their fids, the locks that the guest believes it has, and that the host has yet to give.
+    owed_locks: Mutex<BTreeMap<u32, Vec<Lock>>>,
 }
 
 impl Server {
     pub(super) fn new(host: Host, limits: Limits) -> Self {
         let xattr_bytes = Quota::new(limits.xattr_bytes);
-        Self { host, fids: Fids::new(limits.fids), msize: AtomicU32::new(0), xattr_bytes }
+        let (msize, owed_locks) = Default::default();
+        Self { host, fids: Fids::new(limits.fids), msize, xattr_bytes, owed_locks }
     }
 
     /// Carries out any request but a flush. It may block, and runs beside others.

@@ -20,6 +20,7 @@ impl Server {
     /// Forgets all fids, and with them closes all files and frees all locks.
     pub(in crate::p9) fn end_session(&self) {
         self.msize.store(0, Ordering::Relaxed);
+        self.owed_locks.lock().clear();
         self.fids.clear();
     }
 

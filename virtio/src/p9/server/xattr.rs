@@ -5,6 +5,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use rustix::fs::XattrFlags;
 use rustix::io::{Errno, Result};
+use serde::{Deserialize, Serialize};
 
 use super::Server;
 use super::fids::State;
@@ -28,7 +29,24 @@ enum Transfer {
     In { name: XattrName, flags: XattrFlags, size: usize, value: Mutex<Vec<u8>> },
 }
 
+#[derive(Serialize, Deserialize)]
+pub(super) struct SavedXattr {
+    value: Vec<u8>,
+    /// The name, the flags and the size, if it is on its way in.
+    target: Option<(Vec<u8>, u32, usize)>,
+}
+
 impl Xattr {
+    pub(super) fn save(&self) -> SavedXattr {
+        match &self.transfer {
+            Transfer::Out(value) => SavedXattr { value: value.to_vec(), target: None },
+            Transfer::In { name, flags, size, value } => {
+                let target = Some((name.for_guest().into(), flags.bits(), *size));
+                SavedXattr { value: value.lock().clone(), target }
+            }
+        }
+    }
+
     pub(super) fn read(&self, offset: u64, mut room: Buffers<'_>) -> Result<usize> {
         let Transfer::Out(value) = &self.transfer else { return Err(Errno::BADF) };
         let rest = usize::try_from(offset).ok().and_then(|offset| value.get(offset..));
@@ -64,6 +82,18 @@ impl Server {
     fn transfer(&self, size: usize, transfer: Transfer) -> Result<State> {
         let memory = self.xattr_bytes.take(size + OVERHEAD).ok_or(Errno::NOMEM)?;
         Ok(State::Xattr(Box::new(Xattr { transfer, _memory: memory })))
+    }
+
+    pub(super) fn restore_xattr(&self, SavedXattr { value, target }: SavedXattr) -> Result<State> {
+        match target {
+            None => self.transfer(value.len(), Transfer::Out(value.into())),
+            Some((name, flags, size)) if value.len() <= size && size <= MAX_XATTR => {
+                let (name, flags) =
+                    (self.host.xattr_name(&name)?, XattrFlags::from_bits_retain(flags));
+                self.transfer(size, Transfer::In { name, flags, size, value: Mutex::new(value) })
+            }
+            Some(_) => Err(Errno::INVAL),
+        }
     }
 
     pub(super) fn xattrwalk(&self, request: &mut Fields<'_>) -> Result<Reply> {

@@ -8,11 +8,17 @@ use rustix::io::{Errno, Result};
 use super::client::*;
 
 const READ: u8 = 0;
-const WRITE: u8 = 1;
+pub(super) const WRITE: u8 = 1;
 const UNLOCK: u8 = 2;
 
 /// Whether `process` got the lock on ten bytes at `start`.
-fn lock(client: &mut Client, fid: u32, kind: u8, start: u64, process: u32) -> Result<bool> {
+pub(super) fn lock(
+    client: &mut Client,
+    fid: u32,
+    kind: u8,
+    start: u64,
+    process: u32,
+) -> Result<bool> {
     let request = message(52).d(fid).raw(&[kind]).d(1).q(start).q(10).d(process).s("guest");
     Ok(client.call(&request)?.int(1) == 0)
 }

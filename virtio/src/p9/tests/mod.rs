@@ -11,4 +11,5 @@ mod messages;
 mod models;
 mod parallel;
 mod races;
+mod restoring;
 mod session;

@@ -3,6 +3,7 @@
 use parking_lot::Mutex;
 use quoll_devices::interrupt::IrqPin;
 use quoll_devices::pci::{ConfigSpace, Msix};
+use serde::{Deserialize, Serialize};
 
 use crate::queue::Interrupt;
 
@@ -42,6 +43,13 @@ impl State {
     fn update_intx(&mut self) {
         self.intx.set(self.intx_pending() && !self.intx_disabled);
     }
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct SavedInterrupt {
+    table: Vec<([u8; 16], bool)>,
+    vectors: Vec<u16>,
+    isr: u8,
 }
 
 pub(super) struct PciInterrupt(Mutex<State>);
@@ -95,6 +103,19 @@ impl PciInterrupt {
         state.msix.clear_pending();
         state.isr = 0;
         state.update_intx();
+    }
+
+    pub(super) fn save(&self) -> SavedInterrupt {
+        let state = self.0.lock();
+        SavedInterrupt { table: state.msix.save(), vectors: state.vectors.clone(), isr: state.isr }
+    }
+
+    /// [`follow`](Self::follow) must come next.
+    pub(super) fn restore(&self, saved: &SavedInterrupt) {
+        let mut state = self.0.lock();
+        state.msix.restore(&saved.table);
+        state.vectors.iter_mut().zip(&saved.vectors).for_each(|(own, saved)| *own = *saved);
+        state.isr = saved.isr;
     }
 
     fn raise(&self, cause: Cause, isr: u8) {

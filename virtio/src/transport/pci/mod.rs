@@ -15,10 +15,12 @@ use quoll_devices::bus::read_block;
 use quoll_devices::interrupt::{IrqPin, Wiring};
 use quoll_devices::lifecycle::Lifecycle;
 use quoll_devices::pci::{BAR_COUNT, ConfigSpace, Msix, PciDevice};
+use quoll_devices::state::{Restore, Saved};
+use serde::{Deserialize, Serialize};
 
-use self::interrupt::PciInterrupt;
+use self::interrupt::{PciInterrupt, SavedInterrupt};
 use self::layout::{COMMON, DEVICE, ISR, MSIX, NOTIFY, NOTIFY_STRIDE, Window};
-use super::common::Common;
+use super::common::{Common, SavedCommon};
 use super::{Attachment, Selectors};
 use crate::Device;
 use crate::queue::Link;
@@ -31,6 +33,15 @@ struct State {
     doorbells: Option<u64>,
     /// The guest has taken bus mastering away, as Linux does before a kexec.
     fenced: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SavedPci {
+    config: Vec<u8>,
+    selectors: Selectors,
+    fenced: bool,
+    interrupt: SavedInterrupt,
+    common: SavedCommon,
 }
 
 /// A virtio device as a PCI function.
@@ -163,7 +174,7 @@ impl Lifecycle for VirtioPci {
     }
 
     fn resume(&self) {
-        let state = self.state.lock();
+        let mut state = self.state.lock();
         if !state.fenced {
             state.common.resume();
         }
@@ -178,5 +189,29 @@ impl Lifecycle for VirtioPci {
         self.interrupt.with_msix(Msix::reset);
         self.interrupt.follow(&state.config);
         self.follow_doorbells(&mut state);
+    }
+
+    fn save(&self) -> Result<Saved, String> {
+        let mut state = self.state.lock();
+        let (common, config, interrupt) =
+            (state.common.save()?, state.config.save(), self.interrupt.save());
+        let State { selectors, fenced, .. } = *state;
+        Ok(Saved::new(1, &SavedPci { config, selectors, fenced, interrupt, common }))
+    }
+
+    fn prepare(&self, saved: &Saved) -> Result<Restore<'_>, String> {
+        let SavedPci { config, selectors, fenced, interrupt, common } = saved.read(1)?;
+        let plan = self.state.lock().common.prepare(common)?;
+        Ok(Box::new(move || {
+            let mut state = self.state.lock();
+            // What the device signals meanwhile is void, or is signalled again at the resume.
+            self.interrupt.reset();
+            state.common.restore(plan);
+            state.config.write(0, &config);
+            (state.selectors, state.fenced) = (selectors, fenced);
+            self.interrupt.restore(&interrupt);
+            self.interrupt.follow(&state.config);
+            self.follow_doorbells(&mut state);
+        }))
     }
 }

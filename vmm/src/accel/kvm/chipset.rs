@@ -6,9 +6,18 @@ use kvm_bindings::{
 };
 use kvm_ioctls::VmFd;
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
 use super::Request;
 use crate::error::Result;
+
+/// KVM's structs are kept as their bytes.
+#[derive(Serialize, Deserialize)]
+pub(super) struct SavedChipset {
+    controllers: Vec<kvm_irqchip>,
+    pit: kvm_pit_state2,
+    clock: u64,
+}
 
 pub(super) struct Chipset {
     /// The power-on state.
@@ -48,10 +57,36 @@ impl Chipset {
         vm.set_pit2(&self.pit).asking("reset the PIT")
     }
 
+    pub(super) fn clock(&self, vm: &VmFd) -> Result<u64> {
+        let now = || vm.get_clock().map(|now| now.clock).asking("read the guest's clock");
+        self.stopped_at.lock().map_or_else(now, Ok)
+    }
+
+    pub(super) fn save(&self, vm: &VmFd) -> Result<SavedChipset> {
+        let mut controllers = self.controllers.clone();
+        controllers
+            .iter_mut()
+            .try_for_each(|it| vm.get_irqchip(it))
+            .asking("read an interrupt controller")?;
+        Ok(SavedChipset {
+            controllers,
+            pit: vm.get_pit2().asking("read the PIT")?,
+            clock: self.clock(vm)?,
+        })
+    }
+
+    pub(super) fn restore(&self, vm: &VmFd, saved: &SavedChipset) -> Result<()> {
+        *self.stopped_at.lock() = Some(saved.clock);
+        saved
+            .controllers
+            .iter()
+            .try_for_each(|it| vm.set_irqchip(it))
+            .asking("restore an interrupt controller")?;
+        vm.set_pit2(&saved.pit).asking("restore the PIT")
+    }
+
     pub(super) fn stop_clock(&self, vm: &VmFd) -> Result<()> {
-        let now = vm.get_clock().asking("read the guest's clock")?.clock;
-        self.stopped_at.lock().get_or_insert(now);
-        Ok(())
+        self.clock(vm).map(|now| *self.stopped_at.lock() = Some(now))
     }
 
     pub(super) fn start_clock(&self, vm: &VmFd) -> Result<()> {

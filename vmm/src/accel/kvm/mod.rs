@@ -5,30 +5,40 @@ mod counters;
 mod debug;
 mod kick;
 mod routing;
+mod saved;
 mod state;
 mod trial;
 mod vcpu;
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
 
-use kvm_bindings::{CpuId, KVM_MAX_CPUID_ENTRIES, kvm_cpuid_entry2, kvm_userspace_memory_region};
+use kvm_bindings::{
+    CpuId, KVM_MAX_CPUID_ENTRIES, KVM_MEM_LOG_DIRTY_PAGES, kvm_cpuid_entry2,
+    kvm_userspace_memory_region,
+};
 use kvm_ioctls::{Cap, IoEventAddress, Kvm, NoDatamatch, VmFd};
 use parking_lot::Mutex;
 use quoll_devices::interrupt::{MsiMessage, MsiSender, Wiring};
+use quoll_devices::state::Saved;
 use quoll_virtio::Memory;
 pub use trial::check_kvm;
+use vm_memory::bitmap::AtomicBitmap;
 use vm_memory::{GuestMemoryBackend, GuestMemoryRegion};
 use vmm_sys_util::eventfd::EventFd;
 
-use self::chipset::Chipset;
+use self::chipset::{Chipset, SavedChipset};
 use self::routing::{IrqFd, Routes};
+use self::saved::{SavedVcpu, Tsc};
 use self::vcpu::KvmVcpu;
 use super::{Accel, Accelerator, Vcpu};
 use crate::arch::cpuid::{self, Leaf};
 use crate::arch::{Feature, apic_id, layout};
 use crate::error::{Context, ErrorKind, Result};
 use crate::machine::Buses;
+use crate::memory::{PAGE, PageSet};
 use crate::{Counter, Topology};
 
 const NEEDED: [Cap; 7] = [
@@ -85,20 +95,25 @@ impl RawVm {
                 other => break other.asking("create a VM")?,
             }
         };
-        for (region, slot) in memory.iter().zip(0..) {
+        let this = Self { fd, memory: memory.clone() };
+        this.map_ram(0)?;
+        this.fd.set_identity_map_address(layout::IDENTITY_MAP).asking("place its identity map")?;
+        this.fd.set_tss_address(layout::TSS).asking("place its TSS")?;
+        Ok(this)
+    }
+
+    fn map_ram(&self, flags: u32) -> Result<()> {
+        self.memory.iter().zip(0..).try_for_each(|(region, slot)| {
             let region = kvm_userspace_memory_region {
                 slot,
-                flags: 0,
+                flags,
                 guest_phys_addr: region.start_addr().0,
                 memory_size: region.len(),
                 userspace_addr: region.as_ptr() as u64,
             };
             // SAFETY: the mapping is the guest's alone, and outlives the VM and its vCPUs.
-            unsafe { fd.set_user_memory_region(region) }.asking("map the guest's RAM")?;
-        }
-        fd.set_identity_map_address(layout::IDENTITY_MAP).asking("place its identity map")?;
-        fd.set_tss_address(layout::TSS).asking("place its TSS")?;
-        Ok(Self { fd, memory: memory.clone() })
+            unsafe { self.fd.set_user_memory_region(region) }.asking("map the guest's RAM")
+        })
     }
 }
 
@@ -157,6 +172,7 @@ pub(super) struct KvmVm {
     msrs: Vec<u32>,
     chipset: Chipset,
     routes: Mutex<Routes>,
+    tsc: Arc<Tsc>,
 }
 
 impl KvmVm {
@@ -176,7 +192,15 @@ impl KvmVm {
         let vm = RawVm::new(&kvm, memory)?;
         let chipset = Chipset::create(&vm.fd)?;
         let msrs = kvm.get_msr_index_list().asking("list its MSRs")?.as_slice().to_vec();
-        Ok(Self { vm, topology, cpuid, msrs, chipset, routes: Mutex::default() })
+        Ok(Self {
+            vm,
+            topology,
+            cpuid,
+            msrs,
+            chipset,
+            routes: Mutex::default(),
+            tsc: Arc::default(),
+        })
     }
 }
 
@@ -187,7 +211,8 @@ impl Accelerator for KvmVm {
 
     fn create_vcpu(&self, index: u32, _: &Arc<Buses>) -> Result<Box<dyn Vcpu>> {
         let cpuid = cpuid::for_vcpu(&self.cpuid, self.topology, index);
-        Ok(Box::new(KvmVcpu::new(&self.vm, apic_id(self.topology, index), &cpuid, &self.msrs)?))
+        let id = apic_id(self.topology, index);
+        Ok(Box::new(KvmVcpu::new(&self.vm, id, &cpuid, &self.msrs, Arc::clone(&self.tsc))?))
     }
 
     fn send_msi(&self, message: MsiMessage) {
@@ -208,6 +233,53 @@ impl Accelerator for KvmVm {
 
     fn reset(&self) -> Result<()> {
         self.chipset.reset(&self.vm.fd)
+    }
+
+    fn cpuid(&self) -> &[Leaf] {
+        &self.cpuid
+    }
+
+    fn clock(&self) -> Result<Duration> {
+        self.chipset.clock(&self.vm.fd).map(Duration::from_nanos)
+    }
+
+    fn save(&self) -> Result<Saved> {
+        Ok(Saved::new(1, &self.chipset.save(&self.vm.fd)?))
+    }
+
+    fn check(&self, saved: &Saved, vcpus: &[Saved]) -> std::result::Result<(), String> {
+        saved.read::<SavedChipset>(1)?;
+        let ours = self.tsc.host_khz.load(Ordering::Relaxed);
+        for vcpu in vcpus {
+            // KVM lets 250 parts in a million pass.
+            let khz = SavedVcpu::read(vcpu)?.tsc_khz;
+            if khz != 0
+                && khz.abs_diff(ours) > ours / 4000
+                && !self.vm.fd.check_extension(Cap::TscControl)
+            {
+                return Err(format!(
+                    "the guest's TSC runs at {khz} kHz, and this host can only give it {ours}"
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    fn restore(&self, saved: &Saved) -> Result<()> {
+        self.chipset.restore(&self.vm.fd, &saved.read(1).map_err(crate::state::refusal)?)
+    }
+
+    fn log_writes(&self, pages: Option<Arc<AtomicBitmap>>) -> Result<()> {
+        self.vm.map_ram(pages.map_or(0, |_| KVM_MEM_LOG_DIRTY_PAGES))
+    }
+
+    fn add_written(&self, pages: &mut PageSet) -> Result<()> {
+        self.vm.memory.iter().zip(0..).try_for_each(|(region, slot)| {
+            let bits =
+                self.vm.fd.get_dirty_log(slot, region.size()).asking("list the written pages")?;
+            pages.add(region.start_addr().0 / PAGE, &bits);
+            Ok(())
+        })
     }
 }
 

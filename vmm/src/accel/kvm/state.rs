@@ -1,4 +1,4 @@
-//! All of a vCPU's state, to put it back as it was.
+//! A vCPU's power-on state, to put it back as it was.
 
 use kvm_bindings::{
     KVM_MAX_MSR_ENTRIES, Msrs, Xsave, kvm_debugregs, kvm_lapic_state, kvm_mp_state, kvm_msr_entry,
@@ -9,7 +9,7 @@ use kvm_ioctls::{Cap, VcpuFd, VmFd};
 use super::Request;
 use crate::error::Result;
 
-const MSR_TSC: u32 = 0x10;
+pub(super) const MSR_TSC: u32 = 0x10;
 
 /// The MTRRs, which KVM keeps but does not list.
 fn mtrrs() -> impl Iterator<Item = u32> {
@@ -23,7 +23,7 @@ pub(super) struct VcpuState {
     xcrs: kvm_xcrs,
     debug: kvm_debugregs,
     lapic: kvm_lapic_state,
-    msrs: Vec<kvm_msr_entry>,
+    pub(super) msrs: Vec<kvm_msr_entry>,
     events: kvm_vcpu_events,
     mp_state: kvm_mp_state,
 }
@@ -48,6 +48,27 @@ impl VcpuState {
             events: vcpu.get_vcpu_events().asking(what)?,
             mp_state: vcpu.get_mp_state().asking(what)?,
         })
+    }
+
+    /// The vCPU's present vector registers, in the standard form of XSAVE.
+    pub(super) fn read_vectors(&self, vcpu: &VcpuFd) -> Result<Vec<u32>> {
+        let what = "read a vCPU's vector registers";
+        if self.xsave.as_slice().is_empty() {
+            return Ok(vcpu.get_xsave().asking(what)?.region.into());
+        }
+        let mut xsave = self.xsave.clone();
+        // SAFETY: `get_xsave` sized the area for this VM.
+        unsafe { vcpu.get_xsave2(&mut xsave) }.asking(what)?;
+        Ok([&xsave.as_fam_struct_ref().xsave.region, xsave.as_slice()].concat())
+    }
+
+    pub(super) fn write_vectors(&self, vcpu: &VcpuFd, words: &[u32]) -> Result<()> {
+        let (mut xsave, mut words) = (self.xsave.clone(), words.iter().copied());
+        // SAFETY: only the fixed part changes, and not the length.
+        unsafe { xsave.as_mut_fam_struct() }.xsave.region.fill_with(|| words.next().unwrap_or(0));
+        xsave.as_mut_slice().fill_with(|| words.next().unwrap_or(0));
+        // SAFETY: `get_xsave` sized the area for this VM.
+        unsafe { vcpu.set_xsave2(&xsave) }.asking("set a vCPU's vector registers")
     }
 
     pub(super) fn restore(&self, vcpu: &VcpuFd) -> Result<()> {
@@ -86,7 +107,7 @@ pub(super) fn set_msrs(vcpu: &VcpuFd, msrs: &[kvm_msr_entry]) -> Result<()> {
 }
 
 /// KVM stops at the first MSR that the vCPU lacks. This goes on behind it, and returns the others.
-fn transfer_msrs(
+pub(super) fn transfer_msrs(
     mut rest: &[kvm_msr_entry],
     call: impl Fn(&mut Msrs) -> std::result::Result<usize, kvm_ioctls::Error>,
 ) -> Result<Vec<kvm_msr_entry>> {

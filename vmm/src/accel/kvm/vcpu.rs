@@ -1,9 +1,14 @@
 //! A KVM vCPU.
 
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
 use kvm_bindings::{KVM_INTERNAL_ERROR_EMULATION, kvm_msr_entry, kvm_segment};
 use kvm_ioctls::{VcpuExit, VcpuFd};
+use quoll_devices::state::Saved;
 use quoll_virtio::Memory;
 
+use super::saved::{SavedVcpu, Tsc};
 use super::state::{VcpuState, set_msrs};
 use super::{RawVm, Request, counters, debug, kick, kvm_cpuid, trial};
 use crate::accel::{Exit, Kick, Traps, Vcpu};
@@ -15,19 +20,33 @@ use crate::{Counter, Registers};
 pub(super) struct KvmVcpu {
     fd: VcpuFd,
     power_on: VcpuState,
+    /// Since the last reset.
     has_run: bool,
+    is_first: bool,
+    cpuid: Vec<Leaf>,
+    tsc: Arc<Tsc>,
     traps: Traps,
     /// The vCPU keeps the VM alive in the kernel, and the VM uses this.
     _memory: Memory,
 }
 
 impl KvmVcpu {
-    pub(super) fn new(vm: &RawVm, apic_id: u32, cpuid: &[Leaf], msrs: &[u32]) -> Result<Self> {
+    pub(super) fn new(
+        vm: &RawVm,
+        apic_id: u32,
+        cpuid: &[Leaf],
+        msrs: &[u32],
+        tsc: Arc<Tsc>,
+    ) -> Result<Self> {
         let fd = vm.fd.create_vcpu(apic_id.into()).asking("create a vCPU")?;
         fd.set_cpuid2(&kvm_cpuid(cpuid)?).asking("set the CPU's features")?;
         set_msrs(&fd, &BOOT_MSRS.map(|(index, data)| kvm_msr_entry { index, data, reserved: 0 }))?;
         let power_on = VcpuState::at_power_on(&vm.fd, &fd, msrs)?;
+        tsc.host_khz.store(fd.get_tsc_khz().unwrap_or(0), Ordering::Relaxed);
         Ok(Self {
+            is_first: apic_id == 0,
+            cpuid: cpuid.into(),
+            tsc,
             fd,
             power_on,
             has_run: false,
@@ -138,6 +157,20 @@ impl Vcpu for KvmVcpu {
                 (None, true) => Exit::MmioWrite { address, data: &*data },
             }
         })
+    }
+
+    fn save(&self) -> Result<Saved> {
+        Ok(Saved::new(1, &SavedVcpu::take(&self.fd, &self.power_on)?))
+    }
+
+    fn restore(&mut self, saved: &Saved, cpuid: Vec<Leaf>) -> Result<()> {
+        // KVM refuses once the vCPU has run. The guest then keeps this one, which has all features.
+        if cpuid != self.cpuid && self.fd.set_cpuid2(&kvm_cpuid(&cpuid)?).is_ok() {
+            self.cpuid = cpuid;
+        }
+        self.has_run = true;
+        let saved = SavedVcpu::read(saved).map_err(crate::state::refusal)?;
+        saved.give(&self.fd, &self.power_on, &self.tsc, self.is_first)
     }
 
     fn registers(&self) -> Result<Registers> {

@@ -4,10 +4,13 @@ mod vcpu;
 
 use std::io;
 use std::sync::Arc;
+use std::time::Duration;
 
 use quoll_devices::interrupt::{MsiMessage, MsiSender, Wiring};
-use quoll_softcpu::{Chipset, Cpu};
+use quoll_devices::state::{Saved, ensure};
+use quoll_softcpu::{Chipset, Cpu, SavedCpu};
 use quoll_virtio::Memory;
+use vm_memory::bitmap::AtomicBitmap;
 use vmm_sys_util::eventfd::EventFd;
 
 use self::vcpu::SoftVcpu;
@@ -16,6 +19,8 @@ use crate::arch::cpuid::{self, Leaf};
 use crate::arch::{Feature, apic_id};
 use crate::error::Result;
 use crate::machine::Buses;
+use crate::memory::PageSet;
+use crate::state::refusal;
 use crate::{Counter, Topology};
 
 /// What all vCPUs of a guest show.
@@ -72,6 +77,36 @@ impl Accelerator for SoftVm {
 
     fn reset(&self) -> Result<()> {
         self.chipset.reset();
+        Ok(())
+    }
+
+    fn cpuid(&self) -> &[Leaf] {
+        &self.cpuid
+    }
+
+    fn clock(&self) -> Result<Duration> {
+        Ok(Duration::from_nanos(self.chipset.now()))
+    }
+
+    fn save(&self) -> Result<Saved> {
+        Ok(Saved::new(1, &self.chipset.save()))
+    }
+
+    fn check(&self, saved: &Saved, vcpus: &[Saved]) -> std::result::Result<(), String> {
+        ensure(self.chipset.fits(&saved.read(1)?))?;
+        vcpus.iter().try_for_each(|vcpu| ensure(vcpu.read::<SavedCpu>(1)?.is_sound()))
+    }
+
+    fn restore(&self, saved: &Saved) -> Result<()> {
+        saved.read(1).map(|saved| self.chipset.restore(saved)).map_err(refusal)
+    }
+
+    fn log_writes(&self, pages: Option<Arc<AtomicBitmap>>) -> Result<()> {
+        self.chipset.log_writes(pages);
+        Ok(())
+    }
+
+    fn add_written(&self, _: &mut PageSet) -> Result<()> {
         Ok(())
     }
 }

@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use quoll_softcpu::{self as soft, Chipset, Cpu, Fpu, State, Stop, Watch};
+use quoll_devices::state::Saved;
+use quoll_softcpu::{self as soft, Chipset, Cpu, Fpu, Leaf, State, Stop, Watch};
 
 use crate::accel::{Exit, Kick, Traps, Vcpu};
 use crate::arch::{Entry, Segment};
@@ -84,6 +85,14 @@ impl Vcpu for SoftVcpu {
     fn reset(&mut self, entry: Option<&Entry>) -> Result<()> {
         self.cpu.reset(entry.map(state_at));
         Ok(())
+    }
+
+    fn save(&self) -> Result<Saved> {
+        Ok(Saved::new(1, &self.cpu.save()))
+    }
+
+    fn restore(&mut self, saved: &Saved, cpuid: Vec<Leaf>) -> Result<()> {
+        saved.read(1).map(|saved| self.cpu.restore(saved, cpuid)).map_err(crate::state::refusal)
     }
 
     fn registers(&self) -> Result<Registers> {

@@ -39,8 +39,8 @@ pub(crate) struct Board {
     pub(crate) pci: Option<Pci>,
     pub(crate) power: Arc<AcpiPower>,
     pub(crate) keyboard: Option<Arc<Keyboard>>,
-    /// Everything with a life of its own, the PCI bus included.
-    pub(crate) devices: Vec<Arc<dyn Lifecycle>>,
+    /// Everything with a life of its own, the PCI bus included, by its name in a state.
+    pub(crate) devices: Vec<(String, Arc<dyn Lifecycle>)>,
     pub(crate) pumps: Vec<Pump>,
     // For the ACPI tables.
     pub(super) uarts: Vec<usize>,
@@ -70,7 +70,7 @@ impl Board {
             lines: [(line.gsi(), line)].into(),
             pci: None,
             keyboard: None,
-            devices: vec![power.clone()],
+            devices: vec![("acpi-power".into(), power.clone())],
             power,
             pumps: Vec::new(),
             uarts: Vec::new(),
@@ -105,7 +105,7 @@ impl Board {
     {
         let device = Arc::new(device);
         buses.ports.insert(name, port.into(), len, device.clone());
-        self.devices.push(device.clone());
+        self.devices.push((format!("{name} at port {port:#x}"), device.clone()));
         device
     }
 
@@ -137,8 +137,8 @@ impl Board {
         );
         buses.mmio.insert("pci-ecam", layout::ECAM.start, ECAM_SIZE, Arc::new(Ecam(root.clone())));
         let config_ports = PciConfigPorts::new(root.clone(), self.switch.clone());
-        buses.ports.insert("pci-config", layout::PCI_CONFIG_PORT.into(), 8, Arc::new(config_ports));
-        self.devices.push(root.clone());
+        self.add_ports(buses, "pci-config", layout::PCI_CONFIG_PORT, 8, config_ports);
+        self.devices.push(("pci-bus".into(), root.clone()));
         let reporter = reporter.clone();
         let hotplug = Hotplug::new(root.clone(), move |slot| reporter.post(Notice::Ejected(slot)));
         let hotplug = self.add_ports(
@@ -180,12 +180,13 @@ impl Board {
         Ok(())
     }
 
-    /// `make` is given the device's address and interrupt.
+    /// `make` is given the device's address and interrupt. Returns its name in a state.
     pub(crate) fn add_virtio_mmio(
         &mut self,
         buses: &mut Buses,
+        kind: &str,
         make: impl FnOnce(u64, IrqPin) -> Result<VirtioMmio>,
-    ) -> Result<()> {
+    ) -> Result<String> {
         let mut places =
             layout::VIRTIO_MMIO.step_by(0x1000).zip(layout::VIRTIO_MMIO_IRQS.into_iter().cycle());
         let Some((address, gsi)) = places.nth(self.virtio_mmio.len()) else {
@@ -193,9 +194,10 @@ impl Board {
         };
         let device = Arc::new(make(address.into(), self.line(gsi).pin())?);
         buses.mmio.insert("virtio-mmio", address.into(), VirtioMmio::SIZE.into(), device.clone());
-        self.devices.push(device);
+        let name = format!("{kind} at address {address:#x}");
+        self.devices.push((name.clone(), device));
         self.virtio_mmio.push((address, gsi));
-        Ok(())
+        Ok(name)
     }
 
     /// What describes the board to its guest, with the address of each part.

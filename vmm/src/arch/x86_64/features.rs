@@ -90,11 +90,7 @@ impl Processor {
     }
 
     fn new(leaves: &[Leaf]) -> Self {
-        let word = |function, index, register: usize| {
-            let is_it =
-                |leaf: &&Leaf| leaf.function == function && leaf.index.unwrap_or(0) == index;
-            leaves.iter().find(is_it).map_or(0, |leaf| leaf.registers[register])
-        };
+        let word = |function, index, register| word(leaves, (function, index, register));
         let features = WORDS.iter().flat_map(|&(function, index, register, names)| {
             let bits = word(function, index, register);
             let named = names.split_whitespace().enumerate().filter(|(_, names)| *names != "-");
@@ -112,6 +108,40 @@ impl Processor {
             features: features.collect(),
         }
     }
+}
+
+fn word(leaves: &[Leaf], (function, index, register): (u32, u32, usize)) -> u32 {
+    let is_it = |leaf: &&Leaf| leaf.function == function && leaf.index.unwrap_or(0) == index;
+    leaves.iter().find(is_it).map_or(0, |leaf| leaf.registers[register])
+}
+
+/// Says why a guest that has seen the processor `saved` cannot go on on `ours`.
+pub(crate) fn check_fit(saved: &[Leaf], ours: &[Leaf]) -> std::result::Result<(), String> {
+    // The states that XSAVE keeps, and further features that have no names here.
+    const UNNAMED: [(u32, u32, usize); 3] = [(0xd, 0, 0), (7, 1, 0), (0x8000_0008, 0, 1)];
+    let (theirs, own) = (Processor::new(saved), Processor::new(ours));
+    if theirs.vendor != own.vendor {
+        return Err(format!(
+            "the state is of a {} processor, and this is a {}",
+            theirs.vendor, own.vendor
+        ));
+    }
+    let pairs = theirs.features.iter().zip(&own.features);
+    let lacking: Vec<_> =
+        pairs.filter(|(theirs, own)| theirs.1 && !own.1).map(|(it, _)| it.0).collect();
+    if !lacking.is_empty() {
+        let names = lacking.join(", ");
+        return Err(format!("the guest has CPU features that this processor lacks: {names}"));
+    }
+    for place in WORDS.iter().map(|it| (it.0, it.1, it.2)).chain(UNNAMED) {
+        if let bits @ 1.. = word(saved, place) & !word(ours, place) {
+            let leaf = place.0;
+            return Err(format!(
+                "the guest has CPU features that this processor lacks: {bits:#x} of leaf {leaf:#x}"
+            ));
+        }
+    }
+    Ok(())
 }
 
 /// One bit of CPUID, and whether it is wanted.

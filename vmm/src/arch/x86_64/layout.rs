@@ -17,6 +17,8 @@ pub(super) const PAGE_TABLES: u64 = 0x9000;
 pub(super) const CMDLINE: Range<u64> = 0x2_0000..0x3_0000;
 /// Where a PC's firmware and video memory would be.
 const FIRMWARE: Range<u64> = 0x9_fc00..KERNEL;
+/// Off the boundaries at which kernels look for a ROM.
+pub(crate) const GENERATION: u64 = 0xd_f010;
 /// In the area where kernels look for the RSDP by themselves.
 pub(super) const ACPI: u64 = 0xe_0000;
 pub(super) const SMBIOS: u64 = 0xf_0000;

@@ -14,8 +14,8 @@ mod smbios;
 pub(crate) use board::{Board, NMI, Pci};
 pub(crate) use boot::Images;
 pub(crate) use entry::{BOOT_MSRS, Entry, Segment};
-pub(crate) use features::Feature;
 pub use features::Processor;
+pub(crate) use features::{Feature, check_fit};
 pub(crate) use paging::{Mapping, PageTables};
 pub use registers::{Registers, SegmentRegister};
 

@@ -6,6 +6,8 @@ use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::Offset;
 
+use crate::state::{MALFORMED, ensure};
+
 const SECONDS: u8 = 0;
 const MINUTES: u8 = 2;
 const HOURS: u8 = 4;
@@ -49,6 +51,17 @@ impl Chip {
         let mut chip = Self { ram: [0; 128], now: Duration::ZERO, offset };
         chip.reset();
         chip
+    }
+
+    /// The RAM, the host's time and the offset.
+    pub(super) fn save(&self) -> (Vec<u8>, Duration, i64) {
+        (self.ram.into(), self.now, self.offset)
+    }
+
+    /// It catches up with the present, as if it had run all the while.
+    pub(super) fn restore((ram, now, offset): (Vec<u8>, Duration, i64)) -> Result<Self, String> {
+        ensure(now.as_secs() < u32::MAX.into())?;
+        Ok(Self { ram: ram.try_into().map_err(|_| MALFORMED)?, now, offset })
     }
 
     /// What the reset line and then a PC's firmware do. The time and the RAM stay.

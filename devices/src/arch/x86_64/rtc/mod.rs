@@ -17,6 +17,7 @@ use crate::bus::BusDevice;
 use crate::event_loop::{EventLoop, Handler};
 use crate::interrupt::IrqPin;
 use crate::lifecycle::Lifecycle;
+use crate::state::{Restore, Saved};
 use crate::timer::Timer;
 
 struct State {
@@ -115,5 +116,20 @@ impl Lifecycle for Rtc {
         let mut state = self.state.lock();
         state.with_chip(Chip::reset);
         state.irq.set(false);
+    }
+
+    fn save(&self) -> Result<Saved, String> {
+        let mut state = self.state.lock();
+        Ok(Saved::new(1, &(state.index, state.with_chip(|chip| chip.save()))))
+    }
+
+    fn prepare(&self, saved: &Saved) -> Result<Restore<'_>, String> {
+        let (index, chip): (u8, _) = saved.read(1)?;
+        let chip = Chip::restore(chip)?;
+        Ok(Box::new(move || {
+            let mut state = self.state.lock();
+            (state.index, state.chip) = (index & 0x7f, chip);
+            state.irq.set(false);
+        }))
     }
 }

@@ -16,7 +16,8 @@ use quoll_virtio::transport::VirtioMmio;
 use super::{Board, encode, hotplug, layout};
 use crate::Topology;
 
-const BUTTON_PRESSED: u8 = 0x80;
+/// The notification that a button was pressed, or that the generation is new.
+const CHANGED: u8 = 0x80;
 
 /// AML that is already encoded.
 pub(super) struct Raw(pub(super) Vec<u8>);
@@ -32,6 +33,11 @@ pub(super) fn body(topology: Topology, board: &Board) -> Vec<u8> {
     if let Some(pci) = &board.pci {
         devices = [host_bridge(&pci.root), ecam_reservation()].concat();
     }
+    let address = Package::new(vec![&layout::GENERATION, &ZERO]);
+    devices.extend(device(
+        "VGEN",
+        &[&name("_HID", &"QEMUVGID"), &name("_CID", &"VM_Gen_Counter"), &name("ADDR", &address)],
+    ));
     devices.extend(events(board.pci.is_some()));
     for (number, &(address, gsi)) in board.virtio_mmio.iter().enumerate() {
         let shared_level = Interrupt::new(true, false, false, true, gsi);
@@ -149,8 +155,8 @@ fn events(has_pci: bool) -> Vec<u8> {
         encode(&If::new(&And::new(&ZERO, &Local(0), &event), vec![then]))
     };
     let mut handler = encode(&Store::new(&Local(0), &Path::new("PEND")));
-    handler
-        .extend(on(power::EVENT_BUTTON, &Notify::new(&Path::new("\\_SB_.PWRB"), &BUTTON_PRESSED)));
+    handler.extend(on(power::EVENT_BUTTON, &Notify::new(&Path::new("\\_SB_.PWRB"), &CHANGED)));
+    handler.extend(on(power::EVENT_GENERATION, &Notify::new(&Path::new("\\_SB_.VGEN"), &CHANGED)));
     if has_pci {
         handler
             .extend(on(power::EVENT_HOTPLUG, &MethodCall::new(hotplug::SCAN.into(), Vec::new())));

@@ -1,5 +1,8 @@
 //! The host memory behind the guest's RAM.
 
+mod backing;
+mod pages;
+
 use std::fs::File;
 use std::ops::Range;
 use std::ptr::null_mut;
@@ -10,6 +13,8 @@ use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap_anonymous, munmap};
 use vm_memory::mmap::MmapRegionBuilder;
 use vm_memory::{FileOffset, GuestAddress, GuestRegionMmap, MmapRegion};
 
+pub(crate) use self::backing::{Backing, RamFile, data_in};
+pub(crate) use self::pages::{PAGE, PAGE_LEN, PageSet, is_zero};
 use crate::error::{Context, ErrorKind, Result};
 
 const HUGE_PAGE: usize = 2 << 20;
@@ -41,15 +46,21 @@ pub(crate) fn allocate(ranges: &[Range<u64>], file: Option<&(Arc<File>, bool)>) 
         };
         offset += range.end - range.start;
         let mapping = map_aligned(size, builder).context(ErrorKind::Host, &what)?;
-        for advice in [Advice::LinuxHugepage, Advice::LinuxDontFork] {
-            // SAFETY: neither hint changes the content of this mapping, which is ours.
-            let _ = unsafe { madvise(mapping.as_ptr().cast(), size, advice) };
-        }
+        advise(&mapping, true);
         GuestRegionMmap::new(mapping, GuestAddress(range.start))
             .ok_or_else(|| ErrorKind::Config.error(&what))
     };
     let regions = ranges.iter().map(region).collect::<Result<_>>()?;
     Memory::from_regions(regions).context(ErrorKind::Host, &what)
+}
+
+fn advise(mapping: &MmapRegion, wants_huge_pages: bool) {
+    for advice in
+        [Advice::LinuxDontFork].into_iter().chain(wants_huge_pages.then_some(Advice::LinuxHugepage))
+    {
+        // SAFETY: neither hint changes the content of this mapping, which is ours.
+        let _ = unsafe { madvise(mapping.as_ptr().cast(), mapping.size(), advice) };
+    }
 }
 
 /// The guest gets huge pages only if host and guest addresses are aligned alike. Linux sees to that

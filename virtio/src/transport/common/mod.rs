@@ -1,5 +1,7 @@
 //! The part of a device's registers that every transport has: status, features and queue set-up.
 
+mod saved;
+
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
@@ -13,6 +15,7 @@ use virtio_queue::{QueueState, QueueT};
 use vm_memory::{GuestAddress, GuestMemoryBackend};
 use zerocopy::transmute;
 
+pub(crate) use self::saved::SavedCommon;
 use super::Attachment;
 use crate::queue::{Interrupt, Link, Mode};
 use crate::worker::Worker;
@@ -41,6 +44,8 @@ pub(crate) struct Common {
     /// The running queues; empty unless the driver has said `DRIVER_OK`.
     queues: Vec<Queue>,
     resetting: bool,
+    /// After a restore, every queue is owed an interrupt, and perhaps the configuration too.
+    owed: Option<bool>,
 }
 
 impl Common {
@@ -54,6 +59,7 @@ impl Common {
         let link = Arc::new(Link {
             name: site.name.clone(),
             memory: site.memory.clone(),
+            dirty: Arc::clone(&site.dirty),
             tracer: site.tracer.clone(),
             interrupt,
             kicks: identity.queue_sizes.iter().map(|_| event_fd()).collect::<io::Result<_>>()?,
@@ -69,6 +75,7 @@ impl Common {
             driver_features: 0,
             queues: Vec::new(),
             resetting: false,
+            owed: None,
         })
     }
 
@@ -98,7 +105,7 @@ impl Common {
         }
         self.status |= added;
         if added & DRIVER_OK != 0
-            && let Err(fault) = self.activate()
+            && let Err(fault) = self.activate(Mode::Running)
         {
             self.link.fail(&fault);
         }
@@ -130,23 +137,26 @@ impl Common {
         self.setup.get_mut(index).filter(|_| self.status & DRIVER_OK == 0)
     }
 
-    fn activate(&mut self) -> Result<(), Fault> {
+    fn ring(&self, index: usize, setup: &QueueState) -> Result<virtio_queue::Queue, Fault> {
+        if !setup.ready {
+            return Ok(virtio_queue::Queue::new(setup.max_size)?);
+        }
+        let event_idx_enabled = self.driver_features & EVENT_IDX != 0;
+        let ring = virtio_queue::Queue::try_from(QueueState { event_idx_enabled, ..*setup })?;
+        if !rings_are_in_ram(setup, &self.link.memory) {
+            return Err(Fault::new(format!("queue {index} is not in RAM")));
+        }
+        Ok(ring)
+    }
+
+    fn activate(&mut self, mode: Mode) -> Result<(), Fault> {
         if self.status & FEATURES_OK == 0 {
             return Err(Fault::new("the driver started without agreeing on virtio 1.0 features"));
         }
-        let event_idx_enabled = self.driver_features & EVENT_IDX != 0;
-        let start = |(index, setup): (usize, &QueueState)| {
-            let ring = if setup.ready {
-                virtio_queue::Queue::try_from(QueueState { event_idx_enabled, ..*setup })?
-            } else {
-                virtio_queue::Queue::new(setup.max_size)?
-            };
-            if setup.ready && !rings_are_in_ram(setup, &self.link.memory) {
-                return Err(Fault::new(format!("queue {index} is not in RAM")));
-            }
-            Ok(Queue::new(Arc::clone(&self.link), index, ring))
+        let start = |(index, setup)| {
+            Ok(Queue::new(Arc::clone(&self.link), index, self.ring(index, setup)?, mode))
         };
-        self.queues = self.setup.iter().enumerate().map(start).collect::<Result<_, _>>()?;
+        self.queues = self.setup.iter().enumerate().map(start).collect::<Result<_, Fault>>()?;
         self.identity.config.set_driver(Arc::downgrade(&self.link));
         self.worker.activate(self.driver_features, self.queues.clone());
         Ok(())
@@ -156,7 +166,7 @@ impl Common {
     pub(crate) fn reset(&mut self, deadline: Option<Instant>) {
         self.identity.config.set_driver(Weak::new());
         self.stop_queues(Mode::Retired);
-        self.resetting = true;
+        (self.resetting, self.owed) = (true, None);
         self.finish_reset(deadline);
     }
 
@@ -164,6 +174,7 @@ impl Common {
         if !self.queues.iter().all(|queue| queue.wait_idle(deadline)) {
             return false;
         }
+        self.mark_rings();
         if !std::mem::take(&mut self.queues).is_empty() {
             self.worker.reset();
         }
@@ -189,14 +200,31 @@ impl Common {
     pub(crate) fn pause(&self) -> io::Result<()> {
         self.hold();
         self.queues.iter().for_each(|queue| _ = queue.wait_idle(None));
-        self.worker.sync()
+        let synced = self.worker.call(|device| device.sync());
+        self.mark_rings();
+        synced?
+    }
+
+    /// The used rings change all the time, so they are marked only when they have stopped.
+    fn mark_rings(&self) {
+        for setup in self.setup.iter().take(self.queues.len()).filter(|setup| setup.ready) {
+            self.link.dirty.mark(setup.used_ring, 6 + 8 * u64::from(setup.size));
+        }
     }
 
     /// Takes requests again, those kicked during the pause too.
-    pub(crate) fn resume(&self) {
+    pub(crate) fn resume(&mut self) {
+        let owed = self.owed.take().filter(|_| self.is_active());
         for (index, queue) in self.queues.iter().enumerate() {
             queue.set_mode(Mode::Running);
             self.link.kick(index);
+            // One that was on its way at the save is in no state.
+            if owed.is_some() && self.setup[index].ready {
+                self.link.interrupt.queue_used(index);
+            }
+        }
+        if owed == Some(true) {
+            self.link.interrupt.config_changed();
         }
     }
 }

@@ -1,0 +1,78 @@
+//! Snapshots that belong to a whole VM. These calls are for `quoll-vmm`, and promise no stability.
+
+use std::io;
+use std::ops::Range;
+use std::time::Duration;
+
+use crate::iovec::at_most;
+use crate::layer::Layer;
+use crate::qcow2::Stamp;
+use crate::{Error, ErrorKind, Image};
+
+/// Reads or writes a stretch past the disk from its start on.
+struct Tape<'a> {
+    layer: &'a dyn Layer,
+    left: Range<u64>,
+}
+
+impl io::Read for Tape<'_> {
+    fn read(&mut self, target: &mut [u8]) -> io::Result<usize> {
+        let len = at_most(target.len(), self.left.end - self.left.start);
+        self.layer
+            .read(&mut (&mut target[..len]).into(), self.left.start)
+            .map_err(io::Error::other)?;
+        self.left.start += len as u64;
+        Ok(len)
+    }
+}
+
+impl io::Write for Tape<'_> {
+    fn write(&mut self, source: &[u8]) -> io::Result<usize> {
+        let len = at_most(source.len(), self.left.end - self.left.start);
+        self.layer.write(&(&source[..len]).into(), self.left.start).map_err(io::Error::other)?;
+        self.left.start += len as u64;
+        Ok(len)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+#[doc(hidden)]
+impl Image {
+    /// Takes a snapshot with these times, and with the state of at most `most` bytes that `write`
+    /// gives. After a failure the image has its old snapshots, and perhaps the new one.
+    pub fn create_vm_snapshot(
+        &mut self,
+        name: &str,
+        [date, vm_clock]: [Duration; 2],
+        most: u64,
+        write: impl FnOnce(&mut dyn io::Write) -> io::Result<()>,
+    ) -> Result<(), Error> {
+        self.with_qcow2("a snapshot", |image| {
+            let start = image.begin_state(most)?;
+            let mut tape = Tape { layer: image, left: start..start + most };
+            let written = write(&mut tape).map_err(ErrorKind::io("write the VM's state"));
+            let stamp = Stamp { date, vm_clock, vm_state_size: tape.left.start - start };
+            let taken = written.and_then(|()| image.create_snapshot(name, stamp));
+            taken.and(image.forget_state())
+        })
+    }
+
+    /// Lets `read` have the state of the snapshot with this ID.
+    pub fn read_vm_state<T>(
+        &mut self,
+        id: &str,
+        read: impl FnOnce(&mut dyn io::Read) -> T,
+    ) -> Result<T, Error> {
+        let image = self.layer.qcow2_mut().ok_or(ErrorKind::NeedsQcow2("a snapshot"));
+        let read = |image: &crate::qcow2::Qcow2, left| read(&mut Tape { layer: image, left });
+        image.and_then(|image| image.with_state(id, read)).map_err(|kind| self.error(kind))
+    }
+
+    /// Removes the snapshot with this ID, whatever the others are named.
+    pub fn delete_snapshot_by_id(&mut self, id: &str) -> Result<(), Error> {
+        self.with_qcow2("a snapshot", |image| image.delete_snapshot(id, [|it| &it.id; 2]))
+    }
+}

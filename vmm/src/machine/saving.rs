@@ -1,0 +1,171 @@
+//! Taking a paused machine's state, and giving it another.
+
+use std::sync::Arc;
+
+use quoll_devices::lifecycle::Lifecycle;
+use quoll_devices::power::EVENT_GENERATION;
+use rustix::rand::{GetRandomFlags, getrandom};
+use vm_memory::{Bytes, GuestAddress};
+
+use super::Machine;
+use crate::arch::{cpuid, layout};
+use crate::devices::Holding;
+use crate::error::{Context, ErrorKind, Result};
+use crate::state::{Description, DiskNote, FileStamp, MachineState, Origin, refusal};
+use crate::{Accel, Drive};
+
+type Parts = Vec<(String, Arc<dyn Lifecycle>)>;
+
+impl Machine {
+    /// Each device by its name in a state. The functions come before their bus.
+    fn parts(&self) -> Parts {
+        let functions = self.plugs.list.iter().filter_map(|plug| {
+            let function: Arc<dyn Lifecycle> = plug.function.as_ref()?.1.clone();
+            Some((plug.part.clone(), function))
+        });
+        let mut parts: Parts = functions.collect();
+        parts.sort_by(|a, b| a.0.cmp(&b.0));
+        parts.extend(self.board.devices.iter().cloned());
+        parts
+    }
+
+    /// The disks' parts and drives, in the order of the description.
+    fn disks(&self) -> Vec<(&String, &Drive)> {
+        let drives = self.plugs.list.iter().filter_map(|plug| Some((&plug.part, plug.drive()?)));
+        let mut disks: Vec<_> = drives.collect();
+        disks.sort_by_key(|disk| disk.0);
+        disks
+    }
+
+    pub(crate) fn drives(&self) -> Vec<Drive> {
+        self.disks().into_iter().map(|(_, drive)| drive.clone()).collect()
+    }
+
+    pub(crate) fn describe(&self, origin: Origin) -> Description {
+        let note = |(part, drive): (&String, &Drive)| DiskNote {
+            part: part.clone(),
+            size: drive.size(),
+            is_temporary: drive.is_temporary(),
+            file: FileStamp::of(&drive.path()),
+        };
+        let accelerator = match self.accelerator.kind() {
+            Some(Accel::Software) => "tcg",
+            Some(_) => "kvm",
+            None => "none",
+        };
+        Description {
+            origin,
+            accelerator: accelerator.into(),
+            ram: self.ram_size(),
+            topology: [self.topology.sockets, self.topology.cores, self.topology.threads],
+            cpuid: self.cpuid.clone(),
+            parts: self.parts().into_iter().map(|(name, _)| name).collect(),
+            disks: self.disks().into_iter().map(note).collect(),
+        }
+    }
+
+    /// The devices have drained, so nothing changes the interrupt controllers after they are read.
+    pub(crate) fn save(&self, was_running: bool) -> Result<MachineState> {
+        if !self.planted.is_empty() {
+            return Err(refusal(
+                "a debugger has breakpoints in the guest's memory; remove them first",
+            ));
+        }
+        let save = |(name, part): (String, Arc<dyn Lifecycle>)| {
+            part.save().context(ErrorKind::State, &name).map(|saved| (name, saved))
+        };
+        let parts = self.parts().into_iter().map(save).collect::<Result<_>>()?;
+        let vcpus = (0..self.topology.count()).map(|index| self.vcpus.get(index)?.save());
+        let (vcpus, accelerator) = (vcpus.collect::<Result<_>>()?, self.accelerator.save()?);
+        Ok(MachineState { was_running, has_guest: self.has_guest, accelerator, vcpus, parts })
+    }
+
+    /// What the machine of a state must be like, with all that this processor could do.
+    pub(crate) fn offer(&self) -> Description {
+        Description { cpuid: self.accelerator.cpuid().into(), ..self.describe(Origin::Copy) }
+    }
+
+    fn prepare<'a>(
+        parts: &'a Parts,
+        state: &MachineState,
+    ) -> Result<Vec<quoll_devices::state::Restore<'a>>> {
+        let prepare = |(name, part): &'a (String, Arc<dyn Lifecycle>)| {
+            let saved = state.parts.iter().find(|saved| saved.0 == *name);
+            let saved = saved.ok_or_else(|| "the state lacks it".to_owned());
+            saved.and_then(|saved| part.prepare(&saved.1)).context(ErrorKind::State, name)
+        };
+        parts.iter().map(prepare).collect()
+    }
+
+    /// Says why the state cannot be restored. The guest may be running.
+    pub(crate) fn check(&self, description: &Description, state: &MachineState) -> Result<()> {
+        description.check(&self.offer())?;
+        if state.vcpus.len() != self.topology.count() as usize {
+            return Err(refusal("the state is damaged: it lacks a vCPU"));
+        }
+        let checked = self.accelerator.check(&state.accelerator, &state.vcpus);
+        checked.context(ErrorKind::State, "the processor")?;
+        Self::prepare(&self.parts(), state).map(drop)
+    }
+
+    /// Ends the present guest. After that, nothing of it writes to RAM, which can be replaced.
+    pub(crate) fn forget_guest(&mut self) -> Result<()> {
+        self.planted = Default::default();
+        self.plugs.list.iter_mut().for_each(|plug| plug.leaving = false);
+        self.vcpus.reset(None)
+    }
+
+    /// Takes a state that has passed the check, once RAM and the disks have theirs.
+    pub(crate) fn restore(
+        &mut self,
+        description: &Description,
+        state: &MachineState,
+    ) -> Result<()> {
+        let parts = self.parts();
+        let restores = Self::prepare(&parts, state)?;
+        for (index, saved) in (0..).zip(&state.vcpus) {
+            let cpuid = cpuid::for_vcpu(&description.cpuid, self.topology, index);
+            self.vcpus.get(index)?.restore(saved, cpuid)?;
+        }
+        // After the vCPUs, since it may deliver interrupts to them.
+        self.accelerator.restore(&state.accelerator)?;
+        restores.into_iter().for_each(|restore| restore());
+        self.board.lines.values().for_each(|line| line.repeat());
+        (self.has_guest, self.cpuid) = (state.has_guest, description.cpuid.clone());
+        if !matches!(description.origin, Origin::Migration) && !self.ram.is_empty() {
+            self.renew_generation()?;
+            self.board.power.raise(EVENT_GENERATION);
+        }
+        Ok(())
+    }
+
+    pub(super) fn renew_generation(&self) -> Result<()> {
+        let (mut id, what) = ([0; 16], "cannot make a generation ID");
+        getrandom(&mut id, GetRandomFlags::empty()).context(ErrorKind::Host, what)?;
+        self.memory
+            .write_slice(&id, GuestAddress(layout::GENERATION))
+            .context(ErrorKind::Host, what)?;
+        self.dirty.mark(layout::GENERATION, 16);
+        Ok(())
+    }
+
+    fn holdings(&self) -> impl Iterator<Item = &Holding> {
+        self.plugs.list.iter().filter_map(|plug| plug.holding.as_ref())
+    }
+
+    /// Unlocks the images and the shared files of a paused machine, for another to take them.
+    pub(crate) fn let_go(&self) -> Result<()> {
+        self.holdings().try_for_each(Holding::let_go)
+    }
+
+    /// Takes them all, or none.
+    pub(crate) fn take_over(&self) -> Result<()> {
+        let (drives, files): (Vec<_>, Vec<_>) =
+            self.holdings().partition(|it| matches!(it, Holding::Drive(_)));
+        drives
+            .into_iter()
+            .chain(files)
+            .try_for_each(Holding::take_over)
+            .inspect_err(|_| _ = self.let_go())
+    }
+}

@@ -1,0 +1,59 @@
+//! The format of a saved VM. `docs/state-format.md` describes it.
+
+mod description;
+mod file;
+mod overlays;
+mod pages;
+mod records;
+
+use std::io::Read;
+
+use quoll_devices::state::Saved;
+use quoll_virtio::Memory;
+use serde::{Deserialize, Serialize};
+
+pub(crate) use self::description::{Description, DiskNote, FileStamp, Origin};
+pub(crate) use self::file::{StateFile, create_beside, write_file};
+pub(crate) use self::overlays::{put_overlay, write_overlays};
+pub(crate) use self::pages::{Batch, MOST_PAGES, write_pages};
+pub(crate) use self::records::{Kind, Layout, MOST_MACHINE_BYTES, Reader, Writer};
+use crate::error::{Error, ErrorKind, Result};
+
+/// All of a machine but its RAM and its disks.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct MachineState {
+    pub(crate) was_running: bool,
+    /// It has been given a kernel, or a state that had one.
+    pub(crate) has_guest: bool,
+    pub(crate) accelerator: Saved,
+    pub(crate) vcpus: Vec<Saved>,
+    /// By the names that the description lists.
+    pub(crate) parts: Vec<(String, Saved)>,
+}
+
+pub(crate) fn refusal(why: impl std::fmt::Display) -> Error {
+    ErrorKind::State.error(why)
+}
+
+fn damaged(what: &str) -> Error {
+    refusal(format_args!("the state is damaged: {what}"))
+}
+
+/// Reads all that follows the description. Pages go into `memory`, which is zeros.
+pub(crate) fn read_body(
+    reader: &mut Reader<impl Read>,
+    memory: &Memory,
+    mut overlay: impl FnMut(&[u8]) -> Result<()>,
+) -> Result<MachineState> {
+    loop {
+        match reader.next()? {
+            (Kind::Pages, bytes) => pages::put(memory, bytes)?,
+            (Kind::Overlay, bytes) => overlay(bytes)?,
+            (Kind::Machine, bytes) => {
+                let state = records::decode(bytes)?;
+                return reader.expect(Kind::End).map(|()| state);
+            }
+            _ => return Err(damaged("its records are out of order")),
+        }
+    }
+}

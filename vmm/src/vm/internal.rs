@@ -1,0 +1,271 @@
+//! Snapshots of the whole VM inside its qcow2 images.
+//!
+//! Each writable image gets a snapshot with one name and one date. The image that holds the state
+//! gets its own last, so until then there is no snapshot of the VM.
+
+use std::io::{self, Read, Write};
+use std::time::SystemTime;
+
+use super::VmHandle;
+use super::control::{Control, ended};
+use crate::error::{Context, ErrorKind, Result};
+use crate::machine::Machine;
+use crate::state::{
+    self, Description, Kind, Layout, MOST_MACHINE_BYTES, Origin, Reader, Writer, refusal,
+};
+use crate::{Drive, Error, Format, SnapshotInfo, memory};
+
+/// How far back a snapshot knows its forebears, for when its parent is deleted.
+const LONGEST_LINEAGE: usize = 256;
+
+/// The snapshots in a VM's images, as QEMU's `savevm` makes them.
+///
+/// ```no_run
+/// # let vm = quoll_vmm::Vm::builder().build()?;
+/// vm.internal_snapshots().save("before")?;
+/// vm.internal_snapshots().load("before")?;
+/// # Ok::<(), quoll_vmm::Error>(())
+/// ```
+#[derive(Clone, Debug)]
+#[must_use]
+pub struct InternalSnapshots {
+    vm: VmHandle,
+    drives: Option<Vec<Drive>>,
+}
+
+/// One of [`InternalSnapshots`].
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct InternalSnapshot {
+    /// What its image says. Without a state, it is of the disk alone.
+    pub info: SnapshotInfo,
+    /// Whether every drive has it.
+    pub is_whole: bool,
+    /// The place in the list of its nearest forebear that still exists.
+    pub parent: Option<usize>,
+    /// Whether it is that of the running guest.
+    pub is_current: bool,
+}
+
+impl VmHandle {
+    /// The snapshots in the images of all writable disks.
+    pub fn internal_snapshots(&self) -> InternalSnapshots {
+        InternalSnapshots { vm: self.clone(), drives: None }
+    }
+}
+
+/// The drives that take part, of which there is at least one.
+fn choose(machine: &Machine, chosen: Option<&[Drive]>) -> Result<Vec<Drive>> {
+    let writable = || machine.plugs.drives().filter(|it| !it.is_read_only() && !it.is_closed());
+    let drives = chosen.map_or_else(|| writable().cloned().collect(), <[_]>::to_vec);
+    for drive in &drives {
+        if drive.with_image(quoll_block::Image::format)? != Format::Qcow2 {
+            return Err(refusal(format_args!(
+                "{} is writable but does not support snapshots; convert it to qcow2",
+                drive.path().display()
+            )));
+        }
+    }
+    if drives.is_empty() {
+        return Err(refusal("no block device can store the VM's state; add a writable qcow2 disk"));
+    }
+    Ok(drives)
+}
+
+/// The drive's part of the snapshot that `whole` holds the state of.
+fn part_of(drive: &Drive, whole: &SnapshotInfo) -> Result<Option<SnapshotInfo>> {
+    let mut all = drive.snapshots()?.into_iter();
+    Ok(all.rfind(|it| it.name == whole.name && it.date == whole.date))
+}
+
+fn description(from: &mut Reader<impl Read>) -> Result<Description> {
+    match from.preamble()? {
+        Layout::Stream => from.expect(Kind::Description),
+        Layout::Mapped(_) => Err(refusal("this is no state of Quoll's")),
+    }
+}
+
+fn lineage(description: &Description) -> Vec<u64> {
+    match &description.origin {
+        Origin::Internal(lineage) => lineage.clone(),
+        _ => Vec::new(),
+    }
+}
+
+fn delete_where(drives: &[Drive], goes: impl Fn(&SnapshotInfo) -> bool) -> Result<()> {
+    drives.iter().try_for_each(|drive| {
+        let mut doomed = drive.snapshots()?.into_iter().filter(&goes);
+        doomed.try_for_each(|it| drive.change(|image| image.delete_snapshot_by_id(&it.id)))
+    })
+}
+
+fn save(machine: &mut Machine, drives: &[Drive], name: &str, was_running: bool) -> Result<()> {
+    machine.take_over()?;
+    let older = machine.lineage.iter().copied().take(LONGEST_LINEAGE - 1);
+    let lineage: Vec<u64> = std::iter::once(fastrand::u64(..)).chain(older).collect();
+    let (description, state) =
+        (machine.describe(Origin::Internal(lineage.clone())), machine.save(was_running)?);
+    let used = machine.backing.used_pages(&machine.memory);
+    let write = |to: &mut dyn Write| {
+        let mut writer = Writer::new(to);
+        writer.preamble(Layout::Stream)?;
+        writer.send(Kind::Description, &description)?;
+        state::write_pages(&mut writer, &machine.memory, &used)?;
+        writer.send(Kind::Machine, &state)?;
+        writer.send(Kind::End, &())
+    };
+    let date = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let times = [date, machine.accelerator.clock()?];
+    let most = used.bytes() + used.bytes() / 64 + 2 * MOST_MACHINE_BYTES as u64;
+    let taken = drives.iter().enumerate().rev().try_for_each(|(index, drive)| {
+        drive.change(|image| match index {
+            0 => image
+                .create_vm_snapshot(name, times, most, |to| write(to).map_err(io::Error::other)),
+            _ => image.create_vm_snapshot(name, times, 0, |_| Ok(())),
+        })
+    });
+    if taken.is_err() {
+        // What stays if this fails too is of a disk alone, and harms nothing.
+        _ = delete_where(drives, |it| it.name == name && it.date == date);
+        return taken;
+    }
+    machine.lineage = lineage;
+    delete_where(drives, |it| it.name == name && it.date != date)
+}
+
+impl Control {
+    pub(super) fn load_internal(
+        &self,
+        machine: &mut Machine,
+        drives: Option<&[Drive]>,
+        name: &str,
+    ) -> Result<()> {
+        self.check_at_rest()?;
+        let drives = choose(machine, drives)?;
+        machine.take_over()?;
+        let mut named = Vec::new();
+        for drive in &drives {
+            named.extend(
+                drive.snapshots()?.into_iter().filter(|it| it.name == name).map(|it| (drive, it)),
+            );
+        }
+        let absent = |drive: &Drive| {
+            let why =
+                format_args!("Snapshot '{name}' does not exist in {}", drive.path().display())
+                    .to_string();
+            ErrorKind::NotFound.error(why)
+        };
+        let with_state = named.iter().filter(|(_, it)| it.vm_state_size > 0);
+        let Some((holder, whole)) = with_state.max_by_key(|(_, it)| it.date) else {
+            return Err(match named.is_empty() {
+                true => absent(&drives[0]),
+                false => refusal(
+                    "This is a disk-only snapshot. Revert to it offline using `quoll img snapshot -a`",
+                ),
+            });
+        };
+
+        // Into memory of its own, so that a damaged state changes nothing.
+        let (staged, offer) = (memory::allocate(&machine.ram, None)?, machine.offer());
+        let read = |from: &mut dyn Read| {
+            let mut reader = Reader::new(from);
+            let description = description(&mut reader)?;
+            description.check(&offer)?;
+            let state = state::read_body(&mut reader, &staged, |_| Ok(()))?;
+            Ok::<_, Error>((description, state))
+        };
+        let (description, state) = (holder.change(|image| image.read_vm_state(&whole.id, read))?)
+            .and_then(|(description, state)| {
+                machine.check(&description, &state).map(|()| (description, state))
+            })
+            .map_err(|error| error.about(format_args!("snapshot '{name}'")))?;
+        let parts = drives.iter().map(|drive| part_of(drive, whole)?.ok_or_else(|| absent(drive)));
+        let parts = parts.collect::<Result<Vec<_>>>()?;
+
+        self.replacing_guest(machine, |machine| {
+            machine.stop_tracking();
+            for (drive, part) in drives.iter().zip(parts) {
+                drive.change(|image| image.apply_snapshot(&part.id))?;
+            }
+            machine.forget_guest()?;
+            let taken = machine.backing.take(&machine.memory, &staged);
+            taken.context(ErrorKind::State, "cannot restore the RAM")?;
+            machine.lineage = lineage(&description);
+            machine.restore(&description, &state)
+        })
+    }
+}
+
+impl InternalSnapshots {
+    /// Only those in these drives. A new state goes into the first.
+    pub fn on(self, drives: impl IntoIterator<Item = Drive>) -> Self {
+        Self { drives: Some(drives.into_iter().collect()), ..self }
+    }
+
+    /// Saves the VM with all its disks at one instant. The guest stands still meanwhile. An older
+    /// snapshot of that name goes once the new one is whole.
+    pub fn save(&self, name: &str) -> std::result::Result<(), Error> {
+        let (control, slot) = (&self.vm.0, &mut *self.vm.0.machine.lock());
+        control.check_at_rest()?;
+        let drives = choose(slot.as_ref().ok_or_else(ended)?, self.drives.as_deref())?;
+        control.while_frozen(slot, |machine, was_running| save(machine, &drives, name, was_running))
+    }
+
+    /// Takes the VM and its disks back, with a new generation ID. A running VM runs on from there.
+    ///
+    /// A state that is damaged or does not fit is refused before anything changes.
+    pub fn load(&self, name: &str) -> std::result::Result<(), Error> {
+        self.vm
+            .0
+            .with_machine(|machine| self.vm.0.load_internal(machine, self.drives.as_deref(), name))
+    }
+
+    /// Removes the snapshot from each drive that has it.
+    pub fn delete(&self, name: &str) -> std::result::Result<(), Error> {
+        self.vm.0.with_machine(|machine| {
+            self.vm.0.check_at_rest()?;
+            delete_where(&choose(machine, self.drives.as_deref())?, |it| it.name == name)
+        })
+    }
+
+    /// All of them, from the oldest on.
+    pub fn list(&self) -> std::result::Result<Vec<InternalSnapshot>, Error> {
+        let chosen = |machine: &mut Machine| {
+            Ok((choose(machine, self.drives.as_deref())?, machine.lineage.clone()))
+        };
+        let (drives, current) = self.vm.0.with_machine(chosen)?;
+        let mut all = Vec::new();
+        for drive in &drives {
+            all.extend(drive.snapshots()?.into_iter().map(|info| (info, drive)));
+        }
+        all.sort_by(|(a, _), (b, _)| {
+            (a.date, &a.name, b.vm_state_size).cmp(&(b.date, &b.name, a.vm_state_size))
+        });
+        let (mut list, mut lineages) = (Vec::new(), Vec::new());
+        for parts in all.chunk_by(|(a, _), (b, _)| (a.date, &a.name) == (b.date, &b.name)) {
+            let (info, drive) = parts[0].clone();
+            // One that cannot be read has no known parent.
+            let read = drive.change(|image| {
+                image.read_vm_state(&info.id, |it| description(&mut Reader::new(it)))
+            });
+            lineages.push(read.and_then(|it| it).map(|it| lineage(&it)).unwrap_or_default());
+            let is_whole = parts.len() >= drives.len();
+            list.push(InternalSnapshot { info, is_whole, parent: None, is_current: false });
+        }
+        let places: std::collections::HashMap<u64, usize> = lineages
+            .iter()
+            .enumerate()
+            .filter_map(|(place, it)| Some((*it.first()?, place)))
+            .collect();
+        for (place, (snapshot, lineage)) in list.iter_mut().zip(&lineages).enumerate() {
+            // An earlier one, so that no image can make a loop of them.
+            snapshot.parent =
+                lineage.iter().filter_map(|id| places.get(id).copied()).find(|it| *it < place);
+        }
+        current
+            .iter()
+            .find_map(|id| places.get(id))
+            .inspect(|place| list[**place].is_current = true);
+        Ok(list)
+    }
+}

@@ -1,0 +1,216 @@
+//! The other end of a migration, and the link to it.
+
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::os::fd::{AsFd, OwnedFd};
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::path::PathBuf;
+use std::process::{Child, Command, Stdio};
+use std::sync::Arc;
+use std::time::Duration;
+
+use quoll_devices::chardev::socket::{self, Listener};
+use quoll_devices::poll::{Interest, readable, wait, writable};
+use rustix::net::{SendFlags, getsockname, sockopt};
+
+use super::{CANCELLED, Migration};
+use crate::error::{Context, ErrorKind, Result};
+use crate::{Error, SocketAddress};
+
+/// How long a source waits for a peer that has fallen silent, and for a connection.
+const PATIENCE: Duration = Duration::from_secs(30);
+const DIAL_PATIENCE: Duration = Duration::from_secs(10);
+const POLL: Duration = Duration::from_millis(2);
+
+#[derive(Debug)]
+enum Kind {
+    File(PathBuf),
+    Connect(SocketAddress),
+    Listen(Listener),
+    Descriptor(OwnedFd),
+    Command(Command),
+}
+
+/// Where a migration goes, or comes from.
+///
+/// Over a socket the two sides talk, and never both run. Anything else gets a copy, which may be
+/// restored any number of times. Nothing is encrypted or authenticated.
+#[derive(Debug)]
+pub struct Endpoint(Kind);
+
+impl Endpoint {
+    /// A [`Snapshot`](crate::Snapshot)'s file. The guest stands still while it is written.
+    pub fn file(path: impl Into<PathBuf>) -> Self {
+        Self(Kind::File(path.into()))
+    }
+
+    /// A socket on which the other side listens.
+    pub fn connect(address: SocketAddress) -> Self {
+        Self(Kind::Connect(address))
+    }
+
+    /// Listens from now on, for one peer.
+    pub fn listen(address: &SocketAddress) -> std::result::Result<Self, Error> {
+        Ok(Self(Kind::Listen(Listener::bind(address).context(ErrorKind::State, address)?)))
+    }
+
+    /// A socket, a pipe or a file that is open.
+    pub fn descriptor(fd: impl Into<OwnedFd>) -> Self {
+        Self(Kind::Descriptor(fd.into()))
+    }
+
+    /// A program's standard input or output. It must end with success.
+    pub fn command(command: Command) -> Self {
+        Self(Kind::Command(command))
+    }
+
+    pub(super) fn address(&self) -> Option<SocketAddress> {
+        let Kind::Listen(listener) = &self.0 else { return None };
+        socket::address_of(getsockname(listener).ok()?)
+    }
+
+    /// The path, if a regular file is or can be there.
+    pub(super) fn regular_file(&self) -> Option<&PathBuf> {
+        let Kind::File(path) = &self.0 else { return None };
+        path.metadata().map_or(true, |it| it.is_file()).then_some(path)
+    }
+
+    pub(super) fn open(self, migration: &Migration, sends: bool) -> Result<Link<'_>> {
+        let (mut child, mut name) = (None, None);
+        let accept = |listener: Listener| loop {
+            await_ready(migration, readable(Some(listener.as_fd())), None)?;
+            if let Some(peer) = listener.accept()? {
+                return Ok(peer);
+            }
+        };
+        let fd: io::Result<OwnedFd> = match self.0 {
+            Kind::File(path) => {
+                name = Some(path.display().to_string());
+                // Or opening a pipe would wait for its other end, where nothing can cancel it.
+                let mut options = File::options();
+                options.read(!sends).write(sends).custom_flags(libc::O_NONBLOCK);
+                options.open(path).map(OwnedFd::from)
+            }
+            Kind::Connect(address) => {
+                name = Some(address.to_string());
+                socket::connect(&address, Some(DIAL_PATIENCE))
+            }
+            Kind::Listen(listener) => accept(listener),
+            Kind::Descriptor(fd) if sockopt::socket_acceptconn(&fd) == Ok(true) => {
+                Listener::adopt(fd).and_then(accept)
+            }
+            Kind::Descriptor(fd) => Ok(fd),
+            Kind::Command(mut command) => {
+                name = Some(command.get_program().display().to_string());
+                let (input, output) = match sends {
+                    true => (Stdio::piped(), Stdio::inherit()),
+                    false => (Stdio::null(), Stdio::piped()),
+                };
+                command.stdin(input).stdout(output).spawn().and_then(|spawned| {
+                    let Child { stdin, stdout, .. } = &mut child.insert(Helper(spawned)).0;
+                    let pipe = stdin.take().map(OwnedFd::from).or(stdout.take().map(OwnedFd::from));
+                    pipe.ok_or(io::ErrorKind::BrokenPipe.into())
+                })
+            }
+        };
+        let ready = |fd: OwnedFd| {
+            rustix::io::ioctl_fionbio(&fd, true)?;
+            // These fail for all but TCP.
+            _ = (sockopt::set_tcp_nodelay(&fd, true), sockopt::set_socket_keepalive(&fd, true));
+            let file = File::from(fd);
+            Ok((file.metadata()?.file_type(), file))
+        };
+        let what = name.as_deref().unwrap_or("the link");
+        let (kind, file) = fd.and_then(ready).context(ErrorKind::State, what)?;
+        let patience = (sends && kind.is_socket()).then_some(PATIENCE);
+        Ok(Link { file: Arc::new(file), kind, name, child, patience, migration })
+    }
+}
+
+fn await_ready(
+    migration: &Migration,
+    interest: Interest<'_>,
+    patience: Option<Duration>,
+) -> io::Result<()> {
+    match wait(&[readable(Some(migration.stop.as_fd())), interest], patience)[..] {
+        [true, _] => Err(io::Error::other(CANCELLED)),
+        [_, true] => Ok(()),
+        _ => Err(io::Error::other("the other side has fallen silent")),
+    }
+}
+
+/// A program that ends with its link.
+struct Helper(Child);
+
+impl Drop for Helper {
+    fn drop(&mut self) {
+        // Both fail only if it is gone.
+        _ = (self.0.kill(), self.0.wait());
+    }
+}
+
+/// A link on which every wait can be cancelled.
+pub(super) struct Link<'a> {
+    pub(super) file: Arc<File>,
+    pub(super) kind: std::fs::FileType,
+    pub(super) name: Option<String>,
+    child: Option<Helper>,
+    patience: Option<Duration>,
+    migration: &'a Migration,
+}
+
+impl Link<'_> {
+    /// Closes the link, and waits until what was written is safe.
+    pub(super) fn finish(self) -> Result<()> {
+        if self.kind.is_file() {
+            self.file.sync_all().context(ErrorKind::State, "cannot write the state")?;
+        }
+        drop(self.file);
+        let Some(mut child) = self.child else { return Ok(()) };
+        loop {
+            match child.0.try_wait().context(ErrorKind::State, "cannot wait for the command")? {
+                Some(status) if status.success() => return Ok(()),
+                Some(status) => {
+                    return Err(status).context(ErrorKind::State, "the command has failed");
+                }
+                None => _ = wait(&[readable(Some(self.migration.stop.as_fd()))], Some(POLL)),
+            }
+            self.migration.check()?;
+        }
+    }
+}
+
+impl Read for &Link<'_> {
+    fn read(&mut self, target: &mut [u8]) -> io::Result<usize> {
+        loop {
+            // First, since a named pipe that has had no writer yet would read as ended.
+            await_ready(self.migration, readable(Some(self.file.as_fd())), self.patience)?;
+            match (&*self.file).read(target) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                result => return result,
+            }
+        }
+    }
+}
+
+impl Write for &Link<'_> {
+    fn write(&mut self, source: &[u8]) -> io::Result<usize> {
+        loop {
+            let written = match self.kind.is_socket() {
+                true => {
+                    rustix::net::send(&self.file, source, SendFlags::NOSIGNAL).map_err(Into::into)
+                }
+                false => (&*self.file).write(source),
+            };
+            match written {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                result => return result,
+            }
+            await_ready(self.migration, writable(Some(self.file.as_fd())), self.patience)?;
+        }
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,300 @@
+//! Moving a guest to another VM, or to a file, while it runs.
+
+mod endpoint;
+mod incoming;
+mod outgoing;
+
+use std::os::fd::OwnedFd;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+use quoll_devices::thread::Thread;
+use rustix::event::{EventfdFlags, eventfd};
+
+pub use self::endpoint::Endpoint;
+use super::control::{Control, ended};
+use super::{EventKind, Reporter, RunState, VmHandle};
+use crate::error::{Context, ErrorKind, Result};
+use crate::state::refusal;
+use crate::{Error, SocketAddress};
+
+/// How far a migration has come.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum MigrationStatus {
+    /// The two sides have yet to meet.
+    #[default]
+    Setup,
+    /// The guest is on its way.
+    Active,
+    /// It has been handed over.
+    Completed,
+    /// The source goes on, unless the error says that the hand-over is in doubt.
+    Failed,
+    /// The source goes on.
+    Cancelled,
+}
+
+/// What holds a migration back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct MigrationLimits {
+    /// The guest is stopped only once the rest can be sent in this time: 300 ms by default.
+    pub downtime: Duration,
+    /// Bytes a second while the guest runs: 128 MiB by default, and no limit if 0.
+    pub bandwidth: u64,
+}
+
+impl Default for MigrationLimits {
+    fn default() -> Self {
+        Self { downtime: Duration::from_millis(300), bandwidth: 128 << 20 }
+    }
+}
+
+/// The latest migration of a VM. Only its source counts bytes and pages.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct MigrationProgress {
+    /// How far it has come.
+    pub status: MigrationStatus,
+    /// Whether this VM is the target.
+    pub is_incoming: bool,
+    /// Where this side listens, with the port that the host has chosen.
+    pub address: Option<SocketAddress>,
+    /// Since its start, or until its end.
+    pub time: Duration,
+    /// How long the two sides took to meet.
+    pub setup_time: Duration,
+    /// How long the guest stood still; until then, how long it would if it were stopped now.
+    pub downtime: Duration,
+    /// The size of the RAM.
+    pub total_bytes: u64,
+    /// All that has been sent.
+    pub bytes: u64,
+    /// The part of that for which the guest stood still.
+    pub downtime_bytes: u64,
+    /// The RAM that this round has yet to send.
+    pub remaining_bytes: u64,
+    /// Pages that were sent whole.
+    pub data_pages: u64,
+    /// Pages that were zeros.
+    pub zero_pages: u64,
+    /// How often the pages to send were listed.
+    pub rounds: u64,
+    /// The pages that the guest wrote in a second of the last round.
+    pub dirty_rate: u64,
+    /// Why it has failed.
+    pub error: Option<Error>,
+}
+
+impl MigrationProgress {
+    fn is_over(&self) -> bool {
+        !matches!(self.status, MigrationStatus::Setup | MigrationStatus::Active)
+    }
+}
+
+/// What a migration's thread shares with the handles.
+struct Migration {
+    progress: Mutex<MigrationProgress>,
+    over: Condvar,
+    start: Instant,
+    reporter: Reporter,
+    /// Readable once it is to give up.
+    stop: OwnedFd,
+    is_stopped: AtomicBool,
+    /// The guest is being handed over, so it is too late to cancel.
+    is_committed: Mutex<bool>,
+}
+
+impl Migration {
+    fn update(&self, change: impl FnOnce(&mut MigrationProgress)) {
+        let mut progress = self.progress.lock();
+        let before = (progress.status, progress.rounds);
+        change(&mut progress);
+        progress.time = self.start.elapsed();
+        if progress.rounds != before.1 {
+            self.reporter.emit(EventKind::MigrationRound(progress.rounds));
+        }
+        if progress.status != before.0 {
+            self.reporter.emit(EventKind::MigrationChanged(progress.status));
+            self.over.notify_all();
+        }
+    }
+
+    fn begin(&self) {
+        self.update(|it| {
+            (it.status, it.setup_time) = (MigrationStatus::Active, self.start.elapsed())
+        });
+    }
+
+    fn end(&self, outcome: Result<()>) {
+        let is_cancelled = self.is_stopped.load(Ordering::SeqCst) && !*self.is_committed.lock();
+        self.update(|it| match outcome {
+            Ok(()) => (it.status, it.remaining_bytes) = (MigrationStatus::Completed, 0),
+            Err(_) if is_cancelled => it.status = MigrationStatus::Cancelled,
+            Err(error) => (it.status, it.error) = (MigrationStatus::Failed, Some(error)),
+        });
+    }
+
+    fn give_up(&self) {
+        self.is_stopped.store(true, Ordering::SeqCst);
+        // Only a counter at 2^64 - 1 refuses a write.
+        _ = rustix::io::write(&self.stop, &1_u64.to_ne_bytes());
+    }
+
+    fn check(&self) -> Result<()> {
+        if self.is_stopped.load(Ordering::SeqCst) { Err(refusal(CANCELLED)) } else { Ok(()) }
+    }
+
+    fn commit(&self) -> Result<()> {
+        let mut is_committed = self.is_committed.lock();
+        self.check().map(|()| *is_committed = true)
+    }
+}
+
+const CANCELLED: &str = "the migration was cancelled";
+
+/// A VM's part in migrations.
+#[derive(Default)]
+pub(super) struct Migrations {
+    limits: Mutex<MigrationLimits>,
+    latest: Mutex<Option<Arc<Migration>>>,
+    thread: Mutex<Option<Thread>>,
+    /// The guest runs when it has come, if it ran at its source.
+    pub(super) runs_on_arrival: AtomicBool,
+}
+
+impl Migrations {
+    fn latest(&self) -> Option<Arc<Migration>> {
+        self.latest.lock().clone()
+    }
+
+    /// For the VM's end.
+    pub(super) fn give_up(&self) {
+        self.latest().inspect(|migration| migration.give_up());
+    }
+
+    pub(super) fn join(&self) {
+        let thread = self.thread.lock().take();
+        drop(thread);
+    }
+}
+
+impl Control {
+    pub(super) fn is_migrating(&self) -> bool {
+        self.migrations.latest().is_some_and(|it| !it.progress.lock().is_over())
+    }
+
+    fn start_migration(self: &Arc<Self>, endpoint: Endpoint, is_incoming: bool) -> Result<()> {
+        let slot = self.machine.lock();
+        let total_bytes = slot.as_ref().ok_or_else(ended)?.ram_size();
+        match (is_incoming, *self.state.lock() == RunState::Incoming) {
+            _ if self.is_migrating() => {
+                return Err(refusal("There's a migration process in progress"));
+            }
+            (true, false) => return Err(refusal("the VM was not built to wait for a migration")),
+            (false, true) => return Err(refusal("Guest is waiting for an incoming migration")),
+            _ => {}
+        }
+        let what = "cannot start a migration";
+        let migration = Arc::new(Migration {
+            progress: MigrationProgress {
+                is_incoming,
+                total_bytes,
+                address: endpoint.address(),
+                ..Default::default()
+            }
+            .into(),
+            over: Condvar::new(),
+            start: Instant::now(),
+            reporter: self.reporter.clone(),
+            stop: eventfd(0, EventfdFlags::CLOEXEC).context(ErrorKind::Host, what)?,
+            is_stopped: false.into(),
+            is_committed: false.into(),
+        });
+        let (control, own) = (Arc::clone(self), Arc::clone(&migration));
+        // It waits for the machine, and so starts after this.
+        let thread = Thread::spawn("migration", move || match is_incoming {
+            true => incoming::run(&control, &own, endpoint),
+            false => outgoing::run(&control, &own, endpoint),
+        });
+        let thread = thread.context(ErrorKind::Host, what)?;
+        *self.migrations.latest.lock() = Some(migration);
+        self.reporter.emit(EventKind::MigrationChanged(MigrationStatus::Setup));
+        let last = self.migrations.thread.lock().replace(thread);
+        drop((slot, last));
+        Ok(())
+    }
+}
+
+impl VmHandle {
+    /// Starts to move the guest, which runs on while its RAM is copied. Both sides must reach the
+    /// same images.
+    ///
+    /// At the end this VM is in [`RunState::HandedOver`]. If anything fails before the hand-over, it
+    /// goes on as before.
+    ///
+    /// ```no_run
+    /// use quoll_vmm::{Endpoint, SocketAddress, Vm};
+    ///
+    /// let (source, address) = (Vm::builder().kernel("vmlinuz").build()?, SocketAddress::Unix("link".into()));
+    /// source.resume()?;
+    /// let target = Vm::builder().incoming().build()?;
+    /// target.resume()?;
+    /// target.receive(Endpoint::listen(&address)?)?;
+    /// source.migrate(Endpoint::connect(address))?;
+    /// source.wait_for_migration()?;
+    /// # Ok::<(), quoll_vmm::Error>(())
+    /// ```
+    pub fn migrate(&self, to: Endpoint) -> std::result::Result<(), Error> {
+        self.0.start_migration(to, false)
+    }
+
+    /// Starts to take a guest into a VM that was built as [`incoming`](crate::VmBuilder::incoming).
+    /// If that fails, the VM ends with the error.
+    pub fn receive(&self, from: Endpoint) -> std::result::Result<(), Error> {
+        self.0.start_migration(from, true)
+    }
+
+    /// The latest migration, if there has been one.
+    pub fn migration(&self) -> Option<MigrationProgress> {
+        let migration = self.0.migrations.latest()?;
+        let progress = migration.progress.lock().clone();
+        let time = if progress.is_over() { progress.time } else { migration.start.elapsed() };
+        Some(MigrationProgress { time, ..progress })
+    }
+
+    /// Waits until the latest migration is over, and says why if it has not completed.
+    pub fn wait_for_migration(&self) -> std::result::Result<(), Error> {
+        let migration =
+            self.0.migrations.latest().ok_or_else(|| refusal("there is no migration"))?;
+        let mut progress = migration.progress.lock();
+        migration.over.wait_while(&mut progress, |it| !it.is_over());
+        match progress.status {
+            MigrationStatus::Completed => Ok(()),
+            _ => Err(progress.error.clone().unwrap_or_else(|| refusal(CANCELLED))),
+        }
+    }
+
+    /// Has an outgoing migration give up, unless it is handing the guest over. It does not wait.
+    pub fn cancel_migration(&self) {
+        if let Some(migration) =
+            self.0.migrations.latest().filter(|it| !it.progress.lock().is_incoming)
+        {
+            let is_committed = migration.is_committed.lock();
+            (!*is_committed).then(|| migration.give_up());
+        }
+    }
+
+    /// The limits for outgoing migrations.
+    pub fn migration_limits(&self) -> MigrationLimits {
+        *self.0.migrations.limits.lock()
+    }
+
+    /// Replaces them, for one that is under way too.
+    pub fn set_migration_limits(&self, limits: MigrationLimits) {
+        *self.0.migrations.limits.lock() = limits;
+    }
+}
