@@ -99,6 +99,7 @@ pub struct Cpu {
     /// Made when it first runs, if it is wanted and the host allows.
     translator: Option<Box<Translator>>,
     engine: Option<Engine>,
+    pub(crate) is_restored: bool,
     /// How much it has heard of writes to code.
     heard: u64,
     /// The chipset's, as it was at the start of this run.
@@ -131,6 +132,7 @@ impl Cpu {
             budget: 0,
             translator: None,
             engine: Some(Engine::for_host()),
+is_restored: false,
             heard: 0,
             written: None,
             activity: Activity::Dormant,
@@ -195,7 +197,7 @@ impl Cpu {
                 if self.can_translate()
                     && let Some(engine) = self.engine.take()
                 {
-                    translator = Translator::new(engine, &mut self.tlb);
+                    translator = Translator::new(engine, self.is_restored, &mut self.tlb);
                 }
                 self.hear_of_code(translator.as_deref_mut());
                 match translator.as_deref_mut().filter(|_| may_go_on && self.can_translate()) {

@@ -60,6 +60,7 @@ impl Cpu {
 
     /// Goes on from a sound state, as a processor with these features.
     pub fn restore(&mut self, saved: SavedCpu, cpuid: Vec<Leaf>) {
+        self.is_restored = true;
         let SavedCpu { general, rip, rflags, segments, control, debug, efer, .. } = saved;
         let ([ldt, task, gdt, idt], fpu) = (saved.tables, saved.fpu().unwrap_or_default());
         self.set_state(State {

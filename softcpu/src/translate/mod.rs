@@ -14,6 +14,7 @@ mod block;
 mod emit;
 mod flow;
 mod frame;
+mod heat;
 mod pages;
 mod plain;
 mod runs;
@@ -25,6 +26,7 @@ use self::block::Block;
 use self::emit::Code;
 pub(crate) use self::frame::Frame;
 use self::frame::Stack;
+use self::heat::Heat;
 use self::pages::{Key, Kind, Pages};
 use self::plain::Tools;
 use self::stubs::{Cause, Stubs};
@@ -37,6 +39,10 @@ use crate::{Cpu, Engine, Exit};
 const BLOCK_ROOM: usize = 64 << 10;
 /// Calls, and backward and indirect branches, between two looks at the interrupt controller and the clock.
 const SLICE: u64 = 4096;
+/// Instructions of cold code between two looks for a translation.
+const COLD_RUN: u32 = 64;
+/// The bytes of an instruction.
+const LONGEST: u64 = 15;
 const ALL_MASKED: u32 = 0x1f80;
 
 /// How control came to an instruction, and so what can be made quicker for the next time.
@@ -59,13 +65,14 @@ pub(crate) struct Translator {
     stack: Stack,
     code: Code,
     tools: Tools,
+    heat: Heat,
     /// Whether the programs' code in the TLB is of the kind that checks for the vector registers.
     programs_check_vectors: bool,
 }
 
 impl Translator {
     /// `None` if the host lacks an instruction, or forbids making code.
-    pub(crate) fn new(engine: Engine, tlb: &mut Tlb) -> Option<Box<Self>> {
+    pub(crate) fn new(engine: Engine, is_restored: bool, tlb: &mut Tlb) -> Option<Box<Self>> {
         // Every processor with BMI2 has all of x86-64-v2.
         (is_x86_feature_detected!("bmi2") && engine != Engine::Interpreter).then_some(())?;
         let (mut arena, mut code) = (Arena::new().ok()?, Code::new(engine == Engine::ForAmd));
@@ -73,8 +80,9 @@ impl Translator {
         arena.append(&code);
         let stack = Stack::new(arena.address(stubs.bottom));
         let (pages, tools, programs_check_vectors) = Default::default();
-        let mut this =
-            Box::new(Self { arena, stubs, pages, stack, code, tools, programs_check_vectors });
+        let heat = if is_restored { Heat::after_restore() } else { Heat::default() };
+let mut this =
+            Box::new(Self { arena, stubs, pages, stack, code, tools, heat, programs_check_vectors });
         this.clear(tlb);
         Some(this)
     }
@@ -141,7 +149,7 @@ impl Cpu {
         Some(Key::new(id, (rip % PAGE) as u16))
     }
 
-    /// The place in the arena of the next instruction's code, unless fetching that faults.
+    /// The place in the arena of the next instruction's code, unless that is cold or fetching it faults.
     #[inline(always)]
     fn find_code(&mut self, this: &mut Translator, kind: Kind, arrival: Arrival) -> Option<u32> {
         let table = usize::from(kind.user);
@@ -149,8 +157,18 @@ impl Cpu {
         let (key, (label, entry)) = match key.and_then(|it| Some((it, this.known(it, arrival)?))) {
             Some(found) => found,
             None => {
+                let is_cold = |this: &mut Translator, key: Key| {
+                    this.known(key, Arrival::Interpreter).is_none() && this.heat.is_cold(key)
+                };
+                let was_mapped = key.is_some_and(|it| this.pages.get(it).is_some());
+                if was_mapped && is_cold(this, key?) {
+                    return None;
+                }
                 // Before any translation too: another processor may be adding code to the page.
                 let key = self.admit_page(this, kind)?;
+                if !was_mapped && is_cold(this, key) {
+                    return None;
+                }
                 let known = this.known(key, arrival);
                 self.counts.translated += u64::from(known.is_none());
                 (key, known.or_else(|| this.make(key, arrival))?)
@@ -231,11 +249,25 @@ impl Cpu {
                     }
                     continue;
                 }
-                // Its writes must be known before it can interrupt another processor.
-                self.hear_of_code(Some(translator));
+self.interpret(translator, decoded, 1)?;
+            } else {
+                self.interpret(translator, decoded, COLD_RUN)?;
             }
+        }
+        Ok(())
+    }
+
+    /// Interprets up to the next jump, or `most` instructions.
+    #[inline]
+    fn interpret(&mut self, translator: &mut Translator, decoded: &mut Decoded, most: u32) -> Result<(), Exit> {
+        for _ in 0..most {
+            // Its writes must be known before it can interrupt another processor.
+            self.hear_of_code(Some(translator));
+            let start = self.state.rip;
             if let Err(fault) = self.step(decoded) {
-                self.raise(fault)?;
+                return self.raise(fault);
+            } else if self.budget == 0 || !(1..=LONGEST).contains(&self.state.rip.wrapping_sub(start)) {
+                break;
             }
         }
         Ok(())
