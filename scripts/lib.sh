@@ -17,7 +17,8 @@ need_rust() {
 
 # The tools that make and judge disks, networks and sockets.
 need_tools() {
-    need qemu-img:qemu-utils qemu-io:qemu-utils mke2fs:e2fsprogs ip:iproute2 unshare:util-linux socat gdb
+    need qemu-img:qemu-utils qemu-io:qemu-utils mke2fs:e2fsprogs ip:iproute2 unshare:util-linux socat gdb \
+        sfdisk:fdisk mformat:mtools xorriso ssh:openssh-client groff:groff-base
 }
 
 build_quoll() {

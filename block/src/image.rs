@@ -26,6 +26,8 @@ use crate::{
 pub struct Image {
     pub(crate) layer: Box<dyn Layer>,
     path: PathBuf,
+    /// The same for any later working folder.
+    location: PathBuf,
     pub(crate) options: OpenOptions,
     closed: bool,
 }
@@ -46,11 +48,23 @@ impl Image {
             true => layer::open_under_overlay(path, &options),
             false => layer::open(path, &options, &[]),
         };
-        Ok(Self::new(layer.map_err(|kind| Error::new(path, kind))?, path, options))
+        let image = Self::new(layer.map_err(|kind| Error::new(path, kind))?, path, options);
+        if image.options.standby && !image.has_anything_to_pass() {
+            let options = image.options.clone().standby(false);
+            drop(image);
+            return Self::with_options(path, &options);
+        }
+        Ok(image)
     }
 
     pub(crate) fn new(layer: Box<dyn Layer>, path: &Path, options: OpenOptions) -> Self {
-        Self { layer, path: path.to_owned(), options, closed: false }
+        Self {
+            layer,
+            path: path.to_owned(),
+            location: standby::locate(path),
+            options,
+            closed: false,
+        }
     }
 
     /// The path that was opened.

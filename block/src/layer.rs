@@ -83,7 +83,16 @@ pub(crate) fn open(
     options: &OpenOptions,
     above: &[Option<FileId>],
 ) -> Result<Box<dyn Layer>> {
-    let store = open_store(path, options)?;
+    open_in(open_store(path, options)?, path, options, above)
+}
+
+/// The same for a store that is open. Relative names in it start from `path`.
+pub(crate) fn open_in(
+    store: Store,
+    path: &Path,
+    options: &OpenOptions,
+    above: &[Option<FileId>],
+) -> Result<Box<dyn Layer>> {
     if format_of(&store, options.format)? == Format::Raw {
         return Ok(Box::new(Raw::new(store, options.format.is_none())?));
     }
@@ -110,8 +119,15 @@ pub(crate) fn overlay_folder() -> PathBuf {
 
 /// Opens `path` for reading, under an overlay that has no name and so cannot outlive the process.
 pub(crate) fn open_under_overlay(path: &Path, options: &OpenOptions) -> Result<Box<dyn Layer>> {
+    under_overlay(open(path, &options.clone().read_only(true), &[])?, path, options)
+}
+
+pub(crate) fn under_overlay(
+    layer: Box<dyn Layer>,
+    path: &Path,
+    options: &OpenOptions,
+) -> Result<Box<dyn Layer>> {
     let options = options.clone().read_only(true);
-    let layer = open(path, &options, &[])?;
     let file = HostFile::temporary(&overlay_folder())
         .map_err(ErrorKind::io("make a temporary overlay in TMPDIR or /var/tmp"))?;
     let store = Store::new(Box::new(file), true);

@@ -47,3 +47,4 @@ pub use nbd::NbdServer;
 pub use options::{DetectZeros, OpenOptions};
 pub use qcow2::{CheckReport, Repair};
 pub use queue::{Aio, Operation, Queue, Request};
+pub use storage::DiskBackend;

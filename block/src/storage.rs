@@ -1,6 +1,7 @@
 //! The bytes below a format.
 
 mod cached;
+mod custom;
 mod direct;
 mod file;
 mod lock;
@@ -12,6 +13,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 
+pub use self::custom::DiskBackend;
 pub(crate) use self::direct::Claim;
 pub(crate) use self::file::{Direction, FileId, HostFile};
 pub(crate) use self::lock::Lock;

@@ -97,6 +97,15 @@ fn version() -> String {
     format!("qemu-img version 10.0.0 (Quoll {})\n", env!("CARGO_PKG_VERSION"))
 }
 
+pub(crate) fn commands() -> Vec<&'static str> {
+    COMMANDS.iter().map(Command::name).collect()
+}
+
+/// The help of every command.
+pub(crate) fn manual() -> String {
+    COMMANDS.iter().map(|command| format!("quoll img {}\n", command.help)).collect()
+}
+
 fn help() -> String {
     let mut text = version() + "usage: quoll img COMMAND [--help | OPTION...]\n\n";
     for command in COMMANDS {

@@ -3,7 +3,9 @@
 mod daemon;
 mod img;
 mod logger;
+mod manual;
 mod nbd;
+mod run;
 mod signals;
 mod terminal;
 mod tool;
@@ -17,7 +19,13 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use crate::daemon::Daemon;
 
 /// The subcommands.
-const TOOLS: &[tool::Tool] = &[("img", img::run), ("nbd", nbd::run)];
+const TOOLS: &[tool::Tool] = &[
+    ("run", run::run),
+    ("img", img::run),
+    ("nbd", nbd::run),
+    ("man", manual::man),
+    ("completions", manual::completions),
+];
 
 fn main() -> ExitCode {
     logger::install();

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use quoll_block::{Format, Image, NbdServer};
 
 use self::listener::Listener;
+pub(crate) use self::settings::HELP;
 use self::settings::{Order, Settings};
 use crate::daemon::{self, Daemon};
 use crate::signals;

@@ -37,25 +37,7 @@ pub(crate) struct Watcher(Arc<OnceLock<VmHandle>>);
 impl Watcher {
     /// Call before any other thread exists, since threads inherit the mask.
     pub(crate) fn start() -> io::Result<Self> {
-        let mut set = MaybeUninit::uninit();
-        // SAFETY: `sigemptyset` initialises the set, and the handler makes only calls that are safe in one.
-        let set = unsafe {
-            libc::sigemptyset(set.as_mut_ptr());
-            // What `nohup` or the shell has set to be ignored stays so.
-            for signal in AWAITED.into_iter().filter(|&signal| !is_ignored(signal)) {
-                libc::sigaddset(set.as_mut_ptr(), signal);
-            }
-            libc::pthread_sigmask(libc::SIG_BLOCK, set.as_ptr(), null_mut());
-            for signal in FATAL.into_iter().filter(|&signal| !is_ignored(signal)) {
-                let mut action: libc::sigaction = std::mem::zeroed();
-                action.sa_sigaction = die as *const () as usize;
-                action.sa_flags = libc::SA_RESETHAND | libc::SA_ONSTACK;
-                libc::sigaction(signal, &action, null_mut());
-            }
-            // A file past the size limit is an I/O error for the guest, not the end of its host.
-            libc::signal(libc::SIGXFSZ, libc::SIG_IGN);
-            set.assume_init()
-        };
+        let set = block(&AWAITED);
         let vm = Arc::<OnceLock<_>>::default();
         let shared = Arc::clone(&vm);
         Builder::new()
@@ -69,6 +51,37 @@ impl Watcher {
     pub(crate) fn watch(&self, vm: VmHandle) {
         self.0.get_or_init(|| vm);
     }
+}
+
+/// Keeps these signals for [`take`], and has the fatal ones put the terminal back.
+pub(crate) fn block(awaited: &[c_int]) -> sigset_t {
+    let mut set = MaybeUninit::uninit();
+    // SAFETY: `sigemptyset` initialises the set, and the handler makes only calls that are safe in one.
+    unsafe {
+        libc::sigemptyset(set.as_mut_ptr());
+        // What `nohup` or the shell has set to be ignored stays so.
+        for signal in awaited.iter().copied().filter(|&signal| !is_ignored(signal)) {
+            libc::sigaddset(set.as_mut_ptr(), signal);
+        }
+        libc::pthread_sigmask(libc::SIG_BLOCK, set.as_ptr(), null_mut());
+        for signal in FATAL.into_iter().filter(|&signal| !is_ignored(signal)) {
+            let mut action: libc::sigaction = std::mem::zeroed();
+            action.sa_sigaction = die as *const () as usize;
+            action.sa_flags = libc::SA_RESETHAND | libc::SA_ONSTACK;
+            libc::sigaction(signal, &action, null_mut());
+        }
+        // A file past the size limit is an I/O error for the guest, not the end of its host.
+        libc::signal(libc::SIGXFSZ, libc::SIG_IGN);
+        set.assume_init()
+    }
+}
+
+/// Waits for one.
+pub(crate) fn take(set: &sigset_t) -> c_int {
+    let mut signal = 0;
+    // SAFETY: both pointers are valid.
+    while unsafe { libc::sigwait(set, &mut signal) } != 0 {}
+    signal
 }
 
 pub(crate) fn is_ignored(signal: c_int) -> bool {
@@ -88,11 +101,7 @@ extern "C" fn die(signal: c_int) {
 fn serve(set: &sigset_t, vm: &OnceLock<VmHandle>) {
     let mut quitting = false;
     loop {
-        let mut signal = 0;
-        // SAFETY: both pointers are valid.
-        if unsafe { libc::sigwait(set, &mut signal) } != 0 {
-            continue;
-        }
+        let signal = take(set);
         if signal == libc::SIGTSTP {
             // SAFETY: the call takes no pointer.
             terminal::lend(|| _ = unsafe { libc::raise(libc::SIGSTOP) });
@@ -118,7 +127,7 @@ fn serve(set: &sigset_t, vm: &OnceLock<VmHandle>) {
     }
 }
 
-fn leave(status: c_int) -> ! {
+pub(crate) fn leave(status: c_int) -> ! {
     terminal::restore();
     // SAFETY: the call takes no pointer, and runs no destructor that could race with other threads.
     unsafe { libc::_exit(status) }

@@ -1,4 +1,4 @@
-//! What the disk tools share: how they are called, and the values that their options take.
+//! What the subcommands share: how they are called, and the values that their options take.
 
 use std::ffi::OsString;
 use std::path::Path;

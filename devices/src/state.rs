@@ -1,7 +1,9 @@
 //! The saved state of one part of a machine.
 
-use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
+use std::marker::PhantomData;
+
+use serde::de::{DeserializeOwned, Error, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
 
 /// A struct in postcard's encoding, with the version of that struct.
 ///
@@ -42,6 +44,29 @@ impl Saved {
 
 /// Why values that no device could have saved are refused.
 pub const MALFORMED: &str = "its state is malformed";
+
+/// For `deserialize_with`: a list of at most 1,024. Empty items cost far more memory than state.
+pub fn short_list<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    from: D,
+) -> Result<Vec<T>, D::Error> {
+    struct Short<T>(PhantomData<T>);
+
+    impl<'de, T: Deserialize<'de>> Visitor<'de> for Short<T> {
+        type Value = Vec<T>;
+
+        fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+            f.write_str("a short list")
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, mut items: A) -> Result<Vec<T>, A::Error> {
+            let list = std::iter::from_fn(|| items.next_element().transpose()).take(1025);
+            let list = list.collect::<Result<Vec<T>, _>>()?;
+            if list.len() > 1024 { Err(A::Error::custom(MALFORMED)) } else { Ok(list) }
+        }
+    }
+
+    from.deserialize_seq(Short(PhantomData))
+}
 
 /// Refuses a state unless `holds`.
 pub fn ensure(holds: bool) -> Result<(), String> {

@@ -132,7 +132,7 @@ impl Cpu {
             budget: 0,
             translator: None,
             engine: Some(Engine::for_host()),
-is_restored: false,
+            is_restored: false,
             heard: 0,
             written: None,
             activity: Activity::Dormant,

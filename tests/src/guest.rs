@@ -48,6 +48,6 @@ impl Guest<'_> {
 }
 
 /// The workspace's `target` folder.
-pub(crate) fn target() -> PathBuf {
+pub fn target() -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).with_file_name("target")
 }

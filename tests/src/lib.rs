@@ -14,7 +14,7 @@ use std::time::Duration;
 
 pub use console::Console;
 pub use files::{Scratch, random_bytes, sha256};
-pub use guest::Guest;
+pub use guest::{Guest, target};
 pub use monitor::{DISK_NET_SHARE, Launch, Monitor, RNG, accel, qemu, quoll, testing_qemu};
 pub use network::Network;
 pub use qmp::Qmp;

@@ -22,12 +22,16 @@ pub enum ErrorKind {
     Share,
     /// The host is short of memory, threads or descriptors.
     Host,
-    /// No device has that ID, or no snapshot that name.
+    /// No device has that ID, or no snapshot or command that name.
     NotFound,
     /// The guest has crashed or powered off.
     Guest,
     /// A state cannot be saved, sent or restored, or does not fit the VM.
     State,
+    /// A guest has not booted in time.
+    Timeout,
+    /// A command is there in the guest, but cannot be started.
+    Command,
     /// The VM has already ended.
     Ended,
 }
@@ -38,12 +42,22 @@ pub enum ErrorKind {
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    console: Option<String>,
 }
 
 impl Error {
     /// What the error is about.
     pub fn kind(&self) -> ErrorKind {
         self.kind
+    }
+
+    /// The last lines of the console, if a [`Guest`](crate::run::Guest) has failed.
+    pub fn console(&self) -> Option<&str> {
+        self.console.as_deref()
+    }
+
+    pub(crate) fn with_console(self, lines: String) -> Self {
+        Self { console: Some(lines), ..self }
     }
 
     /// Puts the thing that failed in front.
@@ -54,7 +68,7 @@ impl Error {
 
 impl ErrorKind {
     pub(crate) fn error(self, message: impl Display) -> Error {
-        Error { kind: self, message: message.to_string() }
+        Error { kind: self, message: message.to_string(), console: None }
     }
 }
 

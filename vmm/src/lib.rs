@@ -26,11 +26,13 @@
 mod accel;
 mod arch;
 mod config;
+pub mod custom;
 mod debug;
 mod devices;
 mod error;
 mod machine;
 mod memory;
+pub mod run;
 mod state;
 mod vm;
 
@@ -41,8 +43,8 @@ pub use debug::{Address, Counter, CounterKind, CounterUnit, CounterValue, Motion
 pub use devices::*;
 pub use error::{Error, ErrorKind};
 pub use quoll_block::{
-    Aio, BackingFile, BitmapInfo, Compression, DetectZeros, Format, ImageInfo, Qcow2Info,
-    SnapshotInfo,
+    Aio, BackingFile, BitmapInfo, Compression, DetectZeros, DiskBackend, Format, ImageInfo,
+    Qcow2Info, SnapshotInfo,
 };
 pub use quoll_devices::chardev::{Chardev, Connection, Hotkey, Multiplexer, Ring, SocketAddress};
 pub use quoll_devices::trace::{TracePoint, Tracer};

@@ -81,9 +81,12 @@ impl Opt {
 
 pub(crate) fn help() -> String {
     let mut text = version::banner()
-        + "usage: quoll -kernel FILE [OPTION...]\n"
+        + "usage: quoll [DISK] [OPTION...] boot a disk, or -kernel FILE\n"
+        + "       quoll run COMMAND ...    run a command in a fresh VM\n"
         + "       quoll img COMMAND ...    work on disk images, as qemu-img does\n"
-        + "       quoll nbd FILE ...       serve a disk image, as qemu-nbd does\n\n";
+        + "       quoll nbd FILE ...       serve a disk image, as qemu-nbd does\n"
+        + "       quoll man                print the man page\n"
+        + "       quoll completions SHELL  print completions for bash, zsh or fish\n\n";
     for option in options() {
         let note = match option.effect {
             Effect::Refused(_) => continue,

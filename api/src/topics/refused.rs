@@ -6,7 +6,7 @@ use crate::cmdline::{Opt, Phase, Setup};
 use crate::error::{Result, refuse};
 use crate::topics::Topic;
 
-const NO_FIRMWARE: &str = "Quoll has no firmware; boot a Linux kernel with -kernel";
+const NO_FIRMWARE: &str = "Quoll has no firmware; it boots Linux from a disk, or with -kernel";
 const NO_DISPLAY: &str = "Quoll has no display; use -nographic or -serial";
 
 pub(super) const TOPIC: Topic = Topic {
@@ -41,7 +41,11 @@ pub(super) const TOPIC: Topic = Topic {
             |_, _| Ok(()),
         ),
         Opt::new(&["no-hpet"], "", "the machine never has an HPET", Phase::Machine, |_, _| Ok(())),
-        Opt::ignored(&["boot"], "ORDER", "the kernel is booted directly"),
+        Opt::ignored(
+            &["boot"],
+            "ORDER",
+            "-kernel is booted, or else the first disk that has a Linux",
+        ),
         Opt::ignored(&["L"], "DIR", "there is no firmware to look for"),
         Opt::ignored(&["usb"], "", "the machine has no USB"),
         Opt::ignored(&["usbdevice"], "NAME", "the machine has no USB"),

@@ -68,7 +68,7 @@ impl Image {
         let old = std::mem::replace(&mut self.layer, top);
         let backing = Backing::new(&self.path, std::mem::replace(&mut self.options, options), old);
         self.layer.qcow2_mut().map(|top| top.replace_backing(Some(backing)));
-        self.path = path.to_owned();
+        (self.path, self.location) = (path.to_owned(), super::standby::locate(path));
         Ok(())
     }
 

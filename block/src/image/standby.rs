@@ -1,10 +1,20 @@
 //! Passing an image from one writer to another.
 
-use crate::layer;
+use std::path::{Path, PathBuf};
+
 use crate::storage::Lock;
-use crate::{Error, Image};
+use crate::{Error, Format, Image, layer, nbd};
+
+pub(super) fn locate(path: &Path) -> PathBuf {
+    std::path::absolute(path).ok().filter(|_| !nbd::is_address(path)).unwrap_or_else(|| path.into())
+}
 
 impl Image {
+    /// A raw disk that is no file has no lock and no tables, and its server may take no second client.
+    pub(super) fn has_anything_to_pass(&self) -> bool {
+        self.format() != Format::Raw || self.layer.store().file().is_some()
+    }
+
     /// Leaves the file clean and unlocks it, so that another program can write to it. Every change
     /// fails until [`take_over`](Self::take_over), and a read may give anything.
     ///
@@ -12,6 +22,8 @@ impl Image {
     pub fn stand_by(&mut self) -> Result<(), Error> {
         if self.options.is_shared() || self.options.standby {
             return Ok(());
+        } else if !self.has_anything_to_pass() {
+            return self.flush();
         }
         let released = self.layer.settle().and_then(|()| self.layer.store().lock(Lock::None));
         released.map(|()| self.options.standby = true).map_err(|kind| self.error(kind))
@@ -21,7 +33,19 @@ impl Image {
     pub fn take_over(&mut self) -> Result<(), Error> {
         if self.options.standby {
             let options = self.options.clone().standby(false);
-            let layer = layer::open(&self.path, &options, &[]).map_err(|kind| self.error(kind))?;
+            // The very file, even if it has been renamed or deleted.
+            let own = self
+                .layer
+                .store()
+                .file()
+                .map(|it| PathBuf::from(format!("/proc/self/fd/{}", it.descriptor())));
+            let store = layer::open_store(
+                own.as_ref().filter(|it| it.exists()).unwrap_or(&self.location),
+                &options,
+            );
+            let layer =
+                store.and_then(|store| layer::open_in(store, &self.location, &options, &[]));
+            let layer = layer.map_err(|kind| self.error(kind))?;
             (self.layer, self.options) = (layer, options);
         }
         Ok(())

@@ -71,6 +71,13 @@ impl Image {
         image.and_then(|image| image.with_state(id, read)).map_err(|kind| self.error(kind))
     }
 
+    /// Says why the snapshot with this ID cannot be applied, or else the size of its disk.
+    pub fn check_snapshot(&mut self, id: &str) -> Result<u64, Error> {
+        let mut size = 0;
+        self.with_qcow2("a snapshot", |image| image.plan_to_apply(id).map(|plan| size = plan.1))
+            .map(|()| size)
+    }
+
     /// Removes the snapshot with this ID, whatever the others are named.
     pub fn delete_snapshot_by_id(&mut self, id: &str) -> Result<(), Error> {
         self.with_qcow2("a snapshot", |image| image.delete_snapshot(id, [|it| &it.id; 2]))

@@ -134,14 +134,19 @@ impl Qcow2 {
         })
     }
 
-    pub(crate) fn apply_snapshot(&mut self, name: &str) -> Result<()> {
+    /// All that can refuse to apply a snapshot. Returns the disk's L1 table and size after it.
+    pub(crate) fn plan_to_apply(&mut self, name: &str) -> Result<(Vec<u8>, u64)> {
         let (place, size) = self.find_disk(name)?;
         self.begin_releasing()?;
         // Entries past the disk hold a VM's state.
         let mut l1 = shared(&self.store.read_range(&place)?);
         l1.resize(at_most(usize::MAX, self.geometry.l1_len(size)), 0);
+        self.walk(&l1, Visit::CheckRoom, None).map(|()| (l1, size))
+    }
+
+    pub(crate) fn apply_snapshot(&mut self, name: &str) -> Result<()> {
+        let (l1, size) = self.plan_to_apply(name)?;
         let old = self.store.read_range(&self.metadata.get_mut().header.l1)?;
-        self.walk(&l1, Visit::CheckRoom, None)?;
         if size != self.size {
             self.metadata.get_mut().header.bitmaps.invalidate(&self.store, |_| true)?;
         }

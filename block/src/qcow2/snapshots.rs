@@ -121,7 +121,7 @@ pub(super) fn check_room(others: &[Snapshot], name: &str, l1_len: u64) -> Result
 }
 
 /// What an entry says beside its name.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Stamp {
     pub(crate) date: Duration,
     pub(crate) vm_clock: Duration,

@@ -10,7 +10,7 @@ use quoll_block::{Aio, DetectZeros, Format, OpenOptions};
 
 use crate::tool::{self, Result};
 
-const HELP: &str = "\
+pub(crate) const HELP: &str = "\
 usage: quoll nbd [OPTION...] FILE
 Serves a raw or qcow2 image over NBD.
 

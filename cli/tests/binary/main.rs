@@ -11,6 +11,7 @@ mod console;
 mod differential;
 mod img;
 mod libvirt;
+mod manual;
 mod monitor;
 mod nbd;
 mod net;

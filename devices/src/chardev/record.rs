@@ -26,6 +26,11 @@ impl Ring {
         bytes.drain(..count).collect()
     }
 
+    /// All that it holds, which stays there.
+    pub fn peek(&self) -> Vec<u8> {
+        self.bytes.lock().iter().copied().collect()
+    }
+
     /// Adds bytes as the guest would. The oldest give way.
     pub fn write(&self, bytes: &[u8]) {
         push_newest(&mut self.bytes.lock(), bytes, self.size);

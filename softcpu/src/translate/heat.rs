@@ -25,7 +25,8 @@ impl Heat {
     /// Counts an arrival at code that has no translation, and says whether to interpret it.
     pub(super) fn is_cold(&mut self, key: Key) -> bool {
         let slot = key.0.wrapping_mul(0x9e37_79b9) >> (u32::BITS - SLOT_BITS);
-        let count = self.arrivals.get_mut(slot as usize).filter(|it| **it < PATIENCE && self.left > 0);
+        let count =
+            self.arrivals.get_mut(slot as usize).filter(|it| **it < PATIENCE && self.left > 0);
         count.map(|count| (*count, self.left) = (*count + 1, self.left - 1)).is_some()
     }
 }

@@ -81,8 +81,16 @@ impl Translator {
         let stack = Stack::new(arena.address(stubs.bottom));
         let (pages, tools, programs_check_vectors) = Default::default();
         let heat = if is_restored { Heat::after_restore() } else { Heat::default() };
-let mut this =
-            Box::new(Self { arena, stubs, pages, stack, code, tools, heat, programs_check_vectors });
+        let mut this = Box::new(Self {
+            arena,
+            stubs,
+            pages,
+            stack,
+            code,
+            tools,
+            heat,
+            programs_check_vectors,
+        });
         this.clear(tlb);
         Some(this)
     }
@@ -249,7 +257,7 @@ impl Cpu {
                     }
                     continue;
                 }
-self.interpret(translator, decoded, 1)?;
+                self.interpret(translator, decoded, 1)?;
             } else {
                 self.interpret(translator, decoded, COLD_RUN)?;
             }
@@ -259,14 +267,21 @@ self.interpret(translator, decoded, 1)?;
 
     /// Interprets up to the next jump, or `most` instructions.
     #[inline]
-    fn interpret(&mut self, translator: &mut Translator, decoded: &mut Decoded, most: u32) -> Result<(), Exit> {
+    fn interpret(
+        &mut self,
+        translator: &mut Translator,
+        decoded: &mut Decoded,
+        most: u32,
+    ) -> Result<(), Exit> {
         for _ in 0..most {
             // Its writes must be known before it can interrupt another processor.
             self.hear_of_code(Some(translator));
             let start = self.state.rip;
             if let Err(fault) = self.step(decoded) {
                 return self.raise(fault);
-            } else if self.budget == 0 || !(1..=LONGEST).contains(&self.state.rip.wrapping_sub(start)) {
+            } else if self.budget == 0
+                || !(1..=LONGEST).contains(&self.state.rip.wrapping_sub(start))
+            {
                 break;
             }
         }

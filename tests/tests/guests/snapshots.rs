@@ -125,7 +125,8 @@ fn a_panic_or_the_watchdog_restores_a_snapshot_a_bounded_number_of_times() {
         )
         .boot();
     let mut qmp = vm.qmp();
-    vm.run("echo good >/tmp/word; dmesg -n 1");
+    let cache = "/sys/block/vda/cache_type";
+    vm.run(&format!("echo good >/tmp/word; echo write through >{cache}"));
     human(&mut qmp, "savevm good");
     let crash = "echo bad >/tmp/word; echo c >/proc/sysrq-trigger\n";
     let hang = "echo bad >/tmp/word; watchdog -F -T 2 -t 100 /dev/watchdog\n";
@@ -136,7 +137,7 @@ fn a_panic_or_the_watchdog_restores_a_snapshot_a_bounded_number_of_times() {
         qmp.expect_event("STOP");
         qmp.expect_event("RESUME");
         vm.console.skip_to_fresh_prompt();
-        assert_eq!(vm.run("cat /tmp/word"), "good");
+        assert_eq!(vm.run(&format!("cat /tmp/word {cache}")), "good\nwrite through");
     }
     vm.console.send(crash);
     assert_eq!(qmp.expect_event("GUEST_PANICKED")["action"], "pause");

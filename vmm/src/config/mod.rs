@@ -45,6 +45,8 @@ pub struct VmBuilder {
 pub(crate) struct Boot {
     pub(crate) kernel: Option<PathBuf>,
     pub(crate) initrd: Option<PathBuf>,
+    /// In place of `initrd`.
+    pub(crate) initramfs: Option<File>,
     pub(crate) cmdline: OsString,
 }
 
@@ -112,6 +114,8 @@ impl VmBuilder {
     }
 
     /// The kernel: a bzImage, or an ELF file with a PVH or a 64-bit Linux entry point.
+    ///
+    /// Without one, the first disk that has a Linux is booted, as its boot loader would.
     pub fn kernel(mut self, path: impl Into<PathBuf>) -> Self {
         self.boot.kernel = Some(path.into());
         self
@@ -123,7 +127,7 @@ impl VmBuilder {
         self
     }
 
-    /// The kernel's command line. Nothing is added to it.
+    /// The kernel's command line. Nothing is added to it; but to that of a disk, this is added.
     pub fn cmdline(mut self, cmdline: impl Into<OsString>) -> Self {
         self.boot.cmdline = cmdline.into();
         self

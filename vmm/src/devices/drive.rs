@@ -99,10 +99,23 @@ impl DriveOptions {
 
     /// Opens the image, block device or NBD address at `path`.
     pub fn open(&self, path: impl AsRef<Path>) -> Result<Drive, Error> {
-        let image = self.image.open(&path).map_err(disk_error)?;
+        self.serve(self.image.open(path).map_err(disk_error)?)
+    }
+
+    /// Opens a disk whose bytes the program keeps by itself. Errors call it `name`.
+    pub fn open_backend(
+        &self,
+        name: &str,
+        backend: impl crate::DiskBackend,
+    ) -> Result<Drive, Error> {
+        self.serve(self.image.open_backend(name, backend).map_err(disk_error)?)
+    }
+
+    fn serve(&self, image: Image) -> Result<Drive, Error> {
+        let path = Arc::new(image.path().to_owned().into());
         let backend = Backend::new(image, self.aio, !self.ignore_discards);
         let backend = Arc::new(backend.context(ErrorKind::Host, "cannot open a drive")?);
-        Ok(Drive { backend, path: Arc::new(path.as_ref().to_owned().into()), cache: self.cache })
+        Ok(Drive { backend, path, cache: self.cache })
     }
 }
 
@@ -240,6 +253,10 @@ impl Drive {
 
     pub(crate) fn with_image<T>(&self, look: impl FnOnce(&Image) -> T) -> Result<T, Error> {
         self.if_open(self.backend.with_image(|image| Ok(look(image))))
+    }
+
+    pub(crate) fn is(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.backend, &other.backend)
     }
 
     pub(crate) fn is_temporary(&self) -> bool {

@@ -18,8 +18,10 @@ mod mac;
 mod network;
 mod nic;
 mod share;
+mod shared_memory;
 mod small;
 mod virtio_serial;
+mod vsock;
 
 use std::fmt::Debug;
 use std::sync::Arc;
@@ -34,9 +36,12 @@ pub use nic::Nic;
 use quoll_devices::chardev::Flush;
 use quoll_devices::pci::PciDevice;
 use quoll_devices::pvpanic::PvPanic;
+use quoll_virtio::transport::Attachment;
 pub use share::*;
+pub use shared_memory::SharedMemory;
 pub use small::{Entropy, PanicNotifier, Watchdog};
 pub use virtio_serial::{VirtioPort, VirtioSerial};
+pub use vsock::Vsock;
 
 use crate::error::Result;
 use crate::vm::Reporter;
@@ -52,7 +57,7 @@ pub struct Device {
 }
 
 impl Device {
-    fn new(model: impl Model + 'static) -> Self {
+    pub(crate) fn new(model: impl Model + 'static) -> Self {
         Self { id: None, slot: None, mmio: false, model: Box::new(model) }
     }
 
@@ -131,11 +136,15 @@ pub(crate) enum Hardware {
         holding: Option<Holding>,
     },
     Pci(&'static str, Arc<dyn PciDevice>),
+    /// A function that can be made only once the machine is there.
+    Custom(&'static str, Attach),
     PanicPort(Box<PvPanic>),
 }
 
+type Attach = Box<dyn FnOnce(&Attachment) -> Arc<dyn PciDevice>>;
+
 impl Hardware {
-    fn virtio(kind: &'static str, device: impl quoll_virtio::Device) -> Self {
+    pub(crate) fn virtio(kind: &'static str, device: impl quoll_virtio::Device) -> Self {
         Self::holding(kind, device, None)
     }
 

@@ -1,6 +1,7 @@
 //! The assembled machine: RAM, vCPUs and devices, and the order in which they stop and start.
 
 mod buses;
+mod disk_boot;
 mod plugs;
 mod saving;
 mod tracking;
@@ -15,6 +16,7 @@ use quoll_virtio::transport::Attachment;
 use quoll_virtio::{DirtyLog, Memory};
 
 pub(crate) use self::buses::Buses;
+pub(crate) use self::disk_boot::Contents;
 use self::plugs::Plugs;
 pub(crate) use self::tracking::Baseline;
 pub(crate) use self::vcpus::Gate;
@@ -24,8 +26,8 @@ use crate::arch::cpuid::Leaf;
 use crate::arch::{self, Board, Feature, Images};
 use crate::debug::Planted;
 use crate::devices::Opening;
-use crate::error::{Context, ErrorKind, Result};
-use crate::memory::{Backing, RamFile};
+use crate::error::{Context, Error, ErrorKind, Result};
+use crate::memory::Backing;
 use crate::vm::Reporter;
 use crate::{Topology, VmBuilder, memory};
 
@@ -39,6 +41,9 @@ pub(crate) struct Machine {
     pub(crate) topology: Topology,
     pub(crate) planted: Planted,
     images: Option<Images>,
+    /// Without those: what is added to the command line of a disk, and why none could be booted.
+    options: String,
+    unbootable: Option<Error>,
     /// What describes the board to its guest, with the address of each part.
     firmware: Vec<(u64, Vec<u8>)>,
     /// The vCPUs have something to run.
@@ -78,7 +83,8 @@ impl Machine {
         }
         let features = config.cpu_features.iter().map(|(name, on)| Feature::new(name, *on));
         let features = features.collect::<Result<Vec<_>>>()?;
-        let images = Images::open(&config.boot, &ram)?;
+        let options = config.boot.cmdline.to_string_lossy().into_owned();
+        let images = Images::open(config.boot, &ram)?;
         let mut plugs = Plugs::new(reporter.clone(), config.opening);
         let opened = plugs.open_all(config.devices)?;
 
@@ -100,9 +106,7 @@ impl Machine {
 
         let buses = Arc::new(buses);
         let vcpus = Vcpus::new(&*accelerator, topology.count(), &buses, reporter)?;
-        let backing = config
-            .memory_file
-            .map(|(file, is_shared)| Backing { file: Some(RamFile { file, start: 0 }), is_shared });
+        let backing = config.memory_file.map(|(file, is_shared)| Backing::new(file, is_shared));
         let mut machine = Self {
             has_guest: false,
             cpuid: accelerator.cpuid().into(),
@@ -118,6 +122,8 @@ impl Machine {
             topology,
             planted: Planted::default(),
             images,
+            options,
+            unbootable: None,
             firmware,
             ram,
             memory,
@@ -140,9 +146,10 @@ impl Machine {
 
     pub(crate) fn check_bootable(&self) -> Result<()> {
         if !self.has_guest && self.topology.count() > 0 {
-            let why =
-                "no kernel is given; Quoll has no firmware, and boots a Linux kernel directly";
-            return Err(ErrorKind::Boot.error(why));
+            return Err(self
+                .unbootable
+                .clone()
+                .unwrap_or_else(|| ErrorKind::Boot.error("no kernel is loaded; reset the VM")));
         }
         Ok(())
     }
@@ -163,8 +170,12 @@ impl Machine {
         self.plugs.finish_leaving(&self.board);
         self.board.devices.iter().for_each(|(_, device)| device.reset());
         self.accelerator.reset()?;
-        let entry = self.images.as_ref().map(|images| images.load(&self.memory, &self.firmware));
-        let entry = entry.transpose()?;
+        // A failure matters only if the guest is to run, and not if it is to be restored.
+        let found =
+            (self.images.is_none() && !self.ram.is_empty()).then(|| self.images_from_disks());
+        self.unbootable = found.as_ref().and_then(|it| it.as_ref().err().cloned());
+        let images = self.images.as_ref().or(found.as_ref().and_then(|it| it.as_ref().ok()));
+        let entry = images.map(|images| images.load(&self.memory, &self.firmware)).transpose()?;
         (self.has_guest, self.cpuid) = (entry.is_some(), self.accelerator.cpuid().into());
         if self.baseline.is_some() {
             self.stop_tracking();

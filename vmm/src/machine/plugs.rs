@@ -175,6 +175,7 @@ impl Plugs {
                 (kind, Arc::new(function.context(ErrorKind::Host, &device.id)?), pumps, holding)
             }
             Hardware::Pci(kind, function) => (kind, function, Vec::new(), None),
+            Hardware::Custom(kind, attach) => (kind, attach(host), Vec::new(), None),
             _ => {
                 return Err(refusal(format_args!(
                     "{}: only a PCI device can be hot-plugged",

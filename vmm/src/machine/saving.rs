@@ -1,5 +1,7 @@
 //! Taking a paused machine's state, and giving it another.
 
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 use std::sync::Arc;
 
 use quoll_devices::lifecycle::Lifecycle;
@@ -100,6 +102,7 @@ impl Machine {
     /// Says why the state cannot be restored. The guest may be running.
     pub(crate) fn check(&self, description: &Description, state: &MachineState) -> Result<()> {
         description.check(&self.offer())?;
+        self.backing.check_own()?;
         if state.vcpus.len() != self.topology.count() as usize {
             return Err(refusal("the state is damaged: it lacks a vCPU"));
         }
@@ -147,6 +150,16 @@ impl Machine {
             .context(ErrorKind::Host, what)?;
         self.dirty.mark(layout::GENERATION, 16);
         Ok(())
+    }
+
+    /// Refuses to let a state take the place of an image.
+    pub(crate) fn check_is_no_image(&self, path: &Path) -> Result<()> {
+        let identity = |path: &Path| path.metadata().ok().map(|it| (it.dev(), it.ino()));
+        let mut images = self.plugs.drives().flat_map(|drive| drive.chain().unwrap_or_default());
+        match identity(path).is_some_and(|own| images.any(|it| identity(&it.path) == Some(own))) {
+            true => Err(refusal(format_args!("{} is an image of this VM", path.display()))),
+            false => Ok(()),
+        }
     }
 
     fn holdings(&self) -> impl Iterator<Item = &Holding> {

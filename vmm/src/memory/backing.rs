@@ -90,6 +90,26 @@ pub(crate) struct Backing {
 }
 
 impl Backing {
+    /// Lets other VMs see that this one writes to the file.
+    pub(crate) fn new(file: Arc<File>, is_shared: bool) -> Self {
+        // Without locks there is only no such warning.
+        is_shared.then(|| file.try_lock_shared());
+        Self { file: Some(RamFile { file, start: 0 }), is_shared }
+    }
+
+    /// Refuses if replacing this RAM would replace another VM's too.
+    pub(crate) fn check_own(&self) -> crate::error::Result<()> {
+        let Some(RamFile { file, .. }) = self.file.as_ref().filter(|_| self.is_shared) else {
+            return Ok(());
+        };
+        match (file.try_lock(), file.try_lock_shared()) {
+            (Err(std::fs::TryLockError::WouldBlock), _) => Err(crate::state::refusal(
+                "another VM has the same file for its RAM; give this one its own mem-path",
+            )),
+            _ => Ok(()),
+        }
+    }
+
     /// All pages that may hold anything but zeros. Reading the others could make the host back them.
     pub(crate) fn used_pages(&self, memory: &Memory) -> PageSet {
         let (mut pages, map) = (PageSet::default(), File::open("/proc/self/pagemap").ok());

@@ -12,8 +12,8 @@ use crate::error::Result;
 /// Tells a file that has been written to since.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct FileStamp {
-    pub(crate) inode: u64,
-    modified: (i64, i64),
+    inode: u64,
+    pub(crate) modified: (i64, i64),
 }
 
 impl FileStamp {
@@ -87,6 +87,22 @@ impl Description {
             )));
         } else if !self.disks.iter().map(|it| &it.part).eq(ours.disks.iter().map(|it| &it.part)) {
             return Err(super::damaged("its disks are not those of its devices"));
+        }
+        let inode = |note: &DiskNote| note.file.map(|it| it.inode);
+        for (theirs, own) in self
+            .disks
+            .iter()
+            .zip(&ours.disks)
+            .filter(|(a, b)| inode(a).is_some() && inode(a) != inode(b))
+        {
+            if let Some(other) = ours.disks.iter().find(|it| {
+                it.file == theirs.file || inode(it) == inode(theirs) && it.size == theirs.size
+            }) {
+                return Err(refusal(format_args!(
+                    "the image of {} is that of {} here; give the disks in their old order",
+                    own.part, other.part
+                )));
+            }
         }
         // An internal snapshot brings its disks along.
         let disks = self.disks.iter().zip(&ours.disks);

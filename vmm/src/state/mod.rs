@@ -8,7 +8,7 @@ mod records;
 
 use std::io::Read;
 
-use quoll_devices::state::Saved;
+use quoll_devices::state::{Saved, short_list};
 use quoll_virtio::Memory;
 use serde::{Deserialize, Serialize};
 
@@ -26,8 +26,10 @@ pub(crate) struct MachineState {
     /// It has been given a kernel, or a state that had one.
     pub(crate) has_guest: bool,
     pub(crate) accelerator: Saved,
+    #[serde(deserialize_with = "short_list")]
     pub(crate) vcpus: Vec<Saved>,
     /// By the names that the description lists.
+    #[serde(deserialize_with = "short_list")]
     pub(crate) parts: Vec<(String, Saved)>,
 }
 

@@ -78,14 +78,19 @@ pub(super) fn put(memory: &Memory, record: &[u8]) -> Result<()> {
         let (rest, count) = record.split_last_chunk()?;
         let len = usize::try_from(u64::from_le_bytes(*count)).ok()?.checked_mul(8)?;
         let (data, entries) = rest.split_at_checked(rest.len().checked_sub(len)?)?;
-        let mut pages = data.chunks_exact(PAGE_LEN);
+        let (mut pages, mut present) = (data.chunks_exact(PAGE_LEN), [0; PAGE_LEN]);
         for entry in entries.as_chunks().0.iter().map(|bytes| u64::from_le_bytes(*bytes)) {
+            let address = GuestAddress(entry & !ZEROS);
             let page = match entry % PAGE {
                 0 => pages.next()?,
+                // Writing would have the host back a page that needs none.
+                ZEROS if memory.read_slice(&mut present, address).is_ok() && is_zero(&present) => {
+                    continue;
+                }
                 ZEROS => &[0; PAGE_LEN],
                 _ => return None,
             };
-            memory.write_slice(page, GuestAddress(entry & !ZEROS)).ok()?;
+            memory.write_slice(page, address).ok()?;
         }
         pages.next().is_none().then_some(())
     };

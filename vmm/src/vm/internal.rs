@@ -181,6 +181,16 @@ impl Control {
             .map_err(|error| error.about(format_args!("snapshot '{name}'")))?;
         let parts = drives.iter().map(|drive| part_of(drive, whole)?.ok_or_else(|| absent(drive)));
         let parts = parts.collect::<Result<Vec<_>>>()?;
+        for (drive, part) in drives.iter().zip(&parts) {
+            let size = drive.change(|image| image.check_snapshot(&part.id))?;
+            let mut notes = description.disks.iter().zip(machine.drives());
+            if notes.any(|(note, own)| own.is(drive) && note.size != size) {
+                return Err(refusal(format_args!(
+                    "{} was another disk of the VM when '{name}' was saved",
+                    drive.path().display()
+                )));
+            }
+        }
 
         self.replacing_guest(machine, |machine| {
             machine.stop_tracking();

@@ -120,7 +120,12 @@ pub struct VmHandle(pub(crate) Arc<Control>);
 impl VmHandle {
     /// Lets the guest run, for the first time or after a pause.
     pub fn resume(&self) -> Result<(), Error> {
-        self.0.with_machine(|machine| self.0.resume(machine))
+        // Asked first, since the hand-over holds the machine.
+        let was_leaving = self.0.is_migrating() && self.state() != RunState::Incoming;
+        self.0.with_machine(|machine| match was_leaving && self.state() == RunState::HandedOver {
+            true => Err(crate::state::refusal("a migration has just handed the guest over")),
+            false => self.0.resume(machine),
+        })
     }
 
     /// Stops the guest and its clock, ends its I/O in flight and syncs its disks.

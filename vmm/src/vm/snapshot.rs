@@ -115,7 +115,7 @@ fn check_images(description: &Description, drives: &[Drive], has_run: bool) -> R
             return Err(refusal(format_args!(
                 "{path} is written in place, which a restore cannot take back; use a clone, or an internal snapshot"
             )));
-        } else if now != note.file && now.map(|it| it.inode) == note.file.map(|it| it.inode) {
+        } else if now.zip(note.file).is_some_and(|(now, then)| now.modified != then.modified) {
             log::warn!(
                 "{path} has changed since the state was saved, which the guest does not expect"
             );
@@ -157,7 +157,9 @@ impl Control {
         let file = self.hand_over(slot, |machine, was_running| {
             let write = |file: &Arc<File>| write(machine, was_running, file).map(|_| file.clone());
             match path {
-                Some(path) => state::create_beside(path, write),
+                Some(path) => {
+                    machine.check_is_no_image(path).and_then(|()| state::create_beside(path, write))
+                }
                 None => memfd_create("quoll-snapshot", MemfdFlags::CLOEXEC)
                     .context(ErrorKind::Host, "cannot make a snapshot")
                     .and_then(|file| write(&Arc::new(file.into()))),

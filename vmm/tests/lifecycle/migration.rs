@@ -143,6 +143,48 @@ fn the_source_runs_on_after_a_refusal_a_dead_target_or_a_cancel() {
 }
 
 #[test]
+fn a_target_on_the_sources_own_ram_file_is_refused() {
+    let lab = Lab::new(ACCEL);
+    let open = || {
+        std::fs::File::options().read(true).append(true).create(true).open(lab.path("ram")).unwrap()
+    };
+    let machine = || lab.machine().memory_file(open(), true);
+    let (source, mut console) = lab.tiny(machine());
+    let target = Console::attach(machine().incoming()).0.build().unwrap();
+    connect(&source, &target);
+    assert_refused(source.wait_for_migration(), "its own mem-path");
+    console.echo();
+}
+
+#[test]
+fn a_resume_that_meets_the_hand_over_does_not_run_the_source() {
+    let lab = Lab::new(ACCEL);
+    let (source, _console) = lab.tiny(lab.machine());
+    let mut helper = std::process::Command::new("sh");
+    helper
+        .current_dir(lab.path(""))
+        .args(["-c", "cat >state; until [ -e done ]; do sleep 0.01; done"]);
+    source.migrate(Endpoint::command(helper)).unwrap();
+    while source.state() == RunState::Running {
+        std::thread::yield_now();
+    }
+    assert_refused(source.resume(), "handed the guest over");
+    std::fs::write(lab.path("done"), "").unwrap();
+    source.wait_for_migration().unwrap();
+}
+
+#[test]
+fn an_image_is_taken_back_even_if_another_has_its_name_now() {
+    let lab = Lab::new(ACCEL);
+    let drive = quoll_vmm::Drive::options().open(lab.path("a")).unwrap();
+    let (vm, _console) = lab.tiny(lab.machine().device(Disk::on(&drive)));
+    lab.img("resize b 32M");
+    std::fs::rename(lab.path("b"), lab.path("a")).unwrap();
+    vm.snapshot().and_then(|_| vm.resume()).unwrap();
+    assert_eq!(drive.size(), 16 << 20);
+}
+
+#[test]
 fn a_target_that_cannot_lock_its_image_gives_the_guest_back() {
     let lab = Lab::new(ACCEL);
     let machine = |image| lab.machine().device(Disk::new(lab.path(image)));

@@ -182,6 +182,41 @@ fn a_damaged_or_partial_snapshot_changes_neither_guest_nor_disk() {
 }
 
 #[test]
+fn disks_that_have_changed_places_or_are_damaged_stop_a_load_before_it_begins() {
+    let lab = Lab::new(ACCEL);
+    let start = |names: [&str; 2]| {
+        lab.tiny(names.iter().fold(lab.machine(), |it, name| it.device(Disk::new(lab.path(name)))))
+    };
+    let write = |image| {
+        Command::new("qemu-io")
+            .args(["-c", "write -q -P 7 0 4k"])
+            .arg(lab.path(image))
+            .status()
+            .unwrap()
+    };
+    assert!(write("b").success());
+    start(["a", "b"]).0.internal_snapshots().save("one").unwrap();
+    assert_refused(start(["b", "a"]).0.internal_snapshots().load("one"), "their old order");
+
+    assert!(write("a").success());
+    lab.img("convert a before");
+    // The refcount of the data that the snapshot shares.
+    let image = fs::read(lab.path("b")).unwrap();
+    let data = image.chunks(65536).position(|cluster| cluster[0] == 7).unwrap() as u64;
+    fs::File::options()
+        .write(true)
+        .open(lab.path("b"))
+        .unwrap()
+        .write_all_at(&[0, 1], (2 << 16) + 2 * data)
+        .unwrap();
+    let (vm, mut console) = start(["a", "b"]);
+    assert_refused(vm.internal_snapshots().load("one"), "damaged");
+    console.echo();
+    drop(vm);
+    lab.img("compare a before");
+}
+
+#[test]
 fn a_save_that_cannot_be_done_lets_the_guest_run_on() {
     let lab = Lab::new(ACCEL);
     fs::write(lab.path("raw"), [0; 512]).unwrap();
@@ -189,6 +224,7 @@ fn a_save_that_cannot_be_done_lets_the_guest_run_on() {
         lab.tiny(lab.machine().device(Disk::new(lab.path("a"))).device(Disk::new(lab.path("raw"))));
     assert_refused(vm.internal_snapshots().save("one"), "raw is writable but does not support");
     assert_refused(vm.snapshot_to(lab.path("no/folder")), "No such file");
+    assert_refused(vm.snapshot_to(lab.path("a")), "is an image of this VM");
     vm.migrate(Endpoint::file("/dev/full")).unwrap();
     assert_refused(vm.wait_for_migration(), "No space left");
     assert_eq!(vm.state(), RunState::Running);

@@ -164,14 +164,14 @@ pub(crate) fn models() -> impl Iterator<Item = &'static Model> + Clone {
 const ABSENT: [(&str, &str); 10] = [
     ("isa-serial", "use -serial chardev:ID"),
     ("vhost-user-fs", "share a folder with -virtfs"),
-    ("vhost-vsock", "talk to the guest through a virtserialport"),
+    ("vhost-vsock", "use virtio-vsock-pci,guest-cid=CID,path=SOCKET"),
     ("vhost-", "use the virtio device of that kind"),
     ("vfio", "Quoll cannot pass a host's device through"),
     ("tpm", "Quoll has no TPM"),
     ("nvdimm", "give the image as a virtio-blk disk"),
     ("nvme", "use virtio-blk-pci"),
     ("pc-dimm", "give the VM all its memory with -m"),
-    ("ivshmem", "share a folder with -virtfs"),
+    ("ivshmem", "use ivshmem-plain"),
 ];
 
 /// The model that `driver` names, and whether that name asks for virtio-mmio or for PCI.

@@ -1,6 +1,8 @@
-//! Models with no back end of their own, and those that a headless guest has no use for.
+//! Models that need little of a back end, and those that a headless guest has no use for.
 
-use quoll_vmm::{Entropy, PanicNotifier, Watchdog};
+use std::path::PathBuf;
+
+use quoll_vmm::{Entropy, PanicNotifier, SharedMemory, Vsock, Watchdog};
 
 use super::{Build, Built, Entry, model};
 use crate::error::{Result, refuse};
@@ -17,6 +19,8 @@ pub(crate) const TOPIC: Topic = Topic {
         model!(isa "pvpanic", "tells of a guest's panic", |_, Empty {}| Ok(Built::device(PanicNotifier::port()))),
         model!(pci "pvpanic-pci", "tells of a guest's panic", |_, Empty {}| Ok(Built::device(PanicNotifier::pci()))),
         model!(pci "i6300esb", "a watchdog", |_, Empty {}| Ok(Built::device(Watchdog::new()))),
+        model!(virtio "virtio-vsock", "sockets to the guest, through a Unix socket", |_, it: VsockProperties| Ok(Built::device(Vsock::at(it.guest_cid.unwrap_or(3), it.path)?))),
+        model!(pci "ivshmem-plain", "memory that other programs see too", shared_memory),
         model!(other "usb-tablet", HEADLESS, headless),
         model!(other "usb-kbd", HEADLESS, headless),
         model!(other "usb-mouse", HEADLESS, headless),
@@ -37,6 +41,16 @@ pub(crate) const TOPIC: Topic = Topic {
 
 object! {
     struct Any { ..properties: Rest, }
+    struct VsockProperties {
+        /// the guest's context ID, 3 by default
+        guest_cid: Option<u32>,
+        /// where the host's programs connect; they listen at PATH_PORT
+        path: PathBuf,
+    }
+    struct MemoryProperties {
+        /// the ID of an -object memory-backend-file or -memfd
+        memdev: String,
+    }
     struct GenerationProperties {
         /// auto
         guid: Option<String>,
@@ -64,6 +78,22 @@ fn entropy(build: &mut Build<'_>, properties: EntropyProperties) -> Result<Built
         build.notice("the rate is not limited");
     }
     Ok(Built::device(Entropy::new()))
+}
+
+fn shared_memory(
+    build: &mut Build<'_>,
+    MemoryProperties { memdev }: MemoryProperties,
+) -> Result<Built> {
+    let (ram, file, is_shared) =
+        build.inventory.machine.objects.claim("object", &memdev, build.id)?.open_memory(&memdev)?;
+    let (Some(file), true) = (file, is_shared) else {
+        refuse!("the object '{memdev}' needs share=on")
+    };
+    let size = ram.size.0.try_into().unwrap_or(u32::MAX);
+    if file.metadata()?.len() < size.into() && size.is_power_of_two() {
+        file.set_len(size.into())?;
+    }
+    Ok(Built::device(SharedMemory::new(file, size)))
 }
 
 fn generation(build: &mut Build<'_>, properties: GenerationProperties) -> Result<Built> {

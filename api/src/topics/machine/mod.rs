@@ -36,7 +36,7 @@ pub(crate) struct Settings {
     pub(crate) no_graphic: bool,
     pub(crate) no_display: bool,
     pub(crate) start_paused: bool,
-    /// The guest comes from a saved state, and so needs no kernel.
+    /// The guest comes from a saved state.
     pub(crate) is_restored: bool,
 }
 

@@ -137,22 +137,29 @@ fn numa(setup: &mut Setup, value: &OsStr) -> Result<()> {
     Ok(())
 }
 
-/// Puts the RAM where the chosen back end says. `size` is that of `-m`.
-pub(super) fn back_memory(setup: &mut Setup, size: Option<u64>) -> Result<()> {
-    let Some(id) = setup.machine.memory_backend.take() else { return Ok(()) };
-    let memfd =
-        || memfd_create(id.as_str(), MemfdFlags::CLOEXEC).map(File::from).map_err(Error::new);
-    let (ram, file, shared) =
-        match setup.inventory.machine.objects.claim("object", &id, "/machine")?.clone() {
-            Object::Ram(ram) if ram.share != Some(true) => (ram, None, false),
-            Object::Ram(ram) | Object::Memfd(ram) => (ram, Some(memfd()?), true),
-            Object::File(FileRam { mem_path, ram }) => {
+impl Object {
+    /// A memory back end's settings, its file, and whether that is shared.
+    pub(crate) fn open_memory(&self, id: &str) -> Result<(Ram, Option<File>, bool)> {
+        let memfd = || memfd_create(id, MemfdFlags::CLOEXEC).map(File::from).map_err(Error::new);
+        let (ram, file, shared) = match self {
+            Self::Ram(ram) if ram.share != Some(true) => (ram, None, false),
+            Self::Ram(ram) | Self::Memfd(ram) => (ram, Some(memfd()?), true),
+            Self::File(FileRam { mem_path, ram }) => {
                 let file =
-                    open(&mem_path).map_err(|error| Error::new(error).about(mem_path.display()))?;
+                    open(mem_path).map_err(|error| Error::new(error).about(mem_path.display()))?;
                 (ram, Some(file), false)
             }
             _ => refuse!("the object '{id}' is no memory back end"),
         };
+        Ok((ram.clone(), file, ram.share.unwrap_or(shared)))
+    }
+}
+
+/// Puts the RAM where the chosen back end says. `size` is that of `-m`.
+pub(super) fn back_memory(setup: &mut Setup, size: Option<u64>) -> Result<()> {
+    let Some(id) = setup.machine.memory_backend.take() else { return Ok(()) };
+    let (ram, file, shared) =
+        setup.inventory.machine.objects.claim("object", &id, "/machine")?.open_memory(&id)?;
     if size.is_some_and(|size| size != ram.size.0) {
         refuse!("the size must be that of the memory back end '{id}', {} bytes", ram.size.0);
     }
@@ -161,7 +168,6 @@ pub(super) fn back_memory(setup: &mut Setup, size: Option<u64>) -> Result<()> {
             "-object '{id}': RAM is taken as the guest touches it, so prealloc has no effect"
         ));
     }
-    let shared = ram.share.unwrap_or(shared);
     setup.edit(|builder| {
         file.into_iter().fold(builder.memory_bytes(ram.size.0), |builder, file| {
             builder.memory_file(file, shared)

@@ -43,10 +43,16 @@ pub(crate) const TOPIC: Topic = Topic {
             |setup, value| setup.machine.memory.extend(value, "size"),
         )
         .keys::<Memory>(),
-        Opt::new(&["kernel"], "FILE", "a bzImage or an ELF kernel", Machine, |setup, value| {
-            setup.machine.kernel = Some(value.into());
-            Ok(())
-        }),
+        Opt::new(
+            &["kernel"],
+            "FILE",
+            "a bzImage or an ELF kernel, in place of a disk's own",
+            Machine,
+            |setup, value| {
+                setup.machine.kernel = Some(value.into());
+                Ok(())
+            },
+        ),
         Opt::new(&["initrd"], "FILE", "the initial RAM disk", Machine, |setup, value| {
             setup.edit(|builder| builder.initrd(value));
             Ok(())
@@ -180,17 +186,11 @@ pub(crate) fn settle(setup: &mut Setup) -> Result<()> {
     let (kind, identity, tracer) = (state.kind, state.identity.clone(), state.tracer.clone());
     let accel = choose_accel(&settings.accelerators);
     let accel = if kind == Kind::None { accel.unwrap_or_default() } else { accel? };
-    match settings.kernel.clone() {
-        Some(kernel) => {
-            // The commonest slip is named before anything waits for a client.
-            std::fs::metadata(&kernel)
-                .map_err(|error| Error::new(error).about(format!("kernel {}", kernel.display())))?;
-            setup.edit(|builder| builder.kernel(kernel));
-        }
-        None if kind == Kind::None || settings.start_paused || settings.is_restored => {}
-        None => refuse!(
-            "no kernel is given; Quoll has no firmware, so pass a Linux kernel with -kernel"
-        ),
+    if let Some(kernel) = settings.kernel.clone() {
+        // The commonest slip is named before anything waits for a client.
+        std::fs::metadata(&kernel)
+            .map_err(|error| Error::new(error).about(format!("kernel {}", kernel.display())))?;
+        setup.edit(|builder| builder.kernel(kernel));
     }
     setup.edit(|builder| {
         if kind == Kind::None { builder.empty() } else { builder }

@@ -58,7 +58,14 @@ impl Place {
             Transport::Socket(Socket { address: Address::Fd(fd) }) => {
                 inventory.take_fd(&fd.str, role == Role::TargetAtStart).map(Endpoint::descriptor)
             }
-            Transport::File(File { filename, offset: Size(0) }) => Ok(Endpoint::file(filename)),
+            Transport::File(File { filename, offset: Size(0) }) => {
+                // A daemon leaves its working folder.
+                Ok(Endpoint::file(if role == Role::TargetAtStart {
+                    std::path::absolute(filename)?
+                } else {
+                    filename
+                }))
+            }
             Transport::File(_) => refuse!("a state has a file to itself; leave the offset out"),
             Transport::Exec(Exec { args }) => {
                 let Some((program, args)) = args.split_first() else {

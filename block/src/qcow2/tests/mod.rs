@@ -207,7 +207,7 @@ fn a_snapshot_that_runs_out_of_space_leaves_the_disk_and_older_snapshots_whole()
         let fake = Fake::new(file.clone());
         let mut image = fake.open();
         fake.0.lock().writes_left = Some(writes);
-        let result = image.create_snapshot("two");
+        let result = image.create_snapshot("two", Default::default());
         fake.0.lock().writes_left = None;
         write(&image, 0, &[1; BLOCK]).unwrap();
         image.settle().unwrap();
@@ -230,7 +230,7 @@ fn on_a_device_no_old_bytes_show_and_the_end_is_a_full_disk_until_it_grows() {
     write_empty(&fake.store(), &Layout::default(), None).unwrap();
     let mut image = fake.open();
     image.resize(SIZE as u64, Preallocation::Off).unwrap();
-    image.create_snapshot("empty").unwrap();
+    image.create_snapshot("empty", Default::default()).unwrap();
     let mut model = vec![0; SIZE];
     for offset in (100..SIZE).step_by(1 << 17) {
         if let Err(error) = write(&image, offset, &[1]) {

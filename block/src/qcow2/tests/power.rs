@@ -104,9 +104,9 @@ impl Run {
                     image.apply_snapshot(&name).unwrap();
                     disk = self.snapshots[&name].clone();
                 }
-                (21, Some(name)) => image.delete_snapshot(&name).unwrap(),
+                (21, Some(name)) => image.delete_snapshot(&name, [|it| &it.name; 2]).unwrap(),
                 _ => {
-                    image.create_snapshot(&format!("s{number}")).unwrap();
+                    image.create_snapshot(&format!("s{number}"), Default::default()).unwrap();
                     self.snapshots.insert(format!("s{number}"), disk.clone());
                 }
             }

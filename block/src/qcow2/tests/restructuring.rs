@@ -15,7 +15,7 @@ fn follow(file: &[u8], at: usize) -> usize {
 fn diverged() -> Vec<u8> {
     let fake = Fake::new(make(&[1; 1 << 17], "convert -O qcow2 in out"));
     let mut image = fake.open();
-    image.create_snapshot("one").unwrap();
+    image.create_snapshot("one", Default::default()).unwrap();
     write(&image, 0, &[2; BLOCK]).unwrap();
     image.settle().unwrap();
     fake.0.lock().bytes.clone()
@@ -32,7 +32,7 @@ fn a_snapshot_that_points_into_the_disk_is_neither_deleted_nor_applied() {
         file.copy_within(from..from + 8, to);
         let fake = Fake::new(file.clone());
         let mut image = fake.open();
-        let deleted = image.delete_snapshot("one");
+        let deleted = image.delete_snapshot("one", [|it| &it.name; 2]);
         assert!(read(&image, 0, BLOCK) == [2; BLOCK], "the disk has lost data");
         assert!(matches!(deleted, Err(ErrorKind::NeedsRepair(_))));
         assert!(matches!(image.apply_snapshot("one"), Err(ErrorKind::NeedsRepair(_))));
@@ -46,7 +46,7 @@ fn one_bad_entry_and_a_deletion_do_not_lock_writers_out() {
     let table = follow(&file, follow(&file, 40));
     file[table + 8..][..8].copy_from_slice(&(1_u64 << 40).to_be_bytes());
     let fake = Fake::new(file);
-    assert!(fake.open().delete_snapshot("one").is_err());
+    assert!(fake.open().delete_snapshot("one", [|it| &it.name; 2]).is_err());
     write(&fake.open(), 0, &[3; BLOCK]).unwrap();
 }
 
@@ -56,9 +56,9 @@ fn a_dirty_mark_that_was_not_written_is_written_the_next_time() {
     let fake = Fake::new(file.clone());
     let mut image = fake.open();
     fake.0.lock().writes_left = Some(0);
-    assert!(image.create_snapshot("two").is_err());
+    assert!(image.create_snapshot("two", Default::default()).is_err());
     fake.0.lock().writes_left = None;
-    image.create_snapshot("two").unwrap();
+    image.create_snapshot("two", Default::default()).unwrap();
 
     let events = std::mem::take(&mut fake.0.lock().events);
     events.iter().find(|it| matches!(it, Event::Write(..))).unwrap().apply(&mut file);

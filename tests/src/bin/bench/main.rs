@@ -3,6 +3,7 @@
 #![expect(clippy::print_stdout, clippy::print_stderr, reason = "the report is the product")]
 
 mod boots;
+mod commands;
 mod cpu;
 mod disk;
 mod probe;
@@ -23,7 +24,7 @@ use std::process::ExitCode;
 use quoll_tests::Guest;
 use scenario::Scenario;
 
-const USAGE: &str = "usage: scripts/bench [--only qmp|disk|img|nbd|share|tap|user|soft|state|bzimage|elf|devices] \
+const USAGE: &str = "usage: scripts/bench [--only qmp|disk|img|nbd|share|tap|user|soft|state|run|bzimage|elf|devices] \
     [--runs N] [--quoll-only] [--kernel 6.1|6.12|6.12-cloud] [--filter WORD,...] [--ms N]";
 
 struct Options {
@@ -75,6 +76,7 @@ impl Options {
             Some("nbd") => tools::nbd,
             Some("share") => share::run,
             Some("soft") => software::run,
+            Some("run") => commands::run,
             Some("state") => state::run,
             Some("tap") => tap::run,
             Some("user") => user_net::run,

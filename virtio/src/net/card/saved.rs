@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use quoll_devices::state::{Saved, ensure};
+use quoll_devices::state::{Saved, ensure, short_list};
 use serde::{Deserialize, Serialize};
 use virtio_bindings::virtio_net::VIRTIO_NET_F_GUEST_ANNOUNCE;
 
@@ -26,6 +26,7 @@ struct SavedNet {
     offloads: u64,
     pairs: usize,
     /// For each receive queue, a frame that waits for buffers.
+    #[serde(deserialize_with = "short_list")]
     frames: Vec<Vec<u8>>,
 }
 

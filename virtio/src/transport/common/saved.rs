@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering;
 
-use quoll_devices::state::{Saved, ensure, same};
+use quoll_devices::state::{Saved, ensure, same, short_list};
 use serde::{Deserialize, Serialize};
 use virtio_queue::QueueState;
 
@@ -29,6 +29,7 @@ pub(crate) struct SavedCommon {
     is_active: bool,
     is_broken: bool,
     driver_features: u64,
+    #[serde(deserialize_with = "short_list")]
     queues: Vec<SavedQueue>,
     config: Vec<u8>,
     generation: u8,
@@ -118,9 +119,13 @@ impl Common {
             self.queues.iter().zip(waiting).for_each(|(queue, waiting)| queue.restore(waiting));
         }
         self.link.broken.fetch_or(saved.is_broken, Ordering::SeqCst);
-        self.identity.config.restore(&saved.config, saved.generation);
+        let (config, bytes) = (self.identity.config.clone(), saved.config.clone());
         // It fails only if the device's thread has panicked, which has been reported.
-        _ = self.worker.call(move |device| device.restore(&saved.device));
+        _ = self.worker.call(move |device| {
+            // Only now has the device done its reset, which may write there.
+            config.restore(&bytes, saved.generation);
+            device.restore(&saved.device);
+        });
         // The host may have changed a link or a size since.
         self.owed = Some(self.identity.config.bytes() != saved.config);
     }

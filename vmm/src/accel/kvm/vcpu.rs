@@ -170,7 +170,10 @@ impl Vcpu for KvmVcpu {
         }
         self.has_run = true;
         let saved = SavedVcpu::read(saved).map_err(crate::state::refusal)?;
-        saved.give(&self.fd, &self.power_on, &self.tsc, self.is_first)
+        saved.give(&self.fd, &self.power_on, &self.tsc, self.is_first)?;
+        // Or Linux would blame the TSC for the gap between it and kvmclock.
+        self.note_pause();
+        Ok(())
     }
 
     fn registers(&self) -> Result<Registers> {

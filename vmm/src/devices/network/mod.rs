@@ -18,6 +18,7 @@ pub use self::capture::Capture;
 pub use self::hub::{Hub, HubLink};
 pub use self::user::*;
 use super::MacAddress;
+use crate::custom::{Adapter, NetworkBackend};
 use crate::error::{Context, Error, ErrorKind};
 
 pub(super) const IN_USE: &str =
@@ -63,6 +64,11 @@ impl Network {
     /// A link with nothing at its far end.
     pub fn disconnected() -> Result<Self, Error> {
         Self::new(Kind::Other)
+    }
+
+    /// A link to a back end of the program's own.
+    pub fn on_backend(backend: impl NetworkBackend) -> Result<Self, Error> {
+        Self::with(Kind::Other, vec![Arc::new(Adapter::new(backend))], address::random())
     }
 
     pub(super) fn watch(&self, watcher: &Arc<PeerWatcher>) {

@@ -71,6 +71,7 @@ fn from_stream<'a>(
     let mut consent = || answers.as_mut().map_or(Ok(()), |it| it.send(Kind::Accept, &()));
     let (memory, drives) = control.with_machine(|machine| {
         description.check(&machine.offer())?;
+        machine.backing.check_own()?;
         machine.backing.clear(&machine.memory).context(ErrorKind::State, "cannot clear the RAM")?;
         Ok((machine.memory.clone(), machine.drives().into_iter().map(Some).collect::<Vec<_>>()))
     })?;

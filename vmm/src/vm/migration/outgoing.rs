@@ -41,6 +41,7 @@ pub(super) fn run(control: &Control, migration: &Migration, to: Endpoint) {
 fn to_file(control: &Control, migration: &Migration, path: &Path) -> Result<()> {
     migration.begin();
     let [ram, rest] = control.hand_over(&mut control.machine.lock(), |machine, was_running| {
+        machine.check_is_no_image(path)?;
         state::create_beside(path, |file| {
             snapshot::write(machine, was_running, file)
                 .and_then(|sizes| migration.commit().map(|()| sizes))
@@ -61,9 +62,11 @@ fn to_link(control: &Control, migration: &Migration, link: Link<'_>) -> Result<(
     let pages =
         sender.begin().and_then(|()| sender.precopy()).map_err(|error| sender.explain(error))?;
 
-    let (slot, start, sent) = (&mut control.machine.lock(), Instant::now(), sender.writer.bytes);
-    control
-        .while_frozen(slot, |machine, was_running| sender.finish(machine, pages, was_running))?;
+    let (mut slot, start, sent) = (control.machine.lock(), Instant::now(), sender.writer.bytes);
+    control.while_frozen(&mut slot, |machine, was_running| {
+        sender.finish(machine, pages, was_running)
+    })?;
+    drop(slot);
     let bytes = sender.writer.bytes;
     migration.update(|it| {
         (it.downtime, it.bytes, it.downtime_bytes) = (start.elapsed(), bytes, bytes - sent)

@@ -36,6 +36,10 @@ impl BootFile {
         Ok(Self { file: open().context(ErrorKind::Boot, &label)?, label })
     }
 
+    pub(super) fn of(file: File, label: impl fmt::Display) -> Self {
+        Self { file, label: label.to_string() }
+    }
+
     pub(super) fn error(&self, why: impl fmt::Display) -> Error {
         ErrorKind::Boot.error(format_args!("{self}: {why}"))
     }

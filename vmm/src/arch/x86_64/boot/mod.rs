@@ -7,6 +7,7 @@ mod kernel;
 use std::cell::Cell;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
 use quoll_virtio::Memory;
 use vm_memory::{Bytes, GuestAddress};
@@ -34,21 +35,48 @@ pub(crate) struct Images {
 }
 
 impl Images {
-    pub(crate) fn open(boot: &Boot, ram: &[Range<u64>]) -> Result<Option<Self>> {
-        let Some(kernel) = &boot.kernel else { return Ok(None) };
+    pub(crate) fn open(boot: Boot, ram: &[Range<u64>]) -> Result<Option<Self>> {
+        let Some(kernel) = &boot.kernel else {
+            let why = "an initrd needs a kernel to go with it";
+            return boot.initrd.map_or(Ok(None), |_| Err(ErrorKind::Config.error(why)));
+        };
         if ram.is_empty() {
             return Err(ErrorKind::Config.error("an empty machine cannot boot a kernel"));
         }
         let open = |role, path| BootFile::open(role, path, ram[0].end);
-        let images = Self {
-            kernel: open("kernel", kernel)?,
-            initrd: boot.initrd.as_ref().map(|path| open("initrd", path)).transpose()?,
-            cmdline: boot.cmdline.as_bytes().to_vec(),
-            ram: ram.to_vec(),
-            checked: Cell::new(None),
-        };
+        let kernel = open("kernel", kernel)?;
+        let initrd = boot.initrd.as_ref().map(|path| open("initrd", path)).transpose()?;
+        let initrd = initrd.or(boot.initramfs.map(|file| BootFile::of(file, "the initramfs")));
+        Self::new(kernel, initrd, boot.cmdline.as_bytes().into(), ram).map(Some)
+    }
+
+    /// What was found on `disk`, with further `options`.
+    pub(crate) fn of_disk(
+        found: quoll_boot::disk::Boot,
+        disk: &Path,
+        options: &str,
+        ram: &[Range<u64>],
+    ) -> Result<Self> {
+        let (disk, cmdline) =
+            (disk.display(), quoll_boot::disk::add_options(&found.cmdline, options));
+        let kernel = BootFile::of(found.kernel, format_args!("{disk}: kernel {}", found.name));
+        Self::new(
+            kernel,
+            Some(BootFile::of(found.initrd, format_args!("{disk}: the initrd"))),
+            cmdline.into(),
+            ram,
+        )
+    }
+
+    fn new(
+        kernel: BootFile,
+        initrd: Option<BootFile>,
+        cmdline: Vec<u8>,
+        ram: &[Range<u64>],
+    ) -> Result<Self> {
+        let images = Self { kernel, initrd, cmdline, ram: ram.to_vec(), checked: Cell::new(None) };
         images.checked.set(Some(images.plan()?));
-        Ok(Some(images))
+        Ok(images)
     }
 
     /// Reads the kernel's headers, and finds the initrd's place. An empty one is left out.

@@ -1,0 +1,219 @@
+//! The commands of GRUB that decide what is booted. All others do nothing.
+
+use std::io;
+
+use super::super::{bls, not_linux};
+use super::shell::Shell;
+use super::syntax::{Block, parse};
+use super::{Entry, Item, Place};
+use crate::refusal;
+
+/// What a look at the disk costs, in steps.
+const LOOK: usize = 200;
+
+fn option<'a>(words: &'a [String], names: &[&str]) -> Option<&'a str> {
+    words.iter().enumerate().find_map(|(index, word)| match word.split_once('=') {
+        Some((name, value)) if names.contains(&name) => Some(value),
+        _ => words.get(index + 1).filter(|_| names.contains(&word.as_str())).map(String::as_str),
+    })
+}
+
+impl Shell<'_> {
+    pub(super) fn device_name(&self, volume: usize) -> String {
+        match self.volumes.list[volume].number {
+            0 => "hd0".into(),
+            number => format!("hd0,{number}"),
+        }
+    }
+
+    /// A path like `(hd0,gpt1)/boot`, or one on `$root`.
+    fn place(&self, path: &str) -> Option<Place> {
+        let named = path.strip_prefix('(').and_then(|it| it.split_once(')'));
+        let (device, path) = named.unwrap_or((self.get("root"), path));
+        let partition = device.split_once(',').map_or("0", |it| it.1);
+        let number: u32 = partition.trim_matches(|it: char| !it.is_ascii_digit()).parse().ok()?;
+        let volume = self.volumes.list.iter().position(|it| it.number == number)?;
+        Some(Place { volume, path: format!("/{}", path.trim_start_matches('/')) })
+    }
+
+    /// The same for a file that must be there. Where the disk has been laid out anew, any volume does.
+    fn file(&self, path: &str) -> io::Result<Place> {
+        let has = |it: &Place| self.volumes.list[it.volume].has_file(&it.path);
+        let bare = format!("/{}", path.rsplit(')').next().unwrap_or(path).trim_start_matches('/'));
+        let anywhere =
+            (0..self.volumes.list.len()).map(|volume| Place { volume, path: bare.clone() });
+        let found = self.place(path).into_iter().chain(anywhere).find(has);
+        found.ok_or_else(|| self.volumes.explain(&format!("it names {bare}, which is missing")))
+    }
+
+    fn text(&mut self, path: &str) -> io::Result<Option<String>> {
+        let text =
+            self.place(path).map_or(Ok(None), |it| self.volumes.list[it.volume].text(&it.path))?;
+        self.spend(LOOK + text.as_ref().map_or(0, |it| it.len() / 8)).map(|()| text)
+    }
+
+    pub(super) fn source(&mut self, path: &str) -> io::Result<bool> {
+        self.text(path)?.map_or(Ok(false), |text| self.run(&parse(&text)?))
+    }
+
+    pub(super) fn command(&mut self, words: &[String], block: Option<&Block>) -> io::Result<bool> {
+        let Some((name, rest)) = words.split_first() else { return Ok(true) };
+        let first = rest.first().map_or("", String::as_str);
+        match (name.as_str(), block) {
+            ("function", Some(block)) => _ = self.functions.insert(first.into(), block.clone()),
+            ("menuentry" | "submenu", Some(block)) => {
+                let id = option(rest, &["--id"]).unwrap_or(first).into();
+                self.menu.push(Item {
+                    title: first.into(),
+                    id,
+                    body: block.clone(),
+                    is_menu: name == "submenu",
+                });
+            }
+            _ if self.functions.contains_key(name) => {
+                return self.call(&self.functions[name].clone(), rest);
+            }
+            ("set", _) => rest
+                .iter()
+                .filter_map(|it| it.split_once('='))
+                .for_each(|(name, value)| self.set(name, value)),
+            ("unset", _) => _ = self.variables.remove(first),
+            ("[", _) => return self.test(&rest[..rest.len().saturating_sub(1)]),
+            ("test", _) => return self.test(rest),
+            ("!", _) => return self.spend(rest.len() * LOOK).and_then(|()| self.negate(rest)),
+            ("source" | ".", _) => return self.source(first),
+            ("configfile" | "normal", _) if !first.is_empty() => {
+                self.set("config_directory", first.rsplit_once('/').map_or("", |it| it.0));
+                return self.source(first);
+            }
+            ("load_env", _) => return self.load_environment(rest),
+            ("blscfg", _) => self.add_bls_entries()?,
+            ("search" | "search.fs_uuid" | "search.fs_label" | "search.file", _) => {
+                return self.search(name, rest);
+            }
+            ("linux" | "linux16" | "linuxefi", _) => {
+                self.spend(LOOK * self.volumes.list.len())?;
+                let quoted =
+                    |it: &String| if it.contains(' ') { format!("\"{it}\"") } else { it.clone() };
+                let (kernel, options) = (
+                    self.file(first)?,
+                    rest.iter().skip(1).map(quoted).collect::<Vec<_>>().join(" "),
+                );
+                let options = format!("BOOT_IMAGE={} {options}", kernel.path);
+                self.entry = Some(Entry { kernel, initrds: Vec::new(), options });
+            }
+            ("initrd" | "initrd16" | "initrdefi", _) => {
+                self.spend(LOOK * self.volumes.list.len() * rest.len())?;
+                let initrds = rest.iter().map(|it| self.file(it)).collect::<io::Result<_>>()?;
+                self.entry.as_mut().ok_or_else(|| not_linux(first))?.initrds = initrds;
+            }
+            ("false" | "keystatus" | "loadfont" | "hwmatch" | "regexp", _) => return Ok(false),
+            _ => name.split_once('=').into_iter().for_each(|(name, value)| self.set(name, value)),
+        }
+        Ok(true)
+    }
+
+    fn negate(&mut self, words: &[String]) -> io::Result<bool> {
+        let more = words.iter().take_while(|it| *it == "!").count();
+        self.command(&words[more..], None).map(|holds| holds == (more % 2 == 1))
+    }
+
+    fn test(&mut self, words: &[String]) -> io::Result<bool> {
+        self.spend(LOOK * words.iter().filter(|it| it.contains('/')).count())?;
+        let words: Vec<_> = words.iter().map(String::as_str).collect();
+        let all = |terms: &[&str]| terms.split(|it| *it == "-a").all(|term| self.holds(term));
+        Ok(words.split(|it| *it == "-o").any(all))
+    }
+
+    fn holds(&self, term: &[&str]) -> bool {
+        let on_disk = |path: &str, file: bool, folder: bool| {
+            self.place(path).is_some_and(|Place { volume, path }| {
+                let volume = &self.volumes.list[volume];
+                file && volume.has_file(&path) || folder && volume.files.list(&path).is_ok()
+            })
+        };
+        let (is_negated, term) =
+            if let ["!", rest @ ..] = term { (true, rest) } else { (false, term) };
+        let value = |text: &str| text.parse::<i64>().unwrap_or(0);
+        let holds = match *term {
+            [a, "=" | "==", b] => a == b,
+            [a, "!=", b] => a != b,
+            [a, how @ ("-eq" | "-ne" | "-lt" | "-le" | "-gt" | "-ge"), b] => {
+                match value(a).cmp(&value(b)) {
+                    std::cmp::Ordering::Less => ["-ne", "-lt", "-le"].contains(&how),
+                    std::cmp::Ordering::Equal => ["-eq", "-le", "-ge"].contains(&how),
+                    std::cmp::Ordering::Greater => ["-ne", "-gt", "-ge"].contains(&how),
+                }
+            }
+            ["-z", text] => text.is_empty(),
+            ["-f" | "-s", path] => on_disk(path, true, false),
+            ["-d", path] => on_disk(path, false, true),
+            ["-e", path] => on_disk(path, true, true),
+            ["-n", text] | [text] => !text.is_empty(),
+            _ => false,
+        };
+        holds != is_negated
+    }
+
+    fn load_environment(&mut self, words: &[String]) -> io::Result<bool> {
+        let usual = format!("{}/grubenv", self.get("prefix"));
+        let Some(text) = self.text(option(words, &["-f", "--file"]).unwrap_or(&usual))? else {
+            return Ok(false);
+        };
+        let settings =
+            text.lines().filter(|it| !it.starts_with('#')).filter_map(|it| it.split_once('='));
+        // That is for one boot, and nothing here could clear it.
+        settings.filter(|it| it.0 != "next_entry").for_each(|(name, value)| self.set(name, value));
+        Ok(true)
+    }
+
+    fn search(&mut self, name: &str, words: &[String]) -> io::Result<bool> {
+        self.spend(LOOK * self.volumes.list.len())?;
+        let has = |flags: &[&str]| {
+            flags.contains(&name) || words.iter().any(|it| flags.contains(&it.as_str()))
+        };
+        let plain: Vec<_> =
+            words.iter().map(String::as_str).filter(|it| !it.starts_with('-')).collect();
+        let named = words.iter().find_map(|it| it.strip_prefix("--set="));
+        let (key, variable) = match (name, &plain[..]) {
+            ("search", [variable, .., key]) if named.is_none() && !has(&["--hint", "-h"]) => {
+                (*key, *variable)
+            }
+            ("search", [.., key]) | (_, [key]) => (*key, named.unwrap_or("root")),
+            (_, [key, variable, ..]) => (*key, *variable),
+            _ => return Err(refusal("a search has nothing to look for")),
+        };
+        let found = self.volumes.list.iter().position(|it| match () {
+            () if has(&["search.fs_uuid", "--fs-uuid", "-u"]) => it.uuid.eq_ignore_ascii_case(key),
+            () if has(&["search.fs_label", "--label", "-l"]) => it.label == key,
+            () => it.has_file(key) || it.files.list(key).is_ok(),
+        });
+        Ok(found.map(|volume| self.set(variable, self.device_name(volume))).is_some())
+    }
+
+    fn add_bls_entries(&mut self) -> io::Result<()> {
+        let folders = [self.get("blsdir"), "/loader/entries", "/boot/loader/entries"]
+            .map(|it| self.place(it));
+        for folder in folders.iter().flatten().filter(|it| it.path != "/") {
+            self.spend(LOOK * 100)?;
+            for it in bls::items(self.volumes, folder)? {
+                // The two lines may name variables. A semicolon is no end there.
+                let line = |text: &str| text.replace(';', "\\;");
+                let script = format!(
+                    "linux {} {}\ninitrd {}",
+                    it.linux,
+                    line(&it.options),
+                    line(&it.initrds)
+                );
+                self.spend(script.len() / 8)?;
+                self.menu.push(Item {
+                    title: it.title,
+                    id: it.id,
+                    body: parse(&script)?,
+                    is_menu: false,
+                });
+            }
+        }
+        Ok(())
+    }
+}

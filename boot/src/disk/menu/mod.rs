@@ -1,0 +1,108 @@
+//! Boot loaders' menus, and their default entries.
+
+mod bls;
+mod grub;
+mod syslinux;
+
+use std::io;
+
+use super::fs::Volumes;
+use crate::refusal;
+
+/// A file on the disk.
+#[derive(Clone)]
+pub(super) struct Place {
+    /// An index into the volumes.
+    pub(super) volume: usize,
+    pub(super) path: String,
+}
+
+impl Place {
+    fn folder(&self) -> &str {
+        self.path.rsplit_once('/').map_or("", |(folder, _)| folder)
+    }
+
+    /// A path as this file means it.
+    fn beside(&self, path: &str) -> Self {
+        let path =
+            if path.starts_with('/') { path.into() } else { format!("{}/{path}", self.folder()) };
+        Self { volume: self.volume, path }
+    }
+}
+
+pub(super) struct Entry {
+    pub(super) kernel: Place,
+    pub(super) initrds: Vec<Place>,
+    pub(super) options: String,
+}
+
+/// Gives `None` if there is no such menu, or no entry in it.
+type Reader = fn(&Volumes, &Place) -> io::Result<Option<Entry>>;
+
+/// In the order in which they are tried, on every volume, and below its `/boot` too.
+const MENUS: [(Reader, &[&str]); 3] = [
+    (grub::default_entry, &["grub/grub.cfg", "grub2/grub.cfg"]),
+    (bls::default_entry, &["loader/entries"]),
+    (
+        syslinux::default_entry,
+        &[
+            "extlinux/extlinux.conf",
+            "extlinux.conf",
+            "syslinux/syslinux.cfg",
+            "syslinux/extlinux.conf",
+            "syslinux.cfg",
+            "isolinux/isolinux.cfg",
+            "isolinux.cfg",
+        ],
+    ),
+];
+
+fn not_linux(title: &str) -> io::Error {
+    refusal(format_args!("its default entry, '{title}', does not boot Linux directly"))
+}
+
+pub(super) fn default_entry(volumes: &Volumes, device: &str) -> io::Result<Entry> {
+    let everywhere = |name: &'static str| {
+        let on =
+            move |volume| ["/boot", ""].map(|it| Place { volume, path: format!("{it}/{name}") });
+        (0..volumes.list.len()).flat_map(on)
+    };
+    let usual = MENUS.iter().flat_map(|(read, names)| {
+        names.iter().copied().flat_map(everywhere).map(move |it| (*read, it))
+    });
+    let for_uefi = everywhere("EFI").flat_map(|Place { volume, path }| {
+        let vendors =
+            volumes.list[volume].files.list(&path).unwrap_or_default().into_iter().take(16);
+        vendors.map(move |it| {
+            (grub::default_entry as Reader, Place { volume, path: format!("{path}/{it}/grub.cfg") })
+        })
+    });
+    for (read, place) in usual.chain(for_uefi) {
+        if let Some(entry) =
+            read(volumes, &place).map_err(|why| refusal(format_args!("{}: {why}", place.path)))?
+        {
+            return Ok(entry);
+        }
+    }
+    let has = |place: &Place| volumes.list[place.volume].has_file(&place.path);
+    let kernel = everywhere("vmlinuz").find(has);
+    let kernel = kernel.ok_or_else(|| volumes.explain("it has no boot menu and no /vmlinuz"))?;
+    let initrd =
+        ["initrd.img", "initrd", "initramfs"].map(|it| kernel.beside(it)).into_iter().find(has);
+    let root = volumes.system().unwrap_or(&volumes.list[kernel.volume]);
+    let options = match (&initrd, root.number) {
+        (Some(_), _) => format!("root=UUID={} ro", root.uuid),
+        // The kernel alone cannot look for a UUID.
+        (None, 0) => format!("root={device} ro"),
+        (None, number) => format!("root={device}{number} ro"),
+    };
+    Ok(Entry { kernel, initrds: initrd.into_iter().collect(), options })
+}
+
+/// The lines of a file of keys and values, without comments. Keys are in lower case.
+fn settings(text: &str) -> impl Iterator<Item = (String, &str)> {
+    let lines =
+        text.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
+    let halves = lines.map(|line| line.split_once([' ', '\t']).unwrap_or((line, "")));
+    halves.map(|(key, value)| (key.to_lowercase(), value.trim()))
+}

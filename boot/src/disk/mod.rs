@@ -1,0 +1,101 @@
+//! Reading a disk as its boot loader would. Nothing on it is trusted, and nothing is written.
+
+mod fs;
+mod menu;
+mod partitions;
+mod window;
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use self::fs::Volumes;
+use self::menu::Place;
+use self::window::Window;
+use crate::{memory_file, refusal};
+
+/// A disk that can be read at any offset below its size.
+pub trait Medium: 'static {
+    /// In bytes.
+    fn size(&self) -> u64;
+    /// Fills all of `target`.
+    fn read_at(&self, target: &mut [u8], offset: u64) -> io::Result<()>;
+}
+
+/// What a disk's default entry boots.
+#[derive(Debug)]
+pub struct Boot {
+    /// The kernel's path on the disk.
+    pub name: String,
+    /// A copy of the kernel.
+    pub kernel: File,
+    /// The initrds, one after the other.
+    pub initrd: File,
+    /// The command line, with a serial console.
+    pub cmdline: String,
+}
+
+fn examine<T>(
+    medium: impl Medium,
+    bytes: u64,
+    look: impl FnOnce(&Volumes) -> io::Result<T>,
+) -> io::Result<T> {
+    // The reader of ext4 is not ours, and a damaged disk must not end the process.
+    let attempt = AssertUnwindSafe(|| look(&Volumes::of(&Window::whole(medium, bytes))?));
+    catch_unwind(attempt).unwrap_or_else(|_| Err(refusal("a file system is damaged")))
+}
+
+/// Finds the default entry. Its files may have `most` bytes together. The guest will know the disk
+/// as `device`, such as `/dev/vda`.
+pub fn find(medium: impl Medium, device: &str, most: u64) -> io::Result<Boot> {
+    examine(medium, most, |volumes| {
+        let (entry, mut left) = (menu::default_entry(volumes, device)?, most);
+        let mut copy = |role: &str, places: &[Place]| {
+            let mut file = memory_file(role)?;
+            for Place { volume, path } in places {
+                let about = |error| refusal(format_args!("the {role} {path}: {error}"));
+                let source = volumes.list[*volume].files.open(path).map_err(about)?;
+                // Linux looks for each further archive at a multiple of four.
+                let gap = file.metadata()?.len().wrapping_neg() % 4;
+                io::copy(&mut io::repeat(0).take(gap), &mut file)?;
+                let mut target = io::BufWriter::with_capacity(1 << 20, &file);
+                let len = io::copy(&mut source.take(left.saturating_add(1)), &mut target)
+                    .map_err(about)?;
+                target.into_inner()?;
+                left = left
+                    .checked_sub(len)
+                    .ok_or_else(|| about(refusal("it does not fit into the guest's RAM")))?;
+            }
+            Ok::<_, io::Error>(file)
+        };
+        let (kernel, initrd) =
+            (copy("kernel", std::slice::from_ref(&entry.kernel))?, copy("initrd", &entry.initrds)?);
+        Ok(Boot { kernel, initrd, cmdline: adapt(&entry.options), name: entry.kernel.path })
+    })
+}
+
+/// The number of the partition that holds a Linux system, or 0 for the whole disk.
+pub fn root_partition(medium: impl Medium) -> io::Result<u32> {
+    examine(medium, 0, |volumes| {
+        volumes
+            .system()
+            .map(|it| it.number)
+            .ok_or_else(|| volumes.explain("it has no root file system"))
+    })
+}
+
+/// Fits a command line to a machine whose disks are virtio, and whose only console is serial.
+fn adapt(options: &str) -> String {
+    let mut line = options.trim().to_owned();
+    for other in ["root=/dev/sd", "root=/dev/hd", "root=/dev/xvd"] {
+        line = line.replace(other, "root=/dev/vd");
+    }
+    let has_serial = line.split_whitespace().any(|word| word.starts_with("console=ttyS0"));
+    if has_serial { line } else { add_options(&line, "console=ttyS0") }
+}
+
+/// Adds kernel options to a command line, before any that are meant for init.
+pub fn add_options(line: &str, more: &str) -> String {
+    let (kernel, init) = line.split_at(line.find(" -- ").unwrap_or(line.len()));
+    format!("{}{init}", format!("{kernel} {more}").trim())
+}

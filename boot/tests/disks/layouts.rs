@@ -1,0 +1,102 @@
+//! Tables and file systems.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+
+use crate::lab::{Lab, UUID};
+
+const SYSLINUX: &str = "DEFAULT vesamenu.c32\nLABEL one\n KERNEL /boot/A-rather-long-name.for.a-kernel\n APPEND initrd=small.gz quiet";
+
+#[test]
+fn a_bare_kernel_is_found_on_each_kind_of_ext_and_gets_a_root() {
+    let lab = Lab::with("root/boot/vmlinuz-6.1 root/etc/fstab root/bin/sh");
+    lab.run("ln -s boot/vmlinuz-6.1 root/vmlinuz");
+    for kind in ["ext2", "ext3", "ext4"] {
+        assert_eq!(
+            lab.run(&format!("mke2fs -qF -t {kind} -d root disk 8M")).boot(),
+            "vmlinuz-6.1||root=/dev/vdb ro console=ttyS0"
+        );
+    }
+    lab.run("rm disk; table 'label: dos' 1MiB,1MiB ,,E 4MiB,1MiB 8MiB,8MiB; ext root 8");
+    assert_eq!(lab.boot(), "vmlinuz-6.1||root=/dev/vdb6 ro console=ttyS0");
+    // With a separate /boot, and with the first header of the table lost.
+    lab.put("boot/vmlinuz", "kernel");
+    lab.put("boot/initrd.img", "initrd");
+    lab.run(&format!("rm disk root/vmlinuz; table 'label: gpt' 1MiB,8MiB 9MiB,8MiB; ext boot 1; ext root 9 -U {UUID}"));
+    lab.run("dd if=/dev/zero of=disk seek=1 count=1 conv=notrunc");
+    assert_eq!(lab.boot(), format!("kernel|initrd|root=UUID={UUID} ro console=ttyS0"));
+}
+
+fn with_syslinux() -> (Lab, String) {
+    let (lab, long) = (
+        Lab::with("tree/syslinux/small.gz"),
+        (0..9000).map(|it| format!("{it} ")).collect::<String>(),
+    );
+    lab.put("tree/boot/A-rather-long-name.for.a-kernel", &long);
+    lab.put("tree/syslinux/syslinux.cfg", SYSLINUX);
+    (lab, long + "|small.gz|quiet console=ttyS0")
+}
+
+#[test]
+fn each_kind_of_fat_and_a_cd_are_read() {
+    let (lab, expected) = with_syslinux();
+    for (size, options) in [("1M", ""), ("20M", ""), ("70M", "-F")] {
+        lab.run(&format!("rm -f disk; truncate -s {size} disk; mformat -i disk {options}; mcopy -s -i disk tree/* ::"));
+        assert!(lab.boot() == expected, "{size}");
+    }
+    assert!(lab.run("rm disk; xorriso -as mkisofs -quiet -R -o disk tree").boot() == expected);
+}
+
+#[test]
+fn what_cannot_be_booted_is_named() {
+    let lab = Lab::with("empty/file");
+    for (offset, mark, name) in [
+        (0, "XFSB", "XFS"),
+        (0x10040, "_BHRfS_M", "btrfs"),
+        (0x218, "LVM2 001", "LVM"),
+        (3, "NTFS    ", "NTFS"),
+    ] {
+        lab.run(&format!("rm -f disk; table 1MiB,8MiB 9MiB; ext empty 1; printf '{mark}' | dd of=disk bs=1 seek={} conv=notrunc", (9 << 20) + offset));
+        assert!(lab.boot().starts_with(&format!("partition 2 is {name}")), "{}", lab.boot());
+    }
+    assert_eq!(lab.run("rm disk; ext empty 0").boot(), "it has no boot menu and no /vmlinuz");
+    assert!(
+        lab.run("rm disk; truncate -s 2M empty/vmlinuz; ext empty 0")
+            .boot()
+            .ends_with("does not fit into the guest's RAM")
+    );
+    assert_eq!(lab.run(": >disk").boot(), "it has no file system that Quoll knows");
+}
+
+#[test]
+fn damaged_disks_are_booted_or_refused() {
+    let ((lab, expected), mut random) = (with_syslinux(), fastrand::Rng::with_seed(1));
+    for script in [
+        "table 'label: gpt' 1MiB,8MiB; ext tree 1 -O ^metadata_csum",
+        "table 'label: dos' ,,E 2MiB,8MiB; mformat -T 8192 -i disk@@2M; mcopy -s -i disk@@2M tree/* ::",
+        "xorriso -as mkisofs -quiet -R -o disk tree",
+    ] {
+        assert!(lab.run(&format!("rm -f disk; {script}")).boot() == expected, "{script}");
+        let path = lab.0.path().join("disk");
+        let (bytes, file) =
+            (std::fs::read(&path).unwrap(), File::options().write(true).open(&path).unwrap());
+        // Sectors that hold structures are mostly zeros, and those of the kernel have none.
+        let sectors = bytes
+            .chunks(512)
+            .take(20_000)
+            .zip((0..).step_by(512))
+            .filter(|it| it.0.contains(&0) && it.0 != [0; 512]);
+        let places: Vec<usize> = sectors
+            .flat_map(|(sector, at)| (0..512).filter(|it| sector[*it] != 0).map(move |it| at + it))
+            .collect();
+        let outcomes = (0..400).map(|_| {
+            let chosen: Vec<_> = (0..8).map(|_| places[random.usize(..places.len())]).collect();
+            chosen.iter().for_each(|at| file.write_all_at(&[random.u8(..)], *at as u64).unwrap());
+            let outcome = lab.boot();
+            chosen.iter().for_each(|at| file.write_all_at(&bytes[*at..=*at], *at as u64).unwrap());
+            outcome
+        });
+        let outcomes: std::collections::HashSet<_> = outcomes.collect();
+        assert!(outcomes.len() > 2 && !outcomes.contains("a file system is damaged"), "{script}");
+    }
+}

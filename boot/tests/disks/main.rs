@@ -1,0 +1,7 @@
+//! Disks made by the usual tools, with the layouts and menus of real images.
+
+#![expect(clippy::unwrap_used, reason = "helpers of tests")]
+
+mod lab;
+mod layouts;
+mod menus;

@@ -1,0 +1,87 @@
+//! `quoll man` and `quoll completions`, both made of the help texts.
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use lexopt::prelude::*;
+use quoll_api::Invocation;
+
+use crate::tool::Result;
+
+const TOOLS: &str = "run img nbd man completions";
+
+fn helps() -> Result<[(&'static str, String); 4]> {
+    let Invocation::Print(own) = Invocation::parse(["-help"])? else { Err("there is no help")? };
+    Ok([
+        ("", own),
+        ("run", crate::run::USAGE.into()),
+        ("img", crate::img::manual()),
+        ("nbd", crate::nbd::HELP.into()),
+    ])
+}
+
+fn print(text: &str) -> Result<ExitCode> {
+    // A reader such as `head` may leave early.
+    _ = std::io::stdout().write_all(text.as_bytes());
+    Ok(ExitCode::SUCCESS)
+}
+
+pub(crate) fn man(mut parser: lexopt::Parser) -> Result<ExitCode> {
+    parser.next()?.map_or(Ok(()), |it| Err(it.unexpected()))?;
+    let mut page = format!(
+        ".TH QUOLL 1 \"\" \"Quoll {}\"\n.SH NAME\nquoll \\- a virtual machine monitor that takes QEMU's flags\n",
+        env!("CARGO_PKG_VERSION")
+    );
+    for (tool, help) in helps()? {
+        page += &format!(".SH {}\n.nf\n", format!("QUOLL {tool}").trim().to_uppercase());
+        for line in help
+            .lines()
+            .skip_while(|line| line.starts_with("QEMU ") || line.starts_with("Copyright"))
+        {
+            page += &format!("\\&{}\n", line.replace('\\', "\\e").replace('-', "\\-"));
+        }
+        page += ".fi\n";
+    }
+    print(&(page + ".SH SEE ALSO\nThe manual in the folder docs of Quoll's source.\n"))
+}
+
+/// The options that a help text names, and the commands of `img`.
+fn words(tool: &str, help: &str) -> String {
+    let is_option = |word: &&str| {
+        word.starts_with('-') && word.trim_start_matches('-').starts_with(char::is_alphabetic)
+    };
+    let all =
+        help.split(|it: char| !it.is_ascii_alphanumeric() && !"-_".contains(it)).filter(is_option);
+    let more = match tool {
+        "" => TOOLS.split(' ').collect(),
+        "img" => crate::img::commands(),
+        _ => Vec::new(),
+    };
+    Vec::from_iter(std::collections::BTreeSet::from_iter(all.chain(more))).join(" ")
+}
+
+pub(crate) fn completions(mut parser: lexopt::Parser) -> Result<ExitCode> {
+    let lists = helps()?.map(|(tool, help)| (tool, words(tool, &help)));
+    let case = |(tool, words): &(&str, String)| {
+        format!("    {}) words='{words}' ;;\n", if tool.is_empty() { "*" } else { tool })
+    };
+    let cases: String = lists.iter().rev().map(case).collect();
+    let bash = format!(
+        "_quoll() {{\n    local words\n    case ${{COMP_WORDS[1]}} in\n{cases}    esac\n    \
+         COMPREPLY=($(compgen -W \"$words\" -- \"${{COMP_WORDS[COMP_CWORD]:-/}}\"))\n}}\ncomplete -o default -F _quoll quoll\n"
+    );
+    let fish = |(tool, words): &(&str, String)| {
+        let when = if tool.is_empty() {
+            format!("not __fish_seen_subcommand_from {TOOLS}")
+        } else {
+            format!("__fish_seen_subcommand_from {tool}")
+        };
+        format!("complete -c quoll -n '{when}' -a '{words}'\n")
+    };
+    match parser.value().and_then(ValueExt::string).as_deref() {
+        Ok("bash") => print(&bash),
+        Ok("zsh") => print(&format!("autoload -U +X bashcompinit && bashcompinit\n{bash}")),
+        Ok("fish") => print(&lists.iter().map(fish).collect::<String>()),
+        _ => Err("usage: quoll completions bash|zsh|fish".into()),
+    }
+}

@@ -1,0 +1,78 @@
+//! `quoll run`: a command in a fresh VM.
+
+mod settings;
+mod signals;
+mod terminal;
+
+use std::io::Write;
+use std::os::unix::process::ExitStatusExt;
+use std::process::ExitCode;
+use std::time::{Duration, Instant};
+
+use quoll_vmm::{Error, ErrorKind};
+
+use self::settings::Settings;
+pub(crate) use self::settings::USAGE;
+use self::terminal::Terminal;
+use crate::tool::Result;
+
+const CRASHED: u8 = 123;
+// These are as with `timeout` and the shell.
+const TIMED_OUT: u8 = 124;
+const FAILED: u8 = 125;
+const CANNOT_RUN: u8 = 126;
+const NOT_FOUND: u8 = 127;
+
+pub(crate) fn run(parser: lexopt::Parser) -> Result<ExitCode> {
+    let status = Settings::parse(parser).and_then(|settings| match settings {
+        Some(settings) => execute(&settings),
+        None => Ok(std::io::stdout().write_all(USAGE.as_bytes()).map(|()| 0)?),
+    });
+    Ok(ExitCode::from(status.unwrap_or_else(|error| {
+        log::error!("{error}");
+        let error = error.downcast_ref::<Error>();
+        show(error.and_then(Error::console).unwrap_or_default());
+        match error.map(Error::kind) {
+            Some(ErrorKind::Guest) => CRASHED,
+            Some(ErrorKind::Timeout) => TIMED_OUT,
+            Some(ErrorKind::Command) => CANNOT_RUN,
+            Some(ErrorKind::NotFound) => NOT_FOUND,
+            _ => FAILED,
+        }
+    })))
+}
+
+fn show(console: &str) {
+    console.lines().for_each(|line| log::error!("console: {line}"));
+}
+
+fn execute(settings: &Settings) -> Result<u8> {
+    crate::raise_file_limit();
+    crate::terminal::remember();
+    let (start, recipient) = (Instant::now(), signals::pass_on()?);
+    let guest = settings.guest.boot()?;
+    let mut command = guest.command(&settings.program);
+    command.args(&settings.arguments).current_dir(&settings.folder);
+    let ways = terminal::prepare(&mut command);
+    settings.variables.iter().for_each(|(name, value)| _ = command.env(name, value));
+    let mut child = command.spawn()?;
+    recipient.get_or_init(|| child.remote());
+    let terminal = child.terminal.take().map(|it| Terminal::start(it, ways)).transpose()?;
+    let status = child.wait_timeout(
+        settings.timeout.map_or(Duration::MAX, |it| it.saturating_sub(start.elapsed())),
+    );
+    if matches!(status, Ok(None)) {
+        guest.vm().quit();
+    }
+    drop(terminal);
+    let Some(status) = status? else {
+        log::error!("the command has not ended in time");
+        show(&guest.console());
+        return Ok(TIMED_OUT);
+    };
+    Ok(status
+        .code()
+        .or(status.signal().map(|it| 128 + it))
+        .and_then(|it| it.try_into().ok())
+        .unwrap_or(FAILED))
+}

@@ -1,0 +1,27 @@
+//! Passing this process's signals on to the command.
+
+use std::io;
+use std::sync::{Arc, OnceLock};
+
+use libc::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGWINCH};
+use quoll_vmm::run::Remote;
+
+use crate::signals::{block, leave, take};
+
+/// Call before any other thread exists. Until there is a recipient, a signal ends the process.
+pub(super) fn pass_on() -> io::Result<Arc<OnceLock<Remote>>> {
+    let set = block(&[SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGWINCH]);
+    let recipient = Arc::<OnceLock<Remote>>::default();
+    let shared = Arc::clone(&recipient);
+    let serve = move || loop {
+        match (take(&set), shared.get()) {
+            (SIGWINCH, remote) => remote
+                .zip(super::terminal::size())
+                .into_iter()
+                .for_each(|(it, size)| it.resize(size.0, size.1)),
+            (signal, Some(remote)) => remote.signal(signal),
+            (signal, None) => leave(128 + signal),
+        }
+    };
+    std::thread::Builder::new().name("signals".into()).spawn(serve).map(|_| recipient)
+}

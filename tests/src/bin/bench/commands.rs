@@ -1,0 +1,74 @@
+//! `quoll run` beside virtme-ng on QEMU, and what finding a kernel in a disk costs.
+
+use quoll_tests::{Guest, Launch, Scratch, accel, qemu, quoll};
+
+use crate::Options;
+use crate::report::{Cost, cell, timed};
+
+fn row(name: &str, cost: Cost, other: Option<Cost>, most: f64) {
+    let (theirs, ratio) =
+        (cell(other.map(|it| it.wall * 1e3), 0), cell(other.map(|it| cost.wall / it.wall), 3));
+    println!("  {name:28}{}{theirs}{ratio}{most:9}", cell(Some(cost.wall * 1e3), 0));
+}
+
+fn commands(options: &Options, scratch: &Scratch) {
+    let (guest, python) = (Guest::LINUX_6_12, Guest::CLIENTS.file("python"));
+    // virtme-ng finds the modules beside a folder named boot.
+    scratch.run(&format!(
+        "mkdir boot; cp '{}' boot/vmlinuz; ln -s '{}' lib",
+        guest.bzimage().display(),
+        guest.file("lib").display()
+    ));
+    let ours = format!(
+        "XDG_CACHE_HOME=$PWD '{}' run --accel {} -m 512 --kernel boot/vmlinuz -C /",
+        quoll().display(),
+        accel()
+    );
+    let theirs = format!(
+        "PYTHONPATH='{0}' PATH='{0}/bin':$PATH vng --run boot/vmlinuz --force-9p --busybox '{1}' --qemu '{2}' --memory 512M --cpus 1 --cwd / {3} --exec",
+        python.display(),
+        Guest::CLIENTS.file("busybox").display(),
+        qemu().display(),
+        if accel() == "kvm" { "" } else { "--disable-kvm --disable-microvm" }
+    );
+    let sides = [format!("{ours} --"), format!("{ours} --warm --"), theirs];
+    let sides = &sides[..2 + usize::from(options.with_qemu)];
+    // It wants pipes. The first run fills the caches of both.
+    let run = |side: &String| {
+        timed(|| {
+            assert_eq!(scratch.run(&format!(": | {{ {side} true && echo done; }} | cat")), "done")
+        })
+    };
+    sides.iter().for_each(|side| _ = run(side));
+    let costs = Cost::interleaved(options.runs, sides, run);
+    row("true, to virtme-ng", costs[0], costs.get(2).copied(), 0.5);
+    row("true, warm", costs[1], costs.get(2).copied(), 0.1);
+}
+
+fn disk(options: &Options, scratch: &Scratch) {
+    let debian = Guest::DEBIAN;
+    let boot = |is_given: &bool| {
+        let disk = format!("file={},if=virtio,snapshot=on", debian.file("root.qcow2").display());
+        let launch =
+            Launch::bare(&quoll(), scratch).headless().flags("-m 512").option("-drive", disk);
+        let launch = match is_given {
+            true => launch.linux(&debian.bzimage(), &debian.initrd(), "root=/dev/vda"),
+            false => launch.option("-append", "quiet"),
+        };
+        timed(|| {
+            let mut vm = launch.spawn();
+            vm.console.expect("Loading, please wait");
+            vm
+        })
+    };
+    let costs = Cost::interleaved(options.runs, &[false, true], boot);
+    row("a disk's kernel, to -kernel", costs[0], Some(costs[1]), 1.1);
+}
+
+pub(crate) fn run(options: &Options) {
+    let scratch = Scratch::default();
+    println!("Starts on {}; medians of {} interleaved runs, in ms", accel(), options.runs);
+    println!("  {:28}    Quoll    other    ratio  at most", "");
+    options.wants("true").then(|| commands(options, &scratch));
+    options.wants("disk").then(|| disk(options, &scratch));
+}

@@ -1,0 +1,70 @@
+//! A disk image that boots with no `-kernel`.
+
+use std::net::TcpStream;
+
+use quoll_tests::{Console, Guest, Launch, Network, Scratch, eventually, quoll};
+
+const SSH: &str = "ssh -F none -i key -p 2222 -o IdentityAgent=none -o BatchMode=yes -o ConnectTimeout=10 \
+    -o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null -o LogLevel=error root@127.0.0.1";
+
+fn overlay(scratch: &Scratch, image: &str) {
+    scratch.run(&format!(
+        "qemu-img create -f qcow2 -F qcow2 -b '{}' disk.qcow2",
+        Guest::DEBIAN.file(image).display()
+    ));
+}
+
+#[test]
+fn a_cloud_image_takes_its_seed_and_reboots_by_the_menu_that_grub_has_made() {
+    let (scratch, _network) = (Scratch::default(), Network::enter());
+    overlay(&scratch, "cloud.qcow2");
+    scratch.run(
+        r#"ssh-keygen -q -t ed25519 -N '' -f key; mkdir seed; echo 'local-hostname: seeded' >seed/meta-data
+        printf '#cloud-config\ndisable_root: false\nssh_genkeytypes: [ed25519]\nssh_authorized_keys: [%s]\n' "$(cat key.pub)" >seed/user-data
+        xorriso -as mkisofs -quiet -R -V cidata -o seed.iso seed"#,
+    );
+    let mut vm = Launch::bare(&quoll(), &scratch)
+        .flags("disk.qcow2 -m 512 -nographic -cdrom seed.iso -nic user,restrict=on,hostfwd=tcp:127.0.0.1:2222-:22")
+        .spawn();
+    vm.console.expect("seeded login: ");
+    let ssh = |script: &str| {
+        eventually("sshd", || {
+            Some(scratch.run(&format!("{SSH} true && echo up || true"))).filter(|it| it == "up")
+        });
+        scratch.run(&format!("{SSH} '{script}'"))
+    };
+    assert!(ssh("cat /proc/cmdline").ends_with(" ro console=ttyS0"));
+    // The newest kernel is no kernel, so only the saved entry of the submenu boots.
+    ssh(
+        r#"printf "GRUB_DEFAULT=saved\nGRUB_DISTRIBUTOR=Debian\nGRUB_CMDLINE_LINUX=from-grub\n" >/etc/default/grub; echo text >/boot/vmlinuz-9.9
+           mkdir -p /boot/grub; grub-mkconfig -o /boot/grub/grub.cfg
+           grub-editenv - set "saved_entry=1>Debian GNU/Linux, with Linux $(uname -r)"; echo "$(uname -r)" >/release
+           touch /etc/cloud/cloud-init.disabled; systemd-run --on-active=1 --timer-property=AccuracySec=1ms reboot"#,
+    );
+    vm.console.expect("Restarting system");
+    let line = vm.console.expect("seeded login: ");
+    let line = line.lines().find(|it| it.contains("Command line:")).expect("the second boot");
+    assert!(
+        line.contains("BOOT_IMAGE=/boot/vmlinuz-6.12") && line.ends_with("from-grub console=ttyS0"),
+        "{line}"
+    );
+}
+
+#[test]
+fn an_old_script_with_telnet_consoles_runs_as_it_stands() {
+    let (scratch, _network) = (Scratch::default(), Network::enter());
+    overlay(&scratch, "root.qcow2");
+    let line = "-m 2048 -hda disk.qcow2 -net nic,macaddr=52:54:00:12:34:00 -net tap,ifname=tap0,script=no \
+        -monitor telnet::10001,server,nowait -serial telnet::10002,server,nowait -nographic";
+    // Its last word is -enable-kvm.
+    let _vm =
+        Launch::bare(&quoll(), &scratch).flags(line).option("-accel", quoll_tests::accel()).spawn();
+    let connect = |port| {
+        let socket = eventually("telnet", || TcpStream::connect(("127.0.0.1", port)).ok());
+        Console::new(socket.try_clone().unwrap(), socket)
+    };
+    let (mut serial, mut monitor) = (connect(10002), connect(10001));
+    serial.expect("debian login: ");
+    monitor.send("info network\r\n");
+    monitor.expect("52:54:00:12:34:00");
+}

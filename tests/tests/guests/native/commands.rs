@@ -1,0 +1,167 @@
+//! How `quoll run` ends, what it can be given, and its library.
+
+use std::io::{Read, Write};
+use std::net::TcpListener;
+use std::os::unix::process::ExitStatusExt;
+use std::time::Duration;
+
+use quoll_tests::{Guest, Network, Scratch, quoll};
+use quoll_vmm::run::Stdio;
+use quoll_vmm::{Accel, ErrorKind};
+
+use crate::run::run;
+
+/// With a cache, so that only the first start is a boot.
+fn warm(guest: Guest) -> String {
+    format!("env XDG_CACHE_HOME=$PWD {} --warm", run(guest))
+}
+
+#[test]
+fn each_kind_of_end_has_its_status() {
+    let scratch = Scratch::default();
+    for (words, status, said) in [
+        ("true", "0", ""),
+        ("sh -c 'sleep 1000 & echo early'", "0", "early"),
+        ("sh -c 'kill -TERM $$'", "143", ""),
+        ("nonsense", "127", "nonsense: No such file"),
+        ("/etc/passwd", "126", "Permission denied"),
+        ("-C nowhere true", "125", "nowhere in the guest"),
+        ("sh -c 'echo c >/proc/sysrq-trigger'", "123", "console: Kernel panic - not syncing"),
+        ("--timeout 3 sleep 1000", "124", "in time"),
+        ("--append rdinit=/none --timeout 0.01 true", "124", "not booted in time"),
+        ("--kernel /etc/passwd true", "125", "no Linux kernel"),
+        (
+            &format!("--kernel {} true", Guest::CLOUD.bzimage().display()),
+            "125",
+            "CONFIG_NET_9P_VIRTIO",
+        ),
+    ] {
+        let found = scratch
+            .run(&format!("{} {words} >said 2>&1 && echo 0 || echo $?", warm(Guest::LINUX_6_1)));
+        let text = scratch.run(r"sed 's/\[ *[0-9.]*\] //' said");
+        assert!(
+            found == status && text.contains(said) && text.is_empty() == said.is_empty(),
+            "{words}: {found} {text}"
+        );
+    }
+}
+
+#[test]
+fn signals_a_closed_pipe_and_a_terminal_reach_the_command() {
+    let (scratch, run) = (Scratch::default(), warm(Guest::LINUX_6_12));
+    let script = format!(
+        "{run} sh -c 'trap \"echo caught; exit 5\" TERM; echo ready; while sleep 1; do :; done' >said 2>/dev/null & \
+         until [ -s said ]; do sleep 0.1; done; kill $!; wait $! || echo $?; cat said"
+    );
+    assert_eq!(scratch.run(&script), "5\nready\ncaught");
+    assert_eq!(
+        scratch.run(&format!("{{ {run} yes || echo $? >status; }} | head -n 1; cat status")),
+        "y\n141"
+    );
+    scratch.write(
+        "inner",
+        format!(
+            "exec <&1; stty rows 11 cols 33; {run} sh -c 'tty; stty size; echo apart >&2' 2>errors; stty -a"
+        )
+        .as_bytes(),
+    );
+    let screen = scratch.run("socat -u EXEC:'sh inner',pty,setsid,ctty - ");
+    assert!(
+        screen.starts_with("/dev/pts/0\r\n11 33\r\n") && screen.contains(" icanon"),
+        "{screen:?}"
+    );
+    assert_eq!(scratch.read("errors"), b"apart\n");
+}
+
+#[test]
+fn a_root_is_an_image_or_a_folder_and_the_network_is_a_choice() {
+    let (scratch, _network) = (Scratch::default(), Network::enter());
+    let image = Guest::DEBIAN.file("cloud.qcow2");
+    let said = scratch.run(&format!(
+        "{} --root '{}' sh -c 'touch /new; cat /etc/hostname; pwd'",
+        run(Guest::CLOUD),
+        image.display()
+    ));
+    assert_eq!(said, "debian\n/");
+
+    let server = TcpListener::bind("127.0.0.1:80").unwrap();
+    std::thread::spawn(move || server.accept().unwrap().0.write_all(b"served\n"));
+    scratch.run(&format!(
+        "mkdir -p root/bin fixed; cp '{}' root/bin/busybox",
+        Guest::CLIENTS.file("busybox").display()
+    ));
+    let script = "busybox nc 10.0.2.2 80; busybox cat /etc/resolv.conf; busybox touch /new /mnt/new 2>&1; busybox ls /lib/modules/*/modules.dep >/dev/null";
+    let said = scratch.run(&format!(
+        "{} --root root --net --share fixed:/mnt:ro busybox sh -c '{script}'; ls root",
+        run(Guest::LINUX_6_12)
+    ));
+    assert_eq!(said, "served\nnameserver 10.0.2.3\ntouch: /mnt/new: Read-only file system\nbin");
+}
+
+#[test]
+fn it_runs_cargos_tests_and_needs_no_root() {
+    let scratch = Scratch::default();
+    scratch.write("Cargo.toml", b"[package]\nname = 'inside'\nedition = '2024'\n");
+    scratch.write("src/lib.rs", br#"#[test] fn host() { assert_eq!(std::fs::read("/proc/sys/kernel/hostname").unwrap(), b"quoll\n") }"#);
+    let runner = format!(
+        "{} run --accel tcg --kernel {} --",
+        quoll().display(),
+        Guest::LINUX_6_12.elf().display()
+    );
+    // In a user namespace without a map, it has no right that counts on the host.
+    let said = scratch.run(&format!(
+        "CARGO_TARGET_X86_64_UNKNOWN_LINUX_GNU_RUNNER='unshare --user {runner}' '{}' test --lib --offline --target-dir target",
+        env!("CARGO")
+    ));
+    assert!(said.contains("test host ... ok"), "{said}");
+}
+
+#[test]
+fn the_library_runs_many_commands_in_one_guest() {
+    let builder =
+        quoll_vmm::run::Guest::builder().accel(Accel::Software).cpus(2).memory_bytes(256 << 20);
+    let guest = builder.kernel(Guest::LINUX_6_12.elf()).boot().unwrap();
+    std::thread::scope(|scope| {
+        for number in 0..20 {
+            let guest = &guest;
+            scope.spawn(move || {
+                let output = guest
+                    .command("sh")
+                    .args(["-c", "seq $N; touch /made$N; exit $N"])
+                    .env("N", number.to_string())
+                    .output()
+                    .unwrap();
+                assert_eq!(
+                    (output.status.code(), output.stdout.split(|it| *it == b'\n').count()),
+                    (Some(number), 1 + usize::try_from(number).unwrap())
+                );
+            });
+        }
+    });
+    assert_eq!(
+        guest
+            .command("sh")
+            .args(["-c", "ls made* | wc -l"])
+            .current_dir("/")
+            .output()
+            .unwrap()
+            .stdout,
+        b"20\n"
+    );
+
+    let mut child =
+        guest.command("cat").stdin(Stdio::Terminal).stdout(Stdio::Terminal).spawn().unwrap();
+    let (mut terminal, mut echo) = (child.terminal.take().unwrap(), [0; 8]);
+    terminal.write_all(b"hi\n").and_then(|()| terminal.read_exact(&mut echo)).unwrap();
+    assert_eq!((&echo, child.wait_timeout(Duration::ZERO).unwrap()), (b"hi\r\nhi\r\n", None));
+    terminal.write_all(b"\x03").unwrap();
+    assert_eq!(child.wait().unwrap().signal(), Some(libc::SIGINT));
+
+    let error = guest
+        .command("sh")
+        .args(["-c", "echo o >/proc/sysrq-trigger; sleep 100"])
+        .output()
+        .unwrap_err();
+    assert_eq!((error.kind(), error.to_string().contains("powered off")), (ErrorKind::Guest, true));
+    assert!(guest.command("true").status().is_err());
+}

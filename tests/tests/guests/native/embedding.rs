@@ -1,0 +1,147 @@
+//! Devices and back ends of a program's own, under a stock guest.
+
+use std::io::{self, Read, Write};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::net::UnixDatagram;
+use std::sync::{Arc, Mutex};
+
+use quoll_tests::{Console, Guest, PATIENCE, Scratch, target};
+use quoll_vmm::custom::*;
+use quoll_vmm::*;
+
+#[test]
+fn the_example_device_is_found_in_sysfs_and_goes_back_with_a_snapshot() {
+    let (example, kernel) = (target().join("debug/examples/pci_device"), Guest::LINUX_6_12.elf());
+    let said = Scratch::default().run(&format!("'{}' '{}'", example.display(), kernel.display()));
+    assert_eq!(
+        said,
+        [1, 2, 2].map(|jobs| format!("HELLO, HARDWARE! jobs={jobs} interrupts=1")).join("\n")
+    );
+}
+
+struct Bytes(Arc<Mutex<Vec<u8>>>);
+
+impl DiskBackend for Bytes {
+    fn size(&self) -> u64 {
+        1 << 20
+    }
+
+    fn read_at(&self, target: &mut [u8], offset: u64) -> io::Result<()> {
+        (&self.0.lock().unwrap()[offset.try_into().unwrap()..]).read_exact(target)
+    }
+
+    fn write_at(&self, source: &[u8], offset: u64) -> io::Result<()> {
+        (&mut self.0.lock().unwrap()[offset.try_into().unwrap()..]).write_all(source)
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+struct Wire(UnixDatagram);
+
+impl AsFd for Wire {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+impl NetworkBackend for Wire {
+    fn send(&self, frame: &[u8]) -> io::Result<()> {
+        self.0.send(frame).map(drop)
+    }
+
+    fn receive(&self, room: &mut [u8]) -> io::Result<usize> {
+        self.0.recv(room)
+    }
+}
+
+/// An entropy device that gives one letter.
+struct Letters(u8);
+
+impl VirtioModel for Letters {
+    fn layout(&self) -> VirtioLayout {
+        VirtioLayout::new(4, 1)
+    }
+
+    fn serve(&mut self, _: usize, request: &mut Request<'_>) -> io::Result<Served> {
+        request.write_all(&vec![self.0; request.room()]).map(|()| Served::Done)
+    }
+}
+
+impl DeviceState for Letters {
+    type Saved = u8;
+
+    fn reset(&mut self) {}
+
+    fn save(&self) -> Vec<u8> {
+        vec![self.0]
+    }
+
+    fn decode(&self, bytes: &[u8]) -> Result<u8, String> {
+        bytes.first().copied().ok_or("no letter".into())
+    }
+
+    fn restore(&mut self, saved: u8) {
+        self.0 = saved;
+    }
+}
+
+#[test]
+fn own_devices_and_back_ends_serve_a_guest_and_migrate_with_it() {
+    let (scratch, bytes) = (Scratch::default(), Arc::new(Mutex::new(vec![b'd'; 1 << 20])));
+    scratch.write("memory", &[b'm'; 4096]);
+    let start = |builder: VmBuilder, letter| {
+        let ((near, far), (ours, theirs)) =
+            (UnixDatagram::pair().unwrap(), std::os::unix::net::UnixStream::pair().unwrap());
+        near.set_nonblocking(true).and_then(|()| far.set_read_timeout(Some(PATIENCE))).unwrap();
+        let memory =
+            std::fs::File::options().read(true).write(true).open(scratch.path("memory")).unwrap();
+        let vm = (builder
+            .accel(Accel::Software)
+            .memory_mib(192)
+            .serial(Chardev::socket(theirs).unwrap()))
+        .kernel(Guest::CLOUD.elf())
+        .initrd(Guest::CLOUD.initrd())
+        .cmdline("console=ttyS0 quiet ipv6.disable=1")
+        .device(Disk::on(&Drive::options().open_backend("bytes", Bytes(bytes.clone())).unwrap()))
+        .device(Nic::new(Network::on_backend(Wire(near)).unwrap()))
+        .device(Device::virtio("letters", Letters(letter)))
+        .device(Device::from(SharedMemory::new(memory, 4096)).slot(9));
+        let vm = vm.build().unwrap();
+        vm.resume().unwrap();
+        (vm, Console::new(ours.try_clone().unwrap(), ours), far)
+    };
+    let (source, mut console, _wire) = start(Vm::builder(), b'x');
+    console.wait_for_shell();
+    let (target, mut console, wire) = start(Vm::builder().incoming(), b'y');
+    let (near, far) = std::os::unix::net::UnixStream::pair().unwrap();
+    target
+        .receive(Endpoint::descriptor(far))
+        .and_then(|()| source.migrate(Endpoint::descriptor(near)))
+        .unwrap();
+    target.wait_for_migration().unwrap();
+
+    assert_eq!(
+        console.run(
+            "head -c 3 /dev/vda; head -c 999 /dev/hwrng | tail -c 3; echo written >/dev/vda; sync"
+        ),
+        "dddxxx"
+    );
+    assert!(bytes.lock().unwrap().starts_with(b"written\nddd"));
+    let script = "bar=$(awk 'NR == 3 { print $1 }' /sys/bus/pci/devices/*:09.0/resource); devmem $bar 16; devmem $((bar + 2)) 16 0x4241";
+    assert_eq!(
+        (console.run(script), &scratch.read("memory")[..5]),
+        ("0x6D6D".into(), &b"mmABm"[..])
+    );
+
+    console.start(
+        "ip address add 192.0.2.2/24 dev eth0; ip link set eth0 up; arping -f -I eth0 192.0.2.1",
+    );
+    let mut frame = [0; 99];
+    while wire.recv(&mut frame).is_ok_and(|_| frame[12..14] != [8, 6]) {}
+    let (guest, host) = (&frame[22..32], [2, 0, 0, 0, 0, 1, 192, 0, 2, 1]);
+    wire.send(&[&guest[..6], &host[..6], &frame[12..21], &[2], &host, guest].concat()).unwrap();
+    assert!(console.finish().contains("[02:00:00:00:00:01]"));
+}

@@ -1,0 +1,5 @@
+//! Tests to which the accelerator does not matter. They run on the software processor alone.
+
+mod cloud;
+mod commands;
+mod embedding;

@@ -1,0 +1,192 @@
+//! A [`PciModel`] on the bus: its configuration space, its MSI-X table and its DMA.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::{fmt, io};
+
+use parking_lot::Mutex;
+use quoll_devices::lifecycle::Lifecycle;
+use quoll_devices::pci::{BAR_COUNT, ConfigSpace, Header, Msix, PciDevice};
+use quoll_devices::state::{Restore, Saved};
+use quoll_virtio::transport::Attachment;
+use quoll_virtio::{DirtyLog, Memory};
+use vm_memory::{Bytes, GuestAddress};
+
+use super::{PciLayout, PciModel};
+
+const TABLE_BAR: u8 = 5;
+
+struct Registers {
+    config: ConfigSpace,
+    msix: Option<Msix>,
+    /// `None` during a pause.
+    memory: Option<Memory>,
+}
+
+/// A function's way to the guest, for any thread.
+///
+/// Its calls fail while the VM is paused, and while the guest does not let the function be a bus
+/// master. Writes are logged for migrations.
+#[derive(Clone)]
+pub struct PciPort {
+    registers: Arc<Mutex<Registers>>,
+    dirty: Arc<DirtyLog>,
+}
+
+impl PciPort {
+    fn as_master(
+        &self,
+        work: impl FnOnce(&Memory, Option<&mut Msix>) -> io::Result<()>,
+    ) -> io::Result<()> {
+        match &mut *self.registers.lock() {
+            Registers { memory: None, .. } => {
+                Err(io::Error::new(io::ErrorKind::WouldBlock, "the VM is paused"))
+            }
+            Registers { config, msix, memory: Some(memory) } if config.is_bus_master() => {
+                work(memory, msix.as_mut())
+            }
+            _ => Err(io::Error::new(
+                io::ErrorKind::PermissionDenied,
+                "the function is no bus master",
+            )),
+        }
+    }
+
+    /// Reads the guest's physical memory.
+    pub fn read_memory(&self, address: u64, target: &mut [u8]) -> io::Result<()> {
+        self.as_master(|memory, _| {
+            memory.read_slice(target, GuestAddress(address)).map_err(io::Error::other)
+        })
+    }
+
+    /// Writes to it.
+    pub fn write_memory(&self, address: u64, source: &[u8]) -> io::Result<()> {
+        self.as_master(|memory, _| {
+            let len = memory.write(source, GuestAddress(address)).map_err(io::Error::other)?;
+            self.dirty.mark(address, len as u64);
+            if len == source.len() { Ok(()) } else { Err(io::Error::other("the RAM ends there")) }
+        })
+    }
+
+    /// Sends an MSI-X interrupt, or holds it until the guest unmasks it.
+    pub fn interrupt(&self, vector: u16) -> io::Result<()> {
+        self.as_master(|_, msix| {
+            let msix =
+                msix.filter(|it| it.has_vector(vector)).ok_or(io::ErrorKind::InvalidInput)?;
+            msix.signal(vector);
+            Ok(())
+        })
+    }
+}
+
+impl fmt::Debug for PciPort {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("PciPort").finish_non_exhaustive()
+    }
+}
+
+pub(crate) struct Function<M> {
+    /// Locked before the registers, since it may use its port.
+    model: Mutex<M>,
+    registers: Arc<Mutex<Registers>>,
+    memory: Memory,
+}
+
+/// The configuration space, the MSI-X table, and the model's own bytes.
+type SavedFunction = (Vec<u8>, Vec<([u8; 16], bool)>, Vec<u8>);
+
+impl<M: PciModel> Function<M> {
+    pub(super) fn attach(
+        mut model: M,
+        layout: &PciLayout,
+        host: &Attachment,
+    ) -> Arc<dyn PciDevice> {
+        let PciLayout { vendor, device, revision, class, bars, vectors } = *layout;
+        let mut config =
+            ConfigSpace::new(Header { vendor, device, revision, class, ..Header::default() });
+        (0..).zip(bars).for_each(|(bar, size)| config.add_memory_bar(bar, size));
+        let msix = (vectors > 0).then(|| {
+            config.add_memory_bar(TABLE_BAR, 4096);
+            Msix::new(&mut config, &host.wiring, vectors, TABLE_BAR, 0)
+        });
+        let registers =
+            Arc::new(Mutex::new(Registers { config, msix, memory: Some(host.memory.clone()) }));
+        model.attach(PciPort { registers: Arc::clone(&registers), dirty: Arc::clone(&host.dirty) });
+        Arc::new(Self { model: model.into(), registers, memory: host.memory.clone() })
+    }
+}
+
+impl<M> Drop for Function<M> {
+    /// A port may outlive the VM, and must not keep its parts.
+    fn drop(&mut self) {
+        let registers = &mut *self.registers.lock();
+        (registers.msix, registers.memory) = (None, None);
+    }
+}
+
+impl<M: PciModel> PciDevice for Function<M> {
+    fn read_config(&self, offset: u8, data: &mut [u8]) {
+        self.registers.lock().config.read(offset, data);
+    }
+
+    fn write_config(&self, offset: u8, data: &[u8]) {
+        let Registers { config, msix, .. } = &mut *self.registers.lock();
+        config.write(offset, data);
+        msix.iter_mut().for_each(|msix| msix.follow(config));
+    }
+
+    fn mapped_bars(&self) -> [Option<Range<u64>>; BAR_COUNT] {
+        self.registers.lock().config.mapped_bars()
+    }
+
+    fn read_bar(&self, bar: usize, offset: u64, data: &mut [u8]) {
+        match bar == usize::from(TABLE_BAR) {
+            true => self.registers.lock().msix.iter().for_each(|msix| msix.read(offset, data)),
+            false => self.model.lock().read(bar, offset, data),
+        }
+    }
+
+    fn write_bar(&self, bar: usize, offset: u64, data: &[u8]) {
+        match bar == usize::from(TABLE_BAR) {
+            true => self.registers.lock().msix.iter_mut().for_each(|msix| msix.write(offset, data)),
+            false => self.model.lock().write(bar, offset, data),
+        }
+    }
+}
+
+impl<M: PciModel> Lifecycle for Function<M> {
+    fn pause(&self) -> io::Result<()> {
+        self.model.lock().pause();
+        self.registers.lock().memory = None;
+        Ok(())
+    }
+
+    fn resume(&self) {
+        self.registers.lock().memory = Some(self.memory.clone());
+        self.model.lock().resume();
+    }
+
+    fn reset(&self) {
+        self.model.lock().reset();
+        let Registers { config, msix, .. } = &mut *self.registers.lock();
+        config.reset();
+        msix.iter_mut().for_each(Msix::reset);
+    }
+
+    fn save(&self) -> Result<Saved, String> {
+        let (own, registers) = (self.model.lock().save(), self.registers.lock());
+        let table = registers.msix.as_ref().map(Msix::save).unwrap_or_default();
+        Ok(Saved::new(1, &(registers.config.save(), table, own)))
+    }
+
+    fn prepare(&self, saved: &Saved) -> Result<Restore<'_>, String> {
+        let (config, table, own): SavedFunction = saved.read(1)?;
+        let own = self.model.lock().decode(&own)?;
+        Ok(Box::new(move || {
+            self.registers.lock().memory = None;
+            self.model.lock().restore(own);
+            self.registers.lock().msix.iter_mut().for_each(|msix| msix.restore(&table));
+            self.write_config(0, &config);
+        }))
+    }
+}

@@ -1,0 +1,43 @@
+//! Devices and back ends of a program's own.
+//!
+//! | To add | Implement | And give the VM |
+//! |---|---|---|
+//! | A PCI function | [`PciModel`] | [`Device::pci`](crate::Device::pci) |
+//! | A virtio device | [`VirtioModel`] | [`Device::virtio`](crate::Device::virtio) |
+//! | The bytes of a disk | [`DiskBackend`](crate::DiskBackend) | [`DriveOptions::open_backend`](crate::DriveOptions::open_backend) |
+//! | The far end of a card | [`NetworkBackend`] | [`Network::on_backend`](crate::Network::on_backend) |
+//!
+//! All that a guest sends is untrusted, and so is a saved state.
+
+mod function;
+mod network;
+mod pci;
+mod virtio;
+
+pub(crate) use self::function::Function;
+pub use self::function::PciPort;
+pub(crate) use self::network::Adapter;
+pub use self::network::NetworkBackend;
+pub use self::pci::{PciLayout, PciModel};
+pub use self::virtio::{Request, Served, VirtioLayout, VirtioModel};
+
+/// What a device remembers, for snapshots and migration.
+///
+/// No method has a default, so that none is forgotten. Put a version into the bytes if they may
+/// ever change.
+pub trait DeviceState {
+    /// What [`decode`](Self::decode) makes of saved bytes.
+    type Saved: 'static;
+
+    /// Goes back to the state at power-on.
+    fn reset(&mut self);
+
+    /// All that the guest can tell of the paused device.
+    fn save(&self) -> Vec<u8>;
+
+    /// Checks bytes and changes nothing, or says why they are refused.
+    fn decode(&self, bytes: &[u8]) -> Result<Self::Saved, String>;
+
+    /// Takes a state that has passed.
+    fn restore(&mut self, saved: Self::Saved);
+}

@@ -1,0 +1,88 @@
+//! What a program says about a PCI function of its own.
+
+use std::fmt;
+
+use super::{DeviceState, Function, PciPort};
+use crate::Device;
+use crate::devices::{Hardware, Model, Site};
+use crate::error::{ErrorKind, Result};
+
+/// All that the window for BARs can hold beside the others.
+const LARGEST_BAR: u32 = 256 << 20;
+
+/// What a guest finds in a function's configuration space.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct PciLayout {
+    /// The vendor ID.
+    pub vendor: u16,
+    /// The device ID.
+    pub device: u16,
+    /// The revision ID.
+    pub revision: u8,
+    /// The base class and the subclass.
+    pub class: u16,
+    /// The size of each memory BAR: a power of two from 16 bytes to 256 MiB, or 0 for none.
+    pub bars: [u32; 5],
+    /// How many MSI-X vectors it has, at most 128. Their table is in the sixth BAR.
+    pub vectors: u16,
+}
+
+impl PciLayout {
+    /// A function of no known class, with no BAR and no interrupt.
+    pub fn new(vendor: u16, device: u16) -> Self {
+        Self { vendor, device, class: 0xff00, ..Self::default() }
+    }
+}
+
+/// A PCI function. `examples/pci_device.rs` is a whole one.
+///
+/// Its registers are served on a vCPU's thread, one access at a time, so they should not block.
+pub trait PciModel: DeviceState + Send + 'static {
+    /// Describes it; asked once.
+    fn layout(&self) -> PciLayout;
+
+    /// Gives it its way to the guest's memory and interrupts, before any other call.
+    fn attach(&mut self, _port: PciPort) {}
+
+    /// A guest's read of at most eight bytes, which start inside the BAR. `data` arrives as all ones.
+    fn read(&mut self, bar: usize, offset: u64, data: &mut [u8]);
+
+    /// A guest's write.
+    fn write(&mut self, bar: usize, offset: u64, data: &[u8]);
+
+    /// The VM is pausing. Threads of the device's own should end their work, since its port fails
+    /// from the return on.
+    fn pause(&mut self) {}
+
+    /// The VM is about to run, and the port works again. One that is plugged in needs no such call.
+    fn resume(&mut self) {}
+}
+
+struct Custom<M>(&'static str, M);
+
+impl<M> fmt::Debug for Custom<M> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.0)
+    }
+}
+
+impl<M: PciModel> Model for Custom<M> {
+    fn open(self: Box<Self>, site: &Site) -> Result<Hardware> {
+        let (layout, Self(kind, model)) = (self.1.layout(), *self);
+        let fits =
+            |size: &u32| *size == 0 || size.is_power_of_two() && (16..=LARGEST_BAR).contains(size);
+        if !layout.bars.iter().all(fits) || layout.vectors > 128 {
+            let why = "a BAR's size is a power of two from 16 bytes to 256 MiB, and there are at most 128 vectors";
+            return Err(ErrorKind::Config.error(format_args!("{}: {why}", site.id)));
+        }
+        Ok(Hardware::Custom(kind, Box::new(move |host| Function::attach(model, &layout, host))))
+    }
+}
+
+impl Device {
+    /// A PCI function of the program's own. A saved state knows it by `kind` and by its slot.
+    pub fn pci(kind: &'static str, model: impl PciModel) -> Self {
+        Self::new(Custom(kind, model))
+    }
+}

@@ -1,0 +1,70 @@
+//! QEMU's `ivshmem-plain`, on the public traits alone.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+
+use crate::Device;
+use crate::custom::{DeviceState, PciLayout, PciModel};
+
+const MEMORY: usize = 2;
+
+/// A file that the guest sees as the third BAR of a PCI function, as with QEMU's `ivshmem-plain`.
+///
+/// Each access leaves the guest, so it suits flags and messages more than bulk data, and the guest's
+/// locked instructions are not atomic. The file is not part of a saved state.
+#[derive(Debug)]
+pub struct SharedMemory {
+    file: File,
+    size: u32,
+}
+
+impl SharedMemory {
+    /// The first `size` bytes of a file: a power of two, up to 256 MiB.
+    pub fn new(file: File, size: u32) -> Self {
+        Self { file, size }
+    }
+}
+
+impl PciModel for SharedMemory {
+    fn layout(&self) -> PciLayout {
+        PciLayout {
+            revision: 1,
+            class: 0x0500,
+            bars: [256, 0, self.size, 0, 0],
+            ..PciLayout::new(0x1af4, 0x1110)
+        }
+    }
+
+    // Without interrupts, its registers are all zeros; and so is what lies past the file's end.
+    fn read(&mut self, bar: usize, offset: u64, data: &mut [u8]) {
+        data.fill(0);
+        (bar == MEMORY).then(|| self.file.read_at(data, offset));
+    }
+
+    fn write(&mut self, bar: usize, offset: u64, data: &[u8]) {
+        let is_inside = bar == MEMORY && offset + data.len() as u64 <= self.size.into();
+        is_inside.then(|| self.file.write_at(data, offset));
+    }
+}
+
+impl DeviceState for SharedMemory {
+    type Saved = ();
+
+    fn reset(&mut self) {}
+
+    fn save(&self) -> Vec<u8> {
+        self.size.to_le_bytes().into()
+    }
+
+    fn decode(&self, bytes: &[u8]) -> Result<(), String> {
+        if bytes == self.save() { Ok(()) } else { Err("its memory had another size".into()) }
+    }
+
+    fn restore(&mut self, (): ()) {}
+}
+
+impl From<SharedMemory> for Device {
+    fn from(model: SharedMemory) -> Self {
+        Self::pci("ivshmem-plain", model)
+    }
+}

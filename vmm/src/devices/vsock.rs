@@ -1,0 +1,82 @@
+//! Sockets between the host and the guest, without a network.
+
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::mpsc::Receiver;
+use std::time::Duration;
+use std::{fmt, io};
+
+use quoll_virtio::vsock::{self, Host};
+
+use super::{Hardware, Model, Site};
+use crate::Error;
+use crate::error::{Context, ErrorKind};
+
+/// A virtio-vsock device. The guest uses `AF_VSOCK` streams, and the host Unix sockets.
+///
+/// Give a clone to one VM, and keep one to connect and to listen. It carries 768 streams at a time.
+///
+/// ```no_run
+/// # use std::{io::Write, time::Duration};
+/// let vsock = quoll_vmm::Vsock::new(3)?;
+/// let vm = quoll_vmm::Vm::builder().kernel("vmlinuz").device(vsock.clone()).build()?;
+/// let callers = vsock.listen(5000);
+/// vm.resume()?;
+/// callers.recv()?.write_all(b"hello, guest")?;
+/// vsock.connect(22, Duration::from_secs(5))?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+#[derive(Clone)]
+pub struct Vsock {
+    cid: u32,
+    host: Arc<Host>,
+}
+
+impl Vsock {
+    fn with(cid: u32, path: Option<&Path>) -> Result<Self, Error> {
+        if !(3..u32::MAX).contains(&cid) {
+            return Err(ErrorKind::Config
+                .error(format_args!("the context ID {cid} is reserved; use 3 or more")));
+        }
+        let host = Host::new(path.map(Into::into))
+            .context(ErrorKind::Host, path.unwrap_or("vsock".as_ref()).display())?;
+        Ok(Self { cid, host: Arc::new(host) })
+    }
+
+    /// A device for the guest with this context ID, from 3 on. Guests may all have the same.
+    pub fn new(cid: u32) -> Result<Self, Error> {
+        Self::with(cid, None)
+    }
+
+    /// The same for other programs too, in Firecracker's way. They connect to `path`, send
+    /// `CONNECT PORT\n` and read a line of `OK`; the guest reaches those that listen at `PATH_PORT`.
+    pub fn at(cid: u32, path: impl AsRef<Path>) -> Result<Self, Error> {
+        Self::with(cid, Some(path.as_ref()))
+    }
+
+    /// Connects to a port of the guest's. It fails with `NotConnected` while that has no driver.
+    pub fn connect(&self, port: u32, patience: Duration) -> io::Result<UnixStream> {
+        self.host.connect(port, patience)
+    }
+
+    /// The guest's connections to this port of the host's, from now on.
+    pub fn listen(&self, port: u32) -> Receiver<UnixStream> {
+        self.host.listen(port)
+    }
+}
+
+impl fmt::Debug for Vsock {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Vsock").field("cid", &self.cid).finish_non_exhaustive()
+    }
+}
+
+impl Model for Vsock {
+    fn open(self: Box<Self>, site: &Site) -> Result<Hardware, Error> {
+        let device = vsock::Vsock::new(self.cid, self.host).context(ErrorKind::Host, &site.id)?;
+        Ok(Hardware::virtio("virtio-vsock", device))
+    }
+}
+
+into_device!(Vsock);

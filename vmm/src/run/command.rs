@@ -1,0 +1,183 @@
+//! Describing a command, and starting it.
+
+use std::collections::BTreeMap;
+use std::ffi::{OsStr, OsString};
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::process::{ExitStatus, Output};
+
+use super::protocol::{NULL, OF_FOLDER, PIPED, PORT, RUN, TERMINAL};
+use super::{Child, Guest, child, link};
+use crate::error::{Error, ErrorKind};
+
+/// Where one of a command's standard streams leads.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Stdio {
+    /// To this process's own.
+    Inherit,
+    /// To a socket in the [`Child`]. The command has a pipe.
+    Piped,
+    /// Nowhere.
+    Null,
+    /// To a pseudo-terminal in the guest, whose other end is [`Child::terminal`].
+    Terminal,
+}
+
+/// A command for a [`Guest`]. Its methods are those of [`std::process::Command`].
+#[derive(Debug)]
+#[must_use]
+pub struct Command<'a> {
+    guest: &'a Guest,
+    words: Vec<OsString>,
+    variables: BTreeMap<OsString, OsString>,
+    folder: PathBuf,
+    streams: [Option<Stdio>; 3],
+    size: [u16; 2],
+}
+
+impl<'a> Command<'a> {
+    pub(super) fn new(guest: &'a Guest, program: &OsStr) -> Self {
+        let (variables, folder) = (guest.variables.clone(), guest.folder.clone());
+        Self {
+            guest,
+            words: vec![program.into()],
+            variables,
+            folder,
+            streams: [None; 3],
+            size: [24, 80],
+        }
+    }
+
+    fn with(&mut self, change: impl FnOnce(&mut Self)) -> &mut Self {
+        change(self);
+        self
+    }
+
+    /// Adds an argument.
+    pub fn arg(&mut self, word: impl AsRef<OsStr>) -> &mut Self {
+        self.args([word])
+    }
+
+    /// Adds several.
+    pub fn args(&mut self, words: impl IntoIterator<Item = impl AsRef<OsStr>>) -> &mut Self {
+        self.with(|it| it.words.extend(words.into_iter().map(|word| word.as_ref().into())))
+    }
+
+    /// Sets a variable.
+    pub fn env(&mut self, name: impl AsRef<OsStr>, value: impl AsRef<OsStr>) -> &mut Self {
+        self.with(|it| _ = it.variables.insert(name.as_ref().into(), value.as_ref().into()))
+    }
+
+    /// Removes one.
+    pub fn env_remove(&mut self, name: impl AsRef<OsStr>) -> &mut Self {
+        self.with(|it| _ = it.variables.remove(name.as_ref()))
+    }
+
+    /// Removes all but `PATH`.
+    pub fn env_clear(&mut self) -> &mut Self {
+        self.with(|it| it.variables.retain(|name, _| name == "PATH"))
+    }
+
+    /// The folder to start in.
+    pub fn current_dir(&mut self, folder: impl AsRef<Path>) -> &mut Self {
+        self.with(|it| it.folder = it.guest.folder.join(folder))
+    }
+
+    /// Its standard input.
+    pub fn stdin(&mut self, way: Stdio) -> &mut Self {
+        self.with(|it| it.streams[0] = Some(way))
+    }
+
+    /// Its standard output.
+    pub fn stdout(&mut self, way: Stdio) -> &mut Self {
+        self.with(|it| it.streams[1] = Some(way))
+    }
+
+    /// Its standard error.
+    pub fn stderr(&mut self, way: Stdio) -> &mut Self {
+        self.with(|it| it.streams[2] = Some(way))
+    }
+
+    /// The first size of a [`Stdio::Terminal`]; 24 by 80 by default.
+    pub fn terminal_size(&mut self, rows: u16, columns: u16) -> &mut Self {
+        self.with(|it| it.size = [rows, columns])
+    }
+
+    /// Starts it. Its streams are inherited by default.
+    pub fn spawn(&mut self) -> Result<Child<'a>, Error> {
+        self.start([Stdio::Inherit; 3])
+    }
+
+    /// Runs it to its end.
+    pub fn status(&mut self) -> Result<ExitStatus, Error> {
+        self.spawn()?.wait()
+    }
+
+    /// Runs it to its end, and by default collects its output and gives it no input.
+    pub fn output(&mut self) -> Result<Output, Error> {
+        self.start([Stdio::Null, Stdio::Piped, Stdio::Piped])?.wait_with_output()
+    }
+
+    fn request(&self, ways: [Stdio; 3]) -> Option<Vec<u8>> {
+        let program = &self.words[0];
+        let paths: Vec<OsString> = match self.variables.get(OsStr::new("PATH")) {
+            Some(list) if !program.as_bytes().contains(&b'/') => {
+                std::env::split_paths(list).map(|it| it.join(program).into()).collect()
+            }
+            _ => vec![program.clone()],
+        };
+        let variables: Vec<_> = self
+            .variables
+            .iter()
+            .map(|(name, value)| [name.as_os_str(), value].join("=".as_ref()))
+            .collect();
+        let lists = [&paths, &self.words, &variables]
+            .into_iter()
+            .flat_map(|list| list.iter().map(|it| Some(it.as_bytes())).chain([None]));
+        let pointers: Vec<_> =
+            [Some(self.folder.as_os_str().as_bytes())].into_iter().chain(lists).collect();
+        pointers.iter().flatten().all(|text| !text.contains(&0)).then_some(())?;
+        let [input, output, errors] = ways.map(|way| match way {
+            Stdio::Null => NULL,
+            Stdio::Terminal => TERMINAL,
+            Stdio::Inherit | Stdio::Piped => PIPED,
+        });
+        link::encode(RUN, &[input, output, errors, child::size(self.size)], &pointers)
+    }
+
+    fn start(&self, defaults: [Stdio; 3]) -> Result<Child<'a>, Error> {
+        let (guest, ways) =
+            (self.guest, [0, 1, 2].map(|index| self.streams[index].unwrap_or(defaults[index])));
+        let request = self.request(ways).ok_or_else(|| {
+            ErrorKind::Config.error("a command holds a zero byte, or is longer than 4 MiB")
+        })?;
+        let link = guest.connect(PORT, None)?;
+        let port = link::send(&link, &request)
+            .and_then(|()| link::receive(&link))
+            .ok()
+            .and_then(|it| it.try_into().ok());
+        let port = port.ok_or_else(|| guest.lost())?;
+        let connect = |is_wanted: bool| is_wanted.then(|| guest.connect(port, None)).transpose();
+        let piped = |index: usize| connect(matches!(ways[index], Stdio::Inherit | Stdio::Piped));
+        let sockets = [piped(0)?, piped(1)?, piped(2)?, connect(ways.contains(&Stdio::Terminal))?];
+        let error = |number: isize| io::Error::from_raw_os_error(number.try_into().unwrap_or(0));
+        match link::receive(&link).map_err(|_| guest.lost())? {
+            0 => Child::new(guest, link, ways, sockets),
+            number @ OF_FOLDER.. => Err(ErrorKind::Config.error(format_args!(
+                "{} in the guest: {}",
+                self.folder.display(),
+                error(number - OF_FOLDER)
+            ))),
+            number => {
+                let kind = if error(number).kind() == io::ErrorKind::NotFound {
+                    ErrorKind::NotFound
+                } else {
+                    ErrorKind::Command
+                };
+                Err(kind.error(format_args!("{}: {}", self.words[0].display(), error(number))))
+            }
+        }
+    }
+}
