@@ -61,15 +61,16 @@ fn execute(settings: &Settings) -> Result<u8> {
     let status = child.wait_timeout(
         settings.timeout.map_or(Duration::MAX, |it| it.saturating_sub(start.elapsed())),
     );
-    if matches!(status, Ok(None)) {
+    let Some(status) = status.transpose() else {
         guest.vm().quit();
-    }
-    drop(terminal);
-    let Some(status) = status? else {
+        crate::terminal::restore();
         log::error!("the command has not ended in time");
         show(&guest.console());
-        return Ok(TIMED_OUT);
+        // Without waiting for a terminal that takes no output.
+        crate::signals::leave(TIMED_OUT.into());
     };
+    drop(terminal);
+    let status = status?;
     Ok(status
         .code()
         .or(status.signal().map(|it| 128 + it))

@@ -91,6 +91,7 @@ impl Tracer {
 
     /// Writes `SECONDS.MICROSECONDS:NAME DETAILS` if `point` is on.
     #[inline]
+    #[doc(hidden)]
     pub fn emit(&self, point: TracePoint, details: fmt::Arguments<'_>) {
         if self.is_on(point) {
             self.write(point, details);

@@ -20,6 +20,8 @@ pub(crate) const RUN: isize = 1;
 pub(crate) const NULL: isize = 0;
 pub(crate) const PIPED: isize = 1;
 pub(crate) const TERMINAL: isize = 2;
+/// For the errors: into the output's pipe.
+pub(crate) const JOINED: isize = 3;
 
 /// Added to the number of an error that is about the folder.
 pub(crate) const OF_FOLDER: isize = 4096;

@@ -1,6 +1,6 @@
 //! One command. Each of its streams has a process that copies it, and one more takes its signals.
 
-use crate::protocol::{NULL, OF_FOLDER, PIPED, RESIZE, SIGNAL, TERMINAL};
+use crate::protocol::{JOINED, NULL, OF_FOLDER, PIPED, RESIZE, SIGNAL, TERMINAL};
 use crate::system::*;
 
 const NO_CONTROL: Word = 0x100;
@@ -66,6 +66,7 @@ fn execute(streams: [Word; 3], terminal: Word, pointers: &[Word]) -> Word {
 
 fn obey(link: Word, command: Word, master: Word) -> Option<()> {
     keep_only(&[link, master]);
+    die_with_parent(SIGKILL);
     loop {
         match (receive(link)?, receive(link)?) {
             (SIGNAL, signal) => kill(-command, signal),
@@ -82,6 +83,8 @@ pub(crate) fn run(link: Word, ways: [Word; 3], size: Word, pointers: &[Word]) ->
     for (index, way) in ways.into_iter().enumerate() {
         if way == NULL {
             streams[index] = open(c"/dev/null", READ_WRITE);
+        } else if way == JOINED {
+            streams[index] = streams[1];
         } else if way == PIPED {
             let (socket, [reader, writer], is_output) = (accept(listener), pipe(), index > 0);
             let (from, to, own) =

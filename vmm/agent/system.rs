@@ -75,6 +75,7 @@ calls! {
     fn kill(process: Word, signal: Word) = 62 [process, signal];
     fn remove(path: &CStr) = 87 [address(path)];
     fn new_session() = 112 [0];
+    fn die_with_parent(signal: Word) = 157 [1, signal];
     fn accept(listener: Word) = 288 [listener, 0, 0, CLOEXEC];
     fn make_pipe(ends: &mut [i32; 2]) = 293 [address(&raw mut *ends), CLOEXEC];
     fn load_module(fd: Word, options: &CStr) = 313 [fd, address(options), 0];

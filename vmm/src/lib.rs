@@ -46,10 +46,11 @@ pub use quoll_block::{
     Aio, BackingFile, BitmapInfo, Compression, DetectZeros, DiskBackend, Format, ImageInfo,
     Qcow2Info, SnapshotInfo,
 };
-pub use quoll_devices::chardev::{Chardev, Connection, Hotkey, Multiplexer, Ring, SocketAddress};
+pub use quoll_devices::chardev::{Chardev, Hotkey, Multiplexer, Ring, SocketAddress};
 pub use quoll_devices::trace::{TracePoint, Tracer};
+// For `quoll-api` alone.
 #[doc(hidden)]
-pub use quoll_devices::{poll, thread};
+pub use quoll_devices::{chardev::Connection, poll, thread};
 pub use quoll_virtio::blk::{
     DiskAction, DiskCounters, DiskError, DiskErrorPolicy, DiskFault, DiskLimit, DiskLimits,
     DiskOperation, DiskStatistics,

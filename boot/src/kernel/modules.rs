@@ -70,6 +70,14 @@ impl Modules {
             && self.built_in.as_ref().is_some_and(|all| !all.contains(name))
     }
 
+    /// Where a module is.
+    pub fn file(&self, name: &str) -> Option<PathBuf> {
+        let stem = self.paths.get(name)?;
+        let paths =
+            ["", ".xz", ".zst", ".gz"].map(|end| self.folder.join(format!("{stem}.ko{end}")));
+        Some(paths.iter().find(|it| it.exists()).unwrap_or(&paths[0]).clone())
+    }
+
     /// Those of `names` that are modules, unpacked, each after all that it needs.
     pub fn load(&self, names: &[&str]) -> io::Result<Vec<Vec<u8>>> {
         let (mut seen, mut loaded) = (HashSet::new(), Vec::new());
@@ -83,12 +91,9 @@ impl Modules {
         loaded: &mut Vec<Vec<u8>>,
     ) -> io::Result<()> {
         let name = name.replace('-', "_");
-        let Some(stem) = self.paths.get(&name).filter(|_| seen.insert(name.clone())) else {
+        let Some(path) = &self.file(&name).filter(|_| seen.insert(name.clone())) else {
             return Ok(());
         };
-        let paths =
-            ["", ".xz", ".zst", ".gz"].map(|end| self.folder.join(format!("{stem}.ko{end}")));
-        let path = paths.iter().find(|it| it.exists()).unwrap_or(&paths[0]);
         let bytes = unpack(path)
             .map_err(|error| refusal(format_args!("module {}: {error}", path.display())))?;
         let needs =

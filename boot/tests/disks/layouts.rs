@@ -48,6 +48,17 @@ fn each_kind_of_fat_and_a_cd_are_read() {
 }
 
 #[test]
+fn a_journal_of_any_kind_that_needs_recovery_stops_no_boot() {
+    let lab = Lab::with("root/vmlinuz");
+    for features in ["64bit", "^64bit", "^metadata_csum"] {
+        lab.run(&format!("ext root 0 -O {features}; printf 'jo\\njw -b 8000 /dev/zero\\njc\\n' | debugfs -w disk; dumpe2fs -h disk | grep needs_recovery"));
+        assert!(lab.boot().starts_with("vmlinuz|"), "{features}: {}", lab.boot());
+    }
+    lab.run("printf 'ssv blocks_count 4294967280\\nssv blocks_per_group 1\\n' | debugfs -w disk");
+    assert!(lab.boot().contains("impossible"), "{}", lab.boot());
+}
+
+#[test]
 fn what_cannot_be_booted_is_named() {
     let lab = Lab::with("empty/file");
     for (offset, mark, name) in [

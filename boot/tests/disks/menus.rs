@@ -76,6 +76,7 @@ fn the_stub_on_an_efi_partition_leads_to_the_real_menu() {
 #[test]
 fn of_the_specifications_entries_the_newest_or_the_chosen_boots() {
     let lab = Lab::with("boot/k6.9 boot/k6.10 boot/k0-rescue boot/one boot/two");
+    lab.put("boot/loader/entries/id-6.10-fallback.conf", "linux /one");
     for version in ["6.9", "6.10", "0-rescue"] {
         let entry = format!(
             "title Linux\nlinux /k{version}\ninitrd /one $tuned\ninitrd /two\noptions $kernelopts\noptions ro\n"
@@ -104,6 +105,11 @@ fn extlinux_in_alpines_manner_on_a_disk_without_a_table() {
         lab.run("ext root 0").boot(),
         "vmlinuz-virt|initramfs-virt|root=LABEL=/ console=ttyS0,115200n8"
     );
+    lab.put(
+        "root/boot/more.cfg",
+        &format!("default Old (1) one\nlabel Old (1) one\nkernel other\n{label}"),
+    );
+    assert_eq!(lab.run("ext root 0").boot(), "other||common console=ttyS0");
     lab.put("root/boot/more.cfg", "include more.cfg");
     assert!(lab.run("ext root 0").boot().contains("more than 32 files"));
 }
@@ -115,6 +121,8 @@ fn a_script_that_never_ends_or_is_broken_is_refused() {
         ("while true; do true; done", "loops"),
         ("function f { f; }\nf", "loops"),
         ("source /grub/grub.cfg", "loops"),
+        (&format!("source /grub/grub.cfg;{}", "a;".repeat(200_000)), "loops"),
+        ("while true; do [ -d grub ]; done", "loops"),
         ("x=y; while true; do x=\"$x$x\"; done", "loops"),
         (&"if ".repeat(100_000), "nests deeper"),
         (&"#".repeat(2 << 20), "larger than 1 MiB"),

@@ -176,7 +176,7 @@ fn the_monitors_show_and_change_a_drive() {
          I/O throttling:   bps=0 bps_rd=0 bps_wr=0 bps_max=0 bps_rd_max=0 bps_wr_max=0 iops=10 \
          iops_rd=0 iops_wr=0 iops_max=20 iops_rd_max=0 iops_wr_max=0 iops_size=0 group=virtio0\r\n"
     );
-    assert!(human(qmp, "info snapshots").contains("\n1       one "));
+    assert!(human(qmp, "info snapshots").contains("\n--      one "));
     assert!(human(qmp, "info blockstats").starts_with("virtio0: rd_bytes=0 wr_bytes=0 "));
     for line in [
         "block_resize virtio0 2G",

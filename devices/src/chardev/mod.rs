@@ -203,6 +203,7 @@ impl Chardev {
     }
 
     /// The next connection, if there is one now. All but a listener have one, once.
+    #[doc(hidden)]
     pub fn accept(&self) -> io::Result<Option<Connection>> {
         let record = self.0.state.lock().record.clone();
         Ok(self.next_connection()?.map(|connection| connection.recorded(record)))
@@ -230,6 +231,7 @@ impl Chardev {
 
     /// A descriptor that is readable when [`accept`](Self::accept) is worth another call; `None` if
     /// no further connection can come.
+    #[doc(hidden)]
     pub fn listener(&self) -> Option<BorrowedFd<'_>> {
         match &self.0.source {
             Source::None => None,
@@ -239,6 +241,7 @@ impl Chardev {
     }
 
     /// Takes in a waiting client for the next [`accept`](Self::accept), and says if there is one.
+    #[doc(hidden)]
     pub fn has_client(&self) -> io::Result<bool> {
         Ok(self.next_connection()?.map(|connection| self.give_back(connection)).is_some())
     }

@@ -18,6 +18,7 @@ pub enum DiskErrorPolicy {
 
 /// What a [`DiskErrorPolicy`] has made of one failure.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum DiskAction {
     /// The guest gets an error.
     Report,

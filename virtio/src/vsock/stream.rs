@@ -29,8 +29,9 @@ pub(super) struct Stream {
     /// The socket may have data; its peer has closed it.
     pub(super) is_readable: bool,
     pub(super) has_hung_up: bool,
-    /// What the guest and the host will do no more, and what the guest knows of the latter.
+    /// What the guest and the host will do no more, each with what the other knows of it.
     pub(super) guest_ends: u32,
+    passed_ends: u32,
     host_ends: u32,
     told_ends: u32,
     /// The guest has forgotten it, and only the backlog is left.
@@ -55,6 +56,7 @@ impl Stream {
             is_readable: true,
             has_hung_up,
             guest_ends,
+            passed_ends: 0,
             host_ends,
             told_ends,
             is_orphan,
@@ -104,9 +106,10 @@ impl Stream {
             self.forwarded = self.forwarded.wrapping_add(len.try_into().unwrap_or(ROOM));
         }
         for (end, how) in [(NO_SENDING, Shutdown::Write), (NO_RECEIVING, Shutdown::Read)] {
-            // It fails only if the peer has gone.
-            (self.guest_ends & end != 0).then(|| shutdown(&self.socket, how));
+            // Once, since each call is an event. It fails only if the peer has gone.
+            (self.guest_ends & !self.passed_ends & end != 0).then(|| shutdown(&self.socket, how));
         }
+        self.passed_ends = self.guest_ends;
     }
 
     /// Nothing is left to do for either side.

@@ -99,6 +99,7 @@ impl Streams {
 
     pub(super) fn refuse(&mut self, ports: Ports) {
         self.open.remove(&ports);
+        self.ready.remove(&ports);
         self.refusals.push_back(ports);
     }
 

@@ -147,9 +147,11 @@ impl<M: VirtioModel> quoll_virtio::Device for Custom<M> {
     }
 
     fn process(&mut self, wake: Wake, queues: &[Queue]) -> Result<(), Fault> {
-        // Then all others, whose requests may have waited for this one's.
+        // Each once more, since a request may have waited for one of another queue.
         let first = if let Wake::Queue(index) = wake { index } else { 0 };
-        for (index, queue) in queues.iter().enumerate().cycle().skip(first).take(queues.len()) {
+        for (index, queue) in
+            queues.iter().enumerate().cycle().skip(first).take(2 * queues.len() - 1)
+        {
             queue.drain_while(|chain| {
                 let mut request = Request { sent: chain.readable(), room: chain.writable() };
                 let (served, written) =

@@ -5,7 +5,6 @@ use std::time::{Duration, Instant};
 
 use quoll_boot::kernel::{Archive, Kernel, Modules};
 
-use super::protocol::PORT;
 use super::setup::Setup;
 use super::{CONSOLE_BYTES, Guest, warm};
 use crate::error::{Error, ErrorKind, Result};
@@ -245,7 +244,7 @@ impl GuestBuilder {
         vm.resume().map(|()| Guest { vm, vsock, console, folder, variables })
     }
 
-    fn warm_place(&self, parts: &Parts) -> Option<PathBuf> {
+    fn warm_place(&self, parts: &Parts, drive: Option<&Drive>) -> Option<PathBuf> {
         let shape = (
             AGENT,
             &self.options,
@@ -255,9 +254,13 @@ impl GuestBuilder {
             self.cpus,
             format!("{:?}", self.accel),
         );
-        let modules = parts.modules.iter().map(|it| it.folder.join("modules.order"));
-        let files: Vec<_> =
-            modules.chain([parts.kernel.path.clone()]).chain(parts.image.clone()).collect();
+        let names = [ALWAYS, FOR_SHARES, FOR_FOLDER, FOR_IMAGE, FOR_NETWORK].concat();
+        let modules = parts.modules.iter().flat_map(|it| {
+            names.iter().filter_map(|name| it.file(name.0)).chain([it.folder.join("modules.order")])
+        });
+        let images =
+            drive.into_iter().flat_map(|it| it.chain().unwrap_or_default()).map(|it| it.path);
+        let files: Vec<_> = modules.chain([parts.kernel.path.clone()]).chain(images).collect();
         Some(warm::place(self.cache.as_ref()?, shape, &files))
     }
 
@@ -274,7 +277,7 @@ impl GuestBuilder {
             quoll_boot::disk::root_partition(Contents(it.clone()))
                 .map_err(|why| unbootable(why).about(it.path().display()))
         });
-        let (partition, place) = (partition.transpose()?, self.warm_place(&parts));
+        let (partition, place) = (partition.transpose()?, self.warm_place(&parts, drive.as_ref()));
         // One that does not fit is made anew.
         let snapshot = place.as_ref().and_then(|it| Snapshot::open(it).ok());
         let warm = snapshot.and_then(|it| {
@@ -286,21 +289,22 @@ impl GuestBuilder {
                 machine.build()
             })?;
             place.iter().try_for_each(|it| {
-                guest.connect(PORT, deadline).map(drop).and_then(|()| warm::keep(&guest.vm, it))
+                guest.await_agent(deadline).map(drop).and_then(|()| warm::keep(&guest.vm, it))
             })?;
             Ok::<_, Error>(guest)
         })?;
 
-        let setup = Setup { guest: &guest, link: guest.connect(PORT, deadline)? };
+        let setup = Setup { guest: &guest, link: guest.await_agent(deadline)? };
         let left =
             deadline.map(|it| it.saturating_duration_since(Instant::now()).max(super::RETRY));
         setup.link.set_read_timeout(left).map_err(unbootable)?;
         partition.map_or_else(|| setup.root_from_share("quoll0"), |it| setup.root_from_disk(it))?;
         setup.enter_root()?;
+        // Before the shares, one of which may be /etc.
+        setup.freshen().and_then(|()| setup.start_network(self.network))?;
         for (number, it) in parts.shares.iter().enumerate().skip(partition.is_none().into()) {
             setup.mount_share(&format!("quoll{number}"), &it.guest, it.read_only)?;
         }
-        setup.freshen().and_then(|()| setup.start_network(self.network))?;
         Ok(guest)
     }
 }

@@ -1,15 +1,16 @@
 //! A command that has started.
 
 use std::io::{self, Read};
+use std::net::Shutdown;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::ExitStatusExt;
 use std::process::{ExitStatus, Output};
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
+use std::time::{Duration, Instant};
 
 use quoll_devices::poll::{readable, wait, writable};
-use quoll_devices::thread::Thread;
 use rustix::event::PollFlags;
 use rustix::io::Errno;
 use rustix::stdio::{stderr, stdin, stdout};
@@ -32,8 +33,10 @@ pub struct Child<'a> {
     pub terminal: Option<UnixStream>,
     guest: &'a Guest,
     remote: Remote,
-    /// Each inherited stream, and what copies it.
-    copiers: Vec<(Arc<UnixStream>, Thread)>,
+    /// The inherited streams, by their numbers.
+    copied: [Option<Arc<UnixStream>>; 3],
+    /// What has gone wrong with their output. It ends when that has.
+    faults: Receiver<Errno>,
     status: Option<ExitStatus>,
 }
 
@@ -62,22 +65,24 @@ impl Remote {
 }
 
 /// Copies until either side ends. Either may be non-blocking.
-fn copy(from: BorrowedFd<'_>, to: BorrowedFd<'_>) {
+fn copy(from: BorrowedFd<'_>, to: BorrowedFd<'_>) -> Result<(), Errno> {
     let mut buffer = vec![0; 64 << 10];
     while !wait(&[readable(Some(from)), (Some(to), PollFlags::empty())], None)[1] {
         let mut left = match rustix::io::read(from, &mut buffer[..]) {
             Ok(len @ 1..) => &buffer[..len],
             Err(Errno::AGAIN | Errno::INTR) => continue,
-            _ => return,
+            _ => break,
         };
         while !left.is_empty() {
             match rustix::io::write(to, left) {
                 Ok(len) => left = &left[len..],
                 Err(Errno::AGAIN | Errno::INTR) => _ = wait(&[writable(Some(to))], None),
-                Err(_) => return,
+                Err(Errno::PIPE) => return Ok(()),
+                Err(error) => return Err(error),
             }
         }
     }
+    Ok(())
 }
 
 fn read_all(stream: Option<UnixStream>) -> io::Result<Vec<u8>> {
@@ -92,19 +97,21 @@ impl<'a> Child<'a> {
         ways: [Stdio; 3],
         mut sockets: [Option<UnixStream>; 4],
     ) -> Result<Self, Error> {
-        let mut copiers = Vec::new();
+        let (mut copied, (report, faults)) = ([None, None, None], channel());
         for index in (0..3).filter(|index| ways[*index] == Stdio::Inherit) {
             let Some(socket) = sockets[index].take().map(Arc::new) else { continue };
-            let own = Arc::clone(&socket);
-            let thread = Thread::spawn("run-stream", move || {
-                match index {
+            let (own, report) =
+                (Arc::clone(copied[index].insert(socket)), (index > 0).then(|| report.clone()));
+            // It is never joined, since a reader that has stalled would hold it for ever.
+            let thread = std::thread::Builder::new().name("run-stream".into()).spawn(move || {
+                let result = match index {
                     0 => copy(stdin(), own.as_fd()),
                     _ => copy(own.as_fd(), if index == 1 { stdout() } else { stderr() }),
-                }
-                _ = own.shutdown(std::net::Shutdown::Both);
+                };
+                result.err().zip(report.as_ref()).map(|(error, report)| report.send(error));
+                own.shutdown(Shutdown::Both)
             });
-            copiers
-                .push((socket, thread.context(ErrorKind::Host, "cannot copy a command's stream")?));
+            thread.context(ErrorKind::Host, "cannot copy a command's stream")?;
         }
         let [stdin, stdout, stderr, terminal] = sockets;
         Ok(Self {
@@ -114,7 +121,8 @@ impl<'a> Child<'a> {
             terminal,
             guest,
             remote: Remote(link.into()),
-            copiers,
+            copied,
+            faults,
             status: None,
         })
     }
@@ -129,23 +137,36 @@ impl<'a> Child<'a> {
         self.remote.signal(libc::SIGKILL);
     }
 
-    /// Ends its piped input, and waits for its end. The error is that the guest has crashed.
+    /// Ends its piped input, and waits for its end and that of its inherited output. The error is
+    /// that the guest has crashed, or that this output could not be written.
     pub fn wait(&mut self) -> Result<ExitStatus, Error> {
         self.stdin = None;
-        if let Some(status) = self.status {
-            return Ok(status);
+        loop {
+            if let Some(status) = self.wait_timeout(Duration::MAX)? {
+                return Ok(status);
+            }
         }
-        let status = link::receive(&self.remote.0).ok().and_then(|it| it.try_into().ok());
-        // Output comes to its end by itself; so does input, as the guest closes it.
-        self.copiers.clear();
-        Ok(*self.status.insert(ExitStatus::from_raw(status.ok_or_else(|| self.guest.lost())?)))
     }
 
-    /// The same, or `None` if it still runs after `timeout`.
+    /// The same without ending the input, or `None` after `timeout`.
     pub fn wait_timeout(&mut self, timeout: Duration) -> Result<Option<ExitStatus>, Error> {
-        let has_ended = self.status.is_some()
-            || wait(&[readable(Some(self.remote.0.as_fd()))], Some(timeout))[0];
-        has_ended.then(|| self.wait()).transpose()
+        let (start, link) = (Instant::now(), &self.remote.0);
+        if self.status.is_none() {
+            if !wait(&[readable(Some(link.as_fd()))], Some(timeout))[0] {
+                return Ok(None);
+            }
+            self.status = link::receive(link)
+                .ok()
+                .and_then(|it| it.try_into().ok())
+                .map(ExitStatus::from_raw);
+            self.copied[0].as_ref().map(|input| input.shutdown(Shutdown::Both));
+        }
+        match self.faults.recv_timeout(timeout.saturating_sub(start.elapsed())) {
+            _ if self.status.is_none() => Err(self.guest.lost()),
+            Ok(error) => Err(error).context(ErrorKind::Host, "cannot write the command's output"),
+            Err(RecvTimeoutError::Timeout) => Ok(None),
+            Err(RecvTimeoutError::Disconnected) => Ok(self.status),
+        }
     }
 
     /// Waits for its end, and collects what is piped.
@@ -163,6 +184,6 @@ impl<'a> Child<'a> {
 
 impl Drop for Child<'_> {
     fn drop(&mut self) {
-        self.copiers.iter().for_each(|(socket, _)| _ = socket.shutdown(std::net::Shutdown::Both));
+        self.copied.iter().flatten().for_each(|socket| _ = socket.shutdown(Shutdown::Both));
     }
 }

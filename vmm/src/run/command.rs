@@ -7,9 +7,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::{ExitStatus, Output};
 
-use super::protocol::{NULL, OF_FOLDER, PIPED, PORT, RUN, TERMINAL};
+use super::protocol::{JOINED, NULL, OF_FOLDER, PIPED, PORT, RUN, TERMINAL};
 use super::{Child, Guest, child, link};
 use crate::error::{Error, ErrorKind};
+
+const SHELL: &str = "/bin/sh";
 
 /// Where one of a command's standard streams leads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,6 +37,19 @@ pub struct Command<'a> {
     folder: PathBuf,
     streams: [Option<Stdio>; 3],
     size: [u16; 2],
+}
+
+/// The ways as the agent knows them. Two streams into one file share a pipe, to keep their order.
+fn codes(ways: [Stdio; 3]) -> [isize; 3] {
+    let [input, output, errors] = ways.map(|way| match way {
+        Stdio::Null => NULL,
+        Stdio::Terminal => TERMINAL,
+        Stdio::Inherit | Stdio::Piped => PIPED,
+    });
+    let file = |fd| rustix::fs::fstat(fd).map(|it| (it.st_dev, it.st_ino));
+    let are_one = ways[1..] == [Stdio::Inherit; 2]
+        && file(rustix::stdio::stdout()) == file(rustix::stdio::stderr());
+    [input, output, if are_one { JOINED } else { errors }]
 }
 
 impl<'a> Command<'a> {
@@ -120,8 +135,8 @@ impl<'a> Command<'a> {
         self.start([Stdio::Null, Stdio::Piped, Stdio::Piped])?.wait_with_output()
     }
 
-    fn request(&self, ways: [Stdio; 3]) -> Option<Vec<u8>> {
-        let program = &self.words[0];
+    fn request(&self, words: &Vec<OsString>, ways: [isize; 3]) -> Option<Vec<u8>> {
+        let program = &words[0];
         let paths: Vec<OsString> = match self.variables.get(OsStr::new("PATH")) {
             Some(list) if !program.as_bytes().contains(&b'/') => {
                 std::env::split_paths(list).map(|it| it.join(program).into()).collect()
@@ -133,38 +148,44 @@ impl<'a> Command<'a> {
             .iter()
             .map(|(name, value)| [name.as_os_str(), value].join("=".as_ref()))
             .collect();
-        let lists = [&paths, &self.words, &variables]
+        let lists = [&paths, words, &variables]
             .into_iter()
             .flat_map(|list| list.iter().map(|it| Some(it.as_bytes())).chain([None]));
         let pointers: Vec<_> =
             [Some(self.folder.as_os_str().as_bytes())].into_iter().chain(lists).collect();
         pointers.iter().flatten().all(|text| !text.contains(&0)).then_some(())?;
-        let [input, output, errors] = ways.map(|way| match way {
-            Stdio::Null => NULL,
-            Stdio::Terminal => TERMINAL,
-            Stdio::Inherit | Stdio::Piped => PIPED,
-        });
-        link::encode(RUN, &[input, output, errors, child::size(self.size)], &pointers)
+        link::encode(RUN, &[&ways[..], &[child::size(self.size)]].concat(), &pointers)
     }
 
     fn start(&self, defaults: [Stdio; 3]) -> Result<Child<'a>, Error> {
-        let (guest, ways) =
-            (self.guest, [0, 1, 2].map(|index| self.streams[index].unwrap_or(defaults[index])));
-        let request = self.request(ways).ok_or_else(|| {
+        self.start_as(
+            &self.words,
+            [0, 1, 2].map(|index| self.streams[index].unwrap_or(defaults[index])),
+        )
+    }
+
+    fn start_as(&self, words: &Vec<OsString>, ways: [Stdio; 3]) -> Result<Child<'a>, Error> {
+        let (guest, codes) = (self.guest, codes(ways));
+        let request = self.request(words, codes).ok_or_else(|| {
             ErrorKind::Config.error("a command holds a zero byte, or is longer than 4 MiB")
         })?;
-        let link = guest.connect(PORT, None)?;
+        let link = guest.connect(PORT)?;
         let port = link::send(&link, &request)
             .and_then(|()| link::receive(&link))
             .ok()
             .and_then(|it| it.try_into().ok());
         let port = port.ok_or_else(|| guest.lost())?;
-        let connect = |is_wanted: bool| is_wanted.then(|| guest.connect(port, None)).transpose();
-        let piped = |index: usize| connect(matches!(ways[index], Stdio::Inherit | Stdio::Piped));
-        let sockets = [piped(0)?, piped(1)?, piped(2)?, connect(ways.contains(&Stdio::Terminal))?];
+        let connect = |is_wanted: bool| is_wanted.then(|| guest.connect(port)).transpose();
+        let piped = |index: usize| connect(codes[index] == PIPED);
+        let sockets = [piped(0)?, piped(1)?, piped(2)?, connect(codes.contains(&TERMINAL))?];
         let error = |number: isize| io::Error::from_raw_os_error(number.try_into().unwrap_or(0));
         match link::receive(&link).map_err(|_| guest.lost())? {
             0 => Child::new(guest, link, ways, sockets),
+            // A script without `#!` is the shell's.
+            number if error(number).raw_os_error() == Some(libc::ENOEXEC) && words[0] != SHELL => {
+                let shell = [SHELL, "-c", r#"exec "$0" "$@""#].map(OsString::from);
+                self.start_as(&[&shell[..], words].concat(), ways)
+            }
             number @ OF_FOLDER.. => Err(ErrorKind::Config.error(format_args!(
                 "{} in the guest: {}",
                 self.folder.display(),

@@ -95,12 +95,24 @@ impl Guest {
         }
     }
 
-    /// Waits until the guest listens.
-    fn connect(&self, port: u32, deadline: Option<Instant>) -> Result<UnixStream> {
+    fn connect(&self, port: u32) -> Result<UnixStream> {
+        self.vsock.connect(port, Duration::MAX).map_err(|error| match error.kind() {
+            std::io::ErrorKind::ConnectionRefused if self.vm.state() != RunState::Ended => {
+                ErrorKind::Host.error(
+                    "the guest takes no further command; each needs up to five of 768 streams",
+                )
+            }
+            std::io::ErrorKind::NotConnected | std::io::ErrorKind::ConnectionRefused => self.lost(),
+            _ => ErrorKind::Host.error(format_args!("cannot reach the guest: {error}")),
+        })
+    }
+
+    /// Waits until the agent listens.
+    fn await_agent(&self, deadline: Option<Instant>) -> Result<UnixStream> {
         loop {
             let left =
                 deadline.map_or(Duration::MAX, |it| it.saturating_duration_since(Instant::now()));
-            match self.vsock.connect(port, left) {
+            match self.vsock.connect(protocol::PORT, left) {
                 Ok(socket) => return Ok(socket),
                 Err(_) if self.vm.state() == RunState::Ended => return Err(self.lost()),
                 Err(_) if left.is_zero() => return Err(self.late()),

@@ -104,7 +104,9 @@ impl Setup<'_> {
     }
 
     pub(super) fn mount_share(&self, tag: &str, place: &Path, read_only: bool) -> Result<()> {
-        let (flags, cache) = if read_only { (libc::MS_RDONLY, "loose") } else { (0, "mmap") };
+        // Writes go through at once, or they would end with the guest.
+        let (flags, cache) =
+            if read_only { (libc::MS_RDONLY, "loose") } else { (libc::MS_SYNCHRONOUS, "mmap") };
         self.mount(
             "9p",
             tag,

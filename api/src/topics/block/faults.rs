@@ -114,9 +114,9 @@ pub(super) fn failed(context: &Context, kind: &EventKind) -> Option<Failure> {
             Direction::Write
         },
         action: match error.action {
-            DiskAction::Report => Action::Report,
             DiskAction::Ignore => Action::Ignore,
             DiskAction::Stop => Action::Stop,
+            _ => Action::Report,
         },
         nospace: error.errno == libc::ENOSPC,
         reason: error.reason.clone(),

@@ -114,6 +114,10 @@ pub(crate) struct Drives {
 }
 
 impl Drives {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.list.is_empty()
+    }
+
     /// By the ID of a drive, or the name of a node.
     pub(super) fn find(&self, name: &str) -> Option<&Node> {
         self.position(name).map(|index| &self.list[index])

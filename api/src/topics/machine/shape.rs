@@ -62,7 +62,7 @@ pub(crate) const TOPIC: Topic = Topic {
             Ok(())
         }),
     ],
-    defaults: keyboard,
+    defaults: |setup| check_bootable(setup).and_then(|()| keyboard(setup)),
     ..Topic::EMPTY
 };
 
@@ -238,6 +238,18 @@ fn memory(setup: &mut Setup) -> Result<()> {
     setup
         .edit(|builder| size.into_iter().fold(builder, |builder, size| builder.memory_bytes(size)));
     objects::back_memory(setup, size)
+}
+
+/// Before the accelerator is tried, so that this slip is one line.
+fn check_bootable(Setup { machine, inventory, .. }: &Setup) -> Result<()> {
+    let can_wait =
+        machine.start_paused || machine.is_restored || inventory.machine.kind == Kind::None;
+    if machine.kernel.is_none() && inventory.drives.is_empty() && !can_wait {
+        refuse!(
+            "no kernel is given and no disk; pass a disk image, or a Linux kernel with -kernel"
+        );
+    }
+    Ok(())
 }
 
 fn keyboard(setup: &mut Setup) -> Result<()> {

@@ -32,6 +32,7 @@ const FOREIGN: [(u64, &[u8], &str); 9] = [
 /// Paths start with a slash. Symbolic links are followed.
 pub(super) trait Files {
     fn open(&self, path: &str) -> io::Result<Box<dyn Read + '_>>;
+    fn is_folder(&self, path: &str) -> bool;
     fn list(&self, path: &str) -> io::Result<Vec<String>>;
 }
 
@@ -94,7 +95,7 @@ impl Volumes {
 
     /// The one that looks like a root file system.
     pub(super) fn system(&self) -> Option<&Volume> {
-        let has = |it: &Volume, folder| it.files.list(folder).is_ok();
+        let has = |it: &Volume, folder| it.files.is_folder(folder);
         self.list.iter().find(|it| has(it, "/etc") && (has(it, "/bin") || has(it, "/usr")))
     }
 
@@ -140,6 +141,10 @@ fn missing() -> io::Error {
 impl<T: Tree> Files for T {
     fn open(&self, path: &str) -> io::Result<Box<dyn Read + '_>> {
         self.contents(self.walk(path)?)
+    }
+
+    fn is_folder(&self, path: &str) -> bool {
+        self.walk(path).is_ok_and(|node| self.contents(node).is_err())
     }
 
     fn list(&self, path: &str) -> io::Result<Vec<String>> {

@@ -7,6 +7,7 @@ use super::{Entry, Place, Volumes, settings};
 use crate::version::sort_key;
 
 const MOST_ENTRIES: usize = 256;
+const LONGEST_ENTRY: usize = 16 << 10;
 
 #[derive(Default)]
 pub(super) struct Item {
@@ -27,6 +28,10 @@ pub(super) fn items(volumes: &Volumes, folder: &Place) -> io::Result<Vec<Item>> 
     for (name, stem) in
         names.iter().filter_map(|it| Some((it, it.strip_suffix(".conf")?))).take(MOST_ENTRIES)
     {
+        let text = volume.text(&format!("{}/{name}", folder.path))?.unwrap_or_default();
+        if text.len() > LONGEST_ENTRY {
+            return Err(crate::refusal(format_args!("{name} is larger than 16 KiB")));
+        }
         let mut item = Item {
             id: stem
                 .rsplit_once('+')
@@ -35,9 +40,7 @@ pub(super) fn items(volumes: &Volumes, folder: &Place) -> io::Result<Vec<Item>> 
                 .into(),
             ..Item::default()
         };
-        for (key, value) in
-            settings(&volume.text(&format!("{}/{name}", folder.path))?.unwrap_or_default())
-        {
+        for (key, value) in settings(&text) {
             match key.as_str() {
                 "title" => item.title = value.into(),
                 "linux" => item.linux = value.into(),
@@ -57,7 +60,7 @@ pub(super) fn items(volumes: &Volumes, folder: &Place) -> io::Result<Vec<Item>> 
             it.id.contains("-0-rescue"),
             it.sort_key.is_none(),
             it.sort_key.clone(),
-            Reverse((version, sort_key(&it.id))),
+            Reverse((version, sort_key(&format!("{}.conf", it.id)))),
         )
     });
     Ok(items)

@@ -39,22 +39,16 @@ pub(super) struct Entry {
 /// Gives `None` if there is no such menu, or no entry in it.
 type Reader = fn(&Volumes, &Place) -> io::Result<Option<Entry>>;
 
-/// In the order in which they are tried, on every volume, and below its `/boot` too.
-const MENUS: [(Reader, &[&str]); 3] = [
-    (grub::default_entry, &["grub/grub.cfg", "grub2/grub.cfg"]),
-    (bls::default_entry, &["loader/entries"]),
-    (
-        syslinux::default_entry,
-        &[
-            "extlinux/extlinux.conf",
-            "extlinux.conf",
-            "syslinux/syslinux.cfg",
-            "syslinux/extlinux.conf",
-            "syslinux.cfg",
-            "isolinux/isolinux.cfg",
-            "isolinux.cfg",
-        ],
-    ),
+/// Each is tried on every volume, and below its `/boot` too.
+const GRUB: [&str; 2] = ["grub/grub.cfg", "grub2/grub.cfg"];
+const SYSLINUX: [&str; 7] = [
+    "extlinux/extlinux.conf",
+    "extlinux.conf",
+    "syslinux/syslinux.cfg",
+    "syslinux/extlinux.conf",
+    "syslinux.cfg",
+    "isolinux/isolinux.cfg",
+    "isolinux.cfg",
 ];
 
 fn not_linux(title: &str) -> io::Error {
@@ -67,17 +61,17 @@ pub(super) fn default_entry(volumes: &Volumes, device: &str) -> io::Result<Entry
             move |volume| ["/boot", ""].map(|it| Place { volume, path: format!("{it}/{name}") });
         (0..volumes.list.len()).flat_map(on)
     };
-    let usual = MENUS.iter().flat_map(|(read, names)| {
-        names.iter().copied().flat_map(everywhere).map(move |it| (*read, it))
-    });
     let for_uefi = everywhere("EFI").flat_map(|Place { volume, path }| {
         let vendors =
             volumes.list[volume].files.list(&path).unwrap_or_default().into_iter().take(16);
-        vendors.map(move |it| {
-            (grub::default_entry as Reader, Place { volume, path: format!("{path}/{it}/grub.cfg") })
-        })
+        vendors.map(move |it| Place { volume, path: format!("{path}/{it}/grub.cfg") })
     });
-    for (read, place) in usual.chain(for_uefi) {
+    let by = |read: Reader| move |place| (read, place);
+    let menus =
+        (GRUB.into_iter().flat_map(everywhere).chain(for_uefi).map(by(grub::default_entry)))
+            .chain(everywhere("loader/entries").map(by(bls::default_entry)))
+            .chain(SYSLINUX.into_iter().flat_map(everywhere).map(by(syslinux::default_entry)));
+    for (read, place) in menus {
         if let Some(entry) =
             read(volumes, &place).map_err(|why| refusal(format_args!("{}: {why}", place.path)))?
         {

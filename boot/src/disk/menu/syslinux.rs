@@ -22,6 +22,8 @@ struct Menu {
     /// What comes before the first label.
     common: Label,
     default: String,
+    /// A program draws it, and heeds `MENU DEFAULT`.
+    is_drawn: bool,
     files: u32,
 }
 
@@ -47,6 +49,7 @@ impl Menu {
                 "append" => label.append = Some(if value == "-" { "" } else { value }.into()),
                 "menu default" => label.is_default = true,
                 "default" => self.default = value.into(),
+                "ui" => self.is_drawn = true,
                 "include" | "menu include" => {
                     self.read(volumes, first, value.split(' ').next().unwrap_or(value))?
                 }
@@ -65,7 +68,11 @@ pub(super) fn default_entry(volumes: &Volumes, file: &Place) -> io::Result<Optio
     let (word, more) = menu.default.split_once(' ').unwrap_or((&menu.default, ""));
     let bare = Label { name: word.into(), kernel: word.into(), ..Label::default() };
     let labels = || menu.labels.iter();
-    let chosen = (labels().find(|it| it.is_default).or(labels().find(|it| it.name == word)))
+    let (marked, named) = (
+        labels().find(|it| it.is_default),
+        [&menu.default, word].into_iter().find_map(|name| labels().find(|it| it.name == name)),
+    );
+    let chosen = (marked.filter(|_| menu.is_drawn).or(named).or(marked))
         .or(labels().next())
         .or(Some(&bare).filter(|_| !word.is_empty()));
     let Some(label) = chosen else { return Ok(None) };

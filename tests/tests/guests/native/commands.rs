@@ -19,10 +19,14 @@ fn warm(guest: Guest) -> String {
 #[test]
 fn each_kind_of_end_has_its_status() {
     let scratch = Scratch::default();
+    scratch.run("echo 'echo $1' >plain; chmod +x plain");
     for (words, status, said) in [
         ("true", "0", ""),
         ("sh -c 'sleep 1000 & echo early'", "0", "early"),
         ("sh -c 'kill -TERM $$'", "143", ""),
+        ("sh -c 'for i in 1 2 3; do echo o$i; echo e$i >&2; done'", "0", "o1\ne1\no2\ne2\no3\ne3"),
+        ("sh -c 'exec 3<&0; sleep 1000 <&3 & sleep 0.5' </dev/zero", "0", ""),
+        ("./plain word", "0", "word"),
         ("nonsense", "127", "nonsense: No such file"),
         ("/etc/passwd", "126", "Permission denied"),
         ("-C nowhere true", "125", "nowhere in the guest"),
@@ -58,6 +62,12 @@ fn signals_a_closed_pipe_and_a_terminal_reach_the_command() {
         scratch.run(&format!("{{ {run} yes || echo $? >status; }} | head -n 1; cat status")),
         "y\n141"
     );
+    assert_eq!(scratch.run(&format!("{run} echo text >/dev/full || echo $?")), "125");
+    // Its reader stalls for good, and its writes to the share stay.
+    let script = format!(
+        "mkfifo stalled; {run} --timeout 3 --share .:/mnt sh -c 'exec 3>/mnt/log; echo kept >&3; yes' 1<>stalled || echo $?; cat log"
+    );
+    assert_eq!(scratch.run(&script), "124\nkept");
     scratch.write(
         "inner",
         format!(

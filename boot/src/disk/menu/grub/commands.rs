@@ -49,7 +49,7 @@ impl Shell<'_> {
     fn text(&mut self, path: &str) -> io::Result<Option<String>> {
         let text =
             self.place(path).map_or(Ok(None), |it| self.volumes.list[it.volume].text(&it.path))?;
-        self.spend(LOOK + text.as_ref().map_or(0, |it| it.len() / 8)).map(|()| text)
+        self.spend(LOOK + text.as_ref().map_or(0, String::len)).map(|()| text)
     }
 
     pub(super) fn source(&mut self, path: &str) -> io::Result<bool> {
@@ -119,7 +119,12 @@ impl Shell<'_> {
     }
 
     fn test(&mut self, words: &[String]) -> io::Result<bool> {
-        self.spend(LOOK * words.iter().filter(|it| it.contains('/')).count())?;
+        self.spend(
+            LOOK * words
+                .iter()
+                .filter(|it| ["-d", "-e", "-f", "-s"].contains(&it.as_str()))
+                .count(),
+        )?;
         let words: Vec<_> = words.iter().map(String::as_str).collect();
         let all = |terms: &[&str]| terms.split(|it| *it == "-a").all(|term| self.holds(term));
         Ok(words.split(|it| *it == "-o").any(all))
@@ -129,7 +134,7 @@ impl Shell<'_> {
         let on_disk = |path: &str, file: bool, folder: bool| {
             self.place(path).is_some_and(|Place { volume, path }| {
                 let volume = &self.volumes.list[volume];
-                file && volume.has_file(&path) || folder && volume.files.list(&path).is_ok()
+                file && volume.has_file(&path) || folder && volume.files.is_folder(&path)
             })
         };
         let (is_negated, term) =
@@ -186,7 +191,7 @@ impl Shell<'_> {
         let found = self.volumes.list.iter().position(|it| match () {
             () if has(&["search.fs_uuid", "--fs-uuid", "-u"]) => it.uuid.eq_ignore_ascii_case(key),
             () if has(&["search.fs_label", "--label", "-l"]) => it.label == key,
-            () => it.has_file(key) || it.files.list(key).is_ok(),
+            () => it.has_file(key) || it.files.is_folder(key),
         });
         Ok(found.map(|volume| self.set(variable, self.device_name(volume))).is_some())
     }
@@ -205,7 +210,7 @@ impl Shell<'_> {
                     line(&it.options),
                     line(&it.initrds)
                 );
-                self.spend(script.len() / 8)?;
+                self.spend(script.len())?;
                 self.menu.push(Item {
                     title: it.title,
                     id: it.id,

@@ -8,8 +8,8 @@ use super::{Entry, Item, Volumes};
 use crate::refusal;
 
 const DEEPEST: u32 = 64;
-/// A statement costs one, and so do each 64 bytes of a word.
-const MOST_STEPS: usize = 1_000_000;
+/// A statement costs one, and so do a byte of a file and 64 of a word.
+const MOST_STEPS: usize = 2_000_000;
 
 pub(super) struct Shell<'a> {
     pub(super) volumes: &'a Volumes,

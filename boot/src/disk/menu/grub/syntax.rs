@@ -8,6 +8,8 @@ use std::str::Chars;
 use crate::refusal;
 
 const DEEPEST: u32 = 32;
+/// A variable with a longer name is empty.
+const LONGEST_NAME: usize = 256;
 
 pub(super) enum Piece {
     Text(String),
@@ -62,7 +64,9 @@ impl Parser<'_> {
                 .collect(),
         };
         // Before a quote it asks for a translation.
-        word.extend((!name.is_empty()).then_some(Piece::Variable { name, is_quoted }));
+        word.extend(
+            (1..=LONGEST_NAME).contains(&name.len()).then_some(Piece::Variable { name, is_quoted }),
+        );
     }
 
     /// `None` at the end of a statement.
