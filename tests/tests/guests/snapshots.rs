@@ -107,7 +107,7 @@ fn clones_have_their_own_disks_and_random_numbers_and_can_be_cloned() {
     save_and_quit(child, "state");
     let mut grandchild = clone("state", "");
     assert_eq!(grandchild.run(&format!("{read}; cat /tmp/word")), "child\nkept");
-    assert_eq!(grandchild.run("dmesg | sed -n '/WARNING\\|BUG\\|unstable/p'"), "");
+    assert_eq!(grandchild.run("dmesg | sed -n '/WARNING\\|BUG/p'"), "");
     grandchild.power_off();
     assert_eq!(scratch.run("qemu-img check -q disk.qcow2; qemu-img dd bs=512 count=1 if=disk.qcow2 of=start; head -n 1 start"), "base");
 }

@@ -56,9 +56,8 @@ fn an_old_script_with_telnet_consoles_runs_as_it_stands() {
     overlay(&scratch, "root.qcow2");
     let line = "-m 2048 -hda disk.qcow2 -net nic,macaddr=52:54:00:12:34:00 -net tap,ifname=tap0,script=no \
         -monitor telnet::10001,server,nowait -serial telnet::10002,server,nowait -nographic";
-    // Its last word is -enable-kvm.
-    let _vm =
-        Launch::bare(&quoll(), &scratch).flags(line).option("-accel", quoll_tests::accel()).spawn();
+    let last = if quoll_tests::accel() == "kvm" { "-enable-kvm" } else { "-accel tcg" };
+    let _vm = Launch::bare(&quoll(), &scratch).flags(line).flags(last).spawn();
     let connect = |port| {
         let socket = eventually("telnet", || TcpStream::connect(("127.0.0.1", port)).ok());
         Console::new(socket.try_clone().unwrap(), socket)

@@ -171,7 +171,7 @@ impl Vcpu for KvmVcpu {
         self.has_run = true;
         let saved = SavedVcpu::read(saved).map_err(crate::state::refusal)?;
         saved.give(&self.fd, &self.power_on, &self.tsc, self.is_first)?;
-        // Or Linux would blame the TSC for the gap between it and kvmclock.
+        // For the guest's detectors of lock-ups.
         self.note_pause();
         Ok(())
     }
