@@ -57,7 +57,7 @@ fn disk(options: &Options, scratch: &Scratch) {
         };
         timed(|| {
             let mut vm = launch.spawn();
-            vm.console.expect("Loading, please wait");
+            vm.console.expect("debian login: ");
             vm
         })
     };
