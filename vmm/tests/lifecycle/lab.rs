@@ -6,7 +6,9 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::time::Duration;
 
-use quoll_vmm::{Accel, Action, Address, Chardev, Error, Trigger, Vm, VmBuilder};
+use quoll_vmm::{
+    Accel, Action, Address, Chardev, DiskLimits, Drive, Error, Trigger, Vm, VmBuilder,
+};
 use tempfile::TempDir;
 
 /// RAM that neither guest uses.
@@ -101,6 +103,13 @@ impl Lab {
         let disk = std::fs::read(self.path("flat")).unwrap();
         assert_eq!(quoll_poller::checksum(&disk), quoll_poller::field(report, "checksum"));
     }
+}
+
+/// Slows a verifier, so that it cannot end while the test is kept from running.
+pub(crate) fn hold_back(drive: &Drive, is_slow: bool) {
+    let mut limits = DiskLimits::default();
+    limits.requests.rate = if is_slow { 200 } else { 0 };
+    drive.set_limits(limits);
 }
 
 pub(crate) fn set_mark(vm: &Vm, mark: u8) {

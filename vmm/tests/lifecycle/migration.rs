@@ -9,7 +9,7 @@ use std::time::Duration;
 use quoll_vmm::{Disk, Endpoint, Entropy, MigrationStatus, RunState, Vm};
 
 use super::ACCEL;
-use crate::lab::{Console, Lab, assert_refused, mark, set_mark};
+use crate::lab::{Console, Lab, assert_refused, hold_back, mark, set_mark};
 
 const GO: u8 = 9;
 
@@ -28,13 +28,17 @@ fn limit(vm: &Vm, bandwidth: u64) {
 #[test]
 fn a_guest_whose_disk_writes_to_its_memory_moves_again_and_again() {
     let lab = Lab::new(ACCEL);
-    let machine = || lab.machine().device(Disk::new(lab.path("a")));
-    let (mut vm, mut console) = lab.verifier(machine(), 20_000);
+    let machine = |is_target, is_last: bool| {
+        let drive = quoll_vmm::Drive::options().standby(is_target).open(lab.path("a")).unwrap();
+        hold_back(&drive, !is_last);
+        lab.machine().device(Disk::on(&drive))
+    };
+    let (mut vm, mut console) = lab.verifier(machine(false, false), 20_000);
     vm.resume().unwrap();
     let id = vm.generation_id().unwrap();
-    for _ in 0..6 {
-        std::thread::sleep(Duration::from_millis(10));
-        let (target, next) = lab.verifier(machine().incoming(), 0);
+    for round in 0..6 {
+        std::thread::sleep(Duration::from_millis(50));
+        let (target, next) = lab.verifier(machine(true, round == 5).incoming(), 0);
         target.resume().unwrap();
         limit(&vm, 0);
         connect(&vm, &target);

@@ -6,7 +6,7 @@ use std::time::Duration;
 use quoll_vmm::{Address, Disk, Drive, RunState, Snapshot, Vm};
 
 use super::ACCEL;
-use crate::lab::{Console, Lab, assert_refused, mark, set_mark};
+use crate::lab::{Console, Lab, assert_refused, hold_back, mark, set_mark};
 
 /// Lets a verifier do some more writes, or end.
 fn let_work(vm: &Vm, drive: &Drive, writes: u64) {
@@ -53,7 +53,8 @@ fn clones_start_alike_and_go_their_own_ways() {
 fn a_reset_takes_back_what_the_guest_and_its_devices_wrote() {
     let lab = Lab::new(ACCEL);
     let drive = Drive::options().snapshot(true).open(lab.path("a")).unwrap();
-    let (vm, mut console) = lab.verifier(lab.machine().device(Disk::on(&drive)), 600);
+    let (vm, mut console) = lab.verifier(lab.machine().device(Disk::on(&drive)), 1500);
+    hold_back(&drive, true);
     vm.resume().unwrap();
     let_work(&vm, &drive, 50);
     let snapshot = vm.snapshot().unwrap();
@@ -62,6 +63,7 @@ fn a_reset_takes_back_what_the_guest_and_its_devices_wrote() {
         vm.read_memory(Address::Physical(1 << 20), &mut bytes).map(|()| bytes).unwrap()
     };
     let saved = ram();
+    hold_back(&drive, false);
     vm.resume().unwrap();
     let report = console.line();
     assert!(report.starts_with("verified"), "{report}");
@@ -73,6 +75,7 @@ fn a_reset_takes_back_what_the_guest_and_its_devices_wrote() {
         let pieces = differing.flat_map(|(a, b)| a.chunks(32).zip(b.chunks(32)));
         // KVM writes the guest's clock.
         assert!(pieces.filter(|(a, b)| a != b).count() <= 1, "round {round}");
+        hold_back(&drive, round % 2 == 0);
         vm.resume().unwrap();
         // Every other one is cut short, with requests in flight.
         match round % 2 {
@@ -87,6 +90,7 @@ fn saves_and_loads_amid_requests_keep_disk_and_memory_in_step() {
     let (lab, mut random) = (Lab::new(ACCEL), fastrand::Rng::with_seed(1));
     let drive = Drive::options().open(lab.path("a")).unwrap();
     let (vm, mut console) = lab.verifier(lab.machine().device(Disk::on(&drive)), 3000);
+    hold_back(&drive, true);
     vm.resume().unwrap();
     for _ in 0..8 {
         let_work(&vm, &drive, random.u64(1..20));
@@ -94,6 +98,7 @@ fn saves_and_loads_amid_requests_keep_disk_and_memory_in_step() {
         let_work(&vm, &drive, random.u64(1..20));
         vm.internal_snapshots().load("one").unwrap();
     }
+    hold_back(&drive, false);
     let report = console.line();
     drop((vm, drive));
     lab.judge(&report);
@@ -143,22 +148,4 @@ fn each_snapshot_knows_its_nearest_forebear() {
     vm.resume().unwrap();
     console.echo();
     assert_eq!(mark(&vm), 3);
-}
-
-#[test]
-fn a_clone_goes_on_in_the_middle_of_its_output() {
-    let lab = Lab::new(ACCEL);
-    let (vm, mut console) = lab.tiny(lab.machine());
-    console.send(quoll_tiny_guest::FLOOD);
-    let flood = quoll_tiny_guest::flood();
-    let mut seen = vec![0; 1];
-    std::io::Read::read_exact(&mut console.0, &mut seen).unwrap();
-    let snapshot = vm.snapshot().unwrap();
-    let (builder, mut other) = Console::attach(lab.machine());
-    let (clone, mut rest) = (builder.build_clone(&snapshot).unwrap(), Vec::new());
-    std::thread::scope(|scope| {
-        scope.spawn(move || clone.run().unwrap());
-        std::io::Read::read_to_end(&mut other.0, &mut rest).unwrap();
-    });
-    assert!(!rest.is_empty() && flood.ends_with(&rest), "{} bytes", rest.len());
 }

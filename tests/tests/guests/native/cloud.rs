@@ -39,8 +39,10 @@ fn a_cloud_image_takes_its_seed_and_reboots_by_the_menu_that_grub_has_made() {
         r#"printf "GRUB_DEFAULT=saved\nGRUB_DISTRIBUTOR=Debian\nGRUB_CMDLINE_LINUX=from-grub\n" >/etc/default/grub; echo text >/boot/vmlinuz-9.9
            mkdir -p /boot/grub; grub-mkconfig -o /boot/grub/grub.cfg
            grub-editenv - set "saved_entry=1>Debian GNU/Linux, with Linux $(uname -r)"; echo "$(uname -r)" >/release
-           touch /etc/cloud/cloud-init.disabled; systemd-run --on-active=1 --timer-property=AccuracySec=1ms reboot"#,
+           touch /etc/cloud/cloud-init.disabled"#,
     );
+    // The reboot may cut the connection first.
+    scratch.run(&format!("{SSH} reboot || true"));
     vm.console.expect("Restarting system");
     let line = vm.console.expect("seeded login: ");
     let line = line.lines().find(|it| it.contains("Command line:")).expect("the second boot");

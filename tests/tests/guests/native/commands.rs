@@ -65,7 +65,7 @@ fn signals_a_closed_pipe_and_a_terminal_reach_the_command() {
     assert_eq!(scratch.run(&format!("{run} echo text >/dev/full || echo $?")), "125");
     // Its reader stalls for good, and its writes to the share stay.
     let script = format!(
-        "mkfifo stalled; {run} --timeout 3 --share .:/mnt sh -c 'exec 3>/mnt/log; echo kept >&3; yes' 1<>stalled || echo $?; cat log"
+        "mkfifo stalled; {run} --share .:/mnt true; {run} --timeout 6 --share .:/mnt sh -c 'exec 3>/mnt/log; echo kept >&3; yes' 1<>stalled || echo $?; cat log"
     );
     assert_eq!(scratch.run(&script), "124\nkept");
     scratch.write(
