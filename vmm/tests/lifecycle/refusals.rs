@@ -103,8 +103,10 @@ fn a_file_that_is_cut_or_damaged_is_refused() {
         fresh().1.write_all_at(b"damage", place).unwrap();
         assert_refused(Snapshot::open(&path), cause);
     }
-    for end in [0, 10, 3 << 20, len - 1] {
-        fresh().1.set_len(end).unwrap();
+    for end in [0, 10, 3 << 20, u64::MAX] {
+        // Its length varies by a few bytes.
+        let (len, file) = fresh();
+        file.set_len(end.min(len - 1)).unwrap();
         assert_refused(Snapshot::open(&path), "cut short");
     }
     fresh();
