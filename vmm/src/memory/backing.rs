@@ -15,8 +15,8 @@ use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap, mmap_anonymous};
 use vm_memory::{Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryRegion, GuestRegionMmap};
 use zerocopy::IntoBytes;
 
-use super::advise;
 use super::pages::{PAGE, PAGE_LEN, PageSet};
+use super::{HUGE_PAGE, advise, put_page};
 
 /// In an entry of `pagemap`: the page is in memory, or in swap.
 const EXISTS: u64 = 3 << 62;
@@ -79,6 +79,12 @@ fn copy(
         buffer.resize(usize::try_from(run.end - run.start).map_err(io::Error::other)?, 0);
         read(&mut buffer, run.start)?;
         memory.write_slice(&buffer, GuestAddress(run.start)).map_err(io::Error::other)
+    })
+}
+
+pub(super) fn copy_from(memory: &Memory, other: &Memory, pages: &PageSet) -> io::Result<()> {
+    copy(memory, pages, |bytes, at| {
+        other.read_slice(bytes, GuestAddress(at)).map_err(io::Error::other)
     })
 }
 
@@ -147,6 +153,26 @@ impl Backing {
             .or_else(|_| copy(memory, &self.used_pages(memory), |_, _| Ok(())))
     }
 
+    /// Makes these pages zeros, and gives whole huge pages among them back to the host.
+    pub(super) fn zero(&self, memory: &Memory, pages: &PageSet) -> io::Result<()> {
+        const HUGE: u64 = HUGE_PAGE as u64;
+        for run in pages.runs(u64::MAX) {
+            let mut freed = run.start.next_multiple_of(HUGE)..run.end - run.end % HUGE;
+            let len = usize::try_from(freed.end.saturating_sub(freed.start)).unwrap_or(0);
+            let start = memory.get_host_address(GuestAddress(freed.start)).ok();
+            // SAFETY: a run lies in one region of guest RAM, which no Rust reference covers.
+            let free =
+                |start: *mut u8| unsafe { madvise(start.cast(), len, Advice::LinuxDontNeed) };
+            if start.filter(|_| self.file.is_none()).is_none_or(|start| free(start).is_err()) {
+                freed = 0..0;
+            }
+            let mut rest = run.step_by(PAGE_LEN).filter(|address| !freed.contains(address));
+            rest.try_for_each(|address| put_page(memory, address, None))
+                .ok_or(io::ErrorKind::NotFound)?;
+        }
+        Ok(())
+    }
+
     fn map(&mut self, memory: &Memory, file: Option<&RamFile>) -> io::Result<()> {
         let rights = ProtFlags::READ | ProtFlags::WRITE;
         let flags = MapFlags::PRIVATE | MapFlags::FIXED | MapFlags::NORESERVE;
@@ -177,7 +203,7 @@ impl Backing {
     }
 
     /// Gives RAM the content of `other`, which is anonymous and has the same shape.
-    pub(crate) fn take(&mut self, memory: &Memory, other: &Memory) -> io::Result<()> {
+    pub(super) fn take(&mut self, memory: &Memory, other: &Memory) -> io::Result<()> {
         const FLAGS: i32 = libc::MREMAP_MAYMOVE | libc::MREMAP_FIXED | libc::MREMAP_DONTUNMAP;
         self.clear(memory)?;
         for (to, from) in memory.iter().zip(other.iter()).filter(|_| !self.is_shared) {
@@ -188,8 +214,6 @@ impl Backing {
                 break;
             }
         }
-        copy(memory, &Self::default().used_pages(other), |bytes, at| {
-            other.read_slice(bytes, GuestAddress(at)).map_err(io::Error::other)
-        })
+        copy_from(memory, other, &Self::default().used_pages(other))
     }
 }

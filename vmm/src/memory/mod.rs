@@ -2,6 +2,7 @@
 
 mod backing;
 mod pages;
+mod staging;
 
 use std::fs::File;
 use std::ops::Range;
@@ -15,6 +16,7 @@ use vm_memory::{FileOffset, GuestAddress, GuestRegionMmap, MmapRegion};
 
 pub(crate) use self::backing::{Backing, RamFile, data_in};
 pub(crate) use self::pages::{PAGE, PAGE_LEN, PageSet, is_zero};
+pub(crate) use self::staging::{Staging, put_page};
 use crate::error::{Context, ErrorKind, Result};
 
 const HUGE_PAGE: usize = 2 << 20;
@@ -61,6 +63,11 @@ fn advise(mapping: &MmapRegion, wants_huge_pages: bool) {
         // SAFETY: neither hint changes the content of this mapping, which is ours.
         let _ = unsafe { madvise(mapping.as_ptr().cast(), mapping.size(), advice) };
     }
+}
+
+fn with_small_pages(mapping: &MmapRegion) {
+    // SAFETY: the hint does not change the content of this mapping, which is ours.
+    let _ = unsafe { madvise(mapping.as_ptr().cast(), mapping.size(), Advice::LinuxNoHugepage) };
 }
 
 /// The guest gets huge pages only if host and guest addresses are aligned alike. Linux sees to that

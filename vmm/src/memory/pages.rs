@@ -28,6 +28,14 @@ impl PageSet {
         self.add(0, &other.0);
     }
 
+    pub(crate) fn has(&self, page: u64) -> bool {
+        self.0.get(word(page)).is_some_and(|bits| bits >> (page % 64) & 1 != 0)
+    }
+
+    pub(crate) fn remove_all(&mut self, other: &Self) {
+        self.0.iter_mut().zip(&other.0).for_each(|(own, gone)| *own &= !gone);
+    }
+
     pub(crate) fn bytes(&self) -> u64 {
         self.0.iter().map(|bits| u64::from(bits.count_ones())).sum::<u64>() * PAGE
     }

@@ -9,7 +9,6 @@ mod records;
 use std::io::Read;
 
 use quoll_devices::state::{Saved, short_list};
-use quoll_virtio::Memory;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::description::{Description, DiskNote, FileStamp, Origin};
@@ -41,15 +40,15 @@ fn damaged(what: &str) -> Error {
     refusal(format_args!("the state is damaged: {what}"))
 }
 
-/// Reads all that follows the description. Pages go into `memory`, which is zeros.
+/// Reads all that follows the description. `place` takes the pages of a RAM that is zeros at first.
 pub(crate) fn read_body(
     reader: &mut Reader<impl Read>,
-    memory: &Memory,
+    mut place: impl FnMut(u64, Option<&[u8]>) -> Option<()>,
     mut overlay: impl FnMut(&[u8]) -> Result<()>,
 ) -> Result<MachineState> {
     loop {
         match reader.next()? {
-            (Kind::Pages, bytes) => pages::put(memory, bytes)?,
+            (Kind::Pages, bytes) => pages::put(bytes, &mut place)?,
             (Kind::Overlay, bytes) => overlay(bytes)?,
             (Kind::Machine, bytes) => {
                 let state = records::decode(bytes)?;

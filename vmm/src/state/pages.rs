@@ -73,26 +73,24 @@ pub(crate) fn write_pages(
     Ok(())
 }
 
-pub(super) fn put(memory: &Memory, record: &[u8]) -> Result<()> {
-    let place = || {
+/// Has `place` take each page, or `None` for zeros, by its address.
+pub(super) fn put(
+    record: &[u8],
+    place: &mut impl FnMut(u64, Option<&[u8]>) -> Option<()>,
+) -> Result<()> {
+    let mut place_all = || {
         let (rest, count) = record.split_last_chunk()?;
         let len = usize::try_from(u64::from_le_bytes(*count)).ok()?.checked_mul(8)?;
         let (data, entries) = rest.split_at_checked(rest.len().checked_sub(len)?)?;
-        let (mut pages, mut present) = (data.chunks_exact(PAGE_LEN), [0; PAGE_LEN]);
+        let mut pages = data.chunks_exact(PAGE_LEN);
         for entry in entries.as_chunks().0.iter().map(|bytes| u64::from_le_bytes(*bytes)) {
-            let address = GuestAddress(entry & !ZEROS);
-            let page = match entry % PAGE {
-                0 => pages.next()?,
-                // Writing would have the host back a page that needs none.
-                ZEROS if memory.read_slice(&mut present, address).is_ok() && is_zero(&present) => {
-                    continue;
-                }
-                ZEROS => &[0; PAGE_LEN],
+            match entry % PAGE {
+                0 => place(entry, Some(pages.next()?))?,
+                ZEROS => place(entry & !ZEROS, None)?,
                 _ => return None,
-            };
-            memory.write_slice(page, address).ok()?;
+            }
         }
         pages.next().is_none().then_some(())
     };
-    place().ok_or_else(|| damaged("a record of pages is malformed"))
+    place_all().ok_or_else(|| damaged("a record of pages is malformed"))
 }

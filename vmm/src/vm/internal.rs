@@ -10,10 +10,12 @@ use super::VmHandle;
 use super::control::{Control, ended};
 use crate::error::{Context, ErrorKind, Result};
 use crate::machine::Machine;
+use crate::memory::Staging;
 use crate::state::{
-    self, Description, Kind, Layout, MOST_MACHINE_BYTES, Origin, Reader, Writer, refusal,
+    self, Description, Kind, Layout, MOST_MACHINE_BYTES, MachineState, Origin, Reader, Writer,
+    refusal,
 };
-use crate::{Drive, Error, Format, SnapshotInfo, memory};
+use crate::{Drive, Error, Format, RunState, SnapshotInfo};
 
 /// How far back a snapshot knows its forebears, for when its parent is deleted.
 const LONGEST_LINEAGE: usize = 256;
@@ -133,6 +135,48 @@ fn save(machine: &mut Machine, drives: &[Drive], name: &str, was_running: bool) 
     delete_where(drives, |it| it.name == name && it.date != date)
 }
 
+fn absent(name: &str, drive: &Drive) -> Error {
+    let path = drive.path();
+    ErrorKind::NotFound
+        .error(format_args!("Snapshot '{name}' does not exist in {}", path.display()))
+}
+
+/// Reads the state of a snapshot from its drive, and finds each drive's part. Nothing is changed.
+fn read_checked(
+    machine: &Machine,
+    drives: &[Drive],
+    (holder, whole): (&Drive, &SnapshotInfo),
+    staging: &mut Staging,
+) -> Result<(Description, MachineState, Vec<SnapshotInfo>)> {
+    let (name, offer) = (&whole.name, machine.offer());
+    let read = |from: &mut dyn Read| {
+        let mut reader = Reader::new(from);
+        let description = description(&mut reader)?;
+        description.check(&offer)?;
+        let state = state::read_body(&mut reader, |at, page| staging.put(at, page), |_| Ok(()))?;
+        Ok::<_, Error>((description, state))
+    };
+    let (description, state) = (holder.change(|image| image.read_vm_state(&whole.id, read))?)
+        .and_then(|(description, state)| {
+            machine.check(&description, &state).map(|()| (description, state))
+        })
+        .map_err(|error| error.about(format_args!("snapshot '{name}'")))?;
+    let parts =
+        drives.iter().map(|drive| part_of(drive, whole)?.ok_or_else(|| absent(name, drive)));
+    let parts = parts.collect::<Result<Vec<_>>>()?;
+    for (drive, part) in drives.iter().zip(&parts) {
+        let size = drive.change(|image| image.check_snapshot(&part.id))?;
+        let mut notes = description.disks.iter().zip(machine.drives());
+        if notes.any(|(note, own)| own.is(drive) && note.size != size) {
+            return Err(refusal(format_args!(
+                "{} was another disk of the VM when '{name}' was saved",
+                drive.path().display()
+            )));
+        }
+    }
+    Ok((description, state, parts))
+}
+
 impl Control {
     pub(super) fn load_internal(
         &self,
@@ -149,56 +193,35 @@ impl Control {
                 drive.snapshots()?.into_iter().filter(|it| it.name == name).map(|it| (drive, it)),
             );
         }
-        let absent = |drive: &Drive| {
-            let why =
-                format_args!("Snapshot '{name}' does not exist in {}", drive.path().display())
-                    .to_string();
-            ErrorKind::NotFound.error(why)
-        };
         let with_state = named.iter().filter(|(_, it)| it.vm_state_size > 0);
         let Some((holder, whole)) = with_state.max_by_key(|(_, it)| it.date) else {
             return Err(match named.is_empty() {
-                true => absent(&drives[0]),
+                true => absent(name, &drives[0]),
                 false => refusal(
                     "This is a disk-only snapshot. Revert to it offline using `quoll img snapshot -a`",
                 ),
             });
         };
 
-        // Into memory of its own, so that a damaged state changes nothing.
-        let (staged, offer) = (memory::allocate(&machine.ram, None)?, machine.offer());
-        let read = |from: &mut dyn Read| {
-            let mut reader = Reader::new(from);
-            let description = description(&mut reader)?;
-            description.check(&offer)?;
-            let state = state::read_body(&mut reader, &staged, |_| Ok(()))?;
-            Ok::<_, Error>((description, state))
-        };
-        let (description, state) = (holder.change(|image| image.read_vm_state(&whole.id, read))?)
-            .and_then(|(description, state)| {
-                machine.check(&description, &state).map(|()| (description, state))
-            })
-            .map_err(|error| error.about(format_args!("snapshot '{name}'")))?;
-        let parts = drives.iter().map(|drive| part_of(drive, whole)?.ok_or_else(|| absent(drive)));
-        let parts = parts.collect::<Result<Vec<_>>>()?;
-        for (drive, part) in drives.iter().zip(&parts) {
-            let size = drive.change(|image| image.check_snapshot(&part.id))?;
-            let mut notes = description.disks.iter().zip(machine.drives());
-            if notes.any(|(note, own)| own.is(drive) && note.size != size) {
-                return Err(refusal(format_args!(
-                    "{} was another disk of the VM when '{name}' was saved",
-                    drive.path().display()
-                )));
-            }
+        let mut staging = Staging::new(&machine.ram)?;
+        if *self.state.lock() != RunState::Prelaunch {
+            // Those writes are being taken back anyway.
+            _ = self.is_running().then(|| machine.pause());
+            staging = staging.against(&machine.memory, &machine.backing);
         }
-
+        let checked = read_checked(machine, &drives, (holder, whole), &mut staging);
+        if checked.is_err() && self.is_running() {
+            machine.resume_devices()?;
+            self.reporter.release_vcpus();
+        }
+        let (description, state, parts) = checked?;
         self.replacing_guest(machine, |machine| {
             machine.stop_tracking();
             for (drive, part) in drives.iter().zip(parts) {
                 drive.change(|image| image.apply_snapshot(&part.id))?;
             }
             machine.forget_guest()?;
-            let taken = machine.backing.take(&machine.memory, &staged);
+            let taken = staging.install(&machine.memory, &mut machine.backing);
             taken.context(ErrorKind::State, "cannot restore the RAM")?;
             machine.lineage = lineage(&description);
             machine.restore(&description, &state)

@@ -7,6 +7,7 @@ use super::endpoint::Link;
 use super::{Endpoint, Migration};
 use crate::devices::Opening;
 use crate::error::{Context, ErrorKind, Result};
+use crate::memory::put_page;
 use crate::state::{self, Description, Kind, Layout, Origin, Reader, Writer, refusal};
 use crate::vm::control::Control;
 use crate::vm::{RunState, Snapshot};
@@ -29,7 +30,8 @@ pub(super) fn run(control: &Control, migration: &Migration, from: Endpoint) {
         }
     });
     migration.end(outcome.clone());
-    if let Err(error) = outcome {
+    // Whoever has called it off is ending the VM, for a cause of their own.
+    if let (Err(error), Ok(())) = (outcome, migration.check()) {
         control.end(slot, Err(error));
     }
 }
@@ -76,8 +78,11 @@ fn from_stream<'a>(
         Ok((machine.memory.clone(), machine.drives().into_iter().map(Some).collect::<Vec<_>>()))
     })?;
     consent()?;
-    let state =
-        state::read_body(&mut reader, &memory, |it| state::put_overlay(&description, &drives, it))?;
+    let state = state::read_body(
+        &mut reader,
+        |at, page| put_page(&memory, at, page),
+        |it| state::put_overlay(&description, &drives, it),
+    )?;
     control.with_machine(|machine| {
         machine.check(&description, &state)?;
         machine.restore(&description, &state)
