@@ -3,12 +3,13 @@
 use std::fmt;
 use std::sync::Arc;
 
-use quoll_vmm::{Cause, Chardev, ErrorKind, Vm, VmHandle};
+use quoll_vmm::{Cause, Chardev, Duty, ErrorKind, Sandbox, Vm, VmHandle};
 
 use crate::Error;
 use crate::context::Context;
 use crate::monitor::{self, Mode};
 use crate::service::Service;
+use crate::topics::machine::user::User;
 
 /// A launched [`Plan`](crate::Plan). Dropping it ends the VM and closes its monitors.
 pub struct Instance {
@@ -18,6 +19,8 @@ pub struct Instance {
     monitors: Vec<(Chardev, Mode)>,
     context: Arc<Context>,
     autostart: bool,
+    sandbox: Option<Sandbox>,
+    user: Option<User>,
 }
 
 impl Instance {
@@ -27,7 +30,27 @@ impl Instance {
         monitors: Vec<(Chardev, Mode)>,
         paused: bool,
     ) -> Self {
-        Self { vm, servers: Vec::new(), monitors, context, autostart: !paused }
+        Self {
+            vm,
+            servers: Vec::new(),
+            monitors,
+            context,
+            autostart: !paused,
+            sandbox: None,
+            user: None,
+        }
+    }
+
+    pub(crate) fn confined(self, sandbox: Option<Sandbox>, user: Option<User>) -> Self {
+        Self { sandbox, user, ..self }
+    }
+
+    /// Has the calling thread enter the VM's sandbox, if it has one. Call it before
+    /// [`start`](Self::start).
+    pub fn enter_sandbox(&self) -> Result<(), Error> {
+        let manages = !self.monitors.is_empty() || self.context.inventory().state.arrival.is_some();
+        let duty = if manages { Duty::Manage } else { Duty::Run };
+        Ok(self.sandbox.as_ref().map_or(Ok(()), |sandbox| sandbox.enter(duty))?)
     }
 
     /// The VM.
@@ -35,8 +58,11 @@ impl Instance {
         &self.vm
     }
 
-    /// Starts the guest, unless `-S` was given, and the monitors.
+    /// Starts the guest, unless `-S` was given, and the monitors. Before that, the whole process
+    /// becomes the user that `-runas` names.
     pub fn start(&mut self) -> Result<(), Error> {
+        self.user.as_ref().map_or(Ok(()), User::become_it)?;
+        self.user = None;
         if std::mem::take(&mut self.autostart) {
             self.vm.resume().or_else(|error| {
                 if error.kind() == ErrorKind::Ended { Ok(()) } else { Err(error) }
@@ -46,7 +72,11 @@ impl Instance {
         arrival.map_or(Ok(()), |from| self.vm.receive(from))?;
         // Only now, so that no command can slip in before the start.
         for (chardev, mode) in self.monitors.drain(..) {
-            self.servers.push(monitor::start(Arc::clone(&self.context), chardev, mode)?);
+            let start = || monitor::start(Arc::clone(&self.context), chardev, mode);
+            self.servers.push(match &self.sandbox {
+                Some(sandbox) => sandbox.scope(start)?,
+                None => start()?,
+            });
         }
         Ok(())
     }

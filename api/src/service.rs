@@ -4,6 +4,7 @@ use std::io::{self, PipeReader, PipeWriter};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
+use quoll_vmm::confine::Role;
 use quoll_vmm::thread::Thread;
 
 /// Dropping it tells the thread to end, and waits for that.
@@ -20,7 +21,7 @@ impl Service {
         body: impl FnOnce(Closing) + Send + 'static,
     ) -> io::Result<Self> {
         let (closing, open) = io::pipe()?;
-        let thread = Thread::spawn(name, move || body(Closing(Arc::new(closing))))?;
+        let thread = Thread::spawn(name, Role::Monitor, move || body(Closing(Arc::new(closing))))?;
         Ok(Self { _open: open, _thread: thread })
     }
 }

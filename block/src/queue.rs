@@ -218,7 +218,8 @@ impl<R: Request> Queue<R> {
         }
     }
 
-    fn send(&mut self, job: Job<R>) {
+    /// Makes the ring now, for a thread that will not be allowed to.
+    pub fn prepare(&mut self) {
         if self.ring.is_none() && self.aio == Aio::IoUring {
             self.ring = Ring::new(self.signal.as_fd())
                 .inspect_err(|error| {
@@ -227,6 +228,10 @@ impl<R: Request> Queue<R> {
                 .ok();
             self.aio = if self.ring.is_some() { Aio::IoUring } else { Aio::Threads };
         }
+    }
+
+    fn send(&mut self, job: Job<R>) {
+        self.prepare();
         let refused = match &mut self.ring {
             Some(ring) => ring.push(job),
             None => Some(job),

@@ -6,11 +6,11 @@ mod logger;
 mod manual;
 mod nbd;
 mod run;
+mod sandbox;
 mod signals;
 mod terminal;
 mod tool;
 
-use std::io::Write;
 use std::process::ExitCode;
 
 use quoll_api::Invocation;
@@ -42,9 +42,11 @@ fn run(daemon: &mut Option<Daemon>) -> tool::Result<ExitCode> {
     if let Some(result) = tool::dispatch(TOOLS, &arguments) {
         return result;
     }
-    match Invocation::parse(arguments.into_iter().skip(1))? {
-        // A reader such as `head` may leave early.
-        Invocation::Print(text) => _ = std::io::stdout().write_all(text.as_bytes()),
+    // For clients that write the command line themselves.
+    let rules = std::env::var_os("QUOLL_SANDBOX").filter(|rules| !rules.is_empty());
+    let rules = rules.into_iter().flat_map(|rules| ["-sandbox".into(), rules]);
+    match Invocation::parse(rules.chain(arguments.into_iter().skip(1)))? {
+        Invocation::Print(text) => return tool::print(&text),
         Invocation::CheckKvm => quoll_vmm::check_kvm()?,
         Invocation::Launch(plan) => {
             if plan.daemonize() {
@@ -56,8 +58,9 @@ fn run(daemon: &mut Option<Daemon>) -> tool::Result<ExitCode> {
             raise_file_limit();
             terminal::remember();
             let watcher = signals::Watcher::start()?;
-            let mut instance = plan.launch()?;
-            watcher.watch(instance.vm().clone());
+            let mut instance = plan.sandbox(sandbox::new()).launch()?;
+            instance.enter_sandbox()?;
+            watcher.watch(instance.vm().clone())?;
             instance.start()?;
             daemon.as_mut().map_or(Ok(()), Daemon::ready)?;
             instance.run()?;

@@ -1,14 +1,15 @@
 //! `quoll man` and `quoll completions`, both made of the help texts.
 
-use std::io::Write;
 use std::process::ExitCode;
 
 use lexopt::prelude::*;
 use quoll_api::Invocation;
 
-use crate::tool::Result;
+use crate::tool::{Result, print};
 
-const TOOLS: &str = "run img nbd man completions";
+fn tools() -> Vec<&'static str> {
+    crate::TOOLS.iter().map(|tool| tool.0).collect()
+}
 
 fn helps() -> Result<[(&'static str, String); 4]> {
     let Invocation::Print(own) = Invocation::parse(["-help"])? else { Err("there is no help")? };
@@ -18,12 +19,6 @@ fn helps() -> Result<[(&'static str, String); 4]> {
         ("img", crate::img::manual()),
         ("nbd", crate::nbd::HELP.into()),
     ])
-}
-
-fn print(text: &str) -> Result<ExitCode> {
-    // A reader such as `head` may leave early.
-    _ = std::io::stdout().write_all(text.as_bytes());
-    Ok(ExitCode::SUCCESS)
 }
 
 pub(crate) fn man(mut parser: lexopt::Parser) -> Result<ExitCode> {
@@ -53,7 +48,7 @@ fn words(tool: &str, help: &str) -> String {
     let all =
         help.split(|it: char| !it.is_ascii_alphanumeric() && !"-_".contains(it)).filter(is_option);
     let more = match tool {
-        "" => TOOLS.split(' ').collect(),
+        "" => tools(),
         "img" => crate::img::commands(),
         _ => Vec::new(),
     };
@@ -72,7 +67,7 @@ pub(crate) fn completions(mut parser: lexopt::Parser) -> Result<ExitCode> {
     );
     let fish = |(tool, words): &(&str, String)| {
         let when = if tool.is_empty() {
-            format!("not __fish_seen_subcommand_from {TOOLS}")
+            format!("not __fish_seen_subcommand_from {}", tools().join(" "))
         } else {
             format!("__fish_seen_subcommand_from {tool}")
         };

@@ -3,7 +3,7 @@
 mod listener;
 mod settings;
 
-use std::io::{self, Write};
+use std::io;
 use std::os::fd::{FromRawFd, OwnedFd};
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -20,11 +20,7 @@ use crate::tool::{self, Result};
 pub(crate) fn run(parser: lexopt::Parser) -> Result<ExitCode> {
     let settings = match Settings::parse(parser)? {
         Order::Serve(settings) => settings,
-        Order::Print(text) => {
-            // A reader such as `head` may leave early.
-            _ = io::stdout().write_all(text.as_bytes());
-            return Ok(ExitCode::SUCCESS);
-        }
+        Order::Print(text) => return crate::tool::print(&text),
     };
     if settings.verbose {
         log::set_max_level(log::LevelFilter::Debug);

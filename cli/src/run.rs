@@ -4,7 +4,6 @@ mod settings;
 mod signals;
 mod terminal;
 
-use std::io::Write;
 use std::os::unix::process::ExitStatusExt;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
@@ -25,8 +24,11 @@ const NOT_FOUND: u8 = 127;
 
 pub(crate) fn run(parser: lexopt::Parser) -> Result<ExitCode> {
     let status = Settings::parse(parser).and_then(|settings| match settings {
+        Some(settings) if settings.is_confined => {
+            crate::sandbox::new().scope(|| execute(&settings))
+        }
         Some(settings) => execute(&settings),
-        None => Ok(std::io::stdout().write_all(USAGE.as_bytes()).map(|()| 0)?),
+        None => crate::tool::print(USAGE).map(|_| 0),
     });
     Ok(ExitCode::from(status.unwrap_or_else(|error| {
         log::error!("{error}");

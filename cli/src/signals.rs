@@ -2,9 +2,9 @@
 
 use std::io;
 use std::mem::MaybeUninit;
+use std::os::unix::thread::JoinHandleExt;
 use std::ptr::{null, null_mut};
-use std::sync::{Arc, OnceLock};
-use std::thread::Builder;
+use std::thread::{Builder, JoinHandle};
 use std::time::Duration;
 
 use libc::{c_int, sigset_t};
@@ -12,8 +12,10 @@ use quoll_vmm::{Cause, VmHandle};
 
 use crate::terminal;
 
-const AWAITED: [c_int; 4] = [libc::SIGINT, libc::SIGTERM, libc::SIGHUP, libc::SIGTSTP];
-const FATAL: [c_int; 11] = [
+/// Ends the first watcher. The kernel never sends it.
+const RELIEF: c_int = libc::SIGSTKFLT;
+const AWAITED: [c_int; 5] = [libc::SIGINT, libc::SIGTERM, libc::SIGHUP, libc::SIGTSTP, RELIEF];
+const FATAL: [c_int; 10] = [
     libc::SIGQUIT,
     libc::SIGILL,
     libc::SIGABRT,
@@ -24,32 +26,36 @@ const FATAL: [c_int; 11] = [
     libc::SIGUSR2,
     libc::SIGALRM,
     libc::SIGXCPU,
-    libc::SIGSYS,
 ];
 
 /// How long readers of the last output may hold up the exit, once the disks are safe.
 const GRACE: Duration = Duration::from_secs(2);
 const STACK_SIZE: usize = 256 << 10;
 
-/// The thread that takes the process's signals.
-pub(crate) struct Watcher(Arc<OnceLock<VmHandle>>);
+/// The thread that takes the process's signals until there is a VM.
+pub(crate) struct Watcher {
+    set: sigset_t,
+    thread: JoinHandle<()>,
+}
+
+fn spawn(work: impl FnOnce() + Send + 'static) -> io::Result<JoinHandle<()>> {
+    Builder::new().name("signals".into()).stack_size(STACK_SIZE).spawn(work)
+}
 
 impl Watcher {
     /// Call before any other thread exists, since threads inherit the mask.
     pub(crate) fn start() -> io::Result<Self> {
         let set = block(&AWAITED);
-        let vm = Arc::<OnceLock<_>>::default();
-        let shared = Arc::clone(&vm);
-        Builder::new()
-            .name("signals".into())
-            .stack_size(STACK_SIZE)
-            .spawn(move || serve(&set, &shared))?;
-        Ok(Self(vm))
+        Ok(Self { set, thread: spawn(move || serve(&set, None))? })
     }
 
-    /// From now on, a signal ends this VM in good order.
-    pub(crate) fn watch(&self, vm: VmHandle) {
-        self.0.get_or_init(|| vm);
+    /// From now on, a signal ends this VM in good order. A new thread takes over, so that it is as
+    /// confined as the caller.
+    pub(crate) fn watch(self, vm: VmHandle) -> io::Result<()> {
+        // SAFETY: the thread has not been joined.
+        unsafe { libc::pthread_kill(self.thread.as_pthread_t(), RELIEF) };
+        _ = self.thread.join();
+        spawn(move || serve(&self.set, Some(vm))).map(drop)
     }
 }
 
@@ -60,7 +66,7 @@ pub(crate) fn block(awaited: &[c_int]) -> sigset_t {
     unsafe {
         libc::sigemptyset(set.as_mut_ptr());
         // What `nohup` or the shell has set to be ignored stays so.
-        for signal in awaited.iter().copied().filter(|&signal| !is_ignored(signal)) {
+        for signal in awaited.iter().copied().filter(|&it| it == RELIEF || !is_ignored(it)) {
             libc::sigaddset(set.as_mut_ptr(), signal);
         }
         libc::pthread_sigmask(libc::SIG_BLOCK, set.as_ptr(), null_mut());
@@ -98,11 +104,13 @@ extern "C" fn die(signal: c_int) {
     unsafe { libc::raise(signal) };
 }
 
-fn serve(set: &sigset_t, vm: &OnceLock<VmHandle>) {
+fn serve(set: &sigset_t, vm: Option<VmHandle>) {
     let mut quitting = false;
     loop {
         let signal = take(set);
-        if signal == libc::SIGTSTP {
+        if signal == RELIEF && vm.is_none() {
+            return;
+        } else if signal == libc::SIGTSTP {
             // SAFETY: the call takes no pointer.
             terminal::lend(|| _ = unsafe { libc::raise(libc::SIGSTOP) });
             continue;
@@ -115,7 +123,7 @@ fn serve(set: &sigset_t, vm: &OnceLock<VmHandle>) {
             continue;
         }
         log::error!("terminating on signal {signal}");
-        let Some(vm) = vm.get().cloned() else { leave(128 + signal) };
+        let Some(vm) = vm.clone() else { leave(128 + signal) };
         let quit = move || {
             vm.quit_for(Cause::HostSignal);
             std::thread::sleep(GRACE);

@@ -1,6 +1,7 @@
 //! What the subcommands share: how they are called, and the values that their options take.
 
 use std::ffi::OsString;
+use std::io::Write;
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -11,6 +12,13 @@ pub(crate) type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 /// A subcommand: its name, and what runs it on the arguments that follow.
 pub(crate) type Tool = (&'static str, fn(lexopt::Parser) -> Result<ExitCode>);
+
+/// Prints a help or the like, and succeeds.
+pub(crate) fn print(text: &str) -> Result<ExitCode> {
+    // A reader such as `head` may leave early.
+    _ = std::io::stdout().write_all(text.as_bytes());
+    Ok(ExitCode::SUCCESS)
+}
 
 /// Runs the tool that `quoll NAME`, or a link named `qemu-NAME` or `quoll-NAME`, asks for, if any.
 pub(crate) fn dispatch(tools: &[Tool], arguments: &[OsString]) -> Option<Result<ExitCode>> {

@@ -10,6 +10,7 @@ use std::time::Duration;
 use event_manager::{EventManager, EventOps, EventSet, Events, MutEventSubscriber, SubscriberOps};
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
+use crate::confine::Role;
 use crate::thread::Thread;
 
 const WAKE: u32 = u32::MAX;
@@ -47,6 +48,7 @@ impl EventLoop {
     /// the handler cannot serve yet makes nothing spin.
     pub fn spawn(
         name: &str,
+        role: Role,
         sources: &[(RawFd, u32, EventSet)],
         handler: impl Handler,
     ) -> io::Result<Self> {
@@ -61,7 +63,7 @@ impl EventLoop {
                 .map_err(to_io)?;
         }
         let shared = Arc::clone(&control);
-        let thread = Thread::spawn(name, move || {
+        let thread = Thread::spawn(name, role, move || {
             while !shared.stop.load(Ordering::Acquire) {
                 if let Err(error) = manager.run() {
                     return log::error!("an event loop has stopped: {error}");

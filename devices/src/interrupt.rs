@@ -4,6 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use vm_memory::MmapRegion;
 use vmm_sys_util::eventfd::EventFd;
 
 /// What an accelerator offers to devices.
@@ -21,6 +22,16 @@ pub trait Wiring: Send + Sync {
 
     /// Undoes an [`attach_doorbell`](Self::attach_doorbell) without a value.
     fn detach_doorbell(&self, address: u64, event: &EventFd);
+
+    /// Lets the guest reach `memory` at `address` directly, until the result is dropped. Without
+    /// one, the device gets those accesses on its bus.
+    fn open_window(
+        self: Arc<Self>,
+        _address: u64,
+        _memory: Arc<MmapRegion>,
+    ) -> Option<Box<dyn Send>> {
+        None
+    }
 }
 
 /// A message-signalled interrupt.

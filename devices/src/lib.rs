@@ -5,6 +5,7 @@
 pub mod arch;
 pub mod bus;
 pub mod chardev;
+pub mod confine;
 pub mod event_loop;
 pub mod interrupt;
 pub mod lifecycle;

@@ -83,7 +83,7 @@ impl AcpiPower {
 impl BusDevice for AcpiPower {
     fn read(&self, offset: u64, data: &mut [u8]) {
         if let [byte] = data {
-            *byte = if offset == EVENTS.into() { self.take_events() } else { 0 };
+            *byte = if offset == u64::from(EVENTS) { self.take_events() } else { 0 };
         }
     }
 

@@ -1,7 +1,10 @@
 //! Threads that end with their owner.
 
 use std::io;
+use std::sync::mpsc::channel;
 use std::thread::{Builder, JoinHandle};
+
+use crate::confine::{Role, Scope};
 
 /// Under 2 MiB, so that a stack is never backed by a transparent huge page.
 const STACK_SIZE: usize = 1 << 20;
@@ -11,10 +14,21 @@ const STACK_SIZE: usize = 1 << 20;
 pub struct Thread(Option<JoinHandle<()>>);
 
 impl Thread {
-    /// Starts `body` on a new thread. Linux shows the first 15 bytes of `name`.
-    pub fn spawn(name: &str, body: impl FnOnce() + Send + 'static) -> io::Result<Self> {
+    /// Starts `body` on a new thread, which is confined by the time this returns if the caller has a
+    /// [`Scope`]. Linux shows the first 15 bytes of `name`.
+    pub fn spawn(name: &str, role: Role, body: impl FnOnce() + Send + 'static) -> io::Result<Self> {
         let builder = Builder::new().name(name.replace('\0', "")).stack_size(STACK_SIZE);
-        Ok(Self(Some(builder.spawn(body)?)))
+        let ((begin, may_fail), (begun, outcome)) = (Scope::hand_down(role), channel());
+        let this = Self(Some(builder.spawn(move || {
+            let result = begin();
+            let goes_on = result.is_ok();
+            _ = begun.send(result);
+            goes_on.then(body);
+        })?));
+        if may_fail {
+            outcome.recv().map_err(io::Error::other)??;
+        }
+        Ok(this)
     }
 
     /// Whether the thread has run to its end.

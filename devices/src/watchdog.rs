@@ -11,6 +11,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use crate::bus::{read_block, write_block};
+use crate::confine::Role;
 use crate::event_loop::{EventLoop, Handler};
 use crate::lifecycle::Lifecycle;
 use crate::pci::{BAR_COUNT, ConfigSpace, Header, PciDevice};
@@ -132,7 +133,10 @@ impl Watchdog {
         };
         let state = Arc::new(Mutex::new(state));
         let expiry = Expiry { state: Arc::clone(&state), bite };
-        Ok(Self { state, _timer_loop: EventLoop::spawn("watchdog", &sources, expiry)? })
+        Ok(Self {
+            state,
+            _timer_loop: EventLoop::spawn("watchdog", Role::Device, &sources, expiry)?,
+        })
     }
 }
 

@@ -69,6 +69,7 @@ pub(crate) fn shell(folder: &Path, script: &str) -> String {
     let (stdout, stderr) =
         (String::from_utf8_lossy(&output.stdout), String::from_utf8_lossy(&output.stderr));
     assert!(output.status.success(), "`{script}` failed ({}):\n{stdout}{stderr}", output.status);
+    assert!(!stderr.contains(crate::monitor::STOPPED), "{stderr}");
     stdout.trim().to_owned()
 }
 

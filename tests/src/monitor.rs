@@ -22,6 +22,9 @@ pub const DISK_NET_SHARE: &str = "
 /// Flags for an entropy device.
 pub const RNG: &str = "-device virtio-rng-pci";
 
+/// In the report of a system call that a thread's list lacks.
+pub(crate) const STOPPED: &str = "the sandbox has stopped";
+
 const HEADLESS: &str = "-cpu max -nodefaults -display none -serial stdio";
 
 /// The accelerator under test: `QUOLL_ACCEL`, or else KVM.
@@ -55,7 +58,8 @@ impl<'a> Launch<'a> {
     /// A program with no arguments yet.
     pub fn bare(program: &Path, scratch: &'a Scratch) -> Self {
         let mut command = Command::new(program);
-        command.current_dir(scratch.root());
+        // A monitor may use the folder; QEMU pays no heed.
+        command.current_dir(scratch.root()).env("QUOLL_SANDBOX", "write=.");
         Self { command, scratch }
     }
 
@@ -179,9 +183,11 @@ impl Drop for Monitor<'_> {
         // These fail only if the process is already gone.
         let _ = self.child.kill();
         let _ = self.child.wait();
-        if thread::panicking() {
+        let errors = fs::read_to_string(self.errors.path()).unwrap_or_default();
+        if !thread::panicking() {
+            assert!(!errors.contains(STOPPED), "{errors}");
+        } else {
             let state = ended.map_or_else(|| "still running".into(), |status| status.to_string());
-            let errors = fs::read_to_string(self.errors.path()).unwrap_or_default();
             eprintln!("--- the monitor ({state}) ---\n{:?}\n{errors}", self.launch.command);
         }
     }

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use quoll_devices::confine::Role;
 use quoll_devices::thread::Thread;
 
 type Job = Box<dyn FnOnce() + Send>;
@@ -55,7 +56,7 @@ impl Handle {
         let has_room = backlog.threads.len() < self.0.limit && !backlog.closing;
         if backlog.free <= backlog.jobs.len() && has_room {
             let shared = Arc::clone(&self.0);
-            if let Ok(thread) = Thread::spawn(&self.0.name, move || shared.work()) {
+            if let Ok(thread) = Thread::spawn(&self.0.name, Role::Share, move || shared.work()) {
                 backlog.threads.push(thread);
                 backlog.free += 1;
             }

@@ -264,6 +264,7 @@ impl Driver {
 pub(crate) fn attachment(wiring: Arc<Recorder>) -> Attachment {
     let memory = Memory::from_ranges(&[(GuestAddress(0), RAM_SIZE.try_into().unwrap())]).unwrap();
     Attachment {
+        role: quoll_devices::confine::Role::Device,
         name: "test".into(),
         memory,
         dirty: Arc::default(),

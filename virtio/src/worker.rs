@@ -7,6 +7,7 @@ use std::sync::mpsc::channel;
 
 use event_manager::EventSet;
 use parking_lot::Mutex;
+use quoll_devices::confine::Role;
 use quoll_devices::event_loop::{EventLoop, Handler};
 
 use crate::queue::Link;
@@ -35,7 +36,7 @@ pub(crate) struct Worker {
 }
 
 impl Worker {
-    pub(crate) fn spawn(device: Box<dyn Device>, link: Arc<Link>) -> io::Result<Self> {
+    pub(crate) fn spawn(device: Box<dyn Device>, link: Arc<Link>, role: Role) -> io::Result<Self> {
         let kicks = link.kicks.iter().zip(0..).map(|(kick, i)| (kick.as_raw_fd(), i, EventSet::IN));
         let either = EventSet::IN | EventSet::OUT;
         let source =
@@ -44,7 +45,7 @@ impl Worker {
         let wishes = Arc::<Mutex<Wishes>>::default();
         let name = link.name.clone();
         let state = State { device, link, wishes: Arc::clone(&wishes), queues: None };
-        Ok(Self { wishes, event_loop: EventLoop::spawn(&name, &sources, state)? })
+        Ok(Self { wishes, event_loop: EventLoop::spawn(&name, role, &sources, state)? })
     }
 
     pub(crate) fn activate(&self, features: u64, queues: Vec<Queue>) {

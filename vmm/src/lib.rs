@@ -33,6 +33,7 @@ mod error;
 mod machine;
 mod memory;
 pub mod run;
+mod sandbox;
 mod state;
 mod vm;
 
@@ -48,11 +49,12 @@ pub use quoll_block::{
 };
 pub use quoll_devices::chardev::{Chardev, Hotkey, Multiplexer, Ring, SocketAddress};
 pub use quoll_devices::trace::{TracePoint, Tracer};
-// For `quoll-api` alone.
+// For `quoll-api` and the binary alone.
 #[doc(hidden)]
-pub use quoll_devices::{chardev::Connection, poll, thread};
+pub use quoll_devices::{chardev::Connection, chardev::socket, confine, poll, thread};
 pub use quoll_virtio::blk::{
     DiskAction, DiskCounters, DiskError, DiskErrorPolicy, DiskFault, DiskLimit, DiskLimits,
     DiskOperation, DiskStatistics,
 };
+pub use sandbox::{Duty, Sandbox};
 pub use vm::*;

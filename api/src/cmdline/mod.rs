@@ -6,6 +6,8 @@ mod setup;
 use std::ffi::OsString;
 use std::fmt;
 
+use quoll_vmm::Sandbox;
+
 pub(crate) use self::option::{Effect, Opt, Phase, help};
 pub(crate) use self::setup::Setup;
 use crate::error::{Error, Result, nearest, refuse};
@@ -25,7 +27,10 @@ pub enum Invocation {
 
 /// A VM as a command line describes it. Its values are checked when it is launched.
 #[derive(Debug)]
-pub struct Plan(Vec<Given>);
+pub struct Plan {
+    options: Vec<Given>,
+    sandbox: Option<Sandbox>,
+}
 
 /// An option as it stands on the command line.
 struct Given {
@@ -42,9 +47,16 @@ impl fmt::Debug for Given {
 }
 
 impl Plan {
+    /// Confines the VM's threads in this sandbox, unless the command line has `-sandbox off`.
+    /// Otherwise it takes `-sandbox on` to confine them.
+    #[must_use]
+    pub fn sandbox(self, sandbox: Sandbox) -> Self {
+        Self { sandbox: Some(sandbox), ..self }
+    }
+
     /// Whether `-daemonize` was given. That is for the caller to do, before [`launch`](Self::launch).
     pub fn daemonize(&self) -> bool {
-        self.0.iter().any(|given| given.option.names == ["daemonize"])
+        self.options.iter().any(|given| given.option.names == ["daemonize"])
     }
 }
 
@@ -85,7 +97,7 @@ impl Invocation {
             }
             plan.push(Given { option, word, value });
         }
-        Ok(Self::Launch(Plan(plan)))
+        Ok(Self::Launch(Plan { options: plan, sandbox: None }))
     }
 }
 

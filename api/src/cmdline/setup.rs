@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use quoll_vmm::{Chardev, Vm, VmBuilder};
+use quoll_vmm::{Chardev, Sandbox, Vm, VmBuilder};
 
 use super::{Effect, Phase, Plan};
 use crate::Instance;
 use crate::context::{Context, Inventory};
 use crate::error::Result;
 use crate::monitor::Mode;
+use crate::topics::machine::sandbox::Confinement;
 use crate::topics::{TOPICS, device, machine};
 use crate::wire::KeyList;
 
@@ -20,6 +21,7 @@ pub(crate) struct Setup {
     builder: VmBuilder,
     pub(crate) inventory: Inventory,
     pub(crate) machine: machine::Settings,
+    pub(crate) confinement: Confinement,
     /// The option that is being applied, as it was written.
     pub(crate) origin: String,
     /// Each with its origin, and whether it goes after all others.
@@ -54,7 +56,7 @@ impl Setup {
     }
 
     fn apply(&mut self, plan: &Plan, phase: Phase) -> Result<()> {
-        for given in &plan.0 {
+        for given in &plan.options {
             self.origin = format!("{given:?}");
             match given.option.effect {
                 Effect::Apply(when, apply) if when == phase => {
@@ -87,11 +89,20 @@ impl Plan {
     ///
     /// This waits for the clients of sockets that have `server=on` and not `wait=off`.
     pub fn launch(self) -> Result<Instance> {
-        let mut setup = Setup::default();
-        setup.apply(&self, Phase::Machine)?;
+        let confinement = Confinement::new(self.sandbox.clone());
+        let mut setup = Setup { confinement, ..Setup::default() };
+        setup.apply(&self, Phase::Process)?;
+        match setup.confinement.settle() {
+            Some(sandbox) => sandbox.scope(|| self.build(setup, Some(sandbox.clone()))),
+            None => self.build(setup, None),
+        }
+    }
+
+    fn build(&self, mut setup: Setup, sandbox: Option<Sandbox>) -> Result<Instance> {
+        setup.apply(self, Phase::Machine)?;
         machine::settle(&mut setup)?;
-        setup.apply(&self, Phase::Backend)?;
-        setup.apply(&self, Phase::Frontend)?;
+        setup.apply(self, Phase::Backend)?;
+        setup.apply(self, Phase::Frontend)?;
         TOPICS.iter().try_for_each(|topic| (topic.defaults)(&mut setup))?;
         setup.build_devices()?;
         TOPICS.iter().for_each(|topic| (topic.review)(&mut setup.inventory));
@@ -99,7 +110,8 @@ impl Plan {
         let vm: Vm = setup.builder.build()?;
         let context = Arc::new(Context::new(vm.handle(), setup.inventory));
         let instance =
-            Instance::new(vm, Arc::clone(&context), setup.monitors, setup.machine.start_paused);
+            Instance::new(vm, Arc::clone(&context), setup.monitors, setup.machine.start_paused)
+                .confined(sandbox, setup.confinement.user);
         setup.hooks.into_iter().try_for_each(|hook| hook(&context))?;
         context.inventory().publish_notices();
         Ok(instance)

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quoll_vmm::Chardev;
+use quoll_vmm::confine::Role;
 use quoll_vmm::thread::Thread;
 
 pub(crate) use self::client::Protocol;
@@ -59,7 +60,9 @@ fn accept_clients(context: &Arc<Context>, chardev: Chardev, mode: Mode, closing:
                         client::serve(hmp::Session::default(), call, connection, &closing)
                     }
                 };
-                Thread::spawn("monitor-client", serve).map(|client| clients.push(client)).is_ok()
+                Thread::spawn("monitor-client", Role::Monitor, serve)
+                    .map(|client| clients.push(client))
+                    .is_ok()
             });
         let listener = readable(chardev.listener().filter(|_| keeping_up));
         if wait(&[readable(closing.fd()), listener], (!keeping_up).then_some(RETRY))[0] {

@@ -49,6 +49,7 @@ impl Topic {
 pub(crate) const TOPICS: &[Topic] = &[
     meta::TOPIC,
     machine::process::TOPIC,
+    machine::sandbox::TOPIC,
     machine::identity::TOPIC,
     machine::objects::TOPIC,
     machine::run_state::TOPIC,

@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 
 use crate::cmdline::{Opt, Phase, Setup};
-use crate::error::{Result, refuse};
+use crate::error::Result;
 use crate::topics::Topic;
 
 const NO_FIRMWARE: &str = "Quoll has no firmware; it boots Linux from a disk, or with -kernel";
@@ -25,14 +25,6 @@ pub(super) const TOPIC: Topic = Topic {
             Phase::Machine,
             |setup, value| absent(setup, value, "parallel port"),
         ),
-        Opt::new(&["sandbox"], "off", "no system call filter", Phase::Machine, |_, value| {
-            if value != "off" {
-                refuse!(
-                    "Quoll does not confine itself; leave it out, or run Quoll under a sandbox"
-                );
-            }
-            Ok(())
-        }),
         Opt::new(
             &["no-user-config"],
             "",
@@ -69,10 +61,6 @@ pub(super) const TOPIC: Topic = Topic {
         Opt::refused(
             &["readconfig", "set"],
             "Quoll reads no configuration file; give the options themselves",
-        ),
-        Opt::refused(
-            &["runas", "run-with", "chroot"],
-            "Quoll does not change its user; start it with setpriv",
         ),
         Opt::refused(
             &["icount", "plugin", "singlestep", "d"],

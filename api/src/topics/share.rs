@@ -5,6 +5,7 @@ use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
+use quoll_vmm::confine::{self, Access, Role};
 use quoll_vmm::{SecurityModel, Share};
 
 use super::device::{Build, Built, model};
@@ -147,6 +148,9 @@ impl Folder {
 fn add(inventory: &mut Inventory, Fsdev { id, folder }: Fsdev) -> Result<()> {
     // A mistake is named where it is made, and not when a device comes to use the folder.
     let _ = folder.share(&id)?;
+    // A monitor may add its device later.
+    let access = if folder.readonly == Some(true) { Access::Read } else { Access::Write };
+    confine::grant(Role::Control, &folder.path, access);
     inventory.folders.put(id, folder)
 }
 

@@ -4,8 +4,9 @@ use std::io;
 use std::mem::ManuallyDrop;
 use std::os::fd::{AsRawFd, BorrowedFd};
 
+use io_uring::register::Restriction;
 use io_uring::types::Fd;
-use io_uring::{IoUring, Probe, opcode};
+use io_uring::{IoUring, opcode};
 
 use super::Request;
 use super::job::Job;
@@ -15,6 +16,9 @@ use crate::storage::Direction;
 const DEPTH: u32 = 256;
 /// So many transfers for the disk itself go ahead of the rest of their batch.
 const VANGUARD: usize = 4;
+
+const OPERATIONS: [u8; 4] =
+    [opcode::Read::CODE, opcode::Write::CODE, opcode::Readv::CODE, opcode::Writev::CODE];
 
 pub(super) struct Ring<R> {
     ring: IoUring,
@@ -27,12 +31,15 @@ impl<R: Request> Ring<R> {
     /// Completions are announced on the eventfd `signal`.
     pub(super) fn new(signal: BorrowedFd<'_>) -> io::Result<Self> {
         // From Linux 5.19 on, a completion need not interrupt a thread that is looking for it anyway.
-        let ring = IoUring::builder().setup_coop_taskrun().setup_taskrun_flag().build(DEPTH);
-        let ring = ring.or_else(|_| IoUring::new(DEPTH))?;
-        // Probing came with Linux 5.6, as did all else that is used here. A sandbox may also allow
-        // making a ring and forbid using it.
-        ring.submitter().register_probe(&mut Probe::new())?;
+        let mut plain = IoUring::builder();
+        plain.setup_r_disabled();
+        let ring = plain.clone().setup_coop_taskrun().setup_taskrun_flag().build(DEPTH);
+        let ring = ring.or_else(|_| plain.build(DEPTH))?;
         ring.submitter().register_eventfd(signal.as_raw_fd())?;
+        // No system call filter sees what a ring does, so the ring itself refuses all else.
+        ring.submitter().register_restrictions(&mut OPERATIONS.map(Restriction::sqe_op))?;
+        ring.submitter().register_enable_rings()?;
+        // A sandbox may allow making a ring and forbid using it.
         ring.submit()?;
         Ok(Self { ring, slots: Vec::new(), free: Vec::new() })
     }
@@ -120,5 +127,35 @@ impl<R: Request> Ring<R> {
                 std::thread::sleep(std::time::Duration::from_millis(1));
             }
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::fd::AsFd;
+
+    use super::*;
+    use crate::{Image, Operation};
+
+    struct Flush(Image);
+
+    impl Request for Flush {
+        fn operation(&mut self) -> (&Image, Operation<'_>) {
+            (&self.0, Operation::Flush)
+        }
+    }
+
+    #[test]
+    fn a_ring_refuses_all_but_transfers() {
+        let signal = rustix::event::eventfd(0, rustix::event::EventfdFlags::empty()).unwrap();
+        let ring = &mut Ring::<Flush>::new(signal.as_fd()).expect("needs io_uring").ring;
+        let socket = opcode::Socket::new(libc::AF_UNIX, libc::SOCK_STREAM, 0).build();
+        for entry in [opcode::Nop::new().build(), socket] {
+            // SAFETY: neither names any memory.
+            unsafe { ring.submission().push(&entry) }.unwrap();
+            ring.submit_and_wait(1).unwrap();
+            assert_eq!(ring.completion().next().unwrap().result(), -libc::EACCES);
+        }
+        assert!(ring.submitter().unregister_eventfd().is_err());
     }
 }

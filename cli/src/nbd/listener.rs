@@ -3,9 +3,12 @@
 use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
 use std::os::fd::{AsFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
-use std::os::unix::net::{UnixListener, UnixStream};
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::{env, fs, io};
+
+use quoll_vmm::socket;
+use rustix::net::SocketType;
 
 use super::settings::Settings;
 use crate::tool::Result;
@@ -55,6 +58,7 @@ impl Listener {
         addresses.sort_by_key(SocketAddr::is_ipv6);
         let socket = TcpListener::bind(&*addresses)?;
         log::debug!("listening on {}", socket.local_addr()?);
+        socket::warn_if_exposed(socket.local_addr()?);
         Ok(Self { socket: socket.into(), file: None })
     }
 
@@ -66,7 +70,8 @@ impl Listener {
         {
             fs::remove_file(path)?;
         }
-        let socket = UnixListener::bind(path)?.into();
+        let socket = socket::bind_privately(path, SocketType::STREAM)?;
+        rustix::net::listen(&socket, -1)?;
         log::debug!("listening on {}", path.display());
         let file = (std::path::absolute(path)?, fs::symlink_metadata(path)?.ino());
         Ok(Self { socket, file: Some(file) })

@@ -29,10 +29,12 @@ usage: quoll run [OPTION...] [--] COMMAND [ARG...]
                     set a variable, or pass the host's on
 -C, --cwd DIR       the folder to start in
 --warm              start from a cached snapshot, which the first such run makes
+--sandbox on|off    whether this process confines itself; on by default
 ";
 
 pub(super) struct Settings {
     pub(super) guest: GuestBuilder,
+    pub(super) is_confined: bool,
     pub(super) timeout: Option<Duration>,
     pub(super) variables: Vec<(OsString, OsString)>,
     pub(super) folder: PathBuf,
@@ -77,7 +79,8 @@ impl Settings {
     /// `None` asks for the help.
     pub(super) fn parse(mut parser: lexopt::Parser) -> Result<Option<Self>> {
         let (mut guest, mut timeout, mut variables, mut folder) =
-            (Guest::builder(), None, Vec::new(), PathBuf::from("."));
+            (Guest::builder().enter_sandbox(true), None, Vec::new(), PathBuf::from("."));
+        let mut is_confined = true;
         let program = loop {
             guest = match parser.next()?.ok_or("no command is given; see quoll run --help")? {
                 Value(program) => break program,
@@ -112,6 +115,14 @@ impl Settings {
                     folder = parser.value()?.into();
                     guest
                 }
+                Long("sandbox") => {
+                    is_confined = match &*parser.value()?.string()? {
+                        "on" => true,
+                        "off" => false,
+                        other => Err(format!("--sandbox {other}: use on or off"))?,
+                    };
+                    guest
+                }
                 Long("warm") => guest.warm_start(cache()?),
                 Short('h') | Long("help") => return Ok(None),
                 other => Err(format!("{}; see quoll run --help", other.unexpected()))?,
@@ -119,6 +130,7 @@ impl Settings {
         };
         Ok(Some(Self {
             guest,
+            is_confined,
             timeout,
             variables,
             folder,

@@ -5,7 +5,9 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use libc::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGWINCH};
+use quoll_vmm::confine::Role;
 use quoll_vmm::run::Remote;
+use quoll_vmm::thread::Thread;
 
 use crate::signals::{block, leave, take};
 
@@ -33,5 +35,6 @@ pub(super) fn pass_on() -> io::Result<Arc<OnceLock<Remote>>> {
             (signal, None) => leave(128 + signal),
         }
     };
-    std::thread::Builder::new().name("signals".into()).spawn(serve).map(|_| recipient)
+    // It lasts as long as the process.
+    Thread::spawn("signals", Role::Device, serve).map(std::mem::forget).map(|()| recipient)
 }

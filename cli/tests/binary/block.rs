@@ -228,3 +228,28 @@ fn a_drive_goes_on_in_overlays_and_keeps_snapshots() {
             .all(|it| qemu_img(&lab, it))
     );
 }
+
+#[test]
+fn the_disk_with_the_lowest_boot_index_is_booted() {
+    let lab = Lab::new();
+    std::fs::create_dir(lab.path("tree")).unwrap();
+    lab.write("tree/vmlinuz", quoll_tiny_guest::bz_image());
+    let script = "PATH=$PATH:/usr/sbin:/sbin; mke2fs -qt ext2 -d tree a 2M >/dev/null && cp a b";
+    let made =
+        std::process::Command::new("sh").current_dir(lab.path("")).args(["-c", script]).status();
+    assert!(made.unwrap().success());
+    for (first, second, root) in [
+        ("virtio-blk", "virtio-blk", "vda"),
+        ("virtio-blk", "virtio-blk,bootindex=3", "vdb"),
+        ("virtio-blk,bootindex=2", "ide-hd,bootindex=1", "vdb"),
+        ("virtio-blk,bootindex=0", "virtio-blk,bootindex=1", "vda"),
+    ] {
+        let mut process = crate::support::Process::spawn(&mut lab.command(&format!(
+            "-accel tcg -nodefaults -display none -serial stdio -drive if=none,id=a,file=a \
+             -drive if=none,id=b,file=b -device {first},drive=a -device {second},drive=b"
+        )));
+        process.type_in(b"O");
+        let options = std::io::read_to_string(process.0.stdout.take().unwrap()).unwrap();
+        assert!(options.contains(&format!("root=/dev/{root}")), "{first} {second}: {options}");
+    }
+}

@@ -46,7 +46,9 @@ fn every_example_has_the_outcome_that_its_row_claims() {
     let mut faults = Vec::new();
     for Row { status, example, .. } in rows().filter(|row| !row.example.is_empty()) {
         let (success, mut messages, _) = run(example);
-        messages.retain(|line| !line.starts_with("quoll: info: "));
+        messages.retain(|line| {
+            !line.starts_with("quoll: info: ") && !line.contains("is open to other hosts")
+        });
         let found = match (success, messages.len()) {
             (true, 0) => "works",
             (true, 1) => "substituted",

@@ -17,6 +17,7 @@ mod nbd;
 mod net;
 mod poller;
 mod qmp;
+mod sandbox;
 mod share;
 mod state;
 mod support;

@@ -1,4 +1,4 @@
-//! The man page and the completions, with `man` and bash as the judges.
+//! The man page and the completions, with groff and the shells as the judges.
 
 use std::process::Command;
 
@@ -30,4 +30,13 @@ fn bash_completes_options_and_commands() {
     let script = r#". ./text; for line in "q -ker" "q ru" "q run --wa" "q img conv"; do
         COMP_WORDS=($line); COMP_CWORD=$((${#COMP_WORDS[@]} - 1)); _quoll; echo "${COMPREPLY[@]}"; done"#;
     assert_eq!(judge("completions bash", script), "-kernel\nrun\n--warm\nconvert\n");
+}
+
+#[test]
+fn zsh_and_fish_take_their_completions() {
+    let script = r#"HOME=$PWD fish -c 'source text; complete -C "quoll img conv"; complete -C "quoll -ker"'"#;
+    assert_eq!(judge("completions fish", script), "convert\n-kernel\n");
+    let script =
+        r#"HOME=$PWD zsh -fc 'autoload compinit; compinit -u; . ./text; print -r $_comps[quoll]'"#;
+    assert!(judge("completions zsh", script).contains("-F _quoll"));
 }

@@ -142,7 +142,7 @@ fn mistakes_are_named() {
         ("-netdev socket,id=n,mcast=127.0.0.1:1", "no multicast address"),
         ("-netdev socket,id=n,mcast=230.0.0.1:1", "cannot join the group"),
         ("-netdev socket,id=n,fd=0", "non-socket"),
-        ("-netdev socket,id=a,listen=:1 -netdev socket,id=b,listen=:1", "already in use"),
+        ("-netdev socket,id=a,listen=127.0.0.1:1 -netdev socket,id=b,listen=:1", "already in use"),
         ("-netdev stream,id=n,server=on,addr.type=unix,addr.path=tiny", "is no socket"),
         ("-netdev dgram,id=n,local.type=unix,local.path=a", "give local and remote"),
         (
@@ -213,7 +213,10 @@ fn a_tap_runs_its_scripts_and_outlives_its_card() {
     let tap = |name| format!("tap,id={name},ifname={name},script=up,downscript=down");
     let mut session = Session::start(
         &lab,
-        &format!("-netdev {},vhost=on -device virtio-net,netdev=a,id=c", tap("a")),
+        &format!(
+            "-netdev {},vhost=on -device virtio-net,netdev=a,id=c -sandbox spawn=allow",
+            tap("a")
+        ),
     );
     let mac = |session: &mut Session| {
         let reply =

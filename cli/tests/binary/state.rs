@@ -221,11 +221,12 @@ fn a_save_that_runs_out_of_space_at_any_point_leaves_the_older_one_whole() {
 #[test]
 fn a_guest_moves_over_every_kind_of_link() {
     let lab = Lab::furnished();
-    let mut vm = Vm::booted(&lab, DISK);
+    let flags = format!("{DISK} -sandbox spawn=allow");
+    let mut vm = Vm::booted(&lab, &flags);
     let events = json!({"capabilities": [{"capability": "events", "state": true}]});
     let unix = json!({"channels": [{"channel-type": "main", "addr": {"transport": "socket", "type": "unix", "path": "link"}}]});
     for kind in ["tcp", "fd", "channels", "file", "exec"] {
-        let mut target = Vm::start(&lab, kind, &format!("{DISK} -incoming defer"));
+        let mut target = Vm::start(&lab, kind, &format!("{flags} -incoming defer"));
         assert_eq!(target.status(), "inmigrate");
         for side in [&mut vm, &mut target] {
             side.call("migrate-set-capabilities", events.clone());

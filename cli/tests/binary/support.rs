@@ -63,6 +63,7 @@ impl Lab {
             command.args(["-accel", &std::env::var("QUOLL_ACCEL").unwrap_or("kvm".into())]);
         }
         command.current_dir(&self.0).args(arguments.split_whitespace());
+        command.env("QUOLL_SANDBOX", "write=.");
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
         command
     }
@@ -126,7 +127,10 @@ impl Process {
     /// The lines on standard error, but for the warning that this machine's KVM is partial.
     pub(crate) fn messages(&mut self) -> Vec<String> {
         let lines = BufReader::new(self.0.stderr.take().unwrap()).lines().map(Result::unwrap);
-        lines.filter(|line| !line.ends_with("trying anyway")).collect()
+        lines
+            .inspect(|line| check_calls(line))
+            .filter(|line| !line.ends_with("trying anyway"))
+            .collect()
     }
 }
 
@@ -134,7 +138,19 @@ impl Drop for Process {
     fn drop(&mut self) {
         let _ = self.0.kill();
         let _ = self.0.wait();
+        if let Some(mut errors) = self.0.stderr.take().filter(|_| !std::thread::panicking()) {
+            // A child of its own may still hold the pipe.
+            rustix::io::ioctl_fionbio(&errors, true).unwrap();
+            let mut text = Vec::new();
+            let _ = errors.read_to_end(&mut text);
+            check_calls(&String::from_utf8_lossy(&text));
+        }
     }
+}
+
+/// Fails if a thread has made a system call that its list lacks.
+fn check_calls(errors: &str) {
+    assert!(!errors.contains("the sandbox has stopped"), "{errors}");
 }
 
 #[track_caller]

@@ -16,6 +16,7 @@ use self::switch::{Switch, User};
 use super::port::Bell;
 use super::pump::wait;
 use super::{Chardev, Connection, Flow, Flush, Port, Pump};
+use crate::confine::Role;
 use crate::thread::Thread;
 
 /// What somebody at a [`Multiplexer`] asks of the program.
@@ -89,7 +90,7 @@ impl Multiplexer {
         let bell = Arc::clone(&shared.bell);
         let pump = Pump::spawn(chardev, port.clone(), move || bell.ring())?;
         let mut switch = Switch::new(port, escape, Box::new(pressed));
-        self.thread = Some(Thread::spawn("mux", move || {
+        self.thread = Some(Thread::spawn("mux", Role::Control, move || {
             while step(&mut switch, &shared) {}
             pump.flush(&|| shared.hurried.load(Ordering::Acquire));
         })?);

@@ -13,6 +13,7 @@ use rustix::event::PollFlags;
 use super::port::Buffers;
 use super::record::Record;
 use super::{Chardev, Connection, Flow, Port};
+use crate::confine::Role;
 use crate::log_limit::LogLimit;
 pub(super) use crate::poll::wait;
 use crate::thread::Thread;
@@ -81,7 +82,7 @@ impl Pump {
         };
         state.describe_reader(now, &mut buffers);
         drop(buffers);
-        let thread = Thread::spawn("chardev", move || {
+        let thread = Thread::spawn("chardev", Role::Stream, move || {
             while state.step(&changed) {}
             state.connection.into_iter().for_each(|open| state.chardev.give_back(open));
         })?;

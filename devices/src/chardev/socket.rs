@@ -13,12 +13,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+use rustix::fs::Mode;
 use rustix::io::{Errno, ioctl_fionbio};
 use rustix::net::{
     AddressFamily, SocketAddrAny, SocketAddrUnix, SocketFlags, SocketType, accept_with,
     getsockname, socket_with,
 };
 
+use crate::confine::{self, Role};
 use crate::timer::Timer;
 
 /// How long an attempt to connect may take, where others wait for it.
@@ -165,15 +167,18 @@ impl Listener {
     pub fn bind(address: &SocketAddress) -> io::Result<Self> {
         let listener = match address {
             SocketAddress::Unix(path) => {
-                let (file, socket) = SocketFile::bind(path, |path| UnixListener::bind(path))?;
-                Self { _file: Some(file), socket: socket.into() }
+                let (file, socket) = SocketFile::bind(path, SocketType::STREAM)?;
+                rustix::net::listen(&socket, -1)?;
+                Self { _file: Some(file), socket }
             }
             SocketAddress::Abstract(name) => {
                 let name = net::SocketAddr::from_abstract_name(name)?;
                 Self { _file: None, socket: UnixListener::bind_addr(&name)?.into() }
             }
             SocketAddress::Tcp(host, port) => {
-                Self { _file: None, socket: TcpListener::bind((host.as_str(), *port))?.into() }
+                let socket = TcpListener::bind((host.as_str(), *port))?;
+                warn_if_exposed(socket.local_addr()?);
+                Self { _file: None, socket: socket.into() }
             }
         };
         ioctl_fionbio(&listener.socket, true)?;
@@ -217,6 +222,24 @@ fn make_way(path: &Path) -> io::Result<()> {
     std::fs::remove_file(path)
 }
 
+/// Makes a socket at `path` that only its owner can reach, from its first moment on.
+pub fn bind_privately(path: &Path, kind: SocketType) -> io::Result<OwnedFd> {
+    let socket = unix_socket(kind, SocketFlags::empty())?;
+    // Linux gives the file the socket's own mode.
+    rustix::fs::fchmod(&socket, Mode::RUSR | Mode::WUSR)?;
+    rustix::net::bind(&socket, &SocketAddrUnix::new(path)?)?;
+    Ok(socket)
+}
+
+/// For a socket that takes any peer's word.
+pub fn warn_if_exposed(address: SocketAddr) {
+    if !address.ip().to_canonical().is_loopback() {
+        log::warn!(
+            "{address} is open to other hosts, and asks nobody who they are; name 127.0.0.1 to keep it local"
+        );
+    }
+}
+
 /// A socket's file, removed on drop unless another has taken its place.
 #[derive(Debug)]
 pub struct SocketFile {
@@ -225,12 +248,10 @@ pub struct SocketFile {
 }
 
 impl SocketFile {
-    /// Has `bind` make a socket at `path`, in place of an old one.
-    pub fn bind<T>(
-        path: &Path,
-        bind: impl FnOnce(&Path) -> io::Result<T>,
-    ) -> io::Result<(Self, T)> {
-        let socket = make_way(path).and_then(|()| bind(path))?;
+    /// Makes a socket at `path`, in place of an old one.
+    pub fn bind(path: &Path, kind: SocketType) -> io::Result<(Self, OwnedFd)> {
+        let socket = make_way(path).and_then(|()| bind_privately(path, kind))?;
+        confine::grant_removal(Role::Stream, path);
         Ok((Self { identity: identity(path)?, path: std::path::absolute(path)? }, socket))
     }
 }

@@ -1,7 +1,7 @@
 //! The smaller devices, microvm, and what a guest's crash or hang leads to.
 
 use qapi::qmp::{RunState, balloon, cont, inject_nmi, query_balloon, query_pci, system_reset};
-use quoll_tests::{Guest, Launch, Monitor, Scratch, eventually};
+use quoll_tests::{Guest, Launch, Monitor, Scratch, accel, eventually};
 use serde_json::json;
 
 use crate::devices::{Devices, check_rng};
@@ -9,6 +9,24 @@ use crate::devices::{Devices, check_rng};
 fn resident_mib(vm: &Monitor) -> u64 {
     let pages = std::fs::read_to_string(format!("/proc/{}/statm", vm.id())).unwrap();
     pages.split(' ').nth(1).unwrap().parse::<u64>().unwrap() >> 8
+}
+
+/// The BAR is switched off and on in between.
+fn check_shared_memory(vm: &mut Monitor, scratch: &Scratch) {
+    scratch.run("printf host | dd of=common bs=4k seek=3 conv=notrunc");
+    let seen = vm.run(
+        r"cd /sys/bus/pci/devices/*:0a.0; word=$(($(awk 'NR == 3 { print $1 }' resource) + 0x3000))
+          switch() { printf $1 | dd of=config bs=1 seek=4 conv=notrunc 2>/dev/null; }
+          devmem $word; switch '\0'; devmem $word; switch '\2'; devmem $((word + 4)) 32 0x21212121",
+    );
+    assert_eq!(
+        (&*seen, &scratch.read("common")[0x3000..0x3008]),
+        ("0x74736F68\n0xFFFFFFFF", &b"host!!!!"[..])
+    );
+    // KVM has gone to the file's pages themselves.
+    let resident =
+        scratch.run(&format!("sed -n '/common$/,/^Rss/s/^Rss: *//p' /proc/{}/smaps", vm.id()));
+    assert!(accel() != "kvm" || resident.lines().any(|it| it != "0 kB"), "{resident}");
 }
 
 #[test]
@@ -21,9 +39,11 @@ fn identity_balloon_nmi_watchdog_keyboard_and_panic() {
         ))
         .flags("-rtc base=2031-05-06T07:00:00 -cpu host,-rdtscp -action watchdog=pause,panic=pause")
         .flags("-device virtio-balloon,id=b,free-page-reporting=on -device i6300esb,addr=0x9")
-        .flags("-device pvpanic -device pvpanic-pci")
+        .flags("-device pvpanic -device pvpanic-pci -device ivshmem-plain,memdev=m,addr=0xa")
+        .flags("-object memory-backend-file,id=m,mem-path=common,size=64K,share=on")
         .boot();
     let mut qmp = vm.qmp();
+    check_shared_memory(&mut vm, &scratch);
     assert_eq!(
         vm.run("cd /sys/class/dmi/id; cat product_uuid product_serial"),
         format!("{UUID}\nds=nocloud")

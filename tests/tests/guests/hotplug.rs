@@ -12,7 +12,7 @@ const DISKS: usize = 8;
 const ROUNDS: u64 = 20;
 
 /// The monitor's threads and descriptors, but for the pools' threads, which come on demand.
-fn holdings(vm: &Monitor) -> [usize; 2] {
+pub(crate) fn holdings(vm: &Monitor) -> [usize; 2] {
     let list = |folder| fs::read_dir(format!("/proc/{}/{folder}", vm.id())).unwrap().flatten();
     let lasting = |task: &fs::DirEntry| {
         fs::read_to_string(task.path().join("comm")).is_ok_and(|name| name != "blk-io\n")
@@ -21,7 +21,7 @@ fn holdings(vm: &Monitor) -> [usize; 2] {
 }
 
 /// Resident anonymous memory outside the guest's RAM, in KiB.
-fn heap(vm: &Monitor) -> u64 {
+pub(crate) fn heap(vm: &Monitor) -> u64 {
     let maps = fs::read_to_string(format!("/proc/{}/smaps", vm.id())).unwrap();
     let sizes = maps.lines().filter_map(|line| {
         line.strip_prefix("Anonymous:")?.trim().strip_suffix(" kB")?.parse::<u64>().ok()

@@ -22,6 +22,7 @@ mod run;
 mod serial;
 mod shares;
 mod snapshots;
+mod soak;
 mod software;
 mod stock;
 mod two_sites;

@@ -1,58 +1,14 @@
 //! Snapshots of a stock guest: inside its disk, in a file for clones, and after a crash.
 
 use std::collections::HashSet;
-use std::io::Write;
-use std::net::TcpListener;
-use std::thread;
-use std::time::Duration;
 
 use qapi::qmp::{RunState, quit};
-use quoll_tests::{DISK_NET_SHARE, Guest, Launch, Monitor, Network, Qmp, Scratch, eventually};
+use quoll_tests::{Guest, Launch, Monitor, Qmp, Scratch, eventually};
 use serde_json::json;
 
-use crate::load;
-
 #[track_caller]
-fn human(qmp: &mut Qmp, line: &str) {
-    assert_eq!(qmp.human(line), "", "{line}");
-}
-
-#[test]
-fn two_hundred_saves_and_restores_under_load_keep_every_byte() {
-    let (scratch, network) = (Scratch::default(), Network::enter());
-    load::furnish(&scratch);
-    let server = TcpListener::bind("192.0.2.1:80").unwrap();
-    thread::spawn(move || {
-        for mut peer in server.incoming().flatten() {
-            thread::spawn(move || peer.write_all(&load::blob(0)));
-        }
-    });
-    let launch = || {
-        Launch::new(&scratch, Guest::LINUX_6_12, "").flags("-m 192 -smp 2").flags(DISK_NET_SHARE)
-    };
-    let mut vm = launch().boot();
-    let (mut qmp, mut random) = (vm.qmp(), fastrand::Rng::with_seed(7));
-    network.configure(&mut vm.console);
-    load::start(&mut vm.console, "disk share net");
-    let rounds = load::rounds(200, 6);
-    for round in 0..rounds {
-        thread::sleep(Duration::from_micros(random.u64(..60_000)));
-        human(&mut qmp, &format!("savevm s{}", round % 3));
-        thread::sleep(Duration::from_micros(random.u64(..60_000)));
-        // Now and then to the one before.
-        let back = u32::from(round > 0 && random.u8(..4) == 0);
-        human(&mut qmp, &format!("loadvm s{}", (round - back) % 3));
-        if round % 25 == 24 || round == rounds - 1 {
-            load::check(&mut vm.console, &scratch);
-        }
-    }
-    qmp.execute(quit {});
-    vm.expect_exit();
-    let listed = scratch.run("qemu-img check -q disk.qcow2; qemu-img snapshot -l disk.qcow2");
-    assert!(["s0", "s1", "s2"].iter().all(|tag| listed.contains(tag)), "{listed}");
-
-    let mut vm = launch().flags("-loadvm s1").spawn();
-    load::check(&mut vm.console, &scratch);
+pub(crate) fn human(qmp: &mut Qmp, line: &str, reply: &str) {
+    assert_eq!(qmp.human(line).trim(), reply, "{line}");
 }
 
 fn save_and_quit(mut vm: Monitor, file: &str) {
@@ -127,7 +83,7 @@ fn a_panic_or_the_watchdog_restores_a_snapshot_a_bounded_number_of_times() {
     let mut qmp = vm.qmp();
     let cache = "/sys/block/vda/cache_type";
     vm.run(&format!("echo good >/tmp/word; echo write through >{cache}"));
-    human(&mut qmp, "savevm good");
+    human(&mut qmp, "savevm good", "");
     let crash = "echo bad >/tmp/word; echo c >/proc/sysrq-trigger\n";
     let hang = "echo bad >/tmp/word; watchdog -F -T 2 -t 100 /dev/watchdog\n";
     for (keys, event, action) in [(crash, "GUEST_PANICKED", "run"), (hang, "WATCHDOG", "reset")] {

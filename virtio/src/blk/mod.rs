@@ -64,7 +64,9 @@ impl Blk {
     ) -> Result<Self, String> {
         options.check()?;
         options.read_only |= backend.is_read_only();
-        let started = quoll_block::Queue::new(backend.aio).map_err(|error| error.to_string())?;
+        let mut started =
+            quoll_block::Queue::new(backend.aio).map_err(|error| error.to_string())?;
+        started.prepare();
         let config = match &mut *backend.config.lock() {
             Some(_) => return Err("its drive already serves another disk".into()),
             free => free.insert(options.config(backend.sectors())).clone(),

@@ -3,12 +3,12 @@
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
-use std::os::unix::net::UnixDatagram;
+
 use std::path::Path;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use quoll_devices::chardev::socket::{SocketFile, unix_socket};
+use quoll_devices::chardev::socket::{SocketFile, unix_socket, warn_if_exposed};
 use quoll_devices::poll::{wait, writable};
 use rustix::net::addr::{SocketAddrArg, SocketAddrStorage};
 use rustix::net::{
@@ -60,6 +60,7 @@ impl Datagram {
             return Err(io::Error::other("an IPv4 socket cannot send to an IPv6 address"));
         }
         let socket = UdpSocket::bind(local)?;
+        warn_if_exposed(socket.local_addr()?);
         socket.set_broadcast(true)?;
         Self::new(socket, Extras { remote: Some(remote.as_any()), ..Extras::default() })
     }
@@ -91,7 +92,7 @@ impl Datagram {
     /// Makes a socket at `local`, and sends to the one at `remote` whenever that is there.
     pub fn unix(local: &Path, remote: &Path) -> io::Result<Self> {
         let remote = Some(SocketAddrUnix::new(remote)?.as_any());
-        let (file, socket) = SocketFile::bind(local, |path| UnixDatagram::bind(path))?;
+        let (file, socket) = SocketFile::bind(local, SocketType::DGRAM)?;
         let lookout = Some(unix_socket(SocketType::DGRAM, SocketFlags::empty())?);
         Self::new(socket, Extras { _file: Some(file), remote, lookout, ..Extras::default() })
     }

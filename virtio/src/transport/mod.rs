@@ -19,6 +19,8 @@ use crate::{DirtyLog, Memory};
 pub struct Attachment {
     /// For the device's thread, the log and the trace.
     pub name: String,
+    /// What that thread may do in a sandbox.
+    pub role: quoll_devices::confine::Role,
     /// The guest's RAM.
     pub memory: Memory,
     /// Where it marks what it has written there.

@@ -12,6 +12,7 @@ use quoll_virtio::transport::Attachment;
 use quoll_virtio::{DirtyLog, Memory};
 use vm_memory::{Bytes, GuestAddress};
 
+use super::window::FileBar;
 use super::{PciLayout, PciModel};
 
 const TABLE_BAR: u8 = 5;
@@ -89,6 +90,8 @@ pub(crate) struct Function<M> {
     /// Locked before the registers, since it may use its port.
     model: Mutex<M>,
     registers: Arc<Mutex<Registers>>,
+    /// Locked before the registers too.
+    files: Mutex<Vec<FileBar>>,
     memory: Memory,
 }
 
@@ -112,7 +115,18 @@ impl<M: PciModel> Function<M> {
         let registers =
             Arc::new(Mutex::new(Registers { config, msix, memory: Some(host.memory.clone()) }));
         model.attach(PciPort { registers: Arc::clone(&registers), dirty: Arc::clone(&host.dirty) });
-        Arc::new(Self { model: model.into(), registers, memory: host.memory.clone() })
+        let file = |(bar, size)| FileBar::new(bar, size, model.memory(bar)?, &host.wiring);
+        let files = Vec::from_iter(bars.into_iter().enumerate().filter_map(file)).into();
+        Arc::new(Self { model: model.into(), registers, files, memory: host.memory.clone() })
+    }
+
+    /// Changes the configuration space, and brings along what depends on it.
+    fn configure(&self, change: impl FnOnce(&mut ConfigSpace, Option<&mut Msix>)) {
+        let mut files = self.files.lock();
+        let Registers { config, msix, .. } = &mut *self.registers.lock();
+        change(config, msix.as_mut());
+        let bars = config.mapped_bars();
+        files.iter_mut().for_each(|it| it.follow(bars[it.bar].as_ref().map(|bar| bar.start)));
     }
 }
 
@@ -130,9 +144,10 @@ impl<M: PciModel> PciDevice for Function<M> {
     }
 
     fn write_config(&self, offset: u8, data: &[u8]) {
-        let Registers { config, msix, .. } = &mut *self.registers.lock();
-        config.write(offset, data);
-        msix.iter_mut().for_each(|msix| msix.follow(config));
+        self.configure(|config, msix| {
+            config.write(offset, data);
+            msix.into_iter().for_each(|msix| msix.follow(config));
+        });
     }
 
     fn mapped_bars(&self) -> [Option<Range<u64>>; BAR_COUNT] {
@@ -168,9 +183,10 @@ impl<M: PciModel> Lifecycle for Function<M> {
 
     fn reset(&self) {
         self.model.lock().reset();
-        let Registers { config, msix, .. } = &mut *self.registers.lock();
-        config.reset();
-        msix.iter_mut().for_each(Msix::reset);
+        self.configure(|config, msix| {
+            config.reset();
+            msix.into_iter().for_each(Msix::reset);
+        });
     }
 
     fn save(&self) -> Result<Saved, String> {

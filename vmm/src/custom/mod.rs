@@ -13,6 +13,7 @@ mod function;
 mod network;
 mod pci;
 mod virtio;
+mod window;
 
 pub(crate) use self::function::Function;
 pub use self::function::PciPort;

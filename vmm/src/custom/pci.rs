@@ -45,6 +45,13 @@ pub trait PciModel: DeviceState + Send + 'static {
     /// Gives it its way to the guest's memory and interrupts, before any other call.
     fn attach(&mut self, _port: PciPort) {}
 
+    /// A file whose bytes a BAR shows, so that on KVM the guest reaches them as it does RAM; asked
+    /// once. [`read`](Self::read) and [`write`](Self::write) must serve them too, for the software
+    /// processor. The file must not shrink.
+    fn memory(&self, _bar: usize) -> Option<&std::fs::File> {
+        None
+    }
+
     /// A guest's read of at most eight bytes, which start inside the BAR. `data` arrives as all ones.
     fn read(&mut self, bar: usize, offset: u64, data: &mut [u8]);
 

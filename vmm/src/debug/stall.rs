@@ -3,6 +3,7 @@
 use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
 use std::time::{Duration, Instant};
 
+use quoll_devices::confine::Role;
 use quoll_devices::thread::Thread;
 
 use crate::error::Context;
@@ -54,7 +55,7 @@ impl VmHandle {
             machine.vcpus.stallers.remove(&vcpu);
             draw();
             let (wanted, unwanted) = channel();
-            let thread = Thread::spawn("stall", move || {
+            let thread = Thread::spawn("stall", Role::Device, move || {
                 while unwanted.recv_timeout(slice) == Err(RecvTimeoutError::Timeout) {
                     draw();
                 }

@@ -161,7 +161,7 @@ impl Model for Disk {
         };
         let device = Blk::new(drive.backend.clone(), options, report)
             .context(ErrorKind::Config, &site.id)?;
-        Ok(Hardware::holding("virtio-blk", device, Some(Holding::Drive(drive))))
+        Ok(Hardware::holding("virtio-blk", super::Role::Disk, device, Some(Holding::Drive(drive))))
     }
 }
 

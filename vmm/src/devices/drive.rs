@@ -8,6 +8,7 @@ use quoll_block::{
     Aio, BackingFile, CreateOptions, DetectZeros, Format, Image, ImageInfo, OpenOptions,
     SnapshotInfo,
 };
+use quoll_devices::confine::{self, Access, Role};
 use quoll_virtio::blk::{Backend, DiskFault, DiskLimits, DiskStatistics};
 
 use crate::error::{Context, Error, ErrorKind};
@@ -112,6 +113,7 @@ impl DriveOptions {
     }
 
     fn serve(&self, image: Image) -> Result<Drive, Error> {
+        grant(&image);
         let path = Arc::new(image.path().to_owned().into());
         let backend = Backend::new(image, self.aio, !self.ignore_discards);
         let backend = Arc::new(backend.context(ErrorKind::Host, "cannot open a drive")?);
@@ -140,6 +142,17 @@ pub struct Drive {
     pub(super) backend: Arc<Backend>,
     path: Arc<Mutex<PathBuf>>,
     cache: Cache,
+}
+
+/// Its files are opened again after a migration, and for a commit.
+fn grant(image: &Image) {
+    let access = if image.is_read_only() { Access::Read } else { Access::Write };
+    image
+        .chain()
+        .iter()
+        .flatten()
+        .for_each(|it| confine::grant(Role::Control, &it.path, Access::Read));
+    confine::grant(Role::Control, image.path(), access);
 }
 
 fn disk_error(error: quoll_block::Error) -> Error {

@@ -34,6 +34,7 @@ pub use mac::MacAddress;
 pub use network::*;
 pub use nic::Nic;
 use quoll_devices::chardev::Flush;
+use quoll_devices::confine::Role;
 use quoll_devices::pci::PciDevice;
 use quoll_devices::pvpanic::PvPanic;
 use quoll_virtio::transport::Attachment;
@@ -53,12 +54,13 @@ pub struct Device {
     pub(crate) id: Option<String>,
     pub(crate) slot: Option<u8>,
     pub(crate) mmio: bool,
+    pub(crate) boot_index: Option<u32>,
     pub(crate) model: Box<dyn Model>,
 }
 
 impl Device {
     pub(crate) fn new(model: impl Model + 'static) -> Self {
-        Self { id: None, slot: None, mmio: false, model: Box::new(model) }
+        Self { id: None, slot: None, mmio: false, boot_index: None, model: Box::new(model) }
     }
 
     /// The name by which events, traces and [`unplug`](crate::VmHandle::unplug) know the device.
@@ -70,6 +72,11 @@ impl Device {
     /// The PCI slot, from 1 to 31. The default is the lowest free one.
     pub fn slot(self, slot: u8) -> Self {
         Self { slot: Some(slot), ..self }
+    }
+
+    /// Where there is no kernel, disks are tried by this number, upwards, and then those without one.
+    pub fn boot_index(self, index: u32) -> Self {
+        Self { boot_index: Some(index), ..self }
     }
 
     /// Puts a virtio device on virtio-mmio instead of PCI. It cannot be plugged or unplugged later.
@@ -130,6 +137,7 @@ pub(crate) enum Hardware {
     Virtio {
         /// Names the device's thread, and the device in a state.
         kind: &'static str,
+        role: Role,
         device: Box<dyn quoll_virtio::Device>,
         /// Their output is flushed when the VM ends.
         pumps: Vec<Box<dyn Flush>>,
@@ -145,14 +153,15 @@ type Attach = Box<dyn FnOnce(&Attachment) -> Arc<dyn PciDevice>>;
 
 impl Hardware {
     pub(crate) fn virtio(kind: &'static str, device: impl quoll_virtio::Device) -> Self {
-        Self::holding(kind, device, None)
+        Self::holding(kind, Role::Device, device, None)
     }
 
     fn holding(
         kind: &'static str,
+        role: Role,
         device: impl quoll_virtio::Device,
         holding: Option<Holding>,
     ) -> Self {
-        Self::Virtio { kind, device: Box::new(device), pumps: Vec::new(), holding }
+        Self::Virtio { kind, role, device: Box::new(device), pumps: Vec::new(), holding }
     }
 }

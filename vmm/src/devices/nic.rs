@@ -90,7 +90,7 @@ impl Model for Nic {
         let card = Net::new(network.cable.clone(), options);
         let card = card.ok_or_else(|| ErrorKind::Config.error(IN_USE))?;
         network.watch(&watcher);
-        Ok(Hardware::virtio("virtio-net", card))
+        Ok(Hardware::holding("virtio-net", network.role(), card, None))
     }
 }
 

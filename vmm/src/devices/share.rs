@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use quoll_devices::confine::{self, Access, Role};
 use quoll_virtio::p9;
 pub use quoll_virtio::p9::SecurityModel;
 
@@ -59,9 +60,11 @@ impl Share {
 
 impl Model for Share {
     fn open(self: Box<Self>, _: &Site) -> Result<Hardware> {
+        let access = if self.0.read_only { Access::Read } else { Access::Write };
+        confine::grant(Role::Share, &self.0.path, access);
         let device = p9::P9::new(self.0).map_err(|error| ErrorKind::Share.error(error))?;
         let locks = Holding::Locks(device.locks());
-        Ok(Hardware::holding("virtio-9p", device, Some(locks)))
+        Ok(Hardware::holding("virtio-9p", Role::Share, device, Some(locks)))
     }
 }
 

@@ -10,8 +10,8 @@ const MEMORY: usize = 2;
 
 /// A file that the guest sees as the third BAR of a PCI function, as with QEMU's `ivshmem-plain`.
 ///
-/// Each access leaves the guest, so it suits flags and messages more than bulk data, and the guest's
-/// locked instructions are not atomic. The file is not part of a saved state.
+/// On the software processor each access leaves the guest, and its locked instructions are not atomic.
+/// The file is not part of a saved state.
 #[derive(Debug)]
 pub struct SharedMemory {
     file: File,
@@ -33,6 +33,10 @@ impl PciModel for SharedMemory {
             bars: [256, 0, self.size, 0, 0],
             ..PciLayout::new(0x1af4, 0x1110)
         }
+    }
+
+    fn memory(&self, bar: usize) -> Option<&File> {
+        (bar == MEMORY).then_some(&self.file)
     }
 
     // Without interrupts, its registers are all zeros; and so is what lies past the file's end.

@@ -177,6 +177,7 @@ impl Model for VirtioSerial {
         });
         let pumps: Vec<Box<dyn Flush>> = vec![Box::new(Installed(*self))];
         Ok(Hardware::Virtio {
+            role: super::Role::Device,
             kind: "virtio-serial",
             device: Box::new(device),
             pumps,

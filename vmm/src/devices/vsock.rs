@@ -75,7 +75,7 @@ impl fmt::Debug for Vsock {
 impl Model for Vsock {
     fn open(self: Box<Self>, site: &Site) -> Result<Hardware, Error> {
         let device = vsock::Vsock::new(self.cid, self.host).context(ErrorKind::Host, &site.id)?;
-        Ok(Hardware::virtio("virtio-vsock", device))
+        Ok(Hardware::holding("virtio-vsock", super::Role::Network, device, None))
     }
 }
 

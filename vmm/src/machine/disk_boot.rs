@@ -28,13 +28,14 @@ impl Machine {
     pub(super) fn images_from_disks(&self) -> Result<Images> {
         let (mut failures, most) = (Vec::new(), self.ram.first().map_or(0, |low| low.end));
         // The guest names its disks in the order of their slots.
-        let disks = || self.plugs.list.iter().filter(|plug| plug.drive().is_some());
-        for (index, plug, drive) in
-            disks().zip(0..).filter_map(|(it, index)| Some((index, it, it.drive()?)))
-        {
-            let earlier =
-                disks().zip(0..).filter(|(it, at)| (it.slot(), *at) < (plug.slot(), index));
-            let letter = ('a'..='z').nth(earlier.count()).unwrap_or('z');
+        let mut disks =
+            Vec::from_iter(self.plugs.list.iter().filter_map(|it| Some((it, it.drive()?))));
+        disks.sort_by_key(|(plug, _)| plug.slot());
+        let mut named =
+            Vec::from_iter(disks.into_iter().zip(('a'..='z').chain(std::iter::repeat('z'))));
+        let added = |plug| self.plugs.list.iter().position(|it| std::ptr::eq(it, plug));
+        named.sort_by_key(|((plug, _), _)| (plug.boot_index.unwrap_or(u32::MAX), added(*plug)));
+        for ((_, drive), letter) in named {
             match disk::find(Contents(drive.clone()), &format!("/dev/vd{letter}"), most) {
                 Ok(found) => {
                     return Images::of_disk(found, &drive.path(), &self.options, &self.ram);

@@ -11,6 +11,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use quoll_devices::chardev::Flush;
+use quoll_devices::confine::Role;
 use quoll_devices::power::EVENT_BUTTON;
 use quoll_virtio::transport::Attachment;
 use quoll_virtio::{DirtyLog, Memory};
@@ -59,7 +60,7 @@ pub(crate) struct Machine {
     pub(crate) memory: Memory,
 }
 
-/// What every virtio device is given, but for its name.
+/// What every virtio device is given, but for its name and role.
 fn attachment(
     memory: &Memory,
     dirty: &Arc<DirtyLog>,
@@ -67,7 +68,8 @@ fn attachment(
     buses: &Buses,
 ) -> Attachment {
     let (memory, dirty, wiring) = (memory.clone(), Arc::clone(dirty), accelerator.clone());
-    Attachment { name: String::new(), memory, dirty, wiring, tracer: buses.tracer.clone() }
+    let tracer = buses.tracer.clone();
+    Attachment { name: String::new(), role: Role::Device, memory, dirty, wiring, tracer }
 }
 
 impl Machine {

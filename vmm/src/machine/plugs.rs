@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use quoll_devices::chardev::Flush;
+use quoll_devices::confine::Role;
 use quoll_devices::pci::{PciDevice, SLOTS};
 use quoll_devices::power::EVENT_HOTPLUG;
 use quoll_virtio::transport::{Attachment, VirtioMmio, VirtioPci};
@@ -19,6 +20,7 @@ pub(super) struct Opened {
     id: String,
     slot: Option<u8>,
     mmio: bool,
+    boot_index: Option<u32>,
     hardware: Hardware,
 }
 
@@ -34,14 +36,23 @@ pub(crate) struct Plug {
     /// Its name in a state.
     pub(super) part: String,
     pub(super) holding: Option<Holding>,
+    pub(super) boot_index: Option<u32>,
     pumps: Vec<Box<dyn Flush>>,
     /// The guest has been asked to let go of it.
     pub(super) leaving: bool,
 }
 
 impl Plug {
-    fn new(id: String, part: String) -> Self {
-        Self { id, function: None, part, holding: None, pumps: Vec::new(), leaving: false }
+    fn new(id: String, part: String, boot_index: Option<u32>) -> Self {
+        Self {
+            id,
+            function: None,
+            part,
+            holding: None,
+            boot_index,
+            pumps: Vec::new(),
+            leaving: false,
+        }
     }
 
     pub(super) fn drive(&self) -> Option<&Drive> {
@@ -82,7 +93,7 @@ impl Plugs {
         self.list.iter().filter_map(Plug::drive)
     }
 
-    fn open(&mut self, Device { id, slot, mmio, model }: Device) -> Result<Opened> {
+    fn open(&mut self, Device { id, slot, mmio, boot_index, model }: Device) -> Result<Opened> {
         let id = id.unwrap_or_else(|| {
             self.unnamed += 1;
             format!("device[{}]", self.unnamed - 1)
@@ -99,7 +110,7 @@ impl Plugs {
                 site.id
             )));
         }
-        Ok(Opened { id: site.id, slot, mmio, hardware })
+        Ok(Opened { id: site.id, slot, mmio, boot_index, hardware })
     }
 
     /// Opens the devices, and gives those on PCI their slots: first to those that name one.
@@ -123,11 +134,11 @@ impl Plugs {
     ) -> Result<()> {
         for device in opened {
             self.check_id(&device.id)?;
-            let mut plug = Plug::new(device.id.clone(), String::new());
+            let mut plug = Plug::new(device.id.clone(), String::new(), device.boot_index);
             match device.hardware {
                 Hardware::PanicPort(port) => board.add_panic_port(buses, *port)?,
-                Hardware::Virtio { kind, device: virtio, pumps, holding } if device.mmio => {
-                    let site = attachment(kind, &plug.id, host);
+                Hardware::Virtio { kind, role, device: virtio, pumps, holding } if device.mmio => {
+                    let site = attachment(kind, role, &plug.id, host);
                     let make = |address, pin| {
                         VirtioMmio::new(virtio, site, address, pin)
                             .context(ErrorKind::Host, &plug.id)
@@ -166,10 +177,10 @@ impl Plugs {
         };
         let (kind, function, pumps, holding): (_, Arc<dyn PciDevice>, _, _) = match device.hardware
         {
-            Hardware::Virtio { kind, device: virtio, pumps, holding } if !device.mmio => {
+            Hardware::Virtio { kind, role, device: virtio, pumps, holding } if !device.mmio => {
                 let function = VirtioPci::new(
                     virtio,
-                    attachment(kind, &device.id, host),
+                    attachment(kind, role, &device.id, host),
                     pci.root.intx_line(slot).pin(),
                 );
                 (kind, Arc::new(function.context(ErrorKind::Host, &device.id)?), pumps, holding)
@@ -184,7 +195,7 @@ impl Plugs {
             }
         };
         pci.root.insert(slot, Arc::clone(&function));
-        let plug = Plug::new(device.id, format!("{kind} in PCI slot {slot}"));
+        let plug = Plug::new(device.id, format!("{kind} in PCI slot {slot}"), device.boot_index);
         Ok(Plug { function: Some((slot, function)), pumps, holding, ..plug })
     }
 
@@ -225,8 +236,8 @@ impl Plugs {
     }
 }
 
-fn attachment(kind: &str, id: &str, host: &Attachment) -> Attachment {
-    Attachment { name: format!("{kind}:{id}"), ..host.clone() }
+fn attachment(kind: &str, role: Role, id: &str, host: &Attachment) -> Attachment {
+    Attachment { name: format!("{kind}:{id}"), role, ..host.clone() }
 }
 
 impl Machine {

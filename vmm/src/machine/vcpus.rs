@@ -6,12 +6,13 @@ use std::sync::mpsc::channel;
 use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use quoll_devices::confine::Role;
 use quoll_devices::thread::Thread;
 use quoll_softcpu::Bus;
 use rustix::thread::gettid;
 
 use super::Buses;
-use crate::accel::{Accelerator, Exit, Kick, Vcpu};
+use crate::accel::{Accel, Accelerator, Exit, Kick, Vcpu};
 use crate::arch::Entry;
 use crate::debug::Staller;
 use crate::error::{Context, ErrorKind, Result};
@@ -142,13 +143,15 @@ impl Vcpus {
             thread_ids: Vec::new(),
             vcpus: Vec::new(),
         };
+        let is_kvm = accelerator.kind() == Some(Accel::Kvm);
+        let role = if is_kvm { Role::KvmVcpu } else { Role::SoftVcpu };
         let mut attachments = Vec::new();
         for index in 0..count {
             let vcpu = Arc::new(Mutex::new(accelerator.create_vcpu(index, buses)?));
             this.vcpus.push(Arc::clone(&vcpu));
             let (reporter, buses, (attached, attachment)) =
                 (reporter.clone(), Arc::clone(buses), channel());
-            let thread = Thread::spawn(&format!("vcpu{index}"), move || {
+            let thread = Thread::spawn(&format!("vcpu{index}"), role, move || {
                 let _ = attached.send((gettid().as_raw_nonzero().get(), vcpu.lock().attach()));
                 while let Some(_pass) = Pass::get(&reporter, index) {
                     if let Some(notice) = run(&mut **vcpu.lock(), index, &buses) {

@@ -10,9 +10,10 @@ use super::{CONSOLE_BYTES, Guest, warm};
 use crate::error::{Error, ErrorKind, Result};
 use crate::machine::Contents;
 use crate::{
-    Accel, Action, Chardev, Disk, Drive, Network, Nic, Share, Snapshot, Trigger, UserNetwork, Vm,
-    VmBuilder, Vsock,
+    Accel, Action, Chardev, Disk, Drive, Duty, Network, Nic, Share, Snapshot, Trigger, UserNetwork,
+    Vm, VmBuilder, Vsock, sandbox,
 };
+use quoll_devices::confine::Scope;
 
 const AGENT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/agent"));
 const OPTIONS: &str = "console=ttyS0 quiet panic=-1 rdinit=/init";
@@ -48,6 +49,7 @@ pub struct GuestBuilder {
     accel: Accel,
     cache: Option<PathBuf>,
     timeout: Option<Duration>,
+    enters_sandbox: bool,
 }
 
 impl Default for GuestBuilder {
@@ -65,6 +67,7 @@ impl Default for GuestBuilder {
             accel,
             cache,
             timeout,
+            enters_sandbox: false,
         }
     }
 }
@@ -139,6 +142,12 @@ impl GuestBuilder {
     /// How long [`boot`](Self::boot) waits for the guest. By default it does for ever.
     pub fn boot_timeout(self, timeout: Duration) -> Self {
         Self { timeout: Some(timeout), ..self }
+    }
+
+    /// Whether the thread that boots it within a [`Sandbox::scope`](crate::Sandbox::scope) enters that
+    /// sandbox too, before the guest starts. It can run commands then, but boot no further guest.
+    pub fn enter_sandbox(self, enters_sandbox: bool) -> Self {
+        Self { enters_sandbox, ..self }
     }
 
     fn parts(&self) -> Result<Parts> {
@@ -241,10 +250,14 @@ impl GuestBuilder {
         let vm = build(
             machine.kernel(&parts.kernel.path).cmdline(format!("{OPTIONS} {}", self.options)),
         )?;
+        if self.enters_sandbox {
+            sandbox::enter(&Scope::current(), Duty::Run)?;
+        }
         vm.resume().map(|()| Guest { vm, vsock, console, folder, variables })
     }
 
     fn warm_place(&self, parts: &Parts, drive: Option<&Drive>) -> Option<PathBuf> {
+        let cache = self.cache.as_ref()?;
         let shape = (
             AGENT,
             &self.options,
@@ -261,7 +274,7 @@ impl GuestBuilder {
         let images =
             drive.into_iter().flat_map(|it| it.chain().unwrap_or_default()).map(|it| it.path);
         let files: Vec<_> = modules.chain([parts.kernel.path.clone()]).chain(images).collect();
-        Some(warm::place(self.cache.as_ref()?, shape, &files))
+        Some(warm::place(cache, shape, &files))
     }
 
     /// Boots it, and waits until it takes commands.
@@ -284,6 +297,7 @@ impl GuestBuilder {
             self.start(&parts, drive.as_ref(), |machine| machine.build_clone(&it)).ok()
         });
         let guest = warm.map(Ok).unwrap_or_else(|| {
+            let place = place.filter(|it| warm::make_room(it));
             let guest = self.start(&parts, drive.as_ref(), |mut machine| {
                 machine.boot.initramfs = Some(self.initramfs(&parts)?);
                 machine.build()

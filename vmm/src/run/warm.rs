@@ -5,8 +5,10 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
+use quoll_devices::confine::{self, Access, Role};
+
 use crate::VmHandle;
-use crate::error::{Context, ErrorKind, Result};
+use crate::error::{Context, Error, ErrorKind, Result};
 
 const MOST_STATES: usize = 8;
 const ENDING: &str = "warm";
@@ -21,15 +23,22 @@ pub(super) fn place(folder: &Path, shape: impl Hash, files: &[PathBuf]) -> PathB
     folder.join(format!("{:016x}.{ENDING}", hasher.finish()))
 }
 
-/// Saves the VM, which runs on, and drops the oldest states. Without a cache it only starts slower.
-pub(super) fn keep(vm: &VmHandle, place: &Path) -> Result<()> {
+/// Readies the folder for a state at `place`. Without a cache, a guest only starts slower.
+pub(super) fn make_room(place: &Path) -> bool {
     let folder = place.parent().unwrap_or(place);
     let made = DirBuilder::new().recursive(true).mode(0o700).create(folder);
-    if let Err(error) =
-        made.context(ErrorKind::State, folder.display()).and_then(|()| vm.snapshot_to(place))
-    {
-        log::warn!("the next start will be cold too: {error}");
-    }
+    confine::grant(Role::Control, folder, Access::Write);
+    made.context(ErrorKind::State, folder.display()).inspect_err(stays_cold).is_ok()
+}
+
+fn stays_cold(why: &Error) {
+    log::warn!("the next start will be cold too: {why}");
+}
+
+/// Saves the VM, which runs on, and drops the oldest states.
+pub(super) fn keep(vm: &VmHandle, place: &Path) -> Result<()> {
+    _ = vm.snapshot_to(place).inspect_err(stays_cold);
+    let folder = place.parent().unwrap_or(place);
     let paths = folder.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
     let mut states: Vec<_> = paths.filter(|it| it.extension() == Some(ENDING.as_ref())).collect();
     states.sort_by_cached_key(|it| std::cmp::Reverse(it.metadata().map(|it| it.ctime()).ok()));

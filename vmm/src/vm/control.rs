@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::{Condvar, Mutex};
+use quoll_devices::confine::Scope;
 
 use super::actions::{Actions, Recovery};
 use super::migration::Migrations;
@@ -18,6 +19,8 @@ pub(super) type Slot = Option<Machine>;
 /// What the owner, the handles and the control thread share.
 pub(crate) struct Control {
     pub(super) machine: Mutex<Slot>,
+    /// The sandbox that it was built in, for the threads that it starts later.
+    pub(super) scope: Scope,
     pub(super) recovery: Mutex<Option<Recovery>>,
     pub(super) migrations: Migrations,
     pub(super) actions: Mutex<Actions>,
@@ -35,6 +38,7 @@ impl Control {
         let is_incoming = config.opening == Opening::Standby;
         Ok(Self {
             recovery: Mutex::new(config.recovery.clone()),
+            scope: Scope::current(),
             migrations: Migrations::default(),
             actions: Mutex::new(config.actions),
             machine: Mutex::new(Some(Machine::new(config, &reporter)?)),
@@ -51,7 +55,7 @@ impl Control {
         &self,
         access: impl FnOnce(&mut Machine) -> Result<T>,
     ) -> Result<T> {
-        access(self.machine.lock().as_mut().ok_or_else(ended)?)
+        self.scope.around(|| access(self.machine.lock().as_mut().ok_or_else(ended)?))
     }
 
     /// The same with the vCPUs of a running guest stopped for the moment, of which no event tells.

@@ -15,6 +15,7 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use quoll_devices::confine::Role;
 use quoll_devices::thread::Thread;
 
 pub use self::actions::{Action, Trigger};
@@ -75,7 +76,7 @@ impl Vm {
     pub(crate) fn new(config: VmBuilder) -> Result<Self, Error> {
         let control = Arc::new(Control::new(config)?);
         let handle = VmHandle(Arc::clone(&control));
-        let thread = Thread::spawn("control", move || control.serve());
+        let thread = Thread::spawn("control", Role::Control, move || control.serve());
         Ok(Self {
             handle,
             _control_thread: thread.context(ErrorKind::Host, "cannot start a thread")?,

@@ -12,6 +12,7 @@ mod kvm {
     mod cases;
     mod migration;
     mod refusals;
+    mod sandbox;
     mod snapshots;
 }
 
@@ -21,5 +22,6 @@ mod software {
     mod cases;
     mod migration;
     mod refusals;
+    mod sandbox;
     mod snapshots;
 }

@@ -39,7 +39,7 @@ object! {
         ..shared: Shared,
     }
     pub(super) struct Legacy {
-        /// no effect
+        /// the order in which disks are tried, without -kernel
         bootindex: Option<i32>,
         /// no effect
         unit: Option<u32>,
@@ -111,6 +111,7 @@ pub(super) fn legacy(build: &mut Build<'_>, keys: Legacy, media: Media) -> Resul
         return Ok(Built::Part(Box::new(|| ())));
     };
     build.notice("served by virtio-blk, as /dev/vdX; its address and other traits have no effect");
+    build.boot_index = keys.bootindex;
     let device = Device::from(disk.read_only(media == Media::Cdrom));
     let mmio = build.inventory.machine.kind == Kind::Microvm && build.vm.is_none();
     Ok(Built::Device(if mmio { device.mmio() } else { device }))

@@ -18,6 +18,7 @@ pub(crate) struct Build<'a> {
     pub(crate) bus: Option<String>,
     /// `None` while the VM is still to be built.
     pub(crate) vm: Option<&'a VmHandle>,
+    pub(crate) boot_index: Option<i32>,
 }
 
 impl Build<'_> {
@@ -108,7 +109,7 @@ object! {
         romfile: Option<String>,
         /// no effect, since there is no firmware
         rombar: Option<u32>,
-        /// no effect, since the kernel is booted directly
+        /// the order in which disks are tried, without -kernel
         bootindex: Option<i32>,
         /// always on
         disable_legacy: Option<String>,

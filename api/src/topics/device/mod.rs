@@ -155,9 +155,10 @@ pub(crate) fn build(
     if inventory.devices.get(&id).is_some() {
         refuse!("Duplicate device ID '{id}'");
     }
-    let mut build = Build { inventory, id: &id, driver: &driver, bus, vm };
+    let mut build = Build { inventory, id: &id, driver: &driver, bus, vm, boot_index: None };
     let built = place(model, &mut build, &mut fields)
         .and_then(|slot| Ok((slot, (model.build)(&mut build, fields)?)));
+    let boot_index = build.boot_index.and_then(|index| u32::try_from(index).ok());
     let chosen = std::mem::take(&mut inventory.devices.chosen);
     let (slot, (built, mut properties)) = built.inspect_err(|_| release(inventory, &id))?;
     if let Json::Object(members) = &mut properties {
@@ -166,6 +167,7 @@ pub(crate) fn build(
     let (device, life) = match built {
         Built::Device(device) => {
             let device = slot.into_iter().fold(device.id(&id), Device::slot);
+            let device = boot_index.into_iter().fold(device, Device::boot_index);
             (
                 Some(if mmio { device.mmio() } else { device }),
                 if vm.is_some() { Life::Arriving } else { Life::InVm },
@@ -187,10 +189,11 @@ fn place(model: &Model, build: &mut Build<'_>, fields: &mut Fields) -> Result<Op
     if common.disable_modern == Some(true) {
         refuse!("Quoll has only modern virtio devices; leave disable-modern out");
     }
+    build.boot_index = common.bootindex;
     let idle = [
         ("romfile", common.romfile.is_some_and(|file| !file.is_empty())),
         ("rombar", common.rombar > Some(0)),
-        ("bootindex", common.bootindex.is_some()),
+        ("bootindex", common.bootindex.is_some() && !build.driver.contains("blk")),
         (
             "disable-legacy",
             common.disable_legacy.is_some_and(|word| word == "off" || word == "false"),

@@ -7,7 +7,9 @@ pub(super) mod process;
 pub(super) mod processors;
 pub(super) mod queries;
 pub(super) mod run_state;
+pub(crate) mod sandbox;
 pub(super) mod shape;
+pub(crate) mod user;
 
 use std::ffi::OsString;
 use std::path::PathBuf;

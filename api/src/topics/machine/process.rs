@@ -5,6 +5,8 @@ use std::fs::File;
 use std::io::Write;
 use std::path::PathBuf;
 
+use quoll_vmm::confine::{self, Role};
+
 use crate::cmdline::Phase::{Backend, Machine};
 use crate::cmdline::{Opt, Setup};
 use crate::error::{Result, refuse};
@@ -71,6 +73,7 @@ fn pid_file(setup: &mut Setup, path: &OsStr) -> Result<()> {
     }
     file.write_all(format!("{}\n", std::process::id()).as_bytes())?;
     let path = std::path::absolute(path)?;
+    is_regular.then(|| confine::grant_removal(Role::Control, &path));
     setup.inventory.machine.pid_file =
         is_regular.then_some(()).map(|()| PidFile { path, _lock: file });
     Ok(())

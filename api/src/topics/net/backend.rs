@@ -4,8 +4,9 @@ use quoll_vmm::Network;
 
 use super::bridge::{self, BridgeOptions};
 use super::hubs::{Port, PortOptions};
+use super::scripts::DownScript;
 use super::sockets::{self, DatagramOptions, SocketOptions, StreamOptions};
-use super::tap::{self, DownScript, TapOptions};
+use super::tap::{self, TapOptions};
 use super::user::{self, UserOptions};
 use crate::cmdline::Setup;
 use crate::context::{Call, Inventory, check_id};

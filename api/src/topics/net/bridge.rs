@@ -7,7 +7,7 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-use quoll_vmm::Network;
+use quoll_vmm::{Network, confine};
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
 
 use super::backend::{Backend, Opening};
@@ -60,7 +60,9 @@ fn ask(helper: &str, bridge: &str) -> Result<Network> {
     }
     command.args(["--use-vnet", "--fd=0"]);
     command.args((!helper.contains("--br=")).then(|| format!("--br={bridge}")));
-    let output = command.stdin(OwnedFd::from(theirs)).stdout(Stdio::null()).output();
+    let output = confine::outside(move || {
+        command.stdin(OwnedFd::from(theirs)).stdout(Stdio::null()).output()
+    });
     let output =
         output.map_err(|error| Error::new(error).about(format_args!("helper {helper}")))?;
 

@@ -8,6 +8,7 @@ pub(crate) mod dump;
 mod faults;
 mod hubs;
 mod report;
+mod scripts;
 mod shortcuts;
 mod sockets;
 mod tap;

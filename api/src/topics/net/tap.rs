@@ -1,12 +1,12 @@
 //! `-netdev tap`.
 
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
 
 use quoll_vmm::Network;
 
 use super::backend::{Backend, Opening};
 use super::bridge::{self, BridgeOptions};
+use super::scripts::{DownScript, run};
 use crate::context::Inventory;
 use crate::error::{Result, refuse};
 use crate::wire::{Size, object};
@@ -65,29 +65,6 @@ impl Ignored {
     }
 }
 
-fn run(script: &Path, interface: &str) -> Result<()> {
-    // As in QEMU, a bare name is a file of this folder, and is not searched for.
-    let status =
-        Command::new(Path::new(".").join(script)).arg(interface).stdin(Stdio::null()).status();
-    match status {
-        Ok(status) if status.success() => Ok(()),
-        Ok(status) => refuse!("network script {} failed with {status}", script.display()),
-        Err(error) => refuse!("cannot run network script {}: {error}", script.display()),
-    }
-}
-
-/// Runs when it is dropped.
-pub(super) struct DownScript {
-    script: PathBuf,
-    interface: String,
-}
-
-impl Drop for DownScript {
-    fn drop(&mut self) {
-        let _ = run(&self.script, &self.interface).inspect_err(|error| log::warn!("{error}"));
-    }
-}
-
 pub(super) fn prepare(
     inventory: &mut Inventory,
     options: TapOptions,
@@ -136,7 +113,7 @@ pub(super) fn prepare(
             [&up, &down].map(|script| script.as_deref().unwrap_or(Path::new("no")).display());
         let summary =
             format!("type=tap,ifname={interface},script={up_name},downscript={down_name}");
-        let down_script = down.map(|script| DownScript { script, interface });
+        let down_script = down.map(|script| DownScript::new(script, &interface)).transpose()?;
         Ok(Backend { down_script, ..Backend::new(network, summary) })
     }))
 }

@@ -7,6 +7,7 @@ use quoll_vmm::{MigrationProgress, MigrationStatus};
 
 use crate::context::Call;
 use crate::error::Result;
+use crate::topics::machine::sandbox::explain;
 use crate::topics::net::address::Address;
 use crate::wire::{Empty, enumeration, object};
 
@@ -94,7 +95,11 @@ pub(super) fn query(call: &mut Call, _: Empty) -> Result<Info> {
     let address = it.address.clone().and_then(Address::of).filter(|_| status == Status::Setup);
     let info = Info {
         status: Some(status),
-        error_desc: it.error.as_ref().filter(|_| status == Status::Failed).map(ToString::to_string),
+        error_desc: it
+            .error
+            .as_ref()
+            .filter(|_| status == Status::Failed)
+            .map(|it| explain(it.clone().into()).to_string()),
         socket_address: address.map(|it| vec![it]),
         ..Info::default()
     };

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::process::Command;
 
+use quoll_vmm::confine::{self, Access};
 use quoll_vmm::{Endpoint, SocketAddress};
 
 use crate::context::Inventory;
@@ -61,6 +62,7 @@ impl Place {
             Transport::File(File { filename, offset: Size(0) }) => {
                 // A daemon leaves its working folder.
                 Ok(Endpoint::file(if role == Role::TargetAtStart {
+                    confine::grant(confine::Role::Monitor, &filename, Access::Read);
                     std::path::absolute(filename)?
                 } else {
                     filename
@@ -73,6 +75,7 @@ impl Place {
                 };
                 let mut command = Command::new(program);
                 command.args(args);
+                (role == Role::TargetAtStart).then(confine::expect_programs);
                 Ok(Endpoint::command(command))
             }
         }

@@ -7,13 +7,15 @@ use quoll_tests::{Launch, Scratch, qemu, quoll, testing_qemu};
 
 use crate::report::{Cost, Target, cell, speed_up};
 use crate::workload::{FRESH_SIZE, Image, Workload};
-use crate::{Options, cpu};
+use crate::{Options, ceiling, cpu};
 
 /// A monitor, and how it is set up.
 #[derive(Clone, Copy)]
 enum Side {
     /// With its defaults.
     Quoll,
+    /// No monitor, but fio with this many requests in a call.
+    Fio(u32),
     Qemu {
         aio: &'static str,
         iothread: bool,
@@ -23,7 +25,7 @@ enum Side {
 impl fmt::Display for Side {
     fn fmt(&self, to: &mut fmt::Formatter) -> fmt::Result {
         match *self {
-            Self::Quoll => Ok(()),
+            Self::Quoll | Self::Fio(_) => Ok(()),
             Self::Qemu { aio, iothread } => {
                 write!(to, "aio={aio}{}", if iothread { ", iothread" } else { "" })
             }
@@ -63,6 +65,9 @@ impl Case<'_> {
 
     /// The cost of one request.
     fn measure(&self, side: Side, milliseconds: u32) -> Cost {
+        if let Side::Fio(batch) = side {
+            return ceiling::measure(self.scratch, self.workload, batch, milliseconds);
+        }
         let Workload { small, write, depth, image } = self.workload;
         let (direction, size) = (self.workload.direction(), self.workload.size());
         let random = if small { "on" } else { "off" };
@@ -131,10 +136,19 @@ pub(crate) fn run(options: &Options) {
             let on_raw = Case { workload: Workload { image: Image::Raw, ..workload }, ..case };
             let on_raw = (workload.image == Image::Qcow2).then_some((on_raw, Side::Quoll));
             let sides = [Some((case, Side::Quoll)), best.map(|best| (case, best)), on_raw];
-            let sides: Vec<_> = sides.into_iter().flatten().collect();
+            let mut sides: Vec<_> = sides.into_iter().flatten().collect();
+            let monitors = sides.len();
+            if cache == "none"
+                && workload.image == Image::Raw
+                && workload.small
+                && workload.depth > 1
+            {
+                sides.extend(ceiling::BATCHES.map(|batch| (case, Side::Fio(batch))));
+            }
             let mut costs =
                 Cost::interleaved(runs, &sides, |(case, side)| case.measure(*side, milliseconds));
 
+            let fio = costs.drain(monitors..).map(|cost| cost.wall).min_by(f64::total_cmp);
             let to_raw = on_raw.and_then(|_| costs.pop()).map(|raw| raw.wall / costs[0].wall);
             let (ratio, peer) = (speed_up(&costs), costs.get(1));
             let unit = if workload.small { 1.0 } else { workload.size() as f64 / 1e6 };
@@ -147,6 +161,13 @@ pub(crate) fn run(options: &Options) {
                 cell(peer.map(|peer| peer.cpu * 1e6), 1),
             ];
             println!("  {name:28}{}  {}", cells.concat(), best.unwrap_or(Side::Quoll));
+            if let Some(wall) = fio {
+                println!(
+                    "  {:28}{}  at its best batch size",
+                    "  fio alone",
+                    cell(Some(unit / wall), 0)
+                );
+            }
             level.record(&name, ratio);
             ahead.record(&name, ratio.filter(|_| workload.small && workload.depth == 32));
             near_raw.record(&name, to_raw);

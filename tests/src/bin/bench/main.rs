@@ -3,12 +3,14 @@
 #![expect(clippy::print_stdout, clippy::print_stderr, reason = "the report is the product")]
 
 mod boots;
+mod ceiling;
 mod commands;
 mod cpu;
 mod disk;
 mod probe;
 mod report;
 mod round_trip;
+mod scale;
 mod scenario;
 mod share;
 mod software;
@@ -24,7 +26,7 @@ use std::process::ExitCode;
 use quoll_tests::Guest;
 use scenario::Scenario;
 
-const USAGE: &str = "usage: scripts/bench [--only qmp|disk|img|nbd|share|tap|user|soft|state|run|bzimage|elf|devices] \
+const USAGE: &str = "usage: scripts/bench [--only qmp|disk|img|nbd|share|tap|user|soft|scale|state|run|bzimage|elf|devices] \
     [--runs N] [--quoll-only] [--kernel 6.1|6.12|6.12-cloud] [--filter WORD,...] [--ms N]";
 
 struct Options {
@@ -74,6 +76,7 @@ impl Options {
             Some("disk") => disk::run,
             Some("img") => tools::img,
             Some("nbd") => tools::nbd,
+            Some("scale") => scale::run,
             Some("share") => share::run,
             Some("soft") => software::run,
             Some("run") => commands::run,

@@ -175,3 +175,29 @@ fn the_library_runs_many_commands_in_one_guest() {
     assert_eq!((error.kind(), error.to_string().contains("powered off")), (ErrorKind::Guest, true));
     assert!(guest.command("true").status().is_err());
 }
+
+#[test]
+fn the_kernel_is_a_build_tree_or_the_hosts_and_its_modules_may_be_packed() {
+    let (scratch, guest) = (Scratch::default(), Guest::LINUX_6_12);
+    let (kernel, modules) = (guest.elf(), guest.file("lib/modules"));
+    let run = format!("{} run --accel tcg -m 256", quoll().display());
+    // As a build leaves it: no release in any name, objects in the list, and nothing of depmod's.
+    scratch.run(&format!(
+        r"mkdir tree boot empty; cp '{0}' tree/vmlinux; ln -s '{0}' boot/vmlinuz-1; from=$(echo '{1}'/*)
+        sed 's|^kernel/||; s|\.ko$|.o|' $from/modules.order >tree/modules.order; cp $from/modules.builtin tree
+        (cd $from/kernel; tar -ch drivers/virtio fs/9p fs/netfs fs/overlayfs net/9p net/vmw_vsock) | tar -xC tree
+        find tree -name '*.xz' | xargs -r xz -d; gzip tree/net/9p/*.ko; zstd -q --rm tree/fs/*/*.ko",
+        kernel.display(),
+        modules.display()
+    ));
+    let with_boot = |folder: &str| {
+        scratch.run(&format!(
+            "unshare --mount sh -c 'mount --bind {folder} /boot; {run} uname -r 2>&1 || echo $?'"
+        ))
+    };
+    let release = scratch.run(&format!("ls '{}'", modules.display()));
+    assert_eq!(scratch.run(&format!("{run} --kernel tree uname -r")), release);
+    assert_eq!(with_boot("boot"), release);
+    let said = with_boot("empty");
+    assert!(said.contains("apt-get install linux-image") && said.ends_with("125"), "{said}");
+}

@@ -5,6 +5,7 @@ use std::os::fd::{AsFd, AsRawFd};
 use std::sync::Arc;
 
 use event_manager::EventSet;
+use quoll_devices::confine::Role;
 use quoll_devices::event_loop::{EventLoop, Handler};
 
 use super::{Hub, HubPort};
@@ -31,7 +32,7 @@ impl Uplink {
         let sources = relay.cable.sources().into_iter().chain([relay.port.as_fd()]);
         let either = EventSet::IN | EventSet::OUT;
         let sources: Vec<_> = sources.map(|fd| (fd.as_raw_fd(), 0, either)).collect();
-        Ok(Some(Self { _thread: EventLoop::spawn("net-hub", &sources, relay)? }))
+        Ok(Some(Self { _thread: EventLoop::spawn("net-hub", Role::Network, &sources, relay)? }))
     }
 }
 

@@ -12,6 +12,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use quoll_devices::chardev::SocketAddress;
 use quoll_devices::chardev::socket::{DIAL_PATIENCE, Listener, address_of, connect};
+use quoll_devices::confine::Role;
 use quoll_devices::poll::{readable, wait};
 use quoll_devices::thread::Thread;
 use rustix::event::PollFlags;
@@ -120,7 +121,7 @@ impl Stream {
         let (wire, peer, watcher) = Default::default();
         let shared = Arc::new(Shared { wire, peer, watcher, funnel, gone, closed });
         let (first, theirs) = (first.map(|it| shared.attach(it)).transpose()?, Arc::clone(&shared));
-        let thread = Thread::spawn("net-socket", move || theirs.run(first, &source))?;
+        let thread = Thread::spawn("net-socket", Role::Stream, move || theirs.run(first, &source))?;
         Ok(Self { shared, thread: Mutex::new(Some(thread)) })
     }
 

@@ -8,6 +8,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 use std::ptr::null_mut;
 
+use quoll_devices::confine;
 use rustix::process::{Pid, PidfdFlags, WaitOptions, pidfd_open, waitpid};
 
 use super::poller::Poller;
@@ -72,7 +73,8 @@ impl Commands {
         }
         let (ours, theirs) = UnixStream::pair()?;
         ours.set_nonblocking(true)?;
-        let pid = spawn(command, theirs.as_raw_fd())?;
+        let command = command.to_owned();
+        let pid = confine::outside(move || spawn(&command, theirs.as_raw_fd()))?;
         let end = pidfd_open(pid, PidfdFlags::empty()).ok();
         self.0.push((pid, end.filter(|end| poller.watch_input(end).is_ok())));
         Ok(ours.into())

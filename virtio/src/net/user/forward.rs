@@ -71,6 +71,7 @@ impl Forwards {
                 (socket.local_addr()?, Listener::Udp(socket))
             }
         };
+        quoll_devices::chardev::socket::warn_if_exposed(bound);
         rule.host.set_port(bound.port());
         self.open.push((rule, listener));
         Ok(rule)

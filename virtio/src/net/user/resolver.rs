@@ -1,6 +1,7 @@
 //! Which of the host's name servers gets the guest's next query.
 
 use std::ffi::CString;
+use std::io::ErrorKind;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV6};
 use std::time::{Duration, Instant};
 
@@ -50,8 +51,11 @@ impl Resolver {
         if let Some(server) = options.resolver {
             return server;
         }
-        let text = std::fs::read(&options.resolv_conf).unwrap_or_default();
-        let servers = servers(&String::from_utf8_lossy(&text));
+        let servers = match std::fs::read(&options.resolv_conf) {
+            // A sandbox does not follow a file that has been replaced.
+            Err(error) if error.kind() == ErrorKind::PermissionDenied => self.servers.clone(),
+            text => servers(&String::from_utf8_lossy(&text.unwrap_or_default())),
+        };
         if servers != self.servers || self.switched.is_some_and(|time| now - time > PENALTY) {
             *self = Self { servers, ..Self::default() };
         } else if self.asked.is_some_and(|time| now - time > SILENCE) {

@@ -67,7 +67,7 @@ impl Common {
             log: LogLimit::default(),
         });
         Ok(Self {
-            worker: Worker::spawn(device, Arc::clone(&link))?,
+            worker: Worker::spawn(device, Arc::clone(&link), site.role)?,
             setup: blank_setup(&identity),
             identity,
             link,

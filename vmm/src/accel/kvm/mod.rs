@@ -9,6 +9,7 @@ mod saved;
 mod state;
 mod trial;
 mod vcpu;
+mod windows;
 
 use std::io;
 use std::sync::Arc;
@@ -26,7 +27,7 @@ use quoll_devices::state::Saved;
 use quoll_virtio::Memory;
 pub use trial::check_kvm;
 use vm_memory::bitmap::AtomicBitmap;
-use vm_memory::{GuestMemoryBackend, GuestMemoryRegion};
+use vm_memory::{GuestMemoryBackend, GuestMemoryRegion, MmapRegion};
 use vmm_sys_util::eventfd::EventFd;
 
 use self::chipset::{Chipset, SavedChipset};
@@ -172,6 +173,8 @@ pub(super) struct KvmVm {
     msrs: Vec<u32>,
     chipset: Chipset,
     routes: Mutex<Routes>,
+    /// The memory slots of devices.
+    windows: Mutex<Vec<u32>>,
     tsc: Arc<Tsc>,
 }
 
@@ -199,6 +202,7 @@ impl KvmVm {
             msrs,
             chipset,
             routes: Mutex::default(),
+            windows: Mutex::default(),
             tsc: Arc::default(),
         })
     }
@@ -299,6 +303,14 @@ impl Wiring for KvmVm {
             Some(value) => self.vm.fd.register_ioevent(event, &address, value),
             None => self.vm.fd.register_ioevent(event, &address, NoDatamatch),
         }?)
+    }
+
+    fn open_window(
+        self: Arc<Self>,
+        address: u64,
+        memory: Arc<MmapRegion>,
+    ) -> Option<Box<dyn Send>> {
+        Some(Box::new(windows::Window::open(self, address, memory)?))
     }
 
     fn detach_doorbell(&self, address: u64, event: &EventFd) {

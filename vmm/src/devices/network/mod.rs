@@ -10,6 +10,7 @@ mod user;
 use std::fmt;
 use std::sync::Arc;
 
+use quoll_devices::confine::Role;
 use quoll_virtio::net::user::User;
 use quoll_virtio::net::{Backend, Cable, PeerWatcher, Stream, Tap};
 pub use quoll_virtio::net::{NetCounters, NetDirection, NetFaults};
@@ -69,6 +70,11 @@ impl Network {
     /// A link to a back end of the program's own.
     pub fn on_backend(backend: impl NetworkBackend) -> Result<Self, Error> {
         Self::with(Kind::Other, vec![Arc::new(Adapter::new(backend))], address::random())
+    }
+
+    /// That of its card's thread.
+    pub(super) fn role(&self) -> Role {
+        if matches!(self.kind, Kind::Tap(_)) { Role::Device } else { Role::Network }
     }
 
     pub(super) fn watch(&self, watcher: &Arc<PeerWatcher>) {

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use quoll_devices::confine::{self, Access, Role};
 use quoll_virtio::net::user::User;
 pub use quoll_virtio::net::user::{
     GuestForward, GuestTarget, NetFlow, NetProtocol, PortForward, UserIpv4, UserIpv6, UserNetwork,
@@ -10,6 +11,18 @@ pub use quoll_virtio::net::user::{
 
 use super::{Kind, Network};
 use crate::error::{Context, Error, ErrorKind};
+
+fn grant(options: &UserNetwork) {
+    let servers = options.resolv_conf.canonicalize().unwrap_or_default();
+    // Its keeper replaces the file when the host moves, and only a grant of its folder outlives that.
+    let folder = servers.parent().filter(|folder| folder.starts_with("/run") && *folder != "/run");
+    for path in [folder.unwrap_or(&servers)].into_iter().chain(options.tftp.as_deref()) {
+        confine::grant(Role::Network, path, Access::Read);
+    }
+    if options.guest_forwards.iter().any(|rule| matches!(rule.target, GuestTarget::Command(_))) {
+        confine::expect_programs();
+    }
+}
 
 impl Network {
     /// Starts a private network whose gateway uses the process's own sockets. The card's
@@ -34,6 +47,7 @@ impl Network {
     /// # }
     /// ```
     pub fn user(options: UserNetwork) -> Result<Self, Error> {
+        grant(&options);
         let user = User::start(options).context(ErrorKind::Network, "user network")?;
         Self::new(Kind::User(Arc::new(user)))
     }

@@ -10,8 +10,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quoll_devices::chardev::socket::{self, Listener};
+use quoll_devices::confine;
 use quoll_devices::poll::{Interest, readable, wait, writable};
 use rustix::net::{SendFlags, getsockname, sockopt};
+use rustix::process::{Pid, Signal, kill_process};
 
 use super::{CANCELLED, Migration};
 use crate::error::{Context, ErrorKind, Result};
@@ -106,11 +108,14 @@ impl Endpoint {
                     true => (Stdio::piped(), Stdio::inherit()),
                     false => (Stdio::null(), Stdio::piped()),
                 };
-                command.stdin(input).stdout(output).spawn().and_then(|spawned| {
-                    let Child { stdin, stdout, .. } = &mut child.insert(Helper(spawned)).0;
-                    let pipe = stdin.take().map(OwnedFd::from).or(stdout.take().map(OwnedFd::from));
-                    pipe.ok_or(io::ErrorKind::BrokenPipe.into())
-                })
+                confine::outside(move || command.stdin(input).stdout(output).spawn()).and_then(
+                    |spawned| {
+                        let Child { stdin, stdout, .. } = &mut child.insert(Helper(spawned)).0;
+                        let pipe =
+                            stdin.take().map(OwnedFd::from).or(stdout.take().map(OwnedFd::from));
+                        pipe.ok_or(io::ErrorKind::BrokenPipe.into())
+                    },
+                )
             }
         };
         let ready = |fd: OwnedFd| {
@@ -144,8 +149,10 @@ struct Helper(Child);
 
 impl Drop for Helper {
     fn drop(&mut self) {
-        // Both fail only if it is gone.
-        _ = (self.0.kill(), self.0.wait());
+        if matches!(self.0.try_wait(), Ok(None)) {
+            let pid = Pid::from_child(&self.0);
+            _ = (confine::outside(move || Ok(kill_process(pid, Signal::KILL)?)), self.0.wait());
+        }
     }
 }
 

@@ -10,6 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
+use quoll_devices::confine::Role;
 use quoll_devices::thread::Thread;
 use rustix::event::{EventfdFlags, eventfd};
 
@@ -216,10 +217,11 @@ impl Control {
         });
         let (control, own) = (Arc::clone(self), Arc::clone(&migration));
         // It waits for the machine, and so starts after this.
-        let thread = Thread::spawn("migration", move || match is_incoming {
+        let run = move || match is_incoming {
             true => incoming::run(&control, &own, endpoint),
             false => outgoing::run(&control, &own, endpoint),
-        });
+        };
+        let thread = self.scope.around(|| Thread::spawn("migration", Role::Monitor, run));
         let thread = thread.context(ErrorKind::Host, what)?;
         *self.migrations.latest.lock() = Some(migration);
         self.reporter.emit(EventKind::MigrationChanged(MigrationStatus::Setup));

@@ -14,6 +14,7 @@ use parking_lot::Mutex;
 
 use self::chip::Chip;
 use crate::bus::BusDevice;
+use crate::confine::Role;
 use crate::event_loop::{EventLoop, Handler};
 use crate::interrupt::IrqPin;
 use crate::lifecycle::Lifecycle;
@@ -71,7 +72,10 @@ impl Rtc {
         let state =
             State { chip: Chip::new(offset), index: 0, irq, timer, deadline: None, paused: true };
         let state = Arc::new(Mutex::new(state));
-        Ok(Self { _ticker: EventLoop::spawn("rtc", &sources, Ticker(Arc::clone(&state)))?, state })
+        Ok(Self {
+            _ticker: EventLoop::spawn("rtc", Role::Device, &sources, Ticker(Arc::clone(&state)))?,
+            state,
+        })
     }
 
     fn set_paused(&self, paused: bool) {

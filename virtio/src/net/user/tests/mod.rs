@@ -112,7 +112,8 @@ impl Lab {
         let (frame, dice) = (vec![0; MAX_FRAME], fastrand::Rng::with_seed(1));
         let wire =
             Wire { tap, user: Arc::clone(&user), controls: Arc::clone(&controls), frame, dice };
-        let _wire = EventLoop::spawn("wire", &sources, wire).unwrap();
+        let _wire = EventLoop::spawn("wire", quoll_devices::confine::Role::Network, &sources, wire)
+            .unwrap();
         let lab = Self { user, controls, sides: [guest, host], _wire };
         // The address that Linux makes of the router's prefix and the card's own.
         let is_ready = || show("-6 address show -tentative scope site").contains(":fe12:3456/64");

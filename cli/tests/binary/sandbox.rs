@@ -1,0 +1,179 @@
+//! The binary's confinement, and what it keeps private.
+
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+
+use serde_json::{Value, json};
+
+use crate::support::{Lab, Process, Qmp, eventually, isolate};
+
+const MACHINE: &str = "-kernel tiny -append up -display none -m 16 -smp 2 -nodefaults -serial stdio \
+    -qmp unix:qmp,server=on,wait=off -drive file=disk.qcow2,if=virtio -nic user \
+    -virtfs local,path=share,mount_tag=share,security_model=none";
+
+/// With no grant but those among `flags`.
+fn start(lab: &Lab, flags: &str) -> (Process, Qmp) {
+    let mut command = lab.command(&format!("{MACHINE} {flags}"));
+    let mut process = Process::spawn(command.env_remove("QUOLL_SANDBOX"));
+    process.expect("up\n");
+    (process, Qmp::negotiated(lab))
+}
+
+fn call(qmp: &mut Qmp, name: &str, arguments: Value) -> Value {
+    qmp.send(json!({"execute": name, "arguments": arguments}));
+    std::iter::repeat_with(|| qmp.message()).find(|it| it["event"].is_null()).unwrap()
+}
+
+fn human(qmp: &mut Qmp, line: &str) -> String {
+    let mut reply =
+        call(qmp, "human-monitor-command", json!({"command-line": line}))["return"].take();
+    if line.starts_with("migrate") && reply == "" {
+        reply = eventually(|| {
+            let mut report = call(qmp, "query-migrate", json!({}))["return"].take();
+            ["completed", "failed"]
+                .iter()
+                .any(|it| report["status"] == *it)
+                .then(|| report["error-desc"].take())
+        });
+    }
+    reply.as_str().unwrap_or_default().trim().into()
+}
+
+/// This line of each thread's status.
+fn of_each_thread(process: &Process, key: &str) -> Vec<String> {
+    let threads = fs::read_dir(format!("/proc/{}/task", process.0.id())).unwrap().flatten();
+    let statuses = threads.filter_map(|it| fs::read_to_string(it.path().join("status")).ok());
+    let value =
+        |text: String| Some(text.lines().find_map(|it| it.strip_prefix(key))?.trim().into());
+    statuses.map(|text| value(text).unwrap()).collect()
+}
+
+/// A container may have given the tests a filter of its own.
+fn own_filters() -> u32 {
+    let status = fs::read_to_string("/proc/thread-self/status").unwrap();
+    status
+        .lines()
+        .find_map(|it| it.strip_prefix("Seccomp_filters:"))
+        .unwrap()
+        .trim()
+        .parse()
+        .unwrap()
+}
+
+fn free_threads(process: &Process) -> usize {
+    let own = own_filters().to_string();
+    of_each_thread(process, "Seccomp_filters:").iter().filter(|it| **it == own).count()
+}
+
+#[test]
+fn every_thread_is_confined_unless_the_sandbox_is_off_or_programs_are_allowed() {
+    let lab = Lab::furnished();
+    let (process, mut qmp) = start(&lab, "-monitor unix:hmp,server=on,wait=off -device i6300esb");
+    assert_eq!(human(&mut qmp, "device_add virtio-rng-pci"), "");
+    let privileges = of_each_thread(&process, "NoNewPrivs:");
+    assert!(privileges.len() > 10 && privileges.iter().all(|it| it == "1"), "{privileges:?}");
+    assert_eq!(free_threads(&process), 0);
+    drop(process);
+
+    assert_eq!(free_threads(&start(&lab, "-sandbox on,spawn=allow").0), 1);
+    let (process, mut qmp) = start(&lab, "-sandbox off");
+    assert_eq!(free_threads(&process), of_each_thread(&process, "Name:").len());
+    assert_eq!(human(&mut qmp, "drive_add 0 file=disk.raw,if=none,id=d"), "OK");
+}
+
+#[test]
+fn a_monitor_reaches_only_what_is_named_or_granted() {
+    let lab = Lab::furnished();
+    for folder in ["read", "write"] {
+        fs::create_dir(lab.path(folder)).unwrap();
+        lab.write(&format!("{folder}/disk"), [0; 512]);
+    }
+    std::os::unix::fs::symlink("../disk.raw", lab.path("write/link")).unwrap();
+    let (mut process, mut qmp) = start(&lab, "-sandbox on,read=read,write=write");
+    for (line, is_allowed) in [
+        ("drive_add 0 file=disk.raw,if=none,id=a,readonly=on", false),
+        ("drive_add 0 file=write/link,if=none,id=a", false),
+        ("drive_add 0 file=read/disk,if=none,id=a", false),
+        ("drive_add 0 file=read/disk,if=none,id=a,readonly=on", true),
+        ("drive_add 0 file=write/disk,if=none,id=b,format=raw", true),
+        ("pmemsave 0 16 dump", false),
+        ("pmemsave 0 16 write/dump", true),
+        ("chardev-add socket,id=c,path=socket,server=on,wait=off", false),
+        ("chardev-add socket,id=c,path=write/socket,server=on,wait=off", true),
+        ("savevm here", true),
+        ("loadvm here", true),
+        ("migrate file:state", false),
+        ("migrate file:write/state", true),
+        ("cont", true),
+    ] {
+        let reply = human(&mut qmp, line);
+        assert_eq!(["", "OK"].contains(&&*reply), is_allowed, "{line}: {reply}");
+        assert!(
+            is_allowed || reply.contains("-sandbox read=PATH or write=PATH"),
+            "{line}: {reply}"
+        );
+    }
+    let reply = human(&mut qmp, "migrate \"exec:touch write/started\"");
+    assert!(reply.contains("-sandbox spawn=allow"), "{reply}");
+    process.type_in(b"eO");
+    process.expect("e");
+    assert!(process.wait().success());
+    for (name, exists) in [("write/state", true), ("write/started", false), ("qmp", false)] {
+        assert_eq!(lab.path(name).exists(), exists, "{name}");
+    }
+}
+
+#[test]
+fn sockets_states_and_dumps_are_their_owners_alone() {
+    let lab = Lab::furnished();
+    let flags = "-sandbox on,write=. -netdev dgram,id=d,local.type=unix,local.path=near,remote.type=unix,remote.path=far";
+    let (_process, mut qmp) = start(&lab, flags);
+    assert_eq!(
+        human(&mut qmp, "dump-guest-memory dump") + &human(&mut qmp, "migrate file:state"),
+        ""
+    );
+    let _server = Process::spawn(&mut lab.command("nbd -f raw -k nbd disk.raw"));
+    for name in ["qmp", "near", "dump", "state", "nbd"] {
+        let mode = eventually(|| lab.path(name).metadata().ok()).permissions().mode();
+        assert_eq!(mode & 0o777, 0o600, "{name}");
+    }
+}
+
+#[test]
+fn a_listener_beyond_loopback_gets_a_warning() {
+    let lab = Lab::new();
+    for (flags, warnings) in [
+        (
+            "-qmp tcp::4444,server=on,wait=off -gdb tcp:0.0.0.0:1234 -nic user,hostfwd=tcp::2222-:22",
+            3,
+        ),
+        ("-qmp unix:qmp,server=on,wait=off", 0),
+    ] {
+        let line = format!("-kernel tiny -display none -nodefaults -serial stdio {flags}");
+        let mut process = Process::spawn(isolate(&mut lab.command(&line)));
+        process.type_in(b"O");
+        let messages = process.messages();
+        let found = messages.iter().filter(|it| it.contains("is open to other hosts")).count();
+        assert_eq!(found, warnings, "{messages:?}");
+    }
+}
+
+#[test]
+fn every_thread_becomes_the_user_or_the_vm_does_not_start() {
+    let lab = Lab::furnished();
+    let map = fs::read_to_string("/proc/self/uid_map").unwrap();
+    if !rustix::process::geteuid().is_root() || map.split_whitespace().last() == Some("1") {
+        let mut process = Process::spawn(&mut lab.command(&format!("{MACHINE} -runas 4242:4343")));
+        assert!(process.messages().iter().any(|it| it.contains("cannot become user 4242")));
+        return assert!(!process.wait().success());
+    }
+    for (flags, user) in [("-runas 4242:4343", "4242"), ("-run-with user=nobody", "65534")] {
+        let (mut process, mut qmp) = start(&lab, flags);
+        let ids = of_each_thread(&process, "Uid:");
+        assert!(ids.iter().flat_map(|it| it.split('\t')).all(|id| id == user), "{ids:?}");
+        assert!(of_each_thread(&process, "CapPrm:").iter().all(|it| it == "0000000000000000"));
+        assert_eq!(human(&mut qmp, "savevm here") + &human(&mut qmp, "loadvm here"), "");
+        process.type_in(b"O");
+        assert!(process.wait().success());
+    }
+}

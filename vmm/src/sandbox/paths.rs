@@ -1,0 +1,118 @@
+//! The files that each kind of thread may open, which Landlock enforces.
+
+use std::io;
+use std::os::fd::OwnedFd;
+use std::path::{Path, PathBuf};
+
+use landlock::{
+    ABI, Access as _, AccessFs, CompatLevel, Compatible, PathBeneath, Ruleset, RulesetAttr,
+    RulesetCreatedAttr, RulesetError,
+};
+use quoll_devices::confine::{Access, Role};
+use rustix::fs::{Mode, OFlags};
+
+/// Later versions add nothing that the system call filter leaves open.
+const VERSION: ABI = ABI::V3;
+
+/// What the C library reads to look a host's name up.
+const NAME_SERVICE: &[&str] = &[
+    "/etc/gai.conf",
+    "/etc/host.conf",
+    "/etc/hosts",
+    "/etc/ld.so.cache",
+    "/etc/nsswitch.conf",
+    "/etc/resolv.conf",
+    "/lib",
+    "/lib64",
+    "/usr/lib",
+    "/usr/lib64",
+];
+/// For dates, and for the addresses of new cards.
+const ABOUT_THE_HOST: &[&str] =
+    &["/etc/localtime", "/usr/share/zoneinfo", "/etc/machine-id", "/dev/random", "/dev/urandom"];
+const DEVICES: &[&str] = &["/dev/kvm", "/dev/net/tun", "/dev/ptmx"];
+
+type Grant = (PathBuf, Access);
+
+#[derive(Default)]
+pub(super) struct Grants {
+    list: Vec<(Role, Grant)>,
+    /// A rule is for an inode, and procfs and 9p make a new one for a name that nobody holds.
+    pins: Vec<OwnedFd>,
+    has_proc: bool,
+}
+
+fn find(path: &Path) -> io::Result<OwnedFd> {
+    Ok(rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?)
+}
+
+impl Grants {
+    pub(super) fn add(&mut self, role: Role, path: &Path, access: Access) {
+        // The process may change its folder, and a guest a link.
+        let entry = path.canonicalize().map(|path| (role, (path, access)));
+        self.list.extend(entry.ok().filter(|entry| !self.list.contains(entry)));
+    }
+
+    pub(super) fn pin(&mut self, role: Role, path: &Path, access: Access) -> io::Result<()> {
+        self.pins.push(find(path)?);
+        self.add(role, path, access);
+        Ok(())
+    }
+
+    pub(super) fn of(&mut self, role: Role) -> Vec<Grant> {
+        if !std::mem::replace(&mut self.has_proc, true) {
+            for (role, path) in [
+                (Role::Control, "/proc/self/pagemap"),
+                (Role::Control, "/proc/sys/kernel/hostname"),
+                (Role::Share, "/proc/self/fdinfo"),
+            ] {
+                // There may be no /proc.
+                _ = self.pin(role, path.as_ref(), Access::Read);
+            }
+        }
+        let usual = match role {
+            Role::Stream => vec![(NAME_SERVICE, Access::Read)],
+            Role::Control => vec![(&["/dev/null"][..], Access::Write)],
+            Role::Monitor => vec![
+                (&["/dev/null"][..], Access::Write),
+                (DEVICES, Access::Write),
+                (NAME_SERVICE, Access::Read),
+                (ABOUT_THE_HOST, Access::Read),
+            ],
+            _ => Vec::new(),
+        };
+        let usual = usual
+            .into_iter()
+            .flat_map(|(paths, access)| paths.iter().map(move |path| (path.into(), access)));
+        // Whichever of these lets go of a socket last deletes its file.
+        let removes = matches!(role, Role::Network | Role::Stream);
+        let own = self.list.iter().filter(|(owner, (_, access))| {
+            *owner == role
+                || role >= Role::Control
+                || removes && (*owner, *access) == (Role::Stream, Access::Remove)
+        });
+        own.map(|(_, grant)| grant.clone()).chain(usual).collect()
+    }
+}
+
+/// Keeps the calling thread to `grants`, where the kernel can.
+pub(super) fn restrict(grants: &[Grant]) -> io::Result<()> {
+    let rule = |(path, access): &Grant| {
+        let rights = match access {
+            Access::Read => AccessFs::ReadFile | AccessFs::ReadDir,
+            Access::Write => AccessFs::from_all(VERSION) & !AccessFs::Execute,
+            Access::Remove => AccessFs::RemoveFile.into(),
+        };
+        Some(Ok::<_, RulesetError>(PathBeneath::new(find(path).ok()?, rights)))
+    };
+    let enforce = || {
+        // Before Linux 5.19 it forbids moving a file to another folder, which a share must do.
+        let known = Ruleset::default()
+            .set_compatibility(CompatLevel::SoftRequirement)
+            .handle_access(AccessFs::Refer)?
+            .set_compatibility(CompatLevel::BestEffort)
+            .handle_access(AccessFs::from_all(VERSION))?;
+        known.create()?.add_rules(grants.iter().filter_map(rule))?.restrict_self()
+    };
+    enforce().map(drop).map_err(io::Error::other)
+}
