@@ -69,10 +69,15 @@ impl Config {
 
     /// Takes back the generation, and the bytes that are the driver's.
     pub(crate) fn restore(&self, saved: &[u8], generation: u8) {
+        self.0.lock().generation = generation;
+        self.forget_writes(saved);
+    }
+
+    /// Makes the bytes that are the driver's as they were `earlier`.
+    pub(crate) fn forget_writes(&self, earlier: &[u8]) {
         let state = &mut *self.0.lock();
-        state.generation = generation;
-        for ((byte, saved), offset) in state.bytes.iter_mut().zip(saved).zip(0..) {
-            *byte = if state.writable.contains(&offset) { *saved } else { *byte };
+        for ((byte, earlier), offset) in state.bytes.iter_mut().zip(earlier).zip(0..) {
+            *byte = if state.writable.contains(&offset) { *earlier } else { *byte };
         }
     }
 

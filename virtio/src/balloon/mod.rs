@@ -235,7 +235,6 @@ impl Device for Balloon {
 
     fn reset(&mut self) {
         (self.has_read, self.wants_more) = (false, false);
-        self.controls.config.write(4, &[0; 4]);
         self.note_size();
     }
 

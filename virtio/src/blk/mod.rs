@@ -218,7 +218,6 @@ impl Device for Blk {
 
     fn reset(&mut self) {
         self.disk.backend.statistics.lock().stopped_by = None;
-        self.config.update(WRITE_CACHE as u64, &[self.disk.options.write_cache.into()]);
     }
 
     fn sync(&mut self) -> io::Result<()> {

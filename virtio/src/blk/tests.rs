@@ -291,3 +291,17 @@ fn a_request_with_no_room_for_a_status_is_a_fault_until_a_reset() {
     driver.restart(u64::MAX);
     assert_eq!(read(&mut driver, 0, 512), (vec![0; 512], OK));
 }
+
+#[test]
+fn a_reset_puts_the_write_cache_back_though_no_driver_has_started() {
+    let scratch = Scratch::new();
+    let options = Options { write_cache: false, ..Options::default() };
+    let common =
+        &mut Driver::start(device(Image::open(scratch.path()).unwrap(), options), 0).common;
+    common.reset(None);
+    common.catch_up();
+    common.write_config(WRITE_CACHE as u64, &[1]);
+    assert_eq!(common.identity.config.byte(WRITE_CACHE), 1);
+    common.reset(None);
+    assert_eq!(common.identity.config.byte(WRITE_CACHE), 0);
+}

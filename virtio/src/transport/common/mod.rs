@@ -38,6 +38,8 @@ pub(crate) struct Common {
     pub(crate) identity: Identity,
     pub(crate) link: Arc<Link>,
     worker: Worker,
+    /// The configuration before any driver has written to it.
+    first_config: Vec<u8>,
     status: u8,
     driver_features: u64,
     setup: Vec<QueueState>,
@@ -69,6 +71,7 @@ impl Common {
         Ok(Self {
             worker: Worker::spawn(device, Arc::clone(&link))?,
             setup: blank_setup(&identity),
+            first_config: identity.config.bytes(),
             identity,
             link,
             status: 0,
@@ -175,6 +178,8 @@ impl Common {
             return false;
         }
         self.mark_rings();
+        // Not left to the device, which hears of a reset later, and only if it has started.
+        self.identity.config.forget_writes(&self.first_config);
         if !std::mem::take(&mut self.queues).is_empty() {
             self.worker.reset();
         }
@@ -203,6 +208,13 @@ impl Common {
         let synced = self.worker.call(|device| device.sync());
         self.mark_rings();
         synced?
+    }
+
+    /// Waits until the device's thread has seen all earlier kicks.
+    #[cfg(test)]
+    pub(crate) fn catch_up(&self) {
+        // The first call may share the wake-up of a wish that came before them.
+        (0..2).for_each(|_| self.worker.call(|_| ()).unwrap());
     }
 
     /// The used rings change all the time, so they are marked only when they have stopped.
