@@ -1,9 +1,13 @@
 //! The saved state of one part of a machine.
 
+mod packed;
+
 use std::marker::PhantomData;
 
 use serde::de::{DeserializeOwned, Error, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize};
+
+pub use self::packed::Packed;
 
 /// A struct in postcard's encoding, with the version of that struct.
 ///
@@ -39,6 +43,12 @@ impl Saved {
             Ok((state, [])) if self.version == version => Ok(state),
             _ => Err(MALFORMED.into()),
         }
+    }
+
+    /// The encoding, for a test to forge.
+    #[cfg(any(test, feature = "testing"))]
+    pub fn bytes_mut(&mut self) -> &mut Vec<u8> {
+        &mut self.bytes
     }
 }
 

@@ -1,6 +1,6 @@
 //! One request: a descriptor chain, checked and resolved to host addresses.
 
-use quoll_devices::state::{MALFORMED, ensure};
+use quoll_devices::state::{MALFORMED, ensure, short_list};
 use quoll_devices::trace::TracePoint;
 use serde::{Deserialize, Serialize};
 use smallvec::SmallVec;
@@ -25,6 +25,7 @@ pub(crate) struct Layout {
 #[derive(Serialize, Deserialize)]
 pub(crate) struct SavedRequest {
     head: u16,
+    #[serde(deserialize_with = "short_list")]
     segments: Vec<(u64, usize)>,
     readable: usize,
 }

@@ -1,5 +1,7 @@
 //! A virtio driver for tests: real rings in real guest memory, and the device on its real thread.
 
+pub(crate) mod heap;
+
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{Ordering, fence};
@@ -11,7 +13,9 @@ use vm_memory::{Bytes, GuestAddress};
 
 use crate::queue::Interrupt;
 use crate::transport::Attachment;
-use crate::transport::common::{Common, DRIVER_OK, FEATURES_OK, NEEDS_RESET, VERSION_1, half};
+use crate::transport::common::{
+    Common, DRIVER_OK, FEATURES_OK, NEEDS_RESET, SavedCommon, VERSION_1, half,
+};
 use crate::{Device, Memory};
 
 pub(crate) const RAM_SIZE: u64 = 64 << 20;
@@ -130,6 +134,16 @@ impl Driver {
         self.common.resume();
     }
 
+    /// Saves the device and restores what `forge` makes of that, unless it is refused.
+    pub(crate) fn reload(&mut self, forge: impl FnOnce(&mut SavedCommon)) -> Result<(), String> {
+        self.common.pause().unwrap();
+        let mut saved = self.common.save().unwrap();
+        forge(&mut saved);
+        let restored = self.common.prepare(saved).map(|plan| self.common.restore(plan));
+        self.common.resume();
+        restored
+    }
+
     /// The features that the device offers.
     pub(crate) fn features(&self) -> u64 {
         self.common.identity.features
@@ -192,8 +206,8 @@ impl Driver {
         let ring = &mut self.rings[queue];
         ring.used = ring.used.wrapping_add(1);
         let buffers = ring.pending.remove(&id).unwrap_or_default();
-        let data = buffers.iter().flat_map(|&(address, len)| self.read(address, len)).collect();
-        Some(Answer { id, written: written as usize, data })
+        let parts: Vec<_> = buffers.iter().map(|&(address, len)| self.read(address, len)).collect();
+        Some(Answer { id, written: written as usize, data: parts.concat() })
     }
 
     /// One request and its answer.

@@ -11,7 +11,7 @@ use std::sync::atomic::AtomicBool;
 
 use parking_lot::Mutex;
 use quoll_devices::chardev::Port;
-use quoll_devices::state::Saved;
+use quoll_devices::state::{Saved, short_list};
 use rustix::event::{EventfdFlags, eventfd};
 use serde::{Deserialize, Serialize};
 use virtio_bindings::virtio_ids::VIRTIO_ID_CONSOLE;
@@ -81,6 +81,7 @@ type Observer = Box<dyn Fn(&Socket, bool) + Send>;
 #[derive(Serialize, Deserialize)]
 struct SavedConsole {
     is_ready: bool,
+    #[serde(deserialize_with = "short_list")]
     lines: Vec<SavedLine>,
 }
 

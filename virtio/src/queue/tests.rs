@@ -2,7 +2,9 @@ use quoll_devices::state::Saved;
 use std::io;
 use std::sync::mpsc::{Receiver, Sender, channel};
 
-use crate::testing::{Descriptor, Driver, INDIRECT, NEXT, RAM_SIZE, UNTOUCHED, WRITE, encode};
+use crate::testing::{
+    Descriptor, Driver, INDIRECT, NEXT, RAM_SIZE, UNTOUCHED, WRITE, encode, heap,
+};
 use crate::transport::common::EVENT_IDX;
 use crate::{Chain, Device, Fault, Identity, MAX_SEGMENTS, Queue, Wake};
 
@@ -181,4 +183,17 @@ fn a_postponed_request_holds_up_no_pause_and_comes_again_after_it() {
     assert_eq!(chain.readable().read_obj(), Some(*b"again"));
     chain.complete(0);
     assert_eq!(driver.answer(0).id, id);
+}
+
+#[test]
+fn a_forged_list_of_requests_takes_little_more_memory_than_its_size() {
+    let (driver, _chains) = relay(u64::MAX);
+    let (empty, long) = (Vec::new(), vec![(0_u64, 0_usize); 20_000]);
+    for waiting in [vec![(0_u16, empty, 0_usize); 20_000], vec![(0, long, 0)]] {
+        let queue = (8_u16, 8_u16, false, [0_u8; 5], waiting);
+        let mut saved = Saved::new(1, &([0_u8; 4], vec![queue], [0_u8; 2], Saved::new(1, &())));
+        let restore = || saved.read(1).and_then(|it| driver.common.prepare(it));
+        let peak = heap::peak(|| assert!(restore().is_err()));
+        assert!(peak < 5 * saved.bytes_mut().len(), "{peak} bytes");
+    }
 }

@@ -25,8 +25,8 @@ impl Inodes {
         self.prefixes.lock().iter().map(|(range, prefix)| (*range, *prefix)).collect()
     }
 
-    pub(super) fn set_ranges(&self, ranges: &[((u64, u64), u16)]) {
-        *self.prefixes.lock() = ranges.iter().copied().collect();
+    pub(super) fn set_ranges(&self, ranges: impl Iterator<Item = ((u64, u64), u16)>) {
+        *self.prefixes.lock() = ranges.take(u16::MAX.into()).collect();
     }
 
     pub(in crate::p9) fn number(&self, device: u64, inode: u64) -> Result<u64> {

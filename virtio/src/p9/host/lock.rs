@@ -11,6 +11,7 @@ use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use quoll_devices::state::Packed;
 use rustix::fs::OFlags;
 use rustix::io::{Errno, Result};
 use serde::{Deserialize, Serialize};
@@ -93,7 +94,7 @@ impl Node {
 }
 
 impl OpenFile {
-    pub(in crate::p9) fn locks(&self) -> Vec<Lock> {
+    pub(in crate::p9) fn locks(&self) -> Packed<Lock> {
         self.holders.lock().iter().flat_map(|holder| holder.locks()).collect()
     }
 

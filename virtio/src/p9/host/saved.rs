@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
+use quoll_devices::state::Packed;
 use serde::{Deserialize, Serialize};
 
 use super::{Host, Name, Node};
@@ -26,9 +27,9 @@ struct SavedNode {
 #[derive(Serialize, Deserialize)]
 pub(in crate::p9) struct SavedTree {
     root: Mark,
-    nodes: Vec<SavedNode>,
+    nodes: Packed<SavedNode>,
     /// The ranges of inode numbers that have a prefix.
-    ranges: Vec<((u64, u64), u16)>,
+    ranges: Packed<((u64, u64), u16)>,
 }
 
 /// A tree that is being saved.
@@ -50,7 +51,7 @@ impl Census {
         };
         while let Some((node, name)) = steps.pop() {
             let name = name.as_c_str().to_bytes().into();
-            self.tree.nodes.push(SavedNode { folder, name, mark: node.mark() });
+            self.tree.nodes.push(&SavedNode { folder, name, mark: node.mark() });
             folder = self.tree.nodes.len();
             self.numbers.insert(Arc::as_ptr(&node), folder);
         }
@@ -60,21 +61,21 @@ impl Census {
 
 impl Host {
     pub(in crate::p9) fn census(&self) -> Census {
-        let tree =
-            SavedTree { root: self.root.mark(), nodes: Vec::new(), ranges: self.inodes.ranges() };
+        let ranges = self.inodes.ranges().into_iter().collect();
+        let tree = SavedTree { root: self.root.mark(), nodes: Packed::default(), ranges };
         Census { tree, numbers: [(Arc::as_ptr(&self.root), 0)].into() }
     }
 
     /// Each node by its number, if it is still there. In a copy of the folder, a name and a kind
     /// are enough; in the folder itself, it must be the very file.
     pub(in crate::p9) fn find_all(&self, tree: &SavedTree) -> Vec<Option<Arc<Node>>> {
-        self.inodes.set_ranges(&tree.ranges);
+        self.inodes.set_ranges(tree.ranges.iter());
         let is_copy = tree.root != self.root.mark();
         let mut found = vec![Some(Arc::clone(&self.root))];
-        for SavedNode { folder, name, mark } in &tree.nodes {
-            let folder = found.get(*folder).and_then(Option::as_ref);
-            let node = folder.and_then(|it| self.lookup(it, &Name::new(name).ok()?).ok());
-            let fits = |it: Mark| if is_copy { it.kind == mark.kind } else { it == *mark };
+        for SavedNode { folder, name, mark } in tree.nodes.iter() {
+            let folder = found.get(folder).and_then(Option::as_ref);
+            let node = folder.and_then(|it| self.lookup(it, &Name::new(&name).ok()?).ok());
+            let fits = |it: Mark| if is_copy { it.kind == mark.kind } else { it == mark };
             found.push(node.map(|(node, _)| node).filter(|node| fits(node.mark())));
         }
         found

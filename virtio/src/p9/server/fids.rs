@@ -43,7 +43,7 @@ impl Fid {
 /// Dropping a fid can close a file, which can be slow; none is dropped under the lock.
 pub(super) struct Fids {
     table: Mutex<HashMap<u32, Arc<Fid>>>,
-    limit: usize,
+    pub(super) limit: usize,
 }
 
 impl Fids {

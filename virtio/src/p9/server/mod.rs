@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use parking_lot::Mutex;
+use quoll_devices::state::Packed;
 use rustix::fs::{FileType, Statx, makedev};
 use rustix::io::{Errno, Result};
 
@@ -30,7 +31,7 @@ pub(super) struct Server {
     msize: AtomicU32,
     xattr_bytes: Quota,
     /// By their fids, the locks that the guest believes it has, and that the host has yet to give.
-    owed_locks: Mutex<BTreeMap<u32, Vec<Lock>>>,
+    owed_locks: Mutex<BTreeMap<u32, Packed<Lock>>>,
 }
 
 impl Server {

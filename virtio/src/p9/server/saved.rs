@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use quoll_devices::state::Packed;
 use serde::{Deserialize, Serialize};
 
 use super::Server;
@@ -15,7 +16,7 @@ use crate::p9::host::{Lock, Node, SavedTree};
 enum SavedState {
     Walked,
     /// With its flags as on the wire.
-    Open(u32, Vec<Lock>),
+    Open(u32, Packed<Lock>),
     Xattr(SavedXattr),
 }
 
@@ -31,7 +32,7 @@ struct SavedFid {
 pub(in crate::p9) struct Session {
     msize: u32,
     tree: SavedTree,
-    fids: Vec<SavedFid>,
+    fids: Packed<SavedFid>,
 }
 
 impl Server {
@@ -59,12 +60,12 @@ impl Server {
         self.end_session();
         self.msize.store(msize, Ordering::Relaxed);
         let nodes = self.host.find_all(&tree);
-        for SavedFid { number, uid, state } in fids {
+        // Past the limit, a fid is unknown, which is an error too.
+        for SavedFid { number, uid, state } in fids.iter().take(self.fids.limit) {
             let fid = state.and_then(|(node, state)| {
                 let node = Arc::clone(nodes.get(node)?.as_ref()?);
                 Some(Fid { state: self.revive(number, &node, state)?, node, uid })
             });
-            // Past the limit, the fid is unknown, which is an error too.
             _ = self.fids.add(number, fid.unwrap_or_else(|| self.lost(uid)));
         }
     }
@@ -104,7 +105,7 @@ impl Server {
         for (number, locks) in std::mem::take(&mut *self.owed_locks.lock()) {
             let Ok(fid) = self.fids.get(number) else { continue };
             let take = |lock| fid.file().and_then(|file| self.host.lock(file, lock)) == Ok(true);
-            if !locks.into_iter().all(take) {
+            if !locks.iter().all(take) {
                 _ = self.fids.replace(number, self.lost(fid.uid));
             }
         }

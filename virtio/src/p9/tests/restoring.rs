@@ -2,12 +2,16 @@
 
 use std::fs::{self, File};
 
+use quoll_devices::state::Saved;
 use rustix::fs::{FlockOperation, fcntl_lock};
 use rustix::io::Errno;
 
 use super::client::*;
 use super::locks::{WRITE, lock};
+use crate::Device;
+use crate::p9::limits::Limits;
 use crate::p9::{Locks, Options, P9};
+use crate::testing::heap;
 
 fn move_on(client: &mut Client, between: impl FnOnce()) -> Locks {
     let options = Options { tag: "share".into(), path: client.path(""), ..Options::default() };
@@ -68,4 +72,35 @@ fn locks_are_taken_again_and_a_file_whose_lock_is_gone_is_lost() {
     assert_eq!(client.contents(taken.0), Err(Errno::IO));
     locks.release();
     share(&mine.1).unwrap();
+}
+
+#[test]
+fn a_forged_session_takes_little_more_memory_than_its_size() {
+    const MANY: usize = 20_000;
+    let folder = tempfile::tempdir().unwrap();
+    let options = Options { tag: "t".into(), path: folder.path().into(), ..Options::default() };
+    let mut device = P9::with_limits(options, Limits { fids: 64, ..TIGHT }).unwrap();
+    // Each of these items is all zeros, and as short as its kind can be.
+    let list = |count, size: usize| (count, vec![0_u8; count * size]);
+    let open_root = (1, vec![0, 0, 1, 0, 1, 0]);
+    let none = || list(0, 0);
+    for lists in [
+        vec![list(MANY, 5), none(), none()],
+        vec![none(), list(MANY, 3), none()],
+        vec![none(), none(), list(MANY, 3)],
+        vec![none(), none(), open_root, list(MANY, 4)],
+    ] {
+        // The tag, the size of messages and the root; then nodes, ranges, fids and a fid's locks.
+        let mut saved = Saved::new(1, &(vec![1_u8, 0, b't'], 8192, [0_u8; 3]));
+        for (count, items) in lists {
+            saved.bytes_mut().append(Saved::new(1, &count).bytes_mut());
+            saved.bytes_mut().extend(items);
+        }
+        let peak = heap::peak(|| {
+            device.check(&saved).unwrap();
+            device.restore(&saved);
+        });
+        let size = saved.bytes_mut().len();
+        assert!(peak < 5 * size, "{peak} bytes for a state of {size}");
+    }
 }

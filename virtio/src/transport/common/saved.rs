@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering;
 
-use quoll_devices::state::{Saved, ensure, same, short_list};
+use quoll_devices::state::{Packed, Saved, ensure, same, short_list};
 use serde::{Deserialize, Serialize};
 use virtio_queue::QueueState;
 
@@ -20,7 +20,7 @@ struct SavedQueue {
     next_available: u16,
     next_used: u16,
     /// Requests that have left the ring and have no answer, in the order in which they go out.
-    waiting: Vec<SavedRequest>,
+    waiting: Packed<SavedRequest>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -33,7 +33,7 @@ pub(crate) struct SavedCommon {
     queues: Vec<SavedQueue>,
     config: Vec<u8>,
     generation: u8,
-    device: Saved,
+    pub(crate) device: Saved,
 }
 
 /// A state that has been checked.
@@ -58,7 +58,7 @@ impl Common {
                 addresses: [setup.desc_table, setup.avail_ring, setup.used_ring],
                 next_available,
                 next_used,
-                waiting,
+                waiting: waiting.into_iter().collect(),
             }
         };
         Ok(SavedCommon {
@@ -104,7 +104,7 @@ impl Common {
             ensure(!saved.is_active || self.ring(index, &setup[index]).is_ok())?;
             // One more batch than the queue holds may have been read, which then broke it.
             ensure(queue.waiting.len() <= usize::from(queue.max_size) + 64)?;
-            let layouts = queue.waiting.iter().map(|request| Layout::restore(request, memory));
+            let layouts = queue.waiting.iter().map(|request| Layout::restore(&request, memory));
             waiting.push(layouts.collect::<Result<_, _>>()?);
         }
         Ok(Plan { saved, setup, waiting })
