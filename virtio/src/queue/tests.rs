@@ -1,11 +1,11 @@
-use quoll_devices::state::Saved;
+use quoll_devices::state::{MALFORMED, Saved};
 use std::io;
 use std::sync::mpsc::{Receiver, Sender, channel};
 
 use crate::testing::{
     Descriptor, Driver, INDIRECT, NEXT, RAM_SIZE, UNTOUCHED, WRITE, encode, heap,
 };
-use crate::transport::common::EVENT_IDX;
+use crate::transport::common::{DRIVER_OK, EVENT_IDX};
 use crate::{Chain, Device, Fault, Identity, MAX_SEGMENTS, Queue, Wake};
 
 /// Hands its requests to the test.
@@ -196,4 +196,16 @@ fn a_forged_list_of_requests_takes_little_more_memory_than_its_size() {
         let peak = heap::peak(|| assert!(restore().is_err()));
         assert!(peak < 5 * saved.bytes_mut().len(), "{peak} bytes");
     }
+}
+
+#[test]
+fn a_forged_state_cannot_have_a_device_started_twice() {
+    let (mut driver, _chains) = relay(u64::MAX);
+    let restored = driver.reload(|saved| {
+        let mut forged = Saved::new(1, saved);
+        // The status comes first.
+        forged.bytes_mut()[0] &= !DRIVER_OK;
+        *saved = forged.read(1).unwrap();
+    });
+    assert_eq!(restored, Err(MALFORMED.into()));
 }

@@ -86,6 +86,8 @@ impl Common {
                 "the guest uses virtio feature {bit}, which it does not offer here"
             ));
         }
+        // Or the driver could start it again, beside queues that nothing would stop any more.
+        ensure(!saved.is_active || saved.status & super::DRIVER_OK != 0)?;
         ensure(saved.config.len() == self.identity.config.bytes().len())?;
         let (mut setup, mut waiting, memory) = (Vec::new(), Vec::new(), &self.link.memory);
         for (index, queue) in saved.queues.iter().enumerate() {
