@@ -13,6 +13,8 @@ pub(super) struct Limits {
     pub(super) descriptors: usize,
     /// Bytes of extended attributes on their way in or out.
     pub(super) xattr_bytes: usize,
+    /// Locked ranges, each counted for every open file that shares it.
+    pub(super) locks: usize,
 }
 
 impl Limits {
@@ -20,7 +22,7 @@ impl Limits {
     pub(super) fn of_process() -> Self {
         let allowed = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
         let descriptors = usize::try_from(allowed / 4).unwrap_or(usize::MAX).clamp(16, 16384);
-        Self { fids: 1 << 21, descriptors, xattr_bytes: 16 << 20 }
+        Self { fids: 1 << 21, descriptors, xattr_bytes: 16 << 20, locks: 1 << 20 }
     }
 }
 
@@ -39,9 +41,20 @@ impl Quota {
     }
 
     pub(super) fn take(&self, amount: usize) -> Option<Permit> {
-        let rest = |left: usize| left.checked_sub(amount);
-        self.0.fetch_update(Ordering::Relaxed, Ordering::Relaxed, rest).ok()?;
-        Some(Permit { left: Arc::clone(&self.0), amount })
+        let mut permit = Permit { left: Arc::clone(&self.0), amount: 0 };
+        permit.resize(amount).then_some(permit)
+    }
+}
+
+impl Permit {
+    /// False, with no change, if the quota has too little left.
+    pub(super) fn resize(&mut self, amount: usize) -> bool {
+        let rest = |left: usize| (left + self.amount).checked_sub(amount);
+        let fits = self.left.fetch_update(Ordering::Relaxed, Ordering::Relaxed, rest).is_ok();
+        if fits {
+            self.amount = amount;
+        }
+        fits
     }
 }
 

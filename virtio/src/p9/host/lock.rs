@@ -22,6 +22,8 @@ use super::{Host, Node, OpenFile};
 use crate::p9::limits::Permit;
 
 const WHOLE_FILE: Range<u64> = 0..u64::MAX;
+/// How far the bound on a holder's locks may run ahead of twice their last count.
+const SLACK: usize = 16;
 
 /// Numbered as on the wire.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -54,7 +56,16 @@ pub(super) struct Holder {
     process: u32,
     /// All its locks lie within this.
     span: Mutex<Range<u64>>,
+    tally: Mutex<Tally>,
     _pin: Permit,
+}
+
+/// The host's kernel splits and joins locks, and is slow to list them, so they are counted only
+/// now and then.
+struct Tally {
+    counted: usize,
+    at_most: usize,
+    permit: Permit,
 }
 
 impl Holder {
@@ -72,7 +83,29 @@ impl Holder {
         info.unwrap_or_default().lines().filter_map(parse).collect()
     }
 
-    fn take(&self, lock: Lock) -> Result<bool> {
+    /// Makes room for what `lock` may add. A saved state lists the locks for each open file that
+    /// shares them, so each of those is charged.
+    fn reserve(self: &Arc<Self>, lock: Lock) -> Result<()> {
+        let (tally, shares) = (&mut *self.tally.lock(), Arc::strong_count(self));
+        // A lock in the midst of another makes three of one.
+        let most = tally.at_most + 2;
+        if most <= 2 * tally.counted + SLACK && tally.permit.resize(most * shares) {
+            tally.at_most = most;
+            return Ok(());
+        }
+        let (locks, range) = (self.locks(), lock.range());
+        let splits = |it: &Lock| it.start < range.start && range.end < it.range().end;
+        let added =
+            usize::from(locks.iter().any(splits)) + usize::from(lock.kind != LockKind::Unlock);
+        if !tally.permit.resize((locks.len() + added) * shares) && added > 0 {
+            return Err(Errno::NOLCK);
+        }
+        (tally.counted, tally.at_most) = (locks.len(), locks.len() + added);
+        Ok(())
+    }
+
+    fn take(self: &Arc<Self>, lock: Lock) -> Result<bool> {
+        self.reserve(lock)?;
         let taken = match set(&self.fd, lock) {
             // `flock` may lock a file exclusively that cannot be written; this is the nearest thing.
             Err(Errno::BADF) => set(&self.fd, Lock { kind: LockKind::Read, ..lock }),
@@ -114,7 +147,9 @@ impl OpenFile {
 
     /// Frees the range of `lock`, and lets go of a holder that then has nothing left.
     fn free(&self, holder: &Arc<Holder>, lock: Lock) -> Result<()> {
-        set(&holder.fd, Lock { kind: LockKind::Unlock, ..lock })?;
+        let lock = Lock { kind: LockKind::Unlock, ..lock };
+        holder.reserve(lock)?;
+        set(&holder.fd, lock)?;
         let (span, range) = (holder.span.lock().clone(), lock.range());
         if range.start <= span.start && span.end <= range.end {
             for file in self.node.open_files() {
@@ -161,7 +196,9 @@ impl Host {
             self.reopen(&file.node, &fd, flags | OFlags::NONBLOCK).ok()
         });
         let (fd, span) = (own.map_or(fd, Arc::new), Mutex::new(lock.range()));
-        Ok(Arc::new(Holder { fd, process: lock.process, span, _pin: pin }))
+        let permit = self.locks.take(0).ok_or(Errno::NOLCK)?;
+        let tally = Mutex::new(Tally { counted: 0, at_most: 0, permit });
+        Ok(Arc::new(Holder { fd, process: lock.process, span, tally, _pin: pin }))
     }
 
     /// A lock of another's that is in the way of `lock`.

@@ -25,7 +25,7 @@ use self::node::Tree;
 pub(super) use self::node::{Node, Place};
 pub(super) use self::saved::SavedTree;
 pub(super) use self::xattr::{MAX_XATTR, XattrName};
-use super::limits::Limits;
+use super::limits::{Limits, Quota};
 use super::{Error, Options, SecurityModel};
 
 mod attributes;
@@ -50,6 +50,7 @@ pub(super) struct Host {
     pub(super) inodes: Inodes,
     tree: Tree,
     descriptors: Descriptors,
+    locks: Quota,
     /// [`PROC_FDS`], held open to spare each call the walk to it.
     proc_fds: OwnedFd,
     options: Options,
@@ -76,7 +77,8 @@ impl Host {
         {
             return Err(Error::NoXattrs(path()));
         }
-        Ok(Self { inodes: Inodes::new(root.device()), root, tree, descriptors, proc_fds, options })
+        let (inodes, locks) = (Inodes::new(root.device()), Quota::new(limits.locks));
+        Ok(Self { inodes, root, tree, descriptors, locks, proc_fds, options })
     }
 
     fn is_mapped(&self) -> bool {

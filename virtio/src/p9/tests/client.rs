@@ -30,7 +30,8 @@ pub(super) const MODELS: [SecurityModel; 3] =
     [SecurityModel::None, SecurityModel::Passthrough, SecurityModel::MappedXattr];
 
 /// Limits that a few dozen files reach: 8 paths, 16 open files and 8 pins.
-pub(super) const TIGHT: Limits = Limits { fids: 1 << 20, descriptors: 32, xattr_bytes: 256 << 10 };
+pub(super) const TIGHT: Limits =
+    Limits { fids: 1 << 20, descriptors: 32, xattr_bytes: 256 << 10, locks: 1 << 10 };
 
 #[derive(Debug, PartialEq)]
 pub(super) struct Attributes {

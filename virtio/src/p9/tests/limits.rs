@@ -5,6 +5,7 @@ use std::fs;
 use rustix::io::Errno;
 
 use super::client::*;
+use super::locks::{UNLOCK, WRITE, lock};
 use crate::p9::limits::Limits;
 
 #[test]
@@ -81,4 +82,26 @@ fn a_very_deep_tree_overflows_no_stack() {
         fs::rename(top.join("d"), &spare).unwrap();
         fs::rename(&spare, &top).unwrap();
     }
+}
+
+#[test]
+fn locks_are_counted_once_for_each_fid_that_shares_them() {
+    let mut client = Client::with(false, Limits { locks: 100, ..TIGHT });
+    client.put("file", "");
+    let fid = client.open("file", RDWR).unwrap();
+    // Locks that come and go use up nothing.
+    lock(&mut client, fid, WRITE, 0, 1).unwrap();
+    for kind in [WRITE, UNLOCK].repeat(100) {
+        assert_eq!(lock(&mut client, fid, kind, 20, 1), Ok(true));
+    }
+    let refused = (1..200).find(|n| lock(&mut client, fid, WRITE, 20 * n, 1) == Err(Errno::NOLCK));
+    assert!((40..=100).contains(&refused.unwrap()));
+
+    // With no room, a lock can still be freed, unless that would split it.
+    let split = message(52).d(fid).raw(&[UNLOCK]).d(0).q(4).q(1).d(1).s("guest");
+    assert_eq!(client.send(&split), Err(Errno::NOLCK));
+    (10..40).for_each(|n| assert_eq!(lock(&mut client, fid, UNLOCK, 20 * n, 1), Ok(true)));
+    let others = [(); 12].map(|()| client.open("file", RDWR).unwrap());
+    let results = others.map(|other| lock(&mut client, other, WRITE, 0, 1));
+    assert_eq!((results[0], results[11]), (Ok(true), Err(Errno::NOLCK)));
 }

@@ -9,7 +9,7 @@ use super::client::*;
 
 const READ: u8 = 0;
 pub(super) const WRITE: u8 = 1;
-const UNLOCK: u8 = 2;
+pub(super) const UNLOCK: u8 = 2;
 
 /// Whether `process` got the lock on ten bytes at `start`.
 pub(super) fn lock(
