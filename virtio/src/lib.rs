@@ -13,6 +13,8 @@ mod config;
 pub mod console;
 mod device;
 mod dirty;
+#[cfg(test)]
+mod fuzz;
 mod linger;
 pub mod net;
 pub mod p9;

@@ -1,0 +1,104 @@
+//! A vsock device, with a listener and clients on the host.
+
+use std::io::Write;
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::sync::mpsc::Receiver;
+
+use quoll_fuzz::Rng;
+use tempfile::TempDir;
+
+use super::{Subject, expect_ping, stir_stream};
+use crate::fuzz::{filler, mostly, pick};
+use crate::testing::Driver;
+use crate::vsock::{Host, Vsock};
+
+const LISTENER: u32 = 5;
+/// The host's port for its first client.
+const CLIENT: u32 = (1 << 30) + 1;
+const REQUEST: u32 = 1;
+const RESPONSE: u32 = 2;
+const RESET: u32 = 3;
+const DATA: u32 = 5;
+
+pub(in crate::fuzz) struct Sockets {
+    host: Arc<Host>,
+    calls: Receiver<UnixStream>,
+    streams: Vec<UnixStream>,
+    clients: u32,
+    /// Those of the last packet, which the next mostly shares.
+    ports: Option<[u32; 2]>,
+    folder: TempDir,
+}
+
+/// A header, as its 32-bit words.
+fn header([guest, host]: [u32; 2], operation: u32, data: &[u8]) -> [u32; 11] {
+    let len = data.len().try_into().unwrap();
+    [3, 0, 2, 0, guest, host, len, 1 | operation << 16, 0, 1 << 16, 0]
+}
+
+fn packet(header: [u32; 11], data: &[u8]) -> Vec<u8> {
+    [header.map(u32::to_le_bytes).as_flattened(), data].concat()
+}
+
+impl Subject for Sockets {
+    type Device = Vsock;
+
+    fn new(_: &mut Rng) -> (Self, Vsock) {
+        let folder = TempDir::new().unwrap();
+        let host = Arc::new(Host::new(Some(folder.path().join("v"))).unwrap());
+        let (calls, device) = (host.listen(LISTENER), Vsock::new(3, Arc::clone(&host)).unwrap());
+        (Self { host, calls, streams: Vec::new(), clients: 0, ports: None, folder }, device)
+    }
+
+    fn request(&mut self, rng: &mut Rng, queue: usize) -> (Vec<u8>, usize) {
+        if queue != 1 {
+            return (Vec::new(), pick(rng, &[45, 4140, 4140, 70_000]));
+        }
+        let operations = [REQUEST, RESPONSE, RESET, 4, DATA, DATA, DATA, DATA, DATA, DATA, 6, 7];
+        let operation = if self.ports.is_none() { REQUEST } else { pick(rng, &operations) };
+        let ports = match (operation, self.ports) {
+            (RESPONSE, _) => [7, CLIENT + self.clients.saturating_sub(1)],
+            (REQUEST, _) | (_, None) => [rng.u32(..1000), LISTENER],
+            (_, Some(ports)) => ports,
+        };
+        self.ports = Some(ports).filter(|_| operation != RESET || rng.bool());
+        let data = if operation == DATA { filler(rng, 140_000) } else { Vec::new() };
+        let mut header = header(ports, operation, &data);
+        header[8..].copy_from_slice(&[rng.u32(..4), mostly(rng, 4, 1 << 16), mostly(rng, 4, 0)]);
+        (packet(header.map(|word| mostly(rng, 100, word)), &data), 0)
+    }
+
+    fn stir(&mut self, rng: &mut Rng) {
+        self.streams.extend(self.calls.try_iter());
+        let count = self.streams.len();
+        match rng.u8(..8) {
+            1 if count > 0 => drop(self.streams.swap_remove(rng.usize(..count))),
+            2.. if count > 0 => {
+                let index = count - 1 - rng.usize(..count.min(3));
+                stir_stream(rng, &self.streams[index]);
+            }
+            _ if self.clients < 16 => {
+                let mut client = UnixStream::connect(self.folder.path().join("v")).unwrap();
+                _ = client.write(pick(rng, &["CONNECT 7\n", "CONNECT 7\n", "CONN"]).as_bytes());
+                self.streams.push(client);
+                self.clients += 1;
+            }
+            _ => {}
+        }
+    }
+
+    fn prove(self, mut driver: Driver) {
+        driver.restart(u64::MAX);
+        driver.common.catch_up();
+        let (calls, ports) = (self.host.listen(77), [1, 77]);
+        driver.call(1, &[&packet(header(ports, REQUEST, b""), b"")], &[]);
+        driver.call(1, &[&packet(header(ports, DATA, b"ping"), b"ping")], &[]);
+        let stream = calls.try_recv().unwrap();
+        expect_ping(&stream);
+        // The host's clients may be calling too.
+        let mut answers = std::iter::repeat_with(|| driver.call(0, &[], &[100]).data);
+        let answer = answers.find(|it| it[16..20] == [77, 0, 0, 0]).unwrap();
+        assert_eq!(u32::from(answer[30]), RESPONSE);
+    }
+}
