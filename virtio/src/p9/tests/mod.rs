@@ -4,6 +4,7 @@ mod client;
 mod confinement;
 mod files;
 mod folders;
+mod fuzz;
 mod lifetimes;
 mod limits;
 mod locks;
