@@ -70,7 +70,7 @@ pub(super) struct Stack {
     joiner: Joiner,
     dhcp: Dhcp,
     tftp: Tftp,
-    tcp: Tcp,
+    pub(super) tcp: Tcp,
     datagrams: Datagrams,
     forwards: Forwards,
     /// For one frame of the guest or one datagram of the host. It is empty until a driver runs.

@@ -99,6 +99,11 @@ impl Engine {
         smoltcp::time::Instant::ZERO + (self.start.elapsed() * HASTE).into()
     }
 
+    #[cfg(test)]
+    pub(super) fn skip(&mut self, time: Duration) {
+        self.start -= time;
+    }
+
     /// Has `socket` call the guest.
     pub(super) fn connect(&mut self, socket: &mut Socket<'_>, ends: Ends) {
         let theirs = SocketAddr::from((THEIRS, ends.guest.port()));

@@ -238,6 +238,13 @@ impl Tcp {
         Some(())
     }
 
+    /// Puts the clock forward, and gives every connection a turn.
+    #[cfg(test)]
+    pub(super) fn skip(&mut self, time: std::time::Duration, net: &mut Gateway) {
+        self.engine.skip(time);
+        self.connections.keys().for_each(|fd| net.poller.enqueue(*fd));
+    }
+
     pub(super) fn flows(&self) -> impl Iterator<Item = NetFlow> {
         self.connections.iter().map(|(fd, Connection { ends, stage, .. })| {
             let (state, queued) = match stage {

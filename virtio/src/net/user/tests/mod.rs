@@ -2,6 +2,7 @@
 
 mod datagrams;
 mod edges;
+mod fuzz;
 mod malformed;
 mod names;
 mod servers;
