@@ -1,9 +1,11 @@
-use quoll_devices::state::Saved;
+use quoll_devices::state::{MALFORMED, Saved};
 use std::io;
 use std::sync::mpsc::{Receiver, Sender, channel};
 
-use crate::testing::{Descriptor, Driver, INDIRECT, NEXT, RAM_SIZE, UNTOUCHED, WRITE, encode};
-use crate::transport::common::EVENT_IDX;
+use crate::testing::{
+    Descriptor, Driver, INDIRECT, NEXT, RAM_SIZE, UNTOUCHED, WRITE, encode, heap,
+};
+use crate::transport::common::{DRIVER_OK, EVENT_IDX};
 use crate::{Chain, Device, Fault, Identity, MAX_SEGMENTS, Queue, Wake};
 
 /// Hands its requests to the test.
@@ -181,4 +183,29 @@ fn a_postponed_request_holds_up_no_pause_and_comes_again_after_it() {
     assert_eq!(chain.readable().read_obj(), Some(*b"again"));
     chain.complete(0);
     assert_eq!(driver.answer(0).id, id);
+}
+
+#[test]
+fn a_forged_list_of_requests_takes_little_more_memory_than_its_size() {
+    let (driver, _chains) = relay(u64::MAX);
+    let (empty, long) = (Vec::new(), vec![(0_u64, 0_usize); 20_000]);
+    for waiting in [vec![(0_u16, empty, 0_usize); 20_000], vec![(0, long, 0)]] {
+        let queue = (8_u16, 8_u16, false, [0_u8; 5], waiting);
+        let mut saved = Saved::new(1, &([0_u8; 4], vec![queue], [0_u8; 2], Saved::new(1, &())));
+        let restore = || saved.read(1).and_then(|it| driver.common.prepare(it));
+        let peak = heap::peak(|| assert!(restore().is_err()));
+        assert!(peak < 5 * saved.bytes_mut().len(), "{peak} bytes");
+    }
+}
+
+#[test]
+fn a_forged_state_cannot_have_a_device_started_twice() {
+    let (mut driver, _chains) = relay(u64::MAX);
+    let restored = driver.reload(|saved| {
+        let mut forged = Saved::new(1, saved);
+        // The status comes first.
+        forged.bytes_mut()[0] &= !DRIVER_OK;
+        *saved = forged.read(1).unwrap();
+    });
+    assert_eq!(restored, Err(MALFORMED.into()));
 }
