@@ -90,7 +90,8 @@ fn clients(scratch: &Scratch, count: u32) -> f64 {
     let mut vm = tiny(scratch).spawn();
     let (mut first, start) = (vm.qmp(), Instant::now());
     let mut all = Vec::from_iter((0..count).map(|_| vm.qmp()));
-    (first.execute(cont {}), first.execute(stop {}));
+    first.execute(cont {});
+    first.execute(stop {});
     all.iter_mut().for_each(|qmp| _ = qmp.expect_event("STOP"));
     (0..200).for_each(|_| all.iter_mut().for_each(|qmp| _ = qmp.state()));
     start.elapsed().as_secs_f64()
