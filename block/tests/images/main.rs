@@ -7,6 +7,7 @@ mod copying;
 mod creation;
 mod damage;
 mod formats;
+mod fuzz;
 mod growth;
 mod judge;
 mod locks;

@@ -5,6 +5,7 @@
 mod bad_client;
 mod bad_server;
 mod client;
+mod fuzz;
 #[expect(dead_code, reason = "the tests of images use the rest")]
 #[path = "../images/judge.rs"]
 mod judge;
