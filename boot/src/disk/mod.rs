@@ -37,19 +37,20 @@ pub struct Boot {
 
 fn examine<T>(
     medium: impl Medium,
-    bytes: u64,
-    look: impl FnOnce(&Volumes) -> io::Result<T>,
+    look: impl FnOnce(&Window, &Volumes) -> io::Result<T>,
 ) -> io::Result<T> {
+    let disk = Window::whole(medium);
     // The reader of ext4 is not ours, and a damaged disk must not end the process.
-    let attempt = AssertUnwindSafe(|| look(&Volumes::of(&Window::whole(medium, bytes))?));
+    let attempt = AssertUnwindSafe(|| look(&disk, &Volumes::of(&disk)?));
     catch_unwind(attempt).unwrap_or_else(|_| Err(refusal("a file system is damaged")))
 }
 
 /// Finds the default entry. Its files may have `most` bytes together. The guest will know the disk
 /// as `device`, such as `/dev/vda`.
 pub fn find(medium: impl Medium, device: &str, most: u64) -> io::Result<Boot> {
-    examine(medium, most, |volumes| {
+    examine(medium, |disk, volumes| {
         let (entry, mut left) = (menu::default_entry(volumes, device)?, most);
+        disk.allow(most);
         let mut copy = |role: &str, places: &[Place]| {
             let mut file = memory_file(role)?;
             for Place { volume, path } in places {
@@ -76,7 +77,7 @@ pub fn find(medium: impl Medium, device: &str, most: u64) -> io::Result<Boot> {
 
 /// The number of the partition that holds a Linux system, or 0 for the whole disk.
 pub fn root_partition(medium: impl Medium) -> io::Result<u32> {
-    examine(medium, 0, |volumes| {
+    examine(medium, |_, volumes| {
         volumes
             .system()
             .map(|it| it.number)

@@ -3,6 +3,9 @@
 use std::cell::Cell;
 use std::io;
 use std::rc::Rc;
+use std::time::Duration;
+
+use rustix::time::{ClockId, clock_gettime};
 
 use super::Medium;
 use crate::refusal;
@@ -11,21 +14,39 @@ use crate::refusal;
 const MOST_METADATA: u64 = 512 << 20;
 /// What even the smallest read counts for.
 const LEAST_COST: u64 = 512;
+/// Of the processor's, for work that no count of reads bounds. A real disk takes milliseconds.
+const MOST_TIME: Duration = Duration::from_secs(10);
 
 #[derive(Clone)]
 pub(super) struct Window {
     medium: Rc<dyn Medium>,
     /// All windows on a disk share it, so that no loop in a file system runs for long.
     budget: Rc<Cell<u64>>,
+    time: Rc<Cell<Duration>>,
     start: u64,
     pub(super) len: u64,
 }
 
 impl Window {
-    /// With room to read `bytes` of files, which may be scattered.
-    pub(super) fn whole(medium: impl Medium, bytes: u64) -> Self {
-        let budget = Rc::new(Cell::new(bytes.saturating_mul(4).saturating_add(MOST_METADATA)));
-        Self { len: medium.size(), medium: Rc::new(medium), budget, start: 0 }
+    pub(super) fn whole(medium: impl Medium) -> Self {
+        let (budget, time) = (Rc::new(Cell::new(MOST_METADATA)), Rc::default());
+        Self { len: medium.size(), medium: Rc::new(medium), budget, time, start: 0 }
+    }
+
+    /// Makes room to read `bytes` of files, which may be scattered.
+    pub(super) fn allow(&self, bytes: u64) {
+        self.budget.set(bytes.saturating_mul(4).saturating_add(self.budget.get()));
+    }
+
+    /// Does `work`, unless such work has used up the disk's time.
+    pub(super) fn timed<T>(&self, work: impl FnOnce() -> T) -> io::Result<T> {
+        if self.time.get() > MOST_TIME {
+            return Err(refusal("its structures are too large, or loop"));
+        }
+        let now = || Duration::try_from(clock_gettime(ClockId::ThreadCPUTime)).unwrap_or_default();
+        let (start, result) = (now(), work());
+        self.time.set(self.time.get() + now().saturating_sub(start));
+        Ok(result)
     }
 
     /// Cut to what there is.

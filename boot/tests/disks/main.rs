@@ -2,6 +2,7 @@
 
 #![expect(clippy::unwrap_used, reason = "helpers of tests")]
 
+mod damage;
 mod lab;
 mod layouts;
 mod menus;

@@ -4,6 +4,7 @@ mod ext;
 mod fat;
 mod iso;
 
+use std::cell::Cell;
 use std::io::{self, Read};
 
 use super::partitions;
@@ -64,6 +65,8 @@ pub(super) struct Volumes {
     pub(super) list: Vec<Volume>,
     /// What else there is.
     others: Vec<String>,
+    /// What all scripts on the disk have spent.
+    pub(super) steps: Cell<usize>,
 }
 
 fn open(number: u32, window: &Window) -> io::Result<Option<Volume>> {
@@ -90,7 +93,7 @@ impl Volumes {
                 break;
             }
         }
-        Ok(Self { list, others })
+        Ok(Self { list, others, steps: Cell::default() })
     }
 
     /// The one that looks like a root file system.

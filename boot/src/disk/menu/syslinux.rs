@@ -6,6 +6,7 @@ use super::{Entry, Place, Volumes, not_linux, settings};
 use crate::refusal;
 
 const MOST_FILES: u32 = 32;
+const MOST_LABELS: usize = 10_000;
 
 #[derive(Default)]
 struct Label {
@@ -40,6 +41,9 @@ impl Menu {
             if key == "menu" {
                 let (word, rest) = settings(value).next().unwrap_or_default();
                 (key, value) = (format!("menu {word}"), rest);
+            }
+            if key == "label" && self.labels.len() == MOST_LABELS {
+                return Err(refusal(format_args!("it has more than {MOST_LABELS} labels")));
             }
             let label = self.labels.last_mut().unwrap_or(&mut self.common);
             match key.as_str() {

@@ -1,50 +1,37 @@
 //! ext2, ext3 and ext4.
 
+mod reader;
+
 use std::io::{self, Read};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use ext4_view::{Ext4, Ext4Error, Ext4Read};
+use ext4_view::{Ext4, Ext4Error, Metadata};
 
+use self::reader::{Reader, SUPERBLOCK, is_replayable, without_journal};
 use super::{Files, MOST_NAMES, Volume, Window, label, missing};
 use crate::disk::window::number;
 use crate::refusal;
 
-const SUPERBLOCK: u64 = 1024;
 /// Their descriptors are all read. That is 128 TiB with the usual blocks.
 const MOST_GROUPS: u64 = 1 << 20;
-const NEEDS_RECOVERY: u8 = 4;
+const MOST_FOLDER_BYTES: u64 = 16 << 20;
+/// The folders above a file.
+const DEEPEST: usize = 32;
+// Linux's limits.
+const MOST_LINKS: u32 = 40;
+const LONGEST_LINK: u64 = 4096;
 
-/// A volume, with what stands for its superblock.
-struct Reader(Window, [u8; 1024]);
-
-impl Ext4Read for Reader {
-    fn read(
-        &mut self,
-        offset: u64,
-        target: &mut [u8],
-    ) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
-        self.0.read(target, offset)?;
-        if offset == SUPERBLOCK && target.len() == self.1.len() {
-            target.copy_from_slice(&self.1);
-        }
-        Ok(())
+/// Calls the reader of ext4, which is not ours, and panics on some damage.
+fn guarded<T>(window: &Window, call: impl FnOnce() -> Result<T, Ext4Error>) -> io::Result<T> {
+    match window.timed(|| catch_unwind(AssertUnwindSafe(call)))? {
+        Ok(Ok(value)) => Ok(value),
+        Ok(Err(Ext4Error::NotFound)) => Err(missing()),
+        Ok(Err(error)) => Err(refusal(error)),
+        Err(_) => Err(refusal("it is damaged")),
     }
 }
 
-fn without_journal(mut head: [u8; 1024]) -> [u8; 1024] {
-    head[0x60] &= !NEEDS_RECOVERY;
-    let crc32c = |sum: u32, byte: &u8| {
-        (0..8).fold(sum ^ u32::from(*byte), |sum, _| sum >> 1 ^ ((sum & 1) * 0x82f6_3b78))
-    };
-    let sum = head[..1020].iter().fold(!0, crc32c);
-    head[1020..].copy_from_slice(&sum.to_le_bytes());
-    head
-}
-
-fn failure(error: Ext4Error) -> io::Error {
-    if matches!(error, Ext4Error::NotFound) { missing() } else { refusal(error) }
-}
-
-struct Ext(Ext4);
+struct Ext(Ext4, Window);
 
 pub(super) fn open(window: &Window) -> io::Result<Option<Volume>> {
     if !window.has(1080, &[0x53, 0xef]) {
@@ -56,23 +43,71 @@ pub(super) fn open(window: &Window) -> io::Result<Option<Volume>> {
         return Err(refusal("its sizes are impossible"));
     }
     // An older kind of journal cannot be read. GRUB never reads one.
-    let load = |head| Ext4::load(Box::new(Reader(window.clone(), head)));
-    let files = load(head).or_else(|_| load(without_journal(head))).map_err(failure)?;
+    let load = |head| guarded(window, || Ext4::load(Box::new(Reader(window.clone(), head))));
+    let replayed = is_replayable(window, &head).then(|| load(head).ok()).flatten();
+    let files = replayed.map_or_else(|| load(without_journal(head)), Ok)?;
     let (uuid, label) = (files.uuid().to_string(), label(&window.array::<16>(1144)?));
-    Ok(Some(Volume { number: 0, uuid, label, files: Box::new(Ext(files)) }))
+    Ok(Some(Volume { number: 0, uuid, label, files: Box::new(Ext(files, window.clone())) }))
+}
+
+impl Ext {
+    /// Describes a path whose folders have passed, unless it is too large to look into.
+    fn inspect(&self, path: &[u8]) -> io::Result<Metadata> {
+        match guarded(&self.1, || self.0.symlink_metadata(path))? {
+            it if it.is_dir() && it.len() > MOST_FOLDER_BYTES => {
+                Err(refusal("a folder is too large"))
+            }
+            it if it.is_symlink() && it.len() > LONGEST_LINK => Err(refusal("a link is too long")),
+            it => Ok(it),
+        }
+    }
+
+    /// The same path without links. Left to itself, the reader would believe any length of a link
+    /// or a folder on the way.
+    fn resolve(&self, path: &str) -> io::Result<Vec<u8>> {
+        let backwards =
+            |path: &[u8]| path.rsplit(|it| *it == b'/').map(Vec::from).collect::<Vec<_>>();
+        let join = |names: &[Vec<u8>]| [&b"/"[..], &names.join(&b'/')].concat();
+        let (mut ahead, mut names, mut links) = (backwards(path.as_bytes()), Vec::new(), 0);
+        self.inspect(b"/")?;
+        while let Some(name) = ahead.pop() {
+            match &name[..] {
+                b"" | b"." => {}
+                b".." => _ = names.pop(),
+                _ if names.len() > DEEPEST || links > MOST_LINKS => {
+                    return Err(refusal("its path is too deep, or loops"));
+                }
+                _ => {
+                    names.push(name);
+                    let path = join(&names);
+                    if self.inspect(&path)?.is_symlink() {
+                        let target = guarded(&self.1, || self.0.read_link(&path[..]))?;
+                        names.truncate(if target.is_absolute() { 0 } else { names.len() - 1 });
+                        ahead.extend(backwards(target.as_ref()));
+                        links += 1;
+                    }
+                }
+            }
+        }
+        Ok(join(&names))
+    }
 }
 
 impl Files for Ext {
     fn open(&self, path: &str) -> io::Result<Box<dyn Read + '_>> {
-        Ok(Box::new(self.0.open(path).map_err(failure)?))
+        let path = self.resolve(path)?;
+        Ok(Box::new(guarded(&self.1, || self.0.open(&path[..]))?))
     }
 
     fn is_folder(&self, path: &str) -> bool {
-        self.0.metadata(path).is_ok_and(|it| it.is_dir())
+        self.resolve(path).and_then(|path| self.inspect(&path)).is_ok_and(|it| it.is_dir())
     }
 
     fn list(&self, path: &str) -> io::Result<Vec<String>> {
-        let entries = self.0.read_dir(path).map_err(failure)?.take(MOST_NAMES);
-        entries.map(|entry| Ok(entry.map_err(failure)?.file_name().display().to_string())).collect()
+        let path = self.resolve(path)?;
+        guarded(&self.1, || {
+            let entries = self.0.read_dir(&path[..])?.take(MOST_NAMES);
+            entries.map(|entry| Ok(entry?.file_name().display().to_string())).collect()
+        })
     }
 }

@@ -3,7 +3,7 @@
 use std::io;
 
 use super::super::{bls, not_linux};
-use super::shell::Shell;
+use super::shell::{LONGEST_WORD, Shell};
 use super::syntax::{Block, parse};
 use super::{Entry, Item, Place};
 use crate::refusal;
@@ -165,8 +165,8 @@ impl Shell<'_> {
         let Some(text) = self.text(option(words, &["-f", "--file"]).unwrap_or(&usual))? else {
             return Ok(false);
         };
-        let settings =
-            text.lines().filter(|it| !it.starts_with('#')).filter_map(|it| it.split_once('='));
+        let lines = text.lines().filter(|it| !it.starts_with('#') && it.len() <= LONGEST_WORD);
+        let settings = lines.filter_map(|it| it.split_once('='));
         // That is for one boot, and nothing here could clear it.
         settings.filter(|it| it.0 != "next_entry").for_each(|(name, value)| self.set(name, value));
         Ok(true)

@@ -3,13 +3,15 @@
 use std::collections::HashMap;
 use std::io;
 
-use super::syntax::{Block, Piece, Statement, Word};
+use super::syntax::{Block, LONGEST_NAME, Piece, Statement, Word};
 use super::{Entry, Item, Volumes};
 use crate::refusal;
 
 const DEEPEST: u32 = 64;
 /// A statement costs one, and so do a byte of a file and 64 of a word.
 const MOST_STEPS: usize = 2_000_000;
+/// Commands use some variables without paying for their length.
+pub(super) const LONGEST_WORD: usize = 64 << 10;
 
 pub(super) struct Shell<'a> {
     pub(super) volumes: &'a Volumes,
@@ -17,14 +19,13 @@ pub(super) struct Shell<'a> {
     pub(super) functions: HashMap<String, Block>,
     pub(super) menu: Vec<Item>,
     pub(super) entry: Option<Entry>,
-    steps: usize,
     depth: u32,
 }
 
 impl<'a> Shell<'a> {
     pub(super) fn new(volumes: &'a Volumes) -> Self {
-        let (variables, functions, menu, entry, steps, depth) = Default::default();
-        Self { volumes, variables, functions, menu, entry, steps, depth }
+        let (variables, functions, menu, entry, depth) = Default::default();
+        Self { volumes, variables, functions, menu, entry, depth }
     }
 
     pub(super) fn get(&self, name: &str) -> &str {
@@ -34,12 +35,15 @@ impl<'a> Shell<'a> {
     }
 
     pub(super) fn set(&mut self, name: &str, value: impl Into<String>) {
-        self.variables.insert(name.into(), value.into());
+        if name.len() <= LONGEST_NAME {
+            self.variables.insert(name.into(), value.into());
+        }
     }
 
     pub(super) fn spend(&mut self, steps: usize) -> io::Result<()> {
-        self.steps += steps;
-        if self.steps > MOST_STEPS || self.depth > DEEPEST {
+        let spent = &self.volumes.steps;
+        spent.set(spent.get() + steps);
+        if spent.get() > MOST_STEPS || self.depth > DEEPEST {
             Err(refusal("it loops, or runs for too long"))
         } else {
             Ok(())
@@ -63,6 +67,9 @@ impl<'a> Shell<'a> {
                     }
                 }
                 self.spend(1 + if splits { text.len() } else { text.len() / 64 })?;
+                if open.as_ref().is_some_and(|it| it.len() > LONGEST_WORD) {
+                    return Err(refusal("it loops, or has a word of over 64 KiB"));
+                }
             }
             all.extend(open);
         }
@@ -88,6 +95,7 @@ impl<'a> Shell<'a> {
         self.spend(1)?;
         let mut holds = true;
         for statement in block.iter() {
+            self.spend(1)?;
             holds = self.step(statement)?;
             self.set("?", if holds { "0" } else { "1" });
         }

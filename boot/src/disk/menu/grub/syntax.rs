@@ -9,7 +9,7 @@ use crate::refusal;
 
 const DEEPEST: u32 = 32;
 /// A variable with a longer name is empty.
-const LONGEST_NAME: usize = 256;
+pub(super) const LONGEST_NAME: usize = 256;
 
 pub(super) enum Piece {
     Text(String),
