@@ -3,6 +3,7 @@
 #![expect(clippy::unwrap_used, reason = "helpers of tests")]
 
 mod damage;
+mod fuzz;
 mod lab;
 mod layouts;
 mod menus;
