@@ -187,7 +187,7 @@ impl Cpu {
     }
 
     fn read_device(&mut self, address: u64, bytes: &mut [u8]) {
-        for (at, piece) in (address..).step_by(8).zip(bytes.chunks_mut(8)) {
+        for (piece, at) in bytes.chunks_mut(8).zip((address..=u64::MAX).step_by(8)) {
             match self.chipset.read_register(self.index, at) {
                 Some(value) => {
                     piece.copy_from_slice(&u64::from(value).to_le_bytes()[..piece.len()])
@@ -199,7 +199,7 @@ impl Cpu {
     }
 
     fn write_device(&mut self, address: u64, bytes: &[u8]) {
-        for (at, piece) in (address..).step_by(8).zip(bytes.chunks(8)) {
+        for (piece, at) in bytes.chunks(8).zip((address..=u64::MAX).step_by(8)) {
             if !self.chipset.write_register(self.index, at, little_endian(piece) as u32) {
                 self.bus.write_memory(at, piece);
             }

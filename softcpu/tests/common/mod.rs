@@ -8,13 +8,13 @@ use vm_memory::{Bytes, GuestAddress, GuestMemoryMmap};
 
 pub(crate) const ENGINES: [Engine; 3] = [Engine::Interpreter, Engine::ForAmd, Engine::ForIntel];
 const RAM: usize = 4 << 20;
-const GDT: u64 = 0x1000;
-const TASK: u64 = 0x2000;
-const IDT: u64 = 0x3000;
-const HANDLERS: u64 = 0x4000;
+pub(crate) const GDT: u64 = 0x1000;
+pub(crate) const TASK: u64 = 0x2000;
+pub(crate) const IDT: u64 = 0x3000;
+pub(crate) const HANDLERS: u64 = 0x4000;
 /// Handlers run on a stack of their own, which ends here.
 const FRAME_END: u64 = 0x6000;
-const TABLES: u64 = 0x1_0000;
+pub(crate) const TABLES: u64 = 0x1_0000;
 /// Programs see the 2 MiB of RAM from `WINDOW_RAM` on at `WINDOW`, page by page. The kernel also
 /// sees the first 2 MiB as they are.
 pub(crate) const WINDOW: u64 = 0x2000_0000;
@@ -63,7 +63,11 @@ impl Processor {
 
 impl Machine {
     pub(crate) fn new(processors: u32) -> Self {
-        let memory = GuestMemoryMmap::from_ranges(&[(GuestAddress(0), RAM)]).unwrap();
+        Self::on(GuestMemoryMmap::from_ranges(&[(GuestAddress(0), RAM)]).unwrap(), processors)
+    }
+
+    /// `memory` is zeros.
+    pub(crate) fn on(memory: GuestMemoryMmap, processors: u32) -> Self {
         let this = Self { chipset: Arc::new(Chipset::new(memory.clone(), 0..processors)), memory };
         this.chipset.set_clock_running(true);
         // The kernel's code and data, and a program's 32-bit code, data and 64-bit code.

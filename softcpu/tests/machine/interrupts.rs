@@ -7,7 +7,7 @@ use crate::{UNDEFINED, load, start};
 
 const WAIT: [u8; 2] = [0xfb, 0xf4];
 
-fn write_msr(number: u32, value: u64) -> Vec<u8> {
+pub(crate) fn write_msr(number: u32, value: u64) -> Vec<u8> {
     let value = value.to_le_bytes();
     [&[0xb9][..], &number.to_le_bytes(), &[0xb8], &value[..4], &[0xba], &value[4..], &[0x0f, 0x30]]
         .concat()

@@ -4,6 +4,7 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod fuzz;
 mod interrupts;
 mod programs;
 
@@ -122,6 +123,16 @@ fn no_change_to_code_is_missed_while_another_processor_runs_in_its_page() {
         runs.map(|run| run.join().unwrap())
     });
     assert_eq!(sums, [(UNDEFINED, 0), (UNDEFINED, ROUNDS * (ROUNDS + 1) / 2)]);
+}
+
+#[test]
+fn a_table_at_the_last_physical_address_is_like_any_other_without_ram() {
+    // sgdt [rbx] and mov eax, [rbx], with paging off
+    for code in [&[0x0f, 0x01, 0x03][..], &[0x8b, 0x03]] {
+        let machine = load(1, code);
+        let change = |it: &mut State| (it.control[0], it.rip, it.general[3]) = (1, WINDOW_RAM, !7);
+        assert_eq!(start(&machine, 0, false, change).run(), UNDEFINED);
+    }
 }
 
 #[test]
