@@ -3,6 +3,7 @@
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
+use quoll_devices::state::short_list;
 use serde::{Deserialize, Serialize};
 
 use super::refusal;
@@ -41,7 +42,7 @@ pub(crate) enum Origin {
     /// Its sender waits for answers, and its guest goes on in one place.
     Migration,
     /// It is inside an image, with the disks. These are its random ID and its forebears', upwards.
-    Internal(Vec<u64>),
+    Internal(#[serde(deserialize_with = "short_list")] Vec<u64>),
 }
 
 #[derive(Serialize, Deserialize)]
@@ -51,10 +52,14 @@ pub(crate) struct Description {
     pub(crate) ram: u64,
     /// Sockets, cores and threads.
     pub(crate) topology: [u32; 3],
+    /// Each vCPU gets a copy.
+    #[serde(deserialize_with = "short_list")]
     pub(crate) cpuid: Vec<Leaf>,
     /// Each device with its place.
+    #[serde(deserialize_with = "short_list")]
     pub(crate) parts: Vec<String>,
     /// In the order of the parts.
+    #[serde(deserialize_with = "short_list")]
     pub(crate) disks: Vec<DiskNote>,
 }
 

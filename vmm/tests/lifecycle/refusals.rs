@@ -74,6 +74,19 @@ fn a_stream_that_is_cut_or_damaged_in_any_record_is_refused() {
 }
 
 #[test]
+fn a_description_with_an_endless_list_is_refused() {
+    let lab = Lab::new(ACCEL);
+    let stream = stream(&lab);
+    let (start, len) = records(&stream)[0];
+    // The origin of an internal snapshot, with 16,384 forebears.
+    let payload =
+        [&[2, 0x80, 0x80, 1][..], &[0; 1 << 14], &stream[start + 13..][..len - 1]].concat();
+    let head = [1, payload.len().try_into().unwrap()].map(u32::to_le_bytes).concat();
+    let sum = crc32fast::hash(&[&[0; 8][..], &head, &payload].concat()).to_le_bytes();
+    assert_refused(receive(&lab, &[&stream[..start], &head, &sum, &payload].concat()), "malformed");
+}
+
+#[test]
 fn forged_values_are_refused_or_harm_only_the_guest() {
     let (lab, mut random) = (Lab::new(ACCEL), fastrand::Rng::with_seed(3));
     let (stream, mut refused) = (stream(&lab), 0);
