@@ -4,6 +4,7 @@
 #![expect(clippy::duplicate_mod, reason = "the same tests for each")]
 
 mod format_1;
+mod fuzz;
 mod lab;
 
 #[path = "."]
