@@ -4,6 +4,9 @@ use super::scalars::wrong_type;
 use super::{Json, Layout, Wire};
 use crate::error::{Error, Result, nearest, refuse};
 
+/// A type may hold itself, and a key list has no bound on nesting of its own, as JSON has.
+const MAX_DEPTH: usize = 32;
+
 /// A type made of an object's members. One can be spliced into another.
 pub(crate) trait Members: Sized {
     fn layout() -> Layout;
@@ -21,6 +24,9 @@ pub(crate) struct Fields {
 impl Fields {
     pub(crate) fn new(value: Json, path: &str) -> Result<Self> {
         let Json::Object(members) = value else { return Err(wrong_type(path, "object")) };
+        if path.matches('.').count() >= MAX_DEPTH {
+            refuse!("Parameter '{path}' is nested too deeply");
+        }
         let prefix = if path.is_empty() { String::new() } else { format!("{path}.") };
         Ok(Self { members, prefix, asked: Vec::new() })
     }

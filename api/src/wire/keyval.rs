@@ -4,7 +4,10 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 
 use super::{Json, Wire};
-use crate::error::Result;
+use crate::error::{Result, refuse};
+
+/// Each new key is compared with all others.
+const MAX_KEYS: usize = 1024;
 
 /// Splits at single commas; a doubled one stands for itself.
 fn split(text: &[u8]) -> Vec<Vec<u8>> {
@@ -53,6 +56,9 @@ impl KeyList {
                     self.set(implied, OsString::from_vec(part))
                 }
                 None => self.set(&String::from_utf8_lossy(&part), "on"),
+            }
+            if self.0.len() > MAX_KEYS {
+                refuse!("a list has at most {MAX_KEYS} keys");
             }
         }
         Ok(())
