@@ -31,8 +31,8 @@ object! {
 impl Networks {
     /// The first address from `mac` on that no card has.
     fn free_mac(&self, mut mac: MacAddress) -> MacAddress {
-        // A VM has far fewer than 256 cards.
-        while self.cards.iter().any(|card| card.mac == mac) {
+        // A VM with 256 cards is refused later, for want of slots.
+        while self.cards.len() < 256 && self.cards.iter().any(|card| card.mac == mac) {
             mac.0[5] = mac.0[5].wrapping_add(1);
         }
         mac
