@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fs::File;
+use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use quoll_vmm::{TracePoint, Tracer};
@@ -55,6 +56,8 @@ pub(super) const TOPIC: Topic = Topic {
     ..Topic::EMPTY
 };
 
+const MAX_LIST_BYTES: u64 = 1 << 20;
+
 enumeration! {
     enum State { Disabled = "disabled", Enabled = "enabled", }
 }
@@ -95,7 +98,11 @@ fn send_to(tracer: &Tracer, path: &Path) -> Result<()> {
 fn trace(setup: &mut Setup, value: &OsStr) -> Result<()> {
     let (options, tracer): (TraceOptions, _) =
         (keyval(value, "enable")?, setup.inventory.machine.tracer.clone());
-    let listed = options.events.map(std::fs::read_to_string).transpose()?.unwrap_or_default();
+    let read = |path| std::io::read_to_string(File::open(path)?.take(MAX_LIST_BYTES + 1));
+    let listed = options.events.map(read).transpose()?.unwrap_or_default();
+    if listed.len() as u64 > MAX_LIST_BYTES {
+        refuse!("the file of events is larger than 1 MiB");
+    }
     let listed =
         listed.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with('#'));
     for pattern in listed.chain(options.enable.iter().flatten().map(String::as_str)) {
