@@ -23,6 +23,8 @@ pub(super) const DEFAULT: &str = "tcp::1234";
 /// The stub as the user of a character device. No device can have this ID.
 pub(super) const USER: &str = "[gdb]";
 const RETRY: Duration = Duration::from_millis(500);
+/// gdb asks for a few KiB at a time.
+const MAX_REPLY: usize = 1 << 20;
 
 object! {
     /// The stub always listens, and never waits for its client.
@@ -85,11 +87,11 @@ pub(super) fn start(vm: VmHandle, chardev: Chardev) -> Result<Service> {
 struct Outbox<'a>(&'a std::cell::RefCell<Vec<u8>>);
 
 impl gdbstub::conn::Connection for Outbox<'_> {
-    type Error = std::convert::Infallible;
+    type Error = &'static str;
 
     fn write(&mut self, byte: u8) -> std::result::Result<(), Self::Error> {
         self.0.borrow_mut().push(byte);
-        Ok(())
+        if self.0.borrow().len() > MAX_REPLY { Err("a reply is longer than 1 MiB") } else { Ok(()) }
     }
 
     fn flush(&mut self) -> std::result::Result<(), Self::Error> {
