@@ -5,6 +5,7 @@ mod img;
 mod logger;
 mod manual;
 mod nbd;
+mod resident;
 mod run;
 mod sandbox;
 mod signals;
@@ -63,6 +64,7 @@ fn run(daemon: &mut Option<Daemon>) -> tool::Result<ExitCode> {
             watcher.watch(instance.vm().clone())?;
             instance.start()?;
             daemon.as_mut().map_or(Ok(()), Daemon::ready)?;
+            resident::shed_code();
             instance.run()?;
         }
         other => return Err(format!("this binary cannot do {other:?}").into()),

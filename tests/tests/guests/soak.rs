@@ -32,6 +32,7 @@ fn visit(vm: &mut Monitor, qmp: &mut Qmp, number: u32) {
          dd if=/dev/vdb bs=64k count=4 iflag=direct 2>/dev/null | cmp - /tmp/blob{old} &&
          dd if=/tmp/blob{new} of=/dev/vdb bs=64k oflag=direct 2>/dev/null"
     ));
+    qmp.forget_events();
     qmp.call("device_del", json!({"id": "v"}));
     while qmp.expect_event("DEVICE_DELETED")["device"] != "v" {}
     vm.run("while [ -b /dev/vdb ]; do usleep 100000; done");

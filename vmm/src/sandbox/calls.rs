@@ -55,7 +55,7 @@ const EVERY: Permits = &[
         SYS_timerfd_settime, SYS_getrandom, SYS_getpid, SYS_gettid, SYS_getpgrp, SYS_exit, SYS_exit_group,
         SYS_restart_syscall, SYS_rt_sigaction, SYS_rt_sigprocmask, SYS_rt_sigreturn, SYS_rt_sigtimedwait,
         SYS_sigaltstack, SYS_close, SYS_eventfd2, SYS_poll, SYS_ppoll, SYS_read, SYS_readv, SYS_write,
-        SYS_writev, SYS_preadv2, SYS_pwritev2,
+        SYS_writev, SYS_pread64, SYS_preadv2, SYS_pwrite64, SYS_pwritev2,
     ]),
     never_executable(SYS_mmap),
     never_executable(SYS_mprotect),
@@ -102,7 +102,7 @@ const THREADS: Permits = &[
 const FILES: Permits = &[
     Calls(&[
         SYS_fallocate, SYS_fdatasync, SYS_fstat, SYS_fstatfs, SYS_fsync, SYS_ftruncate, SYS_lseek,
-        SYS_newfstatat, SYS_pread64, SYS_preadv, SYS_pwrite64, SYS_pwritev,
+        SYS_newfstatat, SYS_preadv, SYS_pwritev,
         SYS_statx,
     ]),
     one_of(SYS_fcntl, 1, numbers![F_OFD_GETLK, F_OFD_SETLK]),
@@ -131,7 +131,7 @@ const SHARE: Permits = &[Calls(&[
 /// Reading what Landlock grants, and deleting a socket's file.
 #[rustfmt::skip]
 const PATHS: Permits = &[Calls(&[
-    SYS_fstat, SYS_lseek, SYS_newfstatat, SYS_open, SYS_openat, SYS_openat2, SYS_pread64, SYS_statx,
+    SYS_fstat, SYS_lseek, SYS_newfstatat, SYS_open, SYS_openat, SYS_openat2, SYS_statx,
     SYS_unlink,
 ])];
 
