@@ -24,6 +24,7 @@ pub(crate) struct Backing {
 impl BackingFile {
     /// What to open for the backing file `name` of the image at `overlay`. A relative path starts
     /// from the overlay's folder, and an NBD address stands as it is.
+    #[doc(hidden)]
     pub fn locate(overlay: &Path, name: &Path) -> PathBuf {
         if nbd::is_address(name) { name.to_owned() } else { overlay.with_file_name(name) }
     }

@@ -7,8 +7,7 @@ use std::ptr;
 use smallvec::SmallVec;
 
 /// The source of a write: pieces of memory, in order.
-///
-/// Unlike [`std::io::IoSlice`], it can name memory that others change meanwhile, such as a guest's.
+// Unlike `IoSlice`, it can name memory that others change meanwhile, such as a guest's.
 #[derive(Clone, Debug, Default)]
 pub struct IoVec<'a> {
     pieces: SmallVec<[libc::iovec; 4]>,
@@ -22,6 +21,7 @@ impl<'a> IoVec<'a> {
     /// # Safety
     ///
     /// Each piece must be valid for reads during `'a`, and their lengths must add up to a `usize`.
+    #[doc(hidden)]
     pub unsafe fn from_raw(pieces: &[libc::iovec]) -> Self {
         let mut all = Self::default();
         pieces.iter().for_each(|piece| all.push_piece(piece.iov_base.cast(), piece.iov_len));
@@ -134,6 +134,7 @@ impl<'a> IoVecMut<'a> {
     /// # Safety
     ///
     /// Each piece must be valid for writes during `'a`, and their lengths must add up to a `usize`.
+    #[doc(hidden)]
     pub unsafe fn from_raw(pieces: &[libc::iovec]) -> Self {
         // SAFETY: the caller vouches for the pieces, and the inner value is never read through.
         Self(unsafe { IoVec::from_raw(pieces) })

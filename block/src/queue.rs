@@ -219,6 +219,7 @@ impl<R: Request> Queue<R> {
     }
 
     /// Makes the ring now, for a thread that will not be allowed to.
+    #[doc(hidden)]
     pub fn prepare(&mut self) {
         if self.ring.is_none() && self.aio == Aio::IoUring {
             self.ring = Ring::new(self.signal.as_fd())

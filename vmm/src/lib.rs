@@ -41,7 +41,12 @@ pub use accel::{Accel, check_kvm};
 pub use arch::{Processor, Registers, SegmentRegister};
 pub use config::{Identity, Topology, VmBuilder};
 pub use debug::{Address, Counter, CounterKind, CounterUnit, CounterValue, Motion, Trap};
-pub use devices::*;
+pub use devices::{
+    Balloon, Cache, Capture, Device, Disk, Drive, DriveOptions, Entropy, GuestForward, GuestTarget,
+    Hub, HubLink, MacAddress, MemoryStatistics, NetCounters, NetDirection, NetFaults, NetFlow,
+    NetProtocol, Network, Nic, PanicNotifier, PortForward, SecurityModel, Share, SharedMemory,
+    UserIpv4, UserIpv6, UserNetwork, VirtioPort, VirtioSerial, Vsock, Watchdog,
+};
 pub use error::{Error, ErrorKind};
 pub use quoll_block::{
     Aio, BackingFile, BitmapInfo, Compression, DetectZeros, DiskBackend, Format, ImageInfo,
@@ -57,4 +62,8 @@ pub use quoll_virtio::blk::{
     DiskOperation, DiskStatistics,
 };
 pub use sandbox::{Duty, Sandbox};
-pub use vm::*;
+pub use vm::{
+    Action, Cause, Endpoint, Event, EventKind, Events, InternalSnapshot, InternalSnapshots,
+    MigrationLimits, MigrationProgress, MigrationStatus, PciFunction, Region, RunState, Snapshot,
+    Trigger, VcpuInfo, Vm, VmHandle,
+};

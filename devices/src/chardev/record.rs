@@ -32,6 +32,7 @@ impl Ring {
     }
 
     /// Adds bytes as the guest would. The oldest give way.
+    #[doc(hidden)]
     pub fn write(&self, bytes: &[u8]) {
         push_newest(&mut self.bytes.lock(), bytes, self.size);
     }

@@ -191,6 +191,7 @@ impl VmBuilder {
     }
 
     /// Makes it a machine with no vCPU, RAM or PCI bus, which needs no accelerator.
+    #[doc(hidden)]
     pub fn empty(self) -> Self {
         Self { empty: true, pci: false, topology: Topology::new(0, 1, 1), ..self }
     }

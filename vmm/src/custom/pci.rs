@@ -11,7 +11,7 @@ use crate::error::{ErrorKind, Result};
 const LARGEST_BAR: u32 = 256 << 20;
 
 /// What a guest finds in a function's configuration space.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct PciLayout {
     /// The vendor ID.
@@ -31,7 +31,7 @@ pub struct PciLayout {
 impl PciLayout {
     /// A function of no known class, with no BAR and no interrupt.
     pub fn new(vendor: u16, device: u16) -> Self {
-        Self { vendor, device, class: 0xff00, ..Self::default() }
+        Self { vendor, device, revision: 0, class: 0xff00, bars: [0; 5], vectors: 0 }
     }
 }
 

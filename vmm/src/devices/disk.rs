@@ -118,6 +118,7 @@ impl Disk {
     }
 
     /// Whether the drive is closed when the disk leaves the VM, whoever else holds it.
+    #[doc(hidden)]
     pub fn closes_drive(mut self, closes: bool) -> Self {
         self.options.closes_backend = closes;
         self

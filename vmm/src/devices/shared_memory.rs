@@ -25,7 +25,13 @@ impl SharedMemory {
     }
 }
 
-impl PciModel for SharedMemory {
+/// Keeps the device's side out of the public interface.
+struct Ivshmem {
+    file: File,
+    size: u32,
+}
+
+impl PciModel for Ivshmem {
     fn layout(&self) -> PciLayout {
         PciLayout {
             revision: 1,
@@ -51,7 +57,7 @@ impl PciModel for SharedMemory {
     }
 }
 
-impl DeviceState for SharedMemory {
+impl DeviceState for Ivshmem {
     type Saved = ();
 
     fn reset(&mut self) {}
@@ -68,7 +74,7 @@ impl DeviceState for SharedMemory {
 }
 
 impl From<SharedMemory> for Device {
-    fn from(model: SharedMemory) -> Self {
-        Self::pci("ivshmem-plain", model)
+    fn from(SharedMemory { file, size }: SharedMemory) -> Self {
+        Self::pci("ivshmem-plain", Ivshmem { file, size })
     }
 }

@@ -49,7 +49,7 @@ pub struct Region {
 }
 
 impl VmHandle {
-    /// Which of KVM and software runs the guest; `None` in an empty machine.
+    /// Which of KVM and software runs the guest; `None` in a machine without vCPUs.
     pub fn accel(&self) -> Result<Option<crate::Accel>, Error> {
         self.0.with_machine(|machine| Ok(machine.accelerator.kind()))
     }

@@ -77,6 +77,7 @@ pub struct NetFlow {
     /// `HOST_FORWARD` for a forwarded port, `ACTIVE` for UDP, or else the state of TCP.
     pub state: String,
     /// The host's descriptor.
+    #[doc(hidden)]
     pub fd: i32,
     /// The host's end of a forwarded port, or else the guest's end.
     pub source: SocketAddr,
