@@ -64,6 +64,7 @@ impl std::error::Error for Error {}
 pub enum ErrorKind {
     /// The host refused an operation.
     #[error("cannot {action}: {error}")]
+    #[non_exhaustive]
     Io {
         /// What was tried, such as `read`.
         action: &'static str,
@@ -81,6 +82,7 @@ pub enum ErrorKind {
     NotQcow2,
     /// The image has a format or a feature that this crate lacks.
     #[error("{what} is not supported; {remedy}")]
+    #[non_exhaustive]
     Unsupported {
         /// The format or feature.
         what: String,
@@ -95,6 +97,7 @@ pub enum ErrorKind {
     NeedsRepair(&'static str),
     /// The backing file does not exist.
     #[error("backing file {} not found (looked in {})", name.display(), folder.display())]
+    #[non_exhaustive]
     BackingNotFound {
         /// The last part of its path.
         name: PathBuf,
@@ -109,6 +112,7 @@ pub enum ErrorKind {
     Backing(Box<Error>),
     /// A request reaches past the end of the image.
     #[error("{len} bytes at offset {offset} reach past the end of the image")]
+    #[non_exhaustive]
     OutOfRange {
         /// The first byte of the request.
         offset: u64,

@@ -37,7 +37,7 @@ pub enum ErrorKind {
 }
 
 /// A failure. It displays as one line that names the thing, the cause and the way out.
-#[derive(Clone, Debug, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{message}")]
 pub struct Error {
     kind: ErrorKind,

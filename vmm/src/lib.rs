@@ -50,7 +50,7 @@ pub use devices::{
 pub use error::{Error, ErrorKind};
 pub use quoll_block::{
     Aio, BackingFile, BitmapInfo, Compression, DetectZeros, DiskBackend, Format, ImageInfo,
-    Qcow2Info, SnapshotInfo,
+    ParseFormatError, Qcow2Info, SnapshotInfo,
 };
 pub use quoll_devices::chardev::{Chardev, Hotkey, Multiplexer, Ring, SocketAddress};
 pub use quoll_devices::trace::{TracePoint, Tracer};

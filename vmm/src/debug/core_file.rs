@@ -131,9 +131,7 @@ impl VmHandle {
             let _ = self.0.stop(machine, RunState::Paused);
             let result = machine.write_core(file, paging);
             let resumed = if was_running { self.0.resume(machine) } else { Ok(()) };
-            self.0
-                .reporter
-                .emit(EventKind::Dumped(result.clone().map_err(|error| error.to_string())));
+            self.0.reporter.emit(EventKind::Dumped(result.clone()));
             resumed.and(result)
         })
     }

@@ -1,7 +1,7 @@
 //! What happens to a VM, as a stream for each listener.
 
 use std::collections::VecDeque;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant, SystemTime};
 
@@ -62,7 +62,7 @@ pub enum EventKind {
     /// The vCPU with this index has hit a trap, and the VM pauses.
     Trapped(u32, Trap),
     /// A core file has been written, with this many bytes of RAM, or has failed for this reason.
-    Dumped(std::result::Result<u64, String>),
+    Dumped(std::result::Result<u64, crate::Error>),
     /// The guest has opened the [`VirtioPort`](crate::VirtioPort) with this ID.
     PortOpened(String),
     /// The guest has closed it.
@@ -158,6 +158,13 @@ impl Iterator for Events {
 impl AsFd for Events {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.ready.as_fd()
+    }
+}
+
+// Tokio's `AsyncFd` asks for this one.
+impl AsRawFd for Events {
+    fn as_raw_fd(&self) -> RawFd {
+        self.0.ready.as_raw_fd()
     }
 }
 

@@ -232,7 +232,8 @@ fn dump(call: &mut Call, dump: Dump) -> Result<Empty> {
 
 fn dumped(_: &Context, kind: &EventKind) -> Option<Dumped> {
     let EventKind::Dumped(outcome) = kind else { return None };
-    Some(Dumped { result: dump_result(outcome.clone().ok()), error: outcome.clone().err() })
+    let error = outcome.as_ref().err().map(ToString::to_string);
+    Some(Dumped { result: dump_result(outcome.clone().ok()), error })
 }
 
 fn stall(call: &mut Call, stall: Stall) -> Result<Empty> {
