@@ -16,6 +16,10 @@
 //! # }
 //! ```
 
+// What is public stays for ever.
+#![warn(missing_debug_implementations, unnameable_types)]
+#![warn(clippy::exhaustive_enums, clippy::exhaustive_structs)]
+
 mod cmdline;
 mod context;
 mod descriptors;
@@ -39,3 +43,9 @@ pub use qmp::QmpServer;
 /// The `log` target of lines that QEMU prints bare on standard output, where its clients look for
 /// them: `char device redirected to /dev/pts/3 (label serial0)`.
 pub const STDOUT_TARGET: &str = "quoll::stdout";
+
+// A private field could take these away unseen.
+const _: () = {
+    const fn shared<T: Send + Sync>() {}
+    shared::<(Invocation, Plan, Instance, QmpServer, Error)>();
+};

@@ -15,6 +15,10 @@
 //! # Ok::<(), quoll_block::Error>(())
 //! ```
 
+// What is public stays for ever.
+#![warn(missing_debug_implementations, unnameable_types)]
+#![warn(clippy::exhaustive_enums, clippy::exhaustive_structs)]
+
 mod backing;
 mod buffer;
 mod compare;
@@ -48,3 +52,13 @@ pub use options::{DetectZeros, OpenOptions};
 pub use qcow2::{CheckReport, Repair};
 pub use queue::{Aio, Operation, Queue, Request};
 pub use storage::DiskBackend;
+
+// A private field could take these away unseen.
+const _: () = {
+    const fn shared<T: Send + Sync>() {}
+    const fn sent<T: Send>() {}
+    shared::<(Image, OpenOptions, CreateOptions, CopyOptions, NbdServer, Buffer, Error)>();
+    const fn _queue<R: Request>() {
+        sent::<Queue<R>>();
+    }
+};

@@ -23,6 +23,10 @@
 //! has no global state; it reports through [`Error`], [`Events`] and the `log` facade. A process may
 //! run many VMs, and dropping a [`Vm`] frees its threads, descriptors and memory.
 
+// What is public stays for ever.
+#![warn(missing_debug_implementations, unnameable_types)]
+#![warn(clippy::exhaustive_enums, clippy::exhaustive_structs)]
+
 mod accel;
 mod arch;
 mod config;
@@ -66,4 +70,16 @@ pub use vm::{
     Action, Cause, Endpoint, Event, EventKind, Events, InternalSnapshot, InternalSnapshots,
     MigrationLimits, MigrationProgress, MigrationStatus, PciFunction, Region, RunState, Snapshot,
     Trigger, VcpuInfo, Vm, VmHandle,
+};
+
+// A private field could take these away unseen.
+const _: () = {
+    const fn shared<T: Send + Sync>() {}
+    const fn sent<T: Send>() {}
+    shared::<(Vm, VmHandle, Events, Event, Error, Sandbox, Tracer)>();
+    shared::<(Snapshot, InternalSnapshots, Endpoint)>();
+    shared::<(Drive, DriveOptions, Network, Hub, HubLink, Capture)>();
+    shared::<(Chardev, Ring, Multiplexer, Balloon, VirtioSerial, Vsock, custom::PciPort)>();
+    shared::<(run::Guest, run::GuestBuilder, run::Command<'_>, run::Remote)>();
+    sent::<(VmBuilder, Device, run::Child<'_>)>();
 };

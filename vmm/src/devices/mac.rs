@@ -7,6 +7,7 @@ use crate::{Error, ErrorKind};
 
 /// The address of a network card, written like `52:54:00:12:34:56`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[expect(clippy::exhaustive_structs, reason = "it is six bytes for good")]
 pub struct MacAddress(pub [u8; 6]);
 
 impl MacAddress {
