@@ -18,14 +18,18 @@ use crate::{Error, ErrorKind, Image, IoVec};
 /// It reads and compresses in several threads, passes over holes, and writes in order, so the same
 /// input gives the same file.
 ///
-/// ```no_run
+/// ```
+/// # let folder = tempfile::tempdir()?;
+/// # std::env::set_current_dir(&folder)?;
+/// # std::fs::write("disk.raw", vec![7; 1 << 20])?;
 /// use quoll_block::{CopyOptions, CreateOptions, Format, OpenOptions};
 ///
 /// let source = OpenOptions::new().read_only(true).open("disk.raw")?;
 /// let target = CreateOptions::new(Format::Qcow2).size(source.size()).create("small.qcow2")?;
 /// CopyOptions::new().compress(true).copy(&[&source], &target, |done| println!("{done}"))?;
+/// assert_eq!(source.compare(&target, |_| ())?, None);
 /// target.close()?;
-/// # Ok::<(), quoll_block::Error>(())
+/// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone, Debug)]
 #[must_use]

@@ -28,13 +28,16 @@ pub enum Preallocation {
 
 /// A builder that makes an [`Image`]. The defaults are those of `qemu-img create`.
 ///
-/// ```no_run
+/// ```
+/// # let folder = tempfile::tempdir()?;
+/// # std::env::set_current_dir(&folder)?;
 /// use quoll_block::{BackingFile, CreateOptions, Format};
 ///
 /// CreateOptions::new(Format::Qcow2).size(8 << 30).create("base.qcow2")?.close()?;
 /// let base = BackingFile::new("base.qcow2", Format::Qcow2);
 /// let overlay = CreateOptions::new(Format::Qcow2).backing(base).create("overlay.qcow2")?;
-/// # Ok::<(), quoll_block::Error>(())
+/// assert_eq!((overlay.size(), overlay.chain()?.len()), (8 << 30, 2));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone, Debug)]
 #[must_use]

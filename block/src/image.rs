@@ -23,6 +23,21 @@ use crate::{
 /// writes, each byte comes from either.
 ///
 /// Dropping an image closes it, and can only log a failure; [`close`](Self::close) returns it.
+///
+/// ```
+/// # let folder = tempfile::tempdir()?;
+/// # std::env::set_current_dir(&folder)?;
+/// # quoll_block::CreateOptions::new(quoll_block::Format::Qcow2).size(1 << 20).create("disk.qcow2")?;
+/// let (mut image, mut bytes) = (quoll_block::Image::open("disk.qcow2")?, [0; 3]);
+/// image.write_at(b"old", 0)?;
+/// image.create_snapshot("before")?;
+/// image.write_at(b"new", 0)?;
+/// image.apply_snapshot("before")?;
+/// image.read_at(&mut bytes, 0)?;
+/// assert_eq!(&bytes, b"old");
+/// image.close()?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub struct Image {
     pub(crate) layer: Box<dyn Layer>,
     path: PathBuf,

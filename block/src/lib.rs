@@ -3,16 +3,21 @@
 //! An [`Image`] is a number of bytes that any number of threads read and write at once. It comes
 //! from [`OpenOptions`] or [`CreateOptions`]. [`CopyOptions`] converts it, a [`Queue`] keeps many
 //! requests to it in flight from one thread, and an [`NbdServer`] serves it.
+//! [`OpenOptions::open_backend`] makes one of a program's own [`DiskBackend`].
 //!
-//! ```no_run
-//! use quoll_block::{Format, OpenOptions};
+//! ```
+//! # let folder = tempfile::tempdir()?;
+//! # std::env::set_current_dir(&folder)?;
+//! use quoll_block::{CreateOptions, Format, Image};
 //!
-//! let image = OpenOptions::new().format(Format::Qcow2).open("disk.qcow2")?;
-//! let mut sector = [0; 512];
-//! image.read_at(&mut sector, 0)?;
-//! image.write_at(&sector, image.size() - 512)?;
+//! let image = CreateOptions::new(Format::Qcow2).size(1 << 30).create("disk.qcow2")?;
+//! image.write_at(b"hello", 4096)?;
 //! image.close()?;
-//! # Ok::<(), quoll_block::Error>(())
+//!
+//! let mut bytes = [0; 5];
+//! Image::open("disk.qcow2")?.read_at(&mut bytes, 4096)?;
+//! assert_eq!(&bytes, b"hello");
+//! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
 // What is public stays for ever.
@@ -56,9 +61,8 @@ pub use storage::DiskBackend;
 // A private field could take these away unseen.
 const _: () = {
     const fn shared<T: Send + Sync>() {}
-    const fn sent<T: Send>() {}
     shared::<(Image, OpenOptions, CreateOptions, CopyOptions, NbdServer, Buffer, Error)>();
-    const fn _queue<R: Request>() {
-        sent::<Queue<R>>();
+    fn _sent<R: Request>(queue: Queue<R>) -> impl Send {
+        queue
     }
 };

@@ -8,6 +8,18 @@ use crate::{CheckReport, Error, ErrorKind, Format, Image, Repair, layer, qcow2};
 ///
 /// By default the format is probed, the image is writable, and a write is durable after the next
 /// [`Image::flush`].
+///
+/// ```
+/// # let folder = tempfile::tempdir()?;
+/// # std::env::set_current_dir(&folder)?;
+/// # quoll_block::CreateOptions::new(quoll_block::Format::Qcow2).size(1 << 20).create("disk.qcow2")?;
+/// use quoll_block::{ErrorKind, Format, OpenOptions};
+///
+/// let _reader = OpenOptions::new().format(Format::Qcow2).read_only(true).open("disk.qcow2")?;
+/// let writer = OpenOptions::new().open("disk.qcow2");
+/// assert!(matches!(writer.unwrap_err().kind(), ErrorKind::Locked));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, Default)]
 #[must_use]
 pub struct OpenOptions {
@@ -32,7 +44,7 @@ pub enum DetectZeros {
     /// It is a write like any other.
     #[default]
     Off,
-    /// It is an [`Image::write_zeros`] that keeps the space.
+    /// It is a request for zeros that keeps the space.
     On,
     /// It is one that gives the space back.
     Unmap,

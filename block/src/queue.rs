@@ -63,7 +63,7 @@ pub trait Request: Send + 'static {
     }
 }
 
-/// How a [`Queue`] waits for the host's disk.
+/// How requests wait for the host's disk.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Aio {
@@ -76,7 +76,10 @@ pub enum Aio {
 
 /// Requests in flight. They end in any order, and dropping the queue waits for them.
 ///
-/// ```no_run
+/// ```
+/// # let folder = tempfile::tempdir()?;
+/// # std::env::set_current_dir(&folder)?;
+/// # std::fs::write("disk.raw", vec![7; 32 << 12])?;
 /// use std::sync::Arc;
 /// use quoll_block::{Aio, Buffer, Image, Operation, Queue, Request};
 ///
@@ -88,13 +91,13 @@ pub enum Aio {
 ///     }
 /// }
 ///
-/// let (image, mut queue) = (Arc::new(Image::open("disk.qcow2")?), Queue::new(Aio::default())?);
+/// let (image, mut queue) = (Arc::new(Image::open("disk.raw")?), Queue::new(Aio::default())?);
 /// for index in 0..32 {
-///     queue.start(Read(image.clone(), Buffer::new(4096), index << 20));
+///     queue.start(Read(image.clone(), Buffer::new(4096), index * 4096));
 /// }
-/// while let Some((Read(_, bytes, offset), result)) = queue.wait() {
+/// while let Some((Read(_, bytes, _), result)) = queue.wait() {
 ///     result?;
-///     println!("{offset}: {}", bytes[0]);
+///     assert_eq!(*bytes, [7; 4096]);
 /// }
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```

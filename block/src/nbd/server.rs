@@ -33,14 +33,24 @@ const BACK_OFF: Duration = Duration::from_millis(100);
 /// There is no authentication: whoever can connect can read the disk, and write it unless the
 /// image is read-only.
 ///
-/// ```no_run
+/// ```
+/// # let folder = tempfile::tempdir()?;
+/// # std::env::set_current_dir(&folder)?;
+/// # quoll_block::CreateOptions::new(quoll_block::Format::Qcow2).size(1 << 20).create("disk.qcow2")?;
 /// use std::os::unix::net::UnixListener;
 /// use std::sync::Arc;
 /// use quoll_block::{Image, NbdServer};
 ///
-/// let image = Arc::new(Image::open("disk.qcow2")?);
-/// NbdServer::new(image.clone()).name("disk").serve(UnixListener::bind("disk.sock")?)?;
-/// image.flush()?;
+/// let (image, listener) = (Arc::new(Image::open("disk.qcow2")?), UnixListener::bind("disk.sock")?);
+/// let server = NbdServer::new(image.clone()).name("disk");
+/// let thread = std::thread::spawn(move || server.serve(listener));
+///
+/// let (client, mut bytes) = (Image::open("nbd+unix:///disk?socket=disk.sock")?, [0; 5]);
+/// client.write_at(b"hello", 4096)?;
+/// client.close()?;
+/// thread.join().unwrap()?;
+/// image.read_at(&mut bytes, 4096)?;
+/// assert_eq!(&bytes, b"hello");
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Debug)]

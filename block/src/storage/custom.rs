@@ -12,38 +12,6 @@ use crate::{Error, Extent, Image, IoVec, IoVecMut, OpenOptions, layer};
 const CHUNK: usize = 1 << 20;
 
 /// The bytes of a disk. Calls come from several threads at once, may block, and lie within the size.
-///
-/// ```
-/// use quoll_block::{DiskBackend, OpenOptions};
-///
-/// /// Each byte is the number of its sector.
-/// struct Pattern;
-///
-/// impl DiskBackend for Pattern {
-///     fn size(&self) -> u64 {
-///         1 << 40
-///     }
-///
-///     fn read_at(&self, target: &mut [u8], offset: u64) -> std::io::Result<()> {
-///         target.iter_mut().zip(offset..).for_each(|(byte, at)| *byte = (at / 512) as u8);
-///         Ok(())
-///     }
-///
-///     fn write_at(&self, _: &[u8], _: u64) -> std::io::Result<()> {
-///         Err(std::io::ErrorKind::ReadOnlyFilesystem.into())
-///     }
-///
-///     fn flush(&self) -> std::io::Result<()> {
-///         Ok(())
-///     }
-/// }
-///
-/// let (image, mut bytes) = (OpenOptions::new().snapshot(true).open_backend("pattern", Pattern)?, [0; 3]);
-/// image.write_at(&[9], 1535)?;
-/// image.read_at(&mut bytes, 1534)?;
-/// assert_eq!(bytes, [2, 9, 3]);
-/// # Ok::<(), quoll_block::Error>(())
-/// ```
 pub trait DiskBackend: Send + Sync + 'static {
     /// In bytes. It never changes, and a last part of a sector is left out.
     fn size(&self) -> u64;
@@ -120,6 +88,38 @@ impl<B: DiskBackend> Storage for Custom<B> {
 
 impl OpenOptions {
     /// Opens a raw image on a program's own back end. Errors call it `name`.
+    ///
+    /// ```
+    /// use quoll_block::{DiskBackend, OpenOptions};
+    ///
+    /// /// Each byte is the number of its sector.
+    /// struct Pattern;
+    ///
+    /// impl DiskBackend for Pattern {
+    ///     fn size(&self) -> u64 {
+    ///         1 << 40
+    ///     }
+    ///
+    ///     fn read_at(&self, target: &mut [u8], offset: u64) -> std::io::Result<()> {
+    ///         target.iter_mut().zip(offset..).for_each(|(byte, at)| *byte = (at / 512) as u8);
+    ///         Ok(())
+    ///     }
+    ///
+    ///     fn write_at(&self, _: &[u8], _: u64) -> std::io::Result<()> {
+    ///         Err(std::io::ErrorKind::ReadOnlyFilesystem.into())
+    ///     }
+    ///
+    ///     fn flush(&self) -> std::io::Result<()> {
+    ///         Ok(())
+    ///     }
+    /// }
+    ///
+    /// let (image, mut bytes) = (OpenOptions::new().snapshot(true).open_backend("pattern", Pattern)?, [0; 3]);
+    /// image.write_at(&[9], 1535)?;
+    /// image.read_at(&mut bytes, 1534)?;
+    /// assert_eq!(bytes, [2, 9, 3]);
+    /// # Ok::<(), quoll_block::Error>(())
+    /// ```
     pub fn open_backend(&self, name: &str, backend: impl DiskBackend) -> Result<Image, Error> {
         let (path, options) = (
             Path::new(name),
