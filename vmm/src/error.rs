@@ -37,6 +37,15 @@ pub enum ErrorKind {
 }
 
 /// A failure. It displays as one line that names the thing, the cause and the way out.
+///
+/// ```
+/// use quoll_vmm::{ErrorKind, Vm};
+///
+/// let error = Vm::builder().kernel("no/such/kernel").build().unwrap_err();
+/// assert_eq!(error.kind(), ErrorKind::Boot);
+/// assert!(error.to_string().contains("no/such/kernel"));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{message}")]
 pub struct Error {

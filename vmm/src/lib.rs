@@ -2,21 +2,21 @@
 //!
 //! Describe a machine with a [`VmBuilder`], build it, and run it:
 //!
-//! ```no_run
-//! use quoll_vmm::{Chardev, Disk, Vm};
+//! ```
+//! # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+//! use quoll_vmm::{Cause, Chardev, Disk, Vm};
 //!
-//! # fn main() -> Result<(), Box<dyn std::error::Error>> {
 //! let vm = Vm::builder()
 //!     .memory_mib(512)
 //!     .kernel("vmlinuz")
 //!     .cmdline("console=ttyS0 root=/dev/vda")
-//!     .serial(Chardev::stdio(true)?)
+//! #   .accel(quoll_vmm::Accel::Software).kernel("poller").cmdline("job=read count=1")
+//!     .serial(Chardev::file("console.log", false)?)
 //!     .device(Disk::new("root.qcow2"))
 //!     .build()?;
-//! let cause = vm.run()?;
-//! println!("the guest has ended: {cause:?}");
-//! # Ok(())
-//! # }
+//! assert_eq!(vm.run()?, Cause::GuestShutdown);
+//! # assert!(std::fs::read_to_string("console.log")?.contains("done requests=1"));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
 //! The library is a guest of its process. It never exits or prints, installs no signal handler and
@@ -53,10 +53,10 @@ pub use devices::{
 };
 pub use error::{Error, ErrorKind};
 pub use quoll_block::{
-    Aio, BackingFile, BitmapInfo, Compression, DetectZeros, DiskBackend, Format, ImageInfo,
-    ParseFormatError, Qcow2Info, SnapshotInfo,
+    Aio, BackingFile, BitmapInfo, Compression, DetectZeros, Format, ImageInfo, ParseFormatError,
+    Qcow2Info, SnapshotInfo,
 };
-pub use quoll_devices::chardev::{Chardev, Hotkey, Multiplexer, Ring, SocketAddress};
+pub use quoll_devices::chardev::{Hotkey, Ring, SocketAddress};
 pub use quoll_devices::trace::{TracePoint, Tracer};
 // For `quoll-api` and the binary alone.
 #[doc(hidden)]
@@ -71,6 +71,88 @@ pub use vm::{
     MigrationLimits, MigrationProgress, MigrationStatus, PciFunction, Region, RunState, Snapshot,
     Trigger, VcpuInfo, Vm, VmHandle,
 };
+
+// Their own crates cannot show them with a VM. Rustdoc adds what those say after the examples.
+
+/// The host's end of a serial port, a [`VirtioPort`] or a monitor.
+///
+/// ```
+/// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+/// use std::io::{BufRead, BufReader, Write};
+/// use std::os::unix::net::UnixStream;
+/// use quoll_vmm::{Chardev, Vm};
+///
+/// let (mut console, far) = UnixStream::pair()?;
+/// let vm = Vm::builder()
+/// #   .accel(quoll_vmm::Accel::Software)
+/// #   .cmdline("login:")
+///     .kernel("vmlinuz")
+///     .serial(Chardev::socket(far)?)
+///     .build()?;
+/// vm.resume()?;
+/// let mut lines = BufReader::new(console.try_clone()?).lines();
+/// assert_eq!(lines.next().unwrap()?, "login:");
+/// console.write_all(b"root\n")?;
+/// assert_eq!(lines.next().unwrap()?, "root");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+///
+pub use quoll_devices::chardev::Chardev;
+
+/// Several [`Chardev`]s on one.
+///
+/// ```
+/// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+/// use quoll_vmm::{Chardev, Hotkey, Multiplexer, Vm};
+///
+/// let (chardev, screen) = Chardev::ring(4096);
+/// let mut multiplexer = Multiplexer::new(chardev)?;
+/// let vm = Vm::builder()
+///     .kernel("vmlinuz")
+/// #   .accel(quoll_vmm::Accel::Software).kernel("poller").cmdline("job=read count=1")
+/// #   .device(quoll_vmm::Disk::new("root.qcow2"))
+///     .serial(multiplexer.attach()?)
+///     .serial(multiplexer.attach()?)
+///     .build()?;
+/// let handle = vm.handle();
+/// multiplexer.start(1, move |key| if key == Hotkey::Quit { handle.quit() })?;
+/// vm.run()?;
+/// multiplexer.finish();
+/// assert!(String::from_utf8(screen.peek())?.contains("ready"));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+///
+pub use quoll_devices::chardev::Multiplexer;
+
+/// A disk that the program keeps by itself, for [`DriveOptions::open_backend`].
+///
+/// ```
+/// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+/// use std::io;
+/// use quoll_vmm::{Disk, DiskBackend, Drive, Vm};
+///
+/// /// A terabyte of zeros, which forgets what is written.
+/// struct Void;
+///
+/// impl DiskBackend for Void {
+///     fn size(&self) -> u64 { 1 << 40 }
+///     fn read_at(&self, target: &mut [u8], _: u64) -> io::Result<()> { Ok(target.fill(0)) }
+///     fn write_at(&self, _: &[u8], _: u64) -> io::Result<()> { Ok(()) }
+///     fn flush(&self) -> io::Result<()> { Ok(()) }
+/// }
+///
+/// let drive = Drive::options().open_backend("void", Void)?;
+/// let vm = Vm::builder()
+///     .kernel("vmlinuz")
+/// #   .accel(quoll_vmm::Accel::Software).kernel("poller").cmdline("job=read count=1")
+///     .device(Disk::on(&drive))
+///     .build()?;
+/// vm.run()?;
+/// assert!(drive.statistics().read.bytes > 0);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+///
+pub use quoll_block::DiskBackend;
 
 // A private field could take these away unseen.
 const _: () = {

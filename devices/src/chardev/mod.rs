@@ -34,7 +34,7 @@ use socket::{Dialer, Listener};
 /// How long a break waits for a pump that is held up by its log file.
 const BREAK_PATIENCE: Duration = Duration::from_secs(5);
 
-/// The host's end of a byte stream, already open.
+/// A byte stream that is already open.
 ///
 /// Clones are the same stream, and one device at a time may use it. Keep one to give it to another
 /// device later: the connection outlasts a device that is removed.

@@ -18,6 +18,21 @@ use crate::vm::{Actions, Recovery};
 use crate::{Accel, Action, Device, Error, Trigger, Vm};
 
 /// Describes a VM. Nothing is checked or opened until [`build`](Self::build).
+///
+/// ```
+/// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+/// use quoll_vmm::{Accel, Action, RunState, Trigger, Vm};
+///
+/// let vm = Vm::builder()
+///     .accel(Accel::Software)
+///     .cpus(2)
+///     .memory_mib(256)
+///     .kernel("vmlinuz")
+///     .on(Trigger::Reboot, Action::Shutdown)
+///     .build()?;
+/// assert_eq!((vm.state(), vm.memory_size()?), (RunState::Prelaunch, 256 << 20));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug)]
 #[must_use]
 pub struct VmBuilder {
@@ -186,6 +201,24 @@ impl VmBuilder {
     }
 
     /// The VM's trace. Keep a clone to switch its points while the guest runs.
+    ///
+    /// ```
+    /// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+    /// use quoll_vmm::{Disk, TracePoint, Tracer, Vm};
+    ///
+    /// let tracer = Tracer::default();
+    /// tracer.set_output(std::fs::File::create("trace.log")?);
+    /// let vm = Vm::builder()
+    ///     .kernel("vmlinuz")
+    /// #   .accel(quoll_vmm::Accel::Software).kernel("poller").cmdline("job=read count=1")
+    ///     .device(Disk::new("root.qcow2"))
+    ///     .tracer(tracer.clone())
+    ///     .build()?;
+    /// tracer.set(TracePoint::DiskRead, true);
+    /// vm.run()?;
+    /// assert!(std::fs::read_to_string("trace.log")?.contains("virtio_blk_handle_read"));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn tracer(self, tracer: Tracer) -> Self {
         Self { tracer, ..self }
     }
@@ -198,7 +231,8 @@ impl VmBuilder {
 
     /// Opens all that the VM needs and loads its kernel, but runs no guest code.
     ///
-    /// Without a kernel, the VM can be looked at but not started. A program can drop its privileges between this and [`resume`](crate::VmHandle::resume).
+    /// Without a kernel, the VM can be looked at but not started. A program can drop its privileges
+    /// between this and [`resume`](crate::VmHandle::resume).
     pub fn build(self) -> Result<Vm, Error> {
         Vm::new(self)
     }

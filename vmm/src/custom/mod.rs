@@ -26,6 +26,37 @@ pub use self::virtio::{Request, Served, VirtioLayout, VirtioModel};
 ///
 /// No method has a default, so that none is forgotten. Put a version into the bytes if they may
 /// ever change.
+///
+/// ```
+/// use quoll_vmm::custom::DeviceState;
+///
+/// struct Latch(u8);
+///
+/// impl DeviceState for Latch {
+///     type Saved = u8;
+///
+///     fn reset(&mut self) {
+///         self.0 = 0;
+///     }
+///
+///     fn save(&self) -> Vec<u8> {
+///         vec![1, self.0]
+///     }
+///
+///     fn decode(&self, bytes: &[u8]) -> Result<u8, String> {
+///         if let &[1, value] = bytes { Ok(value) } else { Err("it is not of version 1".into()) }
+///     }
+///
+///     fn restore(&mut self, saved: u8) {
+///         self.0 = saved;
+///     }
+/// }
+///
+/// let mut copy = Latch(0);
+/// copy.restore(copy.decode(&Latch(7).save())?);
+/// assert_eq!(copy.0, 7);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub trait DeviceState {
     /// What [`decode`](Self::decode) makes of saved bytes.
     type Saved: 'static;

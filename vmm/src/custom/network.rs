@@ -16,8 +16,11 @@ const LONGEST_FRAME: usize = 65535 + 18;
 /// readable or writable anew; an eventfd will do. Any other error drops a frame.
 ///
 /// ```
+/// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+/// # let (mut console, output) = std::io::pipe()?;
 /// use std::os::fd::{AsFd, BorrowedFd};
 /// use std::{io, os::unix::net::UnixDatagram};
+/// use quoll_vmm::{Network, Nic, Vm};
 ///
 /// struct Wire(UnixDatagram);
 ///
@@ -37,9 +40,23 @@ const LONGEST_FRAME: usize = 65535 + 18;
 ///     }
 /// }
 ///
-/// let (near, _far) = UnixDatagram::pair()?;
+/// let (near, far) = UnixDatagram::pair()?;
 /// near.set_nonblocking(true)?;
-/// let card = quoll_vmm::Nic::new(quoll_vmm::Network::on_backend(Wire(near))?);
+/// let network = Network::on_backend(Wire(near))?;
+/// let vm = Vm::builder()
+///     .kernel("vmlinuz")
+/// #   .accel(quoll_vmm::Accel::Software).kernel("poller").cmdline("job=echo")
+/// #   .serial(quoll_vmm::Chardev::pair(std::fs::File::open("/dev/null")?, output))
+///     .device(Nic::new(network.clone()))
+///     .build()?;
+/// vm.resume()?;
+/// # std::io::Read::read_exact(&mut console, &mut [0; "ready".len()])?;
+/// // This guest answers each frame.
+/// let mut frame = [0; 60];
+/// frame[..6].copy_from_slice(&network.default_mac().0);
+/// far.send(&frame)?;
+/// far.recv(&mut frame)?;
+/// assert_eq!(frame[6..12], network.default_mac().0);
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 pub trait NetworkBackend: AsFd + Send + Sync + 'static {

@@ -38,6 +38,42 @@ impl PciLayout {
 /// A PCI function. `examples/pci_device.rs` is a whole one.
 ///
 /// Its registers are served on a vCPU's thread, one access at a time, so they should not block.
+///
+/// ```
+/// use quoll_vmm::custom::{DeviceState, PciLayout, PciModel};
+///
+/// /// Each byte of its BAR reads as the last one written.
+/// struct Latch(u8);
+///
+/// impl PciModel for Latch {
+///     fn layout(&self) -> PciLayout {
+///         let mut layout = PciLayout::new(0x1234, 0x5678);
+///         layout.bars[0] = 16;
+///         layout
+///     }
+///
+///     fn read(&mut self, _bar: usize, _offset: u64, data: &mut [u8]) {
+///         data.fill(self.0);
+///     }
+///
+///     fn write(&mut self, _bar: usize, _offset: u64, data: &[u8]) {
+///         self.0 = data.last().copied().unwrap_or(self.0);
+///     }
+/// }
+/// # impl DeviceState for Latch {
+/// #     type Saved = [u8; 1];
+/// #     fn reset(&mut self) { self.0 = 0 }
+/// #     fn save(&self) -> Vec<u8> { vec![self.0] }
+/// #     fn decode(&self, it: &[u8]) -> Result<[u8; 1], String> { it.try_into().or(Err("no".into())) }
+/// #     fn restore(&mut self, [byte]: [u8; 1]) { self.0 = byte }
+/// # }
+/// # let vm = quoll_vmm::Vm::builder().accel(quoll_vmm::Accel::Software).build()?;
+///
+/// // With the `DeviceState` that its own page shows:
+/// vm.plug(quoll_vmm::Device::pci("latch", Latch(0)))?;
+/// assert_eq!(vm.pci_functions()?[1].header[..4], [0x34, 0x12, 0x78, 0x56]);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub trait PciModel: DeviceState + Send + 'static {
     /// Describes it; asked once.
     fn layout(&self) -> PciLayout;

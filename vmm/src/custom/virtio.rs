@@ -104,7 +104,10 @@ pub enum Served {
 ///     fn restore(&mut self, (): ()) {}
 /// }
 ///
-/// let vm = quoll_vmm::Vm::builder().device(quoll_vmm::Device::virtio("sevens", Sevens)).build()?;
+/// # let vm = quoll_vmm::Vm::builder().accel(quoll_vmm::Accel::Software).build()?;
+/// vm.plug(quoll_vmm::Device::virtio("sevens", Sevens))?;
+/// // The guest finds it as 1af4:1044.
+/// assert_eq!(vm.pci_functions()?[1].header[..4], [0xf4, 0x1a, 0x44, 0x10]);
 /// # Ok::<(), quoll_vmm::Error>(())
 /// ```
 pub trait VirtioModel: DeviceState + Send + 'static {

@@ -156,6 +156,18 @@ impl VmHandle {
     }
 
     /// Copies from the guest's RAM. Devices' registers cannot be read like this.
+    ///
+    /// ```
+    /// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+    /// # let vm = quoll_vmm::Vm::builder().accel(quoll_vmm::Accel::Software).kernel("vmlinuz").build()?;
+    /// use quoll_vmm::Address;
+    ///
+    /// let (next, mut code) = (Address::Virtual(0, vm.registers(0)?.rip), [0; 2]);
+    /// vm.write_memory(next, &[0xeb, 0xfe])?;
+    /// vm.read_memory(next, &mut code)?;
+    /// assert_eq!(code, [0xeb, 0xfe]);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn read_memory(&self, address: Address, data: &mut [u8]) -> std::result::Result<(), Error> {
         self.0.while_still(|machine| machine.read(address, data))
     }

@@ -112,6 +112,19 @@ impl VmHandle {
     /// [`EventKind::Trapped`](crate::EventKind::Trapped) tells of a hit.
     ///
     /// Past four traps, breakpoints are written into memory, so their code must be mapped.
+    ///
+    /// ```
+    /// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+    /// # let vm = quoll_vmm::Vm::builder().accel(quoll_vmm::Accel::Software).kernel("vmlinuz").build()?;
+    /// use quoll_vmm::{EventKind, Motion, Trap};
+    ///
+    /// let (mut events, before) = (vm.events()?, vm.registers(0)?.rip);
+    /// vm.set_traps(&[], &[Motion::Step])?;
+    /// vm.resume()?;
+    /// assert!(events.any(|event| event.kind == EventKind::Trapped(0, Trap::Step)));
+    /// assert_ne!(vm.registers(0)?.rip, before);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn set_traps(&self, traps: &[Trap], motions: &[Motion]) -> std::result::Result<(), Error> {
         let traps = share_out(traps)?;
         self.0.while_still(|machine| {

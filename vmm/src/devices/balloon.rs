@@ -12,6 +12,20 @@ use crate::{Error, EventKind};
 /// A balloon, which takes RAM from the guest and gives it back to the host.
 ///
 /// Give the VM a clone, and keep one to control it.
+///
+/// ```
+/// use quoll_vmm::{Balloon, Vm};
+///
+/// let balloon = Balloon::new()?.deflate_on_oom(true);
+/// let vm = Vm::builder()
+/// #   .accel(quoll_vmm::Accel::Software)
+///     .device(balloon.clone())
+///     .build()?;
+/// balloon.resize(64 << 20);
+/// // It grows once the guest runs, and `EventKind::BalloonResized` tells of that.
+/// assert_eq!(balloon.size(), 0);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct Balloon {

@@ -17,6 +17,19 @@ enum Source {
 }
 
 /// A disk.
+///
+/// ```
+/// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+/// use quoll_vmm::{Cause, Disk, Format, Vm};
+///
+/// let vm = Vm::builder()
+///     .kernel("vmlinuz")
+/// #   .accel(quoll_vmm::Accel::Software).kernel("poller").cmdline("job=read count=1")
+///     .device(Disk::new("root.qcow2").format(Format::Qcow2).serial("root").read_only(true))
+///     .build()?;
+/// assert_eq!(vm.run()?, Cause::GuestShutdown);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug)]
 #[must_use]
 pub struct Disk {

@@ -126,16 +126,21 @@ impl DriveOptions {
 /// It serves one [`Disk`](crate::Disk) at a time, and outlives that. The image is closed and
 /// unlocked when the last clone and the disk are gone, or by [`close`](Self::close).
 ///
-/// ```no_run
+/// ```
+/// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
 /// use quoll_vmm::{Disk, DiskFault, DiskOperation, Drive, Vm};
 ///
 /// let drive = Drive::options().snapshot(true).open("root.qcow2")?;
-/// let vm = Vm::builder().kernel("vmlinuz").device(Disk::on(&drive)).build()?;
-/// // One write in a hundred fails with EIO.
-/// drive.add_fault(DiskFault::error(5).on(DiskOperation::Write).rate(0.01, 42));
+/// let vm = Vm::builder()
+///     .kernel("vmlinuz")
+/// #   .accel(quoll_vmm::Accel::Software).kernel("poller").cmdline("job=write count=1")
+///     .device(Disk::on(&drive))
+///     .build()?;
+/// // The first write fails with EIO.
+/// drive.add_fault(DiskFault::error(5).on(DiskOperation::Write).once());
 /// vm.run()?;
-/// println!("{} writes have failed", drive.statistics().write.failed);
-/// # Ok::<(), quoll_vmm::Error>(())
+/// assert_eq!(drive.statistics().write.failed, 1);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone, Debug)]
 pub struct Drive {

@@ -48,6 +48,18 @@ use crate::error::Result;
 use crate::vm::Reporter;
 
 /// Any device, with its place in the machine. Each kind converts into this.
+///
+/// ```
+/// use quoll_vmm::{Device, Entropy, Vm};
+///
+/// let vm = Vm::builder()
+/// #   .accel(quoll_vmm::Accel::Software)
+///     .device(Device::from(Entropy::new()).id("dice").slot(7))
+///     .build()?;
+/// let function = &vm.pci_functions()?[1];
+/// assert_eq!((function.id.as_deref(), function.slot), (Some("dice"), 7));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug)]
 #[must_use]
 pub struct Device {

@@ -16,6 +16,19 @@ enum Peer {
 }
 
 /// A network card.
+///
+/// ```
+/// use quoll_vmm::{ErrorKind, Network, Nic, UserNetwork, Vm};
+///
+/// let network = Network::user(UserNetwork::default())?;
+/// let vm = Vm::builder()
+/// #   .accel(quoll_vmm::Accel::Software)
+///     .device(Nic::new(network.clone()).mac("52:54:00:aa:bb:cc".parse()?).mtu(1400))
+///     .build()?;
+/// // A network serves one card; a `Hub` joins several.
+/// assert_eq!(vm.plug(Nic::new(network)).unwrap_err().kind(), ErrorKind::Config);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug)]
 #[must_use]
 pub struct Nic {

@@ -12,10 +12,19 @@ use crate::error::{ErrorKind, Result};
 /// A folder of the host, which the guest mounts over 9p.
 ///
 /// ```
-/// use quoll_vmm::{SecurityModel, Share};
+/// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+/// # std::fs::create_dir("results")?;
+/// use quoll_vmm::{Share, Vm};
 ///
-/// let root = Share::new("debian", "root").security_model(SecurityModel::MappedXattr);
-/// let sources = Share::new("/usr/src", "sources").read_only(true);
+/// // In the guest: mount -t 9p -o trans=virtio out /mnt
+/// let vm = Vm::builder()
+///     .kernel("vmlinuz")
+/// #   .accel(quoll_vmm::Accel::Software).kernel("poller").cmdline("job=share work=create files=1")
+///     .device(Share::new("results", "out"))
+///     .build()?;
+/// vm.run()?;
+/// assert_eq!(std::fs::read_dir("results")?.count(), 1);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Debug)]
 #[must_use]

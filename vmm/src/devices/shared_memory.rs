@@ -12,6 +12,21 @@ const MEMORY: usize = 2;
 ///
 /// On the software processor each access leaves the guest, and its locked instructions are not atomic.
 /// The file is not part of a saved state.
+///
+/// ```
+/// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+/// use quoll_vmm::{SharedMemory, Vm};
+///
+/// let file = std::fs::File::create_new("shared")?;
+/// file.set_len(1 << 20)?;
+/// let vm = Vm::builder()
+/// #   .accel(quoll_vmm::Accel::Software)
+///     .device(SharedMemory::new(file, 1 << 20))
+///     .build()?;
+/// // The guest finds it as 1af4:1110.
+/// assert_eq!(vm.pci_functions()?[1].header[..4], [0xf4, 0x1a, 0x10, 0x11]);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug)]
 pub struct SharedMemory {
     file: File,

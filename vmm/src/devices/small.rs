@@ -11,6 +11,13 @@ use crate::vm::Notice;
 use crate::{EventKind, Trigger};
 
 /// A source of random numbers, fed by the host's kernel.
+///
+/// ```
+/// # let vm = quoll_vmm::Vm::builder().accel(quoll_vmm::Accel::Software).build()?;
+/// let id = vm.plug(quoll_vmm::Entropy::new())?;
+/// assert_eq!(vm.devices(), [id]);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct Entropy {}
@@ -31,6 +38,18 @@ impl Model for Entropy {
 into_device!(Entropy);
 
 /// QEMU's pvpanic device, through which the guest's kernel sets off [`Trigger::Panic`].
+///
+/// ```
+/// use quoll_vmm::{Action, PanicNotifier, Trigger, Vm};
+///
+/// let vm = Vm::builder()
+/// #   .accel(quoll_vmm::Accel::Software)
+///     .device(PanicNotifier::port())
+///     .on(Trigger::Panic, Action::Pause)
+///     .build()?;
+/// assert!(vm.regions()?.iter().any(|region| region.is_ports && region.range.contains(&0x505)));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug)]
 pub struct PanicNotifier {
     on_pci: bool,
@@ -66,6 +85,19 @@ impl Model for PanicNotifier {
 into_device!(PanicNotifier);
 
 /// Intel's 6300ESB watchdog, which sets off [`Trigger::Watchdog`] when the guest lets it run out.
+///
+/// ```
+/// use quoll_vmm::{Action, Trigger, Vm, Watchdog};
+///
+/// let vm = Vm::builder()
+/// #   .accel(quoll_vmm::Accel::Software)
+///     .device(Watchdog::new())
+///     .on(Trigger::Watchdog, Action::Fail)
+///     .build()?;
+/// // The guest finds it as 8086:25ab.
+/// assert_eq!(vm.pci_functions()?[1].header[..4], [0x86, 0x80, 0xab, 0x25]);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct Watchdog {}

@@ -58,6 +58,21 @@ impl VirtioPort {
 /// A controller for [`VirtioPort`]s.
 ///
 /// Give the VM a clone, and keep one to add and remove ports while the guest runs.
+///
+/// ```
+/// use quoll_vmm::{Chardev, EventKind, VirtioPort, VirtioSerial, Vm};
+///
+/// let controller = VirtioSerial::new(8)?;
+/// let vm = Vm::builder()
+/// #   .accel(quoll_vmm::Accel::Software)
+///     .device(controller.clone())
+///     .build()?;
+/// let mut events = vm.events()?;
+/// let number = controller.add(VirtioPort::new(Chardev::null()).name("org.example.log").id("log"))?;
+/// controller.remove(number);
+/// assert_eq!(events.next().unwrap().kind, EventKind::DeviceRemoved("log".into()));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct VirtioSerial(Arc<Shared>);

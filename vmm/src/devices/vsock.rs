@@ -17,14 +17,21 @@ use crate::error::{Context, ErrorKind};
 ///
 /// Give a clone to one VM, and keep one to connect and to listen. It carries 768 streams at a time.
 ///
-/// ```no_run
-/// # use std::{io::Write, time::Duration};
-/// let vsock = quoll_vmm::Vsock::new(3)?;
-/// let vm = quoll_vmm::Vm::builder().kernel("vmlinuz").device(vsock.clone()).build()?;
+/// ```
+/// use std::io::{ErrorKind, Write};
+/// use std::time::Duration;
+/// use quoll_vmm::{Vm, Vsock};
+///
+/// let vsock = Vsock::new(3)?;
+/// let vm = Vm::builder()
+/// #   .accel(quoll_vmm::Accel::Software)
+///     .device(vsock.clone())
+///     .build()?;
 /// let callers = vsock.listen(5000);
-/// vm.resume()?;
-/// callers.recv()?.write_all(b"hello, guest")?;
-/// vsock.connect(22, Duration::from_secs(5))?;
+/// std::thread::spawn(move || callers.iter().try_for_each(|mut it| it.write_all(b"hello, guest")));
+/// // The guest has yet to boot.
+/// let early = vsock.connect(22, Duration::from_secs(60));
+/// assert_eq!(early.unwrap_err().kind(), ErrorKind::NotConnected);
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone)]

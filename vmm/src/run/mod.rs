@@ -39,6 +39,17 @@ const LAST_BREATH: Duration = Duration::from_secs(5);
 const RETRY: Duration = Duration::from_millis(5);
 
 /// A booted VM that runs any number of commands, at once too. Dropping it ends them all.
+///
+/// ```no_run
+/// use std::io::Write;
+/// use quoll_vmm::run::{Guest, Stdio};
+///
+/// let guest = Guest::builder().boot()?;
+/// let mut sort = guest.command("sort").stdin(Stdio::Piped).stdout(Stdio::Piped).spawn()?;
+/// sort.stdin.take().unwrap().write_all(b"b\na\n")?;
+/// assert_eq!(sort.wait_with_output()?.stdout, b"a\nb\n");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug)]
 pub struct Guest {
     vm: Vm,

@@ -25,13 +25,20 @@ use crate::error::{Context, Error, ErrorKind};
 /// [`enter`](Self::enter).
 ///
 /// ```
-/// use quoll_vmm::{Accel, Share, Sandbox, Vm};
+/// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+/// # std::fs::create_dir("states")?;
+/// use quoll_vmm::{Disk, Endpoint, Sandbox, Vm};
 ///
-/// let (sandbox, folder) = (Sandbox::new(), tempfile::tempdir()?);
+/// let sandbox = Sandbox::new();
 /// // For `migrate`, which writes on a thread of the VM's.
-/// sandbox.write(folder.path())?;
-/// let machine = Vm::builder().accel(Accel::Software).device(Share::new("src", "sources"));
+/// sandbox.write("states")?;
+/// let machine = Vm::builder().kernel("vmlinuz").device(Disk::new("root.qcow2"));
+/// # let machine = machine.accel(quoll_vmm::Accel::Software);
 /// let vm = sandbox.scope(|| machine.build())?;
+/// vm.resume()?;
+/// vm.migrate(Endpoint::file("states/first"))?;
+/// vm.wait_for_migration()?;
+/// assert!(std::fs::exists("states/first")?);
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone, Default)]

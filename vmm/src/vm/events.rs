@@ -116,6 +116,36 @@ impl Inbox {
 ///
 /// As an iterator it blocks. For `poll` or an async runtime, its descriptor is readable while an
 /// event waits, and after the end. The newest 1,024 events are kept for a slow reader.
+///
+/// ```
+/// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+/// # let vm = quoll_vmm::Vm::builder().accel(quoll_vmm::Accel::Software).kernel("vmlinuz").build()?;
+/// use quoll_vmm::{Cause, EventKind};
+///
+/// let events = vm.events()?;
+/// let listener = std::thread::spawn(|| Vec::from_iter(events.map(|event| event.kind)));
+/// vm.resume()?;
+/// vm.quit();
+/// assert_eq!(listener.join().unwrap(), [EventKind::Resumed, EventKind::Shutdown(Cause::HostQuit)]);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+///
+/// A task waits for the descriptor, as with Tokio's `AsyncFd`, and then takes all that has come:
+///
+/// ```
+/// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+/// # let vm = quoll_vmm::Vm::builder().accel(quoll_vmm::Accel::Software).kernel("vmlinuz").build()?;
+/// # let mut events = vm.events()?;
+/// # vm.quit();
+/// # let mut seen = Vec::new();
+/// while let Some(event) = events.next_within(std::time::Duration::ZERO) {
+///     seen.push(event);
+/// }
+/// // Until this holds, wait for the descriptor again.
+/// assert!(events.is_finished());
+/// # assert_eq!(seen.len(), 1);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug)]
 pub struct Events(Arc<Inbox>);
 

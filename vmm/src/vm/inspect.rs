@@ -55,6 +55,17 @@ impl VmHandle {
     }
 
     /// The vCPUs, in the order of their indices.
+    ///
+    /// ```
+    /// use quoll_vmm::{Topology, Vm};
+    ///
+    /// let vm = Vm::builder()
+    /// #   .accel(quoll_vmm::Accel::Software)
+    ///     .topology(Topology::new(2, 2, 1))
+    ///     .build()?;
+    /// assert_eq!(Vec::from_iter(vm.vcpus()?.iter().map(|vcpu| vcpu.socket)), [0, 0, 1, 1]);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn vcpus(&self) -> Result<Vec<VcpuInfo>, Error> {
         self.0.with_machine(|machine| {
             let describe = |(index, &host_thread)| {

@@ -22,11 +22,23 @@ const LONGEST_LINEAGE: usize = 256;
 
 /// The snapshots in a VM's images, as QEMU's `savevm` makes them.
 ///
-/// ```no_run
-/// # let vm = quoll_vmm::Vm::builder().build()?;
-/// vm.internal_snapshots().save("before")?;
-/// vm.internal_snapshots().load("before")?;
-/// # Ok::<(), quoll_vmm::Error>(())
+/// ```
+/// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+/// use quoll_vmm::{Disk, Vm};
+///
+/// let vm = Vm::builder()
+/// #   .accel(quoll_vmm::Accel::Software)
+///     .kernel("vmlinuz")
+///     .device(Disk::new("root.qcow2"))
+///     .build()?;
+/// vm.resume()?;
+/// let snapshots = vm.internal_snapshots();
+/// snapshots.save("before")?;
+/// snapshots.save("after")?;
+/// snapshots.load("before")?;
+/// let current = snapshots.list()?.into_iter().find(|snapshot| snapshot.is_current);
+/// assert_eq!(current.unwrap().info.name, "before");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone, Debug)]
 #[must_use]

@@ -61,6 +61,20 @@ pub enum RunState {
 /// A virtual machine. Its methods are those of [`VmHandle`].
 ///
 /// Dropping it ends the guest, syncs its disks, and frees its threads, descriptors and memory.
+///
+/// ```
+/// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+/// use quoll_vmm::{Cause, Vm};
+///
+/// let vm = Vm::builder()
+/// #   .accel(quoll_vmm::Accel::Software)
+///     .kernel("vmlinuz")
+///     .build()?;
+/// let handle = vm.handle();
+/// std::thread::spawn(move || handle.quit());
+/// assert_eq!(vm.run()?, Cause::HostQuit);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug)]
 pub struct Vm {
     handle: VmHandle,
@@ -115,6 +129,20 @@ impl Drop for Vm {
 /// Controls a [`Vm`] from any thread. After its end, changes fail with [`ErrorKind::Ended`].
 ///
 /// When a call returns, its event is in every stream.
+///
+/// ```
+/// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+/// # let vm = quoll_vmm::Vm::builder().accel(quoll_vmm::Accel::Software).kernel("vmlinuz").build()?;
+/// use quoll_vmm::{ErrorKind, RunState};
+///
+/// let handle = vm.handle();
+/// handle.resume()?;
+/// handle.pause()?;
+/// assert_eq!(handle.state(), RunState::Paused);
+/// drop(vm);
+/// assert_eq!(handle.resume().unwrap_err().kind(), ErrorKind::Ended);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone)]
 pub struct VmHandle(pub(crate) Arc<Control>);
 
@@ -195,6 +223,18 @@ impl VmHandle {
     }
 
     /// Adds a PCI device, which the guest notices by itself, and returns its ID.
+    ///
+    /// ```
+    /// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+    /// # let vm = quoll_vmm::Vm::builder().accel(quoll_vmm::Accel::Software).kernel("vmlinuz").build()?;
+    /// let id = vm.plug(quoll_vmm::Disk::new("root.qcow2"))?;
+    /// assert!(vm.devices().contains(&id));
+    /// vm.unplug(&id)?;
+    /// // For a guest that does not let go.
+    /// vm.reset()?;
+    /// assert!(vm.devices().is_empty());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn plug(&self, device: impl Into<Device>) -> Result<String, Error> {
         self.0.with_machine(|machine| {
             self.0.check_shape_is_free().and_then(|()| machine.plug(device.into()))

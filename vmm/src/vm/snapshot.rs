@@ -18,20 +18,26 @@ use crate::{Drive, Error, VmBuilder};
 /// A moment of a VM, in a file or in memory: its RAM, its devices, and what its temporary overlays
 /// held. The images themselves are not in it, and must stay as they were.
 ///
-/// ```no_run
-/// use quoll_vmm::{Disk, Vm};
+/// ```
+/// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+/// use quoll_vmm::{Address, Disk, Vm};
 ///
-/// let machine = || Vm::builder().memory_mib(512).device(Disk::new("root.qcow2"));
+/// let machine = || Vm::builder().device(Disk::new("root.qcow2"));
+/// # let machine = || machine().accel(quoll_vmm::Accel::Software);
 /// let original = machine().kernel("vmlinuz").build()?;
 /// original.resume()?;
 /// // Once the guest is ready:
 /// let snapshot = original.snapshot()?;
 ///
-/// let clone = machine().build_clone(&snapshot)?;
+/// let (clone, place) = (machine().build_clone(&snapshot)?, Address::Physical(0x9_0000));
 /// clone.resume()?;
+/// clone.write_memory(place, &[1])?;
 /// // After each test:
 /// clone.restore(&snapshot)?;
-/// # Ok::<(), quoll_vmm::Error>(())
+/// let mut byte = [1];
+/// clone.read_memory(place, &mut byte)?;
+/// assert_eq!(byte, [0]);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone)]
 pub struct Snapshot {

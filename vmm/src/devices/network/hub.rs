@@ -18,7 +18,9 @@ use crate::error::{Context, Error, ErrorKind};
 /// # fn main() -> Result<(), Box<dyn std::error::Error>> {
 /// let hub = Hub::default();
 /// let _gateway = hub.join(&Network::user(UserNetwork::default())?)?;
-/// let cards = [Nic::new(hub.port()?), Nic::new(hub.port()?)];
+/// let ports = [hub.port()?, hub.port()?];
+/// assert_ne!(ports[0].default_mac(), ports[1].default_mac());
+/// let cards = ports.map(Nic::new);
 /// # Ok(())
 /// # }
 /// ```

@@ -40,6 +40,32 @@ enum Kind {
 ///
 /// Give a clone to [`Nic::new`](crate::Nic::new), and keep one to control it. It serves one card at
 /// a time, and a new one after that card is unplugged.
+///
+/// ```
+/// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+/// # let (mut console, output) = std::io::pipe()?;
+/// use std::os::unix::net::UnixDatagram;
+/// use quoll_vmm::{NetDirection, Network, Nic, Vm};
+///
+/// let peer = UnixDatagram::bind("peer.sock")?;
+/// let network = Network::unix_datagram("vm.sock", "peer.sock")?;
+/// let vm = Vm::builder()
+///     .kernel("vmlinuz")
+/// #   .accel(quoll_vmm::Accel::Software).kernel("poller").cmdline("job=echo")
+/// #   .serial(quoll_vmm::Chardev::pair(std::fs::File::open("/dev/null")?, output))
+///     .device(Nic::new(network.clone()))
+///     .build()?;
+/// vm.resume()?;
+/// # std::io::Read::read_exact(&mut console, &mut [0; "ready".len()])?;
+/// // This guest answers each frame.
+/// let mut frame = [0; 60];
+/// frame[..6].copy_from_slice(&network.default_mac().0);
+/// peer.send_to(&frame, "vm.sock")?;
+/// peer.recv(&mut frame)?;
+/// vm.pause()?;
+/// assert_eq!(network.counters(NetDirection::Transmit).frames, 1);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone)]
 pub struct Network {
     pub(super) cable: Arc<Cable>,

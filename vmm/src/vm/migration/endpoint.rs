@@ -37,6 +37,24 @@ enum Kind {
 ///
 /// Over a socket the two sides talk, and never both run. Anything else gets a copy, which may be
 /// restored any number of times. Nothing is encrypted or authenticated.
+///
+/// ```
+/// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+/// # let vm = quoll_vmm::Vm::builder().accel(quoll_vmm::Accel::Software).kernel("vmlinuz").build()?;
+/// use quoll_vmm::{Endpoint, RunState, Vm};
+///
+/// vm.migrate(Endpoint::file("guest.state"))?;
+/// vm.wait_for_migration()?;
+///
+/// let later = Vm::builder()
+/// #   .accel(quoll_vmm::Accel::Software)
+///     .incoming()
+///     .build()?;
+/// later.receive(Endpoint::file("guest.state"))?;
+/// later.wait_for_migration()?;
+/// assert_eq!(later.state(), RunState::Paused);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug)]
 pub struct Endpoint(Kind);
 

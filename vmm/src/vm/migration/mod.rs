@@ -238,17 +238,22 @@ impl VmHandle {
     /// At the end this VM is in [`RunState::HandedOver`]. If anything fails before the hand-over, it
     /// goes on as before.
     ///
-    /// ```no_run
-    /// use quoll_vmm::{Endpoint, SocketAddress, Vm};
+    /// ```
+    /// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+    /// use quoll_vmm::{Endpoint, RunState, SocketAddress, Vm};
     ///
-    /// let (source, address) = (Vm::builder().kernel("vmlinuz").build()?, SocketAddress::Unix("link".into()));
+    /// let machine = || Vm::builder().kernel("vmlinuz");
+    /// # let machine = || machine().accel(quoll_vmm::Accel::Software);
+    /// let (source, target) = (machine().build()?, machine().incoming().build()?);
     /// source.resume()?;
-    /// let target = Vm::builder().incoming().build()?;
     /// target.resume()?;
+    /// let address = SocketAddress::Unix("link".into());
     /// target.receive(Endpoint::listen(&address)?)?;
     /// source.migrate(Endpoint::connect(address))?;
     /// source.wait_for_migration()?;
-    /// # Ok::<(), quoll_vmm::Error>(())
+    /// target.wait_for_migration()?;
+    /// assert_eq!((source.state(), target.state()), (RunState::HandedOver, RunState::Running));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn migrate(&self, to: Endpoint) -> std::result::Result<(), Error> {
         self.0.start_migration(to, false)
