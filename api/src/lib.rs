@@ -3,17 +3,25 @@
 //! All of it is built on the public interface of `quoll-vmm`. A program that embeds a VM can give
 //! it a QMP socket:
 //!
-//! ```no_run
+//! ```
+//! # let folder = tempfile::tempdir()?;
+//! # std::env::set_current_dir(&folder)?;
+//! # std::fs::write("vmlinuz", quoll_tiny_guest::elf(false))?;
+//! use std::{io::Write, os::unix::net::UnixStream};
 //! use quoll_api::QmpServer;
-//! use quoll_vmm::{Chardev, SocketAddress, Vm};
+//! use quoll_vmm::{Cause, Chardev, SocketAddress, Vm};
 //!
-//! # fn main() -> Result<(), Box<dyn std::error::Error>> {
-//! let vm = Vm::builder().kernel("vmlinuz").build()?;
+//! let vm = Vm::builder()
+//! #   .accel(quoll_vmm::Accel::Software)
+//!     .kernel("vmlinuz")
+//!     .build()?;
 //! let socket = Chardev::listen(&SocketAddress::Unix("qmp.sock".into()))?;
 //! let _qmp = QmpServer::start(vm.handle(), socket)?;
-//! vm.run()?;
-//! # Ok(())
-//! # }
+//!
+//! let mut client = UnixStream::connect("qmp.sock")?;
+//! client.write_all(br#"{"execute": "qmp_capabilities"} {"execute": "quit"}"#)?;
+//! assert_eq!(vm.run()?, Cause::HostQuit);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
 // What is public stays for ever.

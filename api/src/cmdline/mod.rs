@@ -14,6 +14,16 @@ use crate::error::{Error, Result, nearest, refuse};
 use crate::topics;
 
 /// What a command line asks for.
+///
+/// ```
+/// use quoll_api::Invocation;
+///
+/// assert!(matches!(Invocation::parse(["-version"])?, Invocation::Print(_)));
+/// assert!(matches!(Invocation::parse(["-m", "1G"])?, Invocation::Launch(_)));
+/// let error = Invocation::parse(["-kernle", "vmlinuz"]).unwrap_err();
+/// assert!(error.to_string().contains("did you mean -kernel?"));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Invocation {
@@ -26,6 +36,23 @@ pub enum Invocation {
 }
 
 /// A VM as a command line describes it. Its values are checked when it is launched.
+///
+/// ```
+/// # let folder = tempfile::tempdir()?;
+/// # std::env::set_current_dir(&folder)?;
+/// # std::fs::write("vmlinuz", quoll_tiny_guest::elf(false))?;
+/// use quoll_api::Invocation;
+/// use quoll_vmm::{Cause, RunState};
+///
+/// let line = "-accel tcg -m 64M -nodefaults -kernel vmlinuz";
+/// let Invocation::Launch(plan) = Invocation::parse(line.split(' '))? else { unreachable!() };
+/// let mut instance = plan.launch()?;
+/// instance.start()?;
+/// assert_eq!(instance.vm().state(), RunState::Running);
+/// instance.vm().quit();
+/// assert_eq!(instance.run()?, Cause::HostQuit);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug)]
 pub struct Plan {
     options: Vec<Given>,

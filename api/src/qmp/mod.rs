@@ -19,6 +19,22 @@ use crate::wire::{Json, Shape, Wire};
 ///
 /// Each client has a thread, so one that stalls or floods harms no other. Dropping the server sends
 /// clients what they are still owed, and closes their connections.
+///
+/// ```
+/// # let vm = quoll_vmm::Vm::builder().accel(quoll_vmm::Accel::Software).build()?;
+/// use std::io::{BufRead, BufReader, Write};
+/// use std::os::unix::net::UnixStream;
+/// use quoll_api::QmpServer;
+/// use quoll_vmm::Chardev;
+///
+/// let (mut client, far) = UnixStream::pair()?;
+/// let _qmp = QmpServer::start(vm.handle(), Chardev::socket(far)?)?;
+/// client.write_all(br#"{"execute": "qmp_capabilities"} {"execute": "query-status"}"#)?;
+/// // After the greeting and the first reply.
+/// let status = BufReader::new(&client).lines().nth(2).unwrap()?;
+/// assert!(status.contains("prelaunch"));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Debug)]
 pub struct QmpServer {
     _service: Service,
