@@ -3,18 +3,30 @@
 //! All of it is built on the public interface of `quoll-vmm`. A program that embeds a VM can give
 //! it a QMP socket:
 //!
-//! ```no_run
+//! ```
+//! # let folder = tempfile::tempdir()?;
+//! # std::env::set_current_dir(&folder)?;
+//! # std::fs::write("vmlinuz", quoll_tiny_guest::elf(false))?;
+//! use std::{io::Write, os::unix::net::UnixStream};
 //! use quoll_api::QmpServer;
-//! use quoll_vmm::{Chardev, SocketAddress, Vm};
+//! use quoll_vmm::{Cause, Chardev, SocketAddress, Vm};
 //!
-//! # fn main() -> Result<(), Box<dyn std::error::Error>> {
-//! let vm = Vm::builder().kernel("vmlinuz").build()?;
+//! let vm = Vm::builder()
+//! #   .accel(quoll_vmm::Accel::Software)
+//!     .kernel("vmlinuz")
+//!     .build()?;
 //! let socket = Chardev::listen(&SocketAddress::Unix("qmp.sock".into()))?;
 //! let _qmp = QmpServer::start(vm.handle(), socket)?;
-//! vm.run()?;
-//! # Ok(())
-//! # }
+//!
+//! let mut client = UnixStream::connect("qmp.sock")?;
+//! client.write_all(br#"{"execute": "qmp_capabilities"} {"execute": "quit"}"#)?;
+//! assert_eq!(vm.run()?, Cause::HostQuit);
+//! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
+
+// What is public stays for ever.
+#![warn(missing_debug_implementations, unnameable_types)]
+#![warn(clippy::exhaustive_enums, clippy::exhaustive_structs)]
 
 mod cmdline;
 mod context;
@@ -39,3 +51,9 @@ pub use qmp::QmpServer;
 /// The `log` target of lines that QEMU prints bare on standard output, where its clients look for
 /// them: `char device redirected to /dev/pts/3 (label serial0)`.
 pub const STDOUT_TARGET: &str = "quoll::stdout";
+
+// A private field could take these away unseen.
+const _: () = {
+    const fn shared<T: Send + Sync>() {}
+    shared::<(Invocation, Plan, Instance, QmpServer, Error)>();
+};

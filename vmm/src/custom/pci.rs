@@ -11,7 +11,7 @@ use crate::error::{ErrorKind, Result};
 const LARGEST_BAR: u32 = 256 << 20;
 
 /// What a guest finds in a function's configuration space.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct PciLayout {
     /// The vendor ID.
@@ -31,13 +31,49 @@ pub struct PciLayout {
 impl PciLayout {
     /// A function of no known class, with no BAR and no interrupt.
     pub fn new(vendor: u16, device: u16) -> Self {
-        Self { vendor, device, class: 0xff00, ..Self::default() }
+        Self { vendor, device, revision: 0, class: 0xff00, bars: [0; 5], vectors: 0 }
     }
 }
 
 /// A PCI function. `examples/pci_device.rs` is a whole one.
 ///
 /// Its registers are served on a vCPU's thread, one access at a time, so they should not block.
+///
+/// ```
+/// use quoll_vmm::custom::{DeviceState, PciLayout, PciModel};
+///
+/// /// Each byte of its BAR reads as the last one written.
+/// struct Latch(u8);
+///
+/// impl PciModel for Latch {
+///     fn layout(&self) -> PciLayout {
+///         let mut layout = PciLayout::new(0x1234, 0x5678);
+///         layout.bars[0] = 16;
+///         layout
+///     }
+///
+///     fn read(&mut self, _bar: usize, _offset: u64, data: &mut [u8]) {
+///         data.fill(self.0);
+///     }
+///
+///     fn write(&mut self, _bar: usize, _offset: u64, data: &[u8]) {
+///         self.0 = data.last().copied().unwrap_or(self.0);
+///     }
+/// }
+/// # impl DeviceState for Latch {
+/// #     type Saved = [u8; 1];
+/// #     fn reset(&mut self) { self.0 = 0 }
+/// #     fn save(&self) -> Vec<u8> { vec![self.0] }
+/// #     fn decode(&self, it: &[u8]) -> Result<[u8; 1], String> { it.try_into().or(Err("no".into())) }
+/// #     fn restore(&mut self, [byte]: [u8; 1]) { self.0 = byte }
+/// # }
+/// # let vm = quoll_vmm::Vm::builder().accel(quoll_vmm::Accel::Software).build()?;
+///
+/// // With the `DeviceState` that its own page shows:
+/// vm.plug(quoll_vmm::Device::pci("latch", Latch(0)))?;
+/// assert_eq!(vm.pci_functions()?[1].header[..4], [0x34, 0x12, 0x78, 0x56]);
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub trait PciModel: DeviceState + Send + 'static {
     /// Describes it; asked once.
     fn layout(&self) -> PciLayout;

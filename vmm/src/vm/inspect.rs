@@ -49,12 +49,23 @@ pub struct Region {
 }
 
 impl VmHandle {
-    /// Which of KVM and software runs the guest; `None` in an empty machine.
+    /// Which of KVM and software runs the guest; `None` in a machine without vCPUs.
     pub fn accel(&self) -> Result<Option<crate::Accel>, Error> {
         self.0.with_machine(|machine| Ok(machine.accelerator.kind()))
     }
 
     /// The vCPUs, in the order of their indices.
+    ///
+    /// ```
+    /// use quoll_vmm::{Topology, Vm};
+    ///
+    /// let vm = Vm::builder()
+    /// #   .accel(quoll_vmm::Accel::Software)
+    ///     .topology(Topology::new(2, 2, 1))
+    ///     .build()?;
+    /// assert_eq!(Vec::from_iter(vm.vcpus()?.iter().map(|vcpu| vcpu.socket)), [0, 0, 1, 1]);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn vcpus(&self) -> Result<Vec<VcpuInfo>, Error> {
         self.0.with_machine(|machine| {
             let describe = |(index, &host_thread)| {
