@@ -48,7 +48,10 @@ impl Instance {
     /// Has the calling thread enter the VM's sandbox, if it has one. Call it before
     /// [`start`](Self::start).
     pub fn enter_sandbox(&self) -> Result<(), Error> {
-        let manages = !self.monitors.is_empty() || self.context.inventory().state.arrival.is_some();
+        let inventory = self.context.inventory();
+        let manages = !self.monitors.is_empty()
+            || inventory.state.arrival.is_some()
+            || inventory.debug.waiting.is_some();
         let duty = if manages { Duty::Manage } else { Duty::Run };
         Ok(self.sandbox.as_ref().map_or(Ok(()), |sandbox| sandbox.enter(duty))?)
     }
@@ -71,14 +74,16 @@ impl Instance {
         let arrival = self.context.inventory().state.arrival.take();
         arrival.map_or(Ok(()), |from| self.vm.receive(from))?;
         // Only now, so that no command can slip in before the start.
-        for (chardev, mode) in self.monitors.drain(..) {
-            let start = || monitor::start(Arc::clone(&self.context), chardev, mode);
-            self.servers.push(match &self.sandbox {
-                Some(sandbox) => sandbox.scope(start)?,
-                None => start()?,
-            });
+        let mut serve = || {
+            for (chardev, mode) in self.monitors.drain(..) {
+                self.servers.push(monitor::start(Arc::clone(&self.context), chardev, mode)?);
+            }
+            crate::topics::debug::start(&self.context)
+        };
+        match &self.sandbox {
+            Some(sandbox) => sandbox.scope(serve),
+            None => serve(),
         }
-        Ok(())
     }
 
     /// Starts what is not started yet, and waits for the VM's end.

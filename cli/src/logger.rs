@@ -36,13 +36,7 @@ impl Log for Stderr {
             _ => "quoll: info: ",
         });
         // Names come from guests, images and peers, and must not start a line or steer a terminal.
-        for character in record.args().to_string().chars() {
-            if character.is_control() {
-                line.extend(character.escape_default());
-            } else {
-                line.push(character);
-            }
-        }
+        line += &quoll_vmm::text::tame(record.args().to_string());
         let mut stderr = std::io::stderr();
         if poll(&mut [PollFd::new(&stderr, PollFlags::OUT)], Some(&PATIENCE)) != Ok(0) {
             let _ = stderr.write_all((line + "\n").as_bytes());

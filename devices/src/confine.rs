@@ -24,7 +24,9 @@ pub enum Role {
     Share,
     /// Makes connections for the guest.
     Network,
-    /// Meets the peers of a stream socket or a character device.
+    /// Serves a character device, and takes its clients.
+    Port,
+    /// Does that, and connects to its peer.
     Stream,
     /// Pauses, resets, restores and ends the VM.
     Control,
@@ -131,8 +133,9 @@ pub fn grant_removal(role: Role, path: &Path) {
 }
 
 /// Says that a confined thread will start programs. It is too late for one to say so itself.
-pub fn expect_programs() {
+pub fn expect_programs() -> io::Result<()> {
     Scope::current().0.filter(|_| !is_confined()).inspect(|warden| warden.allow_programs());
+    outside(|| Ok(()))
 }
 
 /// Runs `work`, which starts or ends a program, where that would not inherit the sandbox.
@@ -145,4 +148,10 @@ pub fn outside<T: Send + 'static>(
     answer.recv().unwrap_or_else(|_| {
         Err(io::Error::other("the sandbox forbids programs; start with -sandbox spawn=allow"))
     })
+}
+
+impl std::fmt::Debug for Scope {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_tuple("Scope").field(&self.0.is_some()).finish()
+    }
 }

@@ -18,6 +18,7 @@ pub mod serial;
 pub mod state;
 #[cfg(any(test, feature = "testing"))]
 pub mod testing;
+pub mod text;
 pub mod thread;
 pub mod timer;
 pub mod trace;

@@ -60,7 +60,7 @@ pub use quoll_devices::chardev::{Hotkey, Ring, SocketAddress};
 pub use quoll_devices::trace::{TracePoint, Tracer};
 // For `quoll-api` and the binary alone.
 #[doc(hidden)]
-pub use quoll_devices::{chardev::Connection, chardev::socket, confine, poll, thread};
+pub use quoll_devices::{chardev::Connection, chardev::socket, confine, poll, text, thread};
 pub use quoll_virtio::blk::{
     DiskAction, DiskCounters, DiskError, DiskErrorPolicy, DiskFault, DiskLimit, DiskLimits,
     DiskOperation, DiskStatistics,

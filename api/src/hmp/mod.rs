@@ -5,6 +5,8 @@ mod words;
 
 use std::fmt::Write;
 
+use quoll_vmm::text::tame;
+
 use self::editor::Editor;
 pub(crate) use self::words::Words;
 use crate::context::Call;
@@ -76,11 +78,11 @@ pub(crate) fn execute(call: &mut Call, line: &str) -> String {
         Some(command) => (command.run)(call, &mut words)
             .and_then(|text| words.end().map(|()| text))
             .map_err(topics::machine::sandbox::explain)
-            .unwrap_or_else(|error| format!("Error: {error}\n")),
+            .unwrap_or_else(|error| format!("Error: {}\n", tame(error.to_string()))),
     };
     // Names come from guests and images, and must not steer a terminal.
-    let tame = |c: char| if c.is_control() && c != '\n' && c != '\t' { '?' } else { c };
-    text.chars().map(tame).collect::<String>().replace('\n', "\r\n")
+    let line = |line: &str| Vec::from_iter(line.split('\t').map(tame)).join("\t");
+    Vec::from_iter(text.split('\n').map(line)).join("\r\n")
 }
 
 /// The whole lines that `line` may be the start of.

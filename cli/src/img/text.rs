@@ -1,9 +1,9 @@
 //! Output, in qemu-img's forms.
 
-use std::ffi::OsStr;
 use std::io::{ErrorKind, Write};
 use std::mem::MaybeUninit;
 
+pub(super) use quoll_vmm::text::tame;
 use serde_json::Value;
 
 use crate::tool::Result;
@@ -17,22 +17,6 @@ pub(super) fn say(text: &str) -> Result<()> {
         }
         _ => Ok(()),
     }
-}
-
-/// A name that may come out of an image, and must not start a line or steer a terminal.
-pub(super) fn tame(name: impl AsRef<OsStr>) -> String {
-    let mut text = String::new();
-    for character in name.as_ref().to_string_lossy().chars() {
-        match character {
-            // These turn the direction of what follows.
-            '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => {
-                text.extend(character.escape_default());
-            }
-            _ if character.is_control() => text.extend(character.escape_default()),
-            _ => text.push(character),
-        }
-    }
-    text
 }
 
 /// Prints `value` in ASCII alone, indented by four, without the members that are null.

@@ -177,3 +177,60 @@ fn every_thread_becomes_the_user_or_the_vm_does_not_start() {
         assert!(process.wait().success());
     }
 }
+
+#[test]
+fn a_name_in_an_image_cannot_forge_a_line_or_steer_a_terminal() {
+    const NAME: &str = "a\nquoll: forged\x1b[2J";
+    let lab = Lab::furnished();
+    for words in [
+        &["snapshot", "-c", NAME, "disk.qcow2"][..],
+        &["create", "-f", "qcow2", "-u", "-F", "raw", "-b", NAME, "orphan", "1M"],
+    ] {
+        let made =
+            std::process::Command::new("qemu-img").current_dir(lab.path("")).args(words).output();
+        assert!(made.unwrap().status.success());
+    }
+    let (process, mut qmp) = start(&lab, "-sandbox write=.");
+    let mut texts = Vec::from(
+        ["info snapshots", "drive_add 0 file=orphan,if=none,id=d"].map(|it| human(&mut qmp, it)),
+    );
+    drop(process);
+    for arguments in ["-display none orphan", "img info orphan", "img snapshot -l disk.qcow2"] {
+        let output = lab.command(arguments).output().unwrap();
+        texts.push(String::from_utf8([output.stdout, output.stderr].concat()).unwrap());
+    }
+    for text in texts {
+        assert!(text.contains(r"a\nquoll: forged\u{1b}[2J") && !text.contains('\x1b'), "{text}");
+    }
+}
+
+#[test]
+fn what_a_monitor_adds_works_within_its_grants() {
+    let lab = Lab::furnished();
+    lab.write("common", [0; 4096]);
+    let flags = "-sandbox read=share,write=/dev/pts -snapshot \
+        -object memory-backend-file,id=m,mem-path=common,size=4K,share=on";
+    let (mut process, mut qmp) = start(&lab, flags);
+    for line in [
+        "fsdev_add local,id=f,path=share/,security_model=none,readonly=on",
+        "device_add virtio-9p-pci,fsdev=f,mount_tag=f",
+        "device_add ivshmem-plain,memdev=m",
+        "netdev_add user,id=n,tftp=share/",
+        "commit all",
+    ] {
+        assert_eq!(human(&mut qmp, line), "", "{line}");
+    }
+    let pty =
+        call(&mut qmp, "chardev-add", json!({"id": "p", "backend": {"type": "pty", "data": {}}}));
+    assert!(pty["return"]["pty"].is_string(), "{pty}");
+    let reply = human(&mut qmp, "netdev_add user,id=o,guestfwd=tcp::7-cmd:cat");
+    assert!(reply.contains("spawn=allow"), "{reply}");
+
+    process.type_in(b"J");
+    let why = quoll_vmm::check_kvm().err().map_or("without RAM".into(), |it| it.to_string());
+    let messages = process.messages();
+    assert!(
+        messages.last().is_some_and(|it| it.ends_with(&why) || it.ends_with("without RAM")),
+        "{messages:?}"
+    );
+}

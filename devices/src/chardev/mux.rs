@@ -90,7 +90,7 @@ impl Multiplexer {
         let bell = Arc::clone(&shared.bell);
         let pump = Pump::spawn(chardev, port.clone(), move || bell.ring())?;
         let mut switch = Switch::new(port, escape, Box::new(pressed));
-        self.thread = Some(Thread::spawn("mux", Role::Control, move || {
+        self.thread = Some(Thread::spawn("mux", Role::Monitor, move || {
             while step(&mut switch, &shared) {}
             pump.flush(&|| shared.hurried.load(Ordering::Acquire));
         })?);

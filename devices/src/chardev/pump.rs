@@ -59,6 +59,11 @@ impl Pump {
         changed: impl Fn() + Send + 'static,
     ) -> io::Result<Self> {
         let connection = chardev.next_connection()?;
+        let role = if matches!(chardev.0.source, super::Source::Dialer(_)) {
+            Role::Stream
+        } else {
+            Role::Port
+        };
         chardev.0.state.lock().user = Arc::downgrade(&port.0);
         let record = chardev.0.state.lock().record.clone();
         let now = Instant::now();
@@ -82,7 +87,7 @@ impl Pump {
         };
         state.describe_reader(now, &mut buffers);
         drop(buffers);
-        let thread = Thread::spawn("chardev", Role::Stream, move || {
+        let thread = Thread::spawn("chardev", role, move || {
             while state.step(&changed) {}
             state.connection.into_iter().for_each(|open| state.chardev.give_back(open));
         })?;

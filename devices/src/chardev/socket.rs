@@ -173,6 +173,9 @@ impl Listener {
             }
             SocketAddress::Abstract(name) => {
                 let name = net::SocketAddr::from_abstract_name(name)?;
+                log::warn!(
+                    "{address} is open to every user of this host; a socket with a path is private"
+                );
                 Self { _file: None, socket: UnixListener::bind_addr(&name)?.into() }
             }
             SocketAddress::Tcp(host, port) => {

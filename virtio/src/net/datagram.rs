@@ -78,6 +78,13 @@ impl Datagram {
             let way_out = "name an interface by its address, such as 127.0.0.1";
             io::Error::other(format!("cannot join the group: {error}; {way_out}"))
         })?;
+        warn_if_exposed(
+            SocketAddrV4::new(
+                if interface.is_loopback() { interface } else { *group.ip() },
+                group.port(),
+            )
+            .into(),
+        );
         Self::in_group(socket, group, interface)
     }
 

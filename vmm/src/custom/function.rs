@@ -178,6 +178,8 @@ impl<M: PciModel> Lifecycle for Function<M> {
 
     fn resume(&self) {
         self.registers.lock().memory = Some(self.memory.clone());
+        // During a restore, a BAR may have landed where another's window still was.
+        self.configure(|_, _| {});
         self.model.lock().resume();
     }
 

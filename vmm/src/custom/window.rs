@@ -12,8 +12,8 @@ pub(super) struct FileBar {
     pub(super) bar: usize,
     memory: Arc<MmapRegion>,
     wiring: Arc<dyn Wiring>,
-    /// Where the guest has it, with the accelerator's window there if it has made one.
-    shown: Option<(u64, Option<Box<dyn Send>>)>,
+    /// The accelerator's window, and where it is.
+    shown: Option<(u64, Box<dyn Send>)>,
 }
 
 impl FileBar {
@@ -33,9 +33,10 @@ impl FileBar {
     pub(super) fn follow(&mut self, address: Option<u64>) {
         if self.shown.as_ref().map(|it| it.0) != address {
             self.shown = None;
-            let show =
-                |at| (at, Arc::clone(&self.wiring).open_window(at, Arc::clone(&self.memory)));
-            self.shown = address.map(show);
+            let show = |at| {
+                Some((at, Arc::clone(&self.wiring).open_window(at, Arc::clone(&self.memory))?))
+            };
+            self.shown = address.and_then(show);
         }
     }
 }

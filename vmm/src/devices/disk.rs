@@ -150,7 +150,11 @@ impl Model for Disk {
                 let how = format.into_iter().fold(how, DriveOptions::format);
                 how.cache(cache.unwrap_or_default()).open(path)?
             }
-            Source::Drive(drive) if format.is_none() && cache.is_none() => drive,
+            Source::Drive(drive) if format.is_none() && cache.is_none() => {
+                // It may have been opened outside this sandbox.
+                drive.backend.with_image(super::drive::grant);
+                drive
+            }
             Source::Drive(_) => {
                 let why = "the drive is open already; give the format and cache in its options";
                 return Err(why).context(ErrorKind::Config, &site.id);

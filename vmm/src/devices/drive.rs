@@ -1,5 +1,6 @@
 //! Drives: open images, which disks serve to a guest.
 
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -149,15 +150,14 @@ pub struct Drive {
     cache: Cache,
 }
 
-/// Its files are opened again after a migration, and for a commit.
-fn grant(image: &Image) {
-    let access = if image.is_read_only() { Access::Read } else { Access::Write };
-    image
-        .chain()
-        .iter()
-        .flatten()
-        .for_each(|it| confine::grant(Role::Control, &it.path, Access::Read));
-    confine::grant(Role::Control, image.path(), access);
+/// Its files are opened again when it is taken over.
+pub(super) fn grant(image: &Image) {
+    // A temporary overlay has its folder for a path.
+    let files = image.chain().into_iter().flatten().skip(image.is_temporary().into());
+    files.for_each(|it| confine::grant(Role::Control, &it.path, Access::Read));
+    if !image.is_read_only() && !image.is_temporary() {
+        confine::grant(Role::Control, image.path(), Access::Write);
+    }
 }
 
 fn disk_error(error: quoll_block::Error) -> Error {
@@ -233,6 +233,8 @@ impl Drive {
         let base = std::path::absolute(&chain[0].path).ok().filter(|_| is_file);
         let base = BackingFile::new(base.unwrap_or_else(|| self.path()), chain[0].format);
         let overlay = CreateOptions::new(Format::Qcow2).size(self.size()).backing(base);
+        // A later snapshot may put the guest's RAM there. If this fails, the next step says why.
+        _ = std::fs::File::options().append(true).create(true).mode(0o600).open(path);
         let overlay = overlay.open_with(OpenOptions::new().backing(false)).create(path);
         overlay.and_then(Image::close).map_err(disk_error)?;
         (sync_name(path).context(ErrorKind::Disk, path.display()))

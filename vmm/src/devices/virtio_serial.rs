@@ -6,6 +6,7 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use quoll_devices::chardev::{Chardev, Flow, Flush, Port, Pump};
+use quoll_devices::confine::Scope;
 use quoll_virtio::console::{Console, Panel, Socket};
 
 use super::{Hardware, Model, Site};
@@ -81,6 +82,7 @@ pub struct VirtioSerial(Arc<Shared>);
 struct Shared {
     panel: Arc<Panel>,
     max_ports: u16,
+    scope: Scope,
     state: Mutex<State>,
 }
 
@@ -105,7 +107,12 @@ impl VirtioSerial {
             return Err(ErrorKind::Config.error(why));
         }
         let panel = Panel::new(max_ports).context(ErrorKind::Host, "cannot make a controller")?;
-        Ok(Self(Arc::new(Shared { panel: Arc::new(panel), max_ports, state: Mutex::default() })))
+        Ok(Self(Arc::new(Shared {
+            panel: Arc::new(panel),
+            max_ports,
+            scope: Scope::current(),
+            state: Mutex::default(),
+        })))
     }
 
     /// Adds a port, and returns its number.
@@ -129,7 +136,8 @@ impl VirtioSerial {
         let flow = if is_console { Flow::Console } else { Flow::Stream };
         let port = Port::with_flow(flow).context(ErrorKind::Host, what)?;
         let panel = Arc::clone(&self.0.panel);
-        let pump = Pump::spawn(chardev, port.clone(), move || panel.changed());
+        let pump =
+            self.0.scope.around(|| Pump::spawn(chardev, port.clone(), move || panel.changed()));
         let pump = Arc::new(pump.context(ErrorKind::Host, what)?);
         let is_open = AtomicBool::new(false);
         let socket = Arc::new(Socket { id, name, is_console, port, is_open });

@@ -88,11 +88,20 @@ pub(super) fn copy_from(memory: &Memory, other: &Memory, pages: &PageSet) -> io:
     })
 }
 
-#[derive(Clone, Default)]
+#[derive(Clone)]
 pub(crate) struct Backing {
     pub(crate) file: Option<RamFile>,
     /// Others see the file too, so it must stay, and be written to.
     pub(crate) is_shared: bool,
+    /// Open from the start, since the process may lose the right to open it.
+    pagemap: Option<Arc<File>>,
+}
+
+impl Default for Backing {
+    fn default() -> Self {
+        let pagemap = File::open("/proc/self/pagemap").ok().map(Arc::new);
+        Self { file: None, is_shared: false, pagemap }
+    }
 }
 
 impl Backing {
@@ -100,7 +109,7 @@ impl Backing {
     pub(crate) fn new(file: Arc<File>, is_shared: bool) -> Self {
         // Without locks there is only no such warning.
         is_shared.then(|| file.try_lock_shared());
-        Self { file: Some(RamFile { file, start: 0 }), is_shared }
+        Self { file: Some(RamFile { file, start: 0 }), is_shared, ..Self::default() }
     }
 
     /// Refuses if replacing this RAM would replace another VM's too.
@@ -118,7 +127,7 @@ impl Backing {
 
     /// All pages that may hold anything but zeros. Reading the others could make the host back them.
     pub(crate) fn used_pages(&self, memory: &Memory) -> PageSet {
-        let (mut pages, map) = (PageSet::default(), File::open("/proc/self/pagemap").ok());
+        let (mut pages, map) = (PageSet::default(), &self.pagemap);
         let mut entries = vec![0_u64; 4096];
         for region in memory.iter() {
             let (first, count) = (region.start_addr().0 / PAGE, region.len() / PAGE);
@@ -214,6 +223,6 @@ impl Backing {
                 break;
             }
         }
-        copy_from(memory, other, &Self::default().used_pages(other))
+        copy_from(memory, other, &Self { file: None, ..self.clone() }.used_pages(other))
     }
 }

@@ -5,7 +5,7 @@
 use libc::*;
 use quoll_devices::confine::Role;
 
-use self::Permit::{Calls, OwnProcess, With};
+use self::Permit::{Calls, Exactly, OwnProcess, With};
 
 pub(super) enum Permit {
     Calls(&'static [i64]),
@@ -16,6 +16,8 @@ pub(super) enum Permit {
         mask: u32,
         values: &'static [u32],
     },
+    /// If the arguments with these indices have these values.
+    Exactly(i64, &'static [(u8, u32)]),
     /// If the first argument is this process.
     OwnProcess(i64),
 }
@@ -132,7 +134,7 @@ const SHARE: Permits = &[Calls(&[
 #[rustfmt::skip]
 const PATHS: Permits = &[Calls(&[
     SYS_fstat, SYS_lseek, SYS_newfstatat, SYS_open, SYS_openat, SYS_openat2, SYS_statx,
-    SYS_unlink,
+    SYS_unlink, SYS_faccessat, SYS_faccessat2, SYS_lstat, SYS_stat,
 ])];
 
 const PAIRS: Permits = &[one_of(SYS_socketpair, 0, numbers![AF_UNIX])];
@@ -145,8 +147,9 @@ const CONNECTIONS: Permits = &[
 
 /// The C library asks the kernel for the host's addresses when it looks a name up.
 const NAMES: Permits = &[
-    one_of(SYS_socket, 0, numbers![AF_NETLINK]),
-    Calls(&[SYS_access, SYS_getuid, SYS_geteuid, SYS_prlimit64, SYS_uname]),
+    Exactly(SYS_socket, &[(0, AF_NETLINK.cast_unsigned()), (2, NETLINK_ROUTE.cast_unsigned())]),
+    Exactly(SYS_prlimit64, &[(0, 0)]),
+    Calls(&[SYS_access, SYS_getuid, SYS_geteuid, SYS_uname]),
 ];
 
 /// For programs that were started outside.
@@ -165,7 +168,6 @@ const MONITOR: Permits = &[
     Calls(&[
         SYS_epoll_create1, SYS_io_uring_register, SYS_io_uring_setup, SYS_landlock_add_rule,
         SYS_landlock_create_ruleset, SYS_landlock_restrict_self, SYS_listen, SYS_pipe2, SYS_seccomp,
-        SYS_signalfd4,
     ]),
     one_of(SYS_prctl, 0, numbers![PR_GET_NO_NEW_PRIVS, PR_SET_NO_NEW_PRIVS]),
     requests(numbers![
@@ -186,6 +188,7 @@ pub(super) fn of(role: Role) -> Vec<Permits> {
         Role::Disk => &[EVENT_LOOP, THREADS, FILES, DISK, SOCKETS],
         Role::Share => &[EVENT_LOOP, THREADS, FILES, SHARE],
         Role::Network => &[EVENT_LOOP, THREADS, SOCKETS, PATHS, PAIRS, CONNECTIONS, CHILDREN],
+        Role::Port => &[EVENT_LOOP, SOCKETS, PATHS],
         Role::Stream => &[EVENT_LOOP, SOCKETS, PATHS, CONNECTIONS, NAMES, EXECUTABLE],
         Role::Control => &control,
         Role::Monitor => &[&control[..], &[CONNECTIONS, NAMES, EXECUTABLE, MONITOR]].concat(),

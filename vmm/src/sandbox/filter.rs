@@ -23,14 +23,13 @@ pub(super) struct Terms {
 const OPTIONAL: [(i64, i32); 2] =
     [(libc::SYS_clone3, libc::ENOSYS), (libc::SYS_openat, libc::EACCES)];
 
-fn rule(index: u8, mask: u32, value: u32) -> Result<SeccompRule, BackendError> {
-    let test = SeccompCmpOp::MaskedEq(mask.into());
-    SeccompRule::new(vec![SeccompCondition::new(
-        index,
-        SeccompCmpArgLen::Dword,
-        test,
-        value.into(),
-    )?])
+/// That the masked arguments with these indices have these values.
+fn rule(mask: u32, arguments: &[(u8, u32)]) -> Result<SeccompRule, BackendError> {
+    let condition = |&(index, value): &(u8, u32)| {
+        let test = SeccompCmpOp::MaskedEq(mask.into());
+        SeccompCondition::new(index, SeccompCmpArgLen::Dword, test, value.into())
+    };
+    SeccompRule::new(arguments.iter().map(condition).collect::<Result<_, _>>()?)
 }
 
 /// The instructions that fail one call. seccompiler knows only one outcome besides the default.
@@ -51,11 +50,14 @@ fn compile(role: Role, terms: &Terms) -> Result<BpfProgram, BackendError> {
         match *permit {
             Permit::Calls(calls) => free.extend(calls),
             Permit::With { call, index, mask, values } => {
-                let new = values.iter().map(|value| rule(index, mask, *value));
+                let new = values.iter().map(|value| rule(mask, &[(index, *value)]));
                 rules.entry(call).or_default().extend(new.collect::<Result<Vec<_>, _>>()?);
             }
             Permit::OwnProcess(call) => {
-                rules.entry(call).or_default().push(rule(0, u32::MAX, std::process::id())?);
+                rules.entry(call).or_default().push(rule(u32::MAX, &[(0, std::process::id())])?);
+            }
+            Permit::Exactly(call, arguments) => {
+                rules.entry(call).or_default().push(rule(u32::MAX, arguments)?)
             }
         }
     }

@@ -16,6 +16,7 @@ use quoll_devices::thread::Thread;
 
 use self::filter::Terms;
 use self::paths::Grants;
+pub(crate) use self::paths::name_servers;
 use crate::error::{Context, Error, ErrorKind};
 
 /// Limits on the system calls and the files of a VM's threads. Clones share them.
@@ -85,7 +86,8 @@ impl Sandbox {
 
     /// Lets the VM start programs, which are not confined. That keeps one thread outside the sandbox.
     pub fn allow_programs(&self) -> &Self {
-        self.scope(confine::expect_programs);
+        // A thread that is confined has no such right to give.
+        _ = self.scope(confine::expect_programs);
         self
     }
 
@@ -123,9 +125,9 @@ pub(crate) fn enter(scope: &Scope, duty: Duty) -> Result<(), Error> {
 impl Warden for Rules {
     fn confine(&self, role: Role) -> io::Result<()> {
         let (grants, terms) = (self.grants.lock().of(role), self.terms.lock().clone());
-        paths::restrict(&grants).and_then(|()| filter::install(role, &terms)).map_err(|why| {
-            io::Error::other(format!("cannot enter the sandbox: {why}; -sandbox off goes without"))
-        })
+        paths::restrict(&grants)
+            .and_then(|()| filter::install(role, &terms))
+            .map_err(|why| io::Error::other(format!("cannot enter the sandbox: {why}")))
     }
 
     fn grant(&self, role: Role, path: &Path, access: Access) {

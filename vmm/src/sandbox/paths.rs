@@ -9,9 +9,9 @@ use landlock::{
     RulesetCreatedAttr, RulesetError,
 };
 use quoll_devices::confine::{Access, Role};
-use rustix::fs::{Mode, OFlags};
+use rustix::fs::{CWD, Mode, OFlags, ResolveFlags};
 
-/// Later versions add nothing that the system call filter leaves open.
+/// The last that adds a right to files; the system call filter sees to devices' requests.
 const VERSION: ABI = ABI::V3;
 
 /// What the C library reads to look a host's name up.
@@ -21,7 +21,6 @@ const NAME_SERVICE: &[&str] = &[
     "/etc/hosts",
     "/etc/ld.so.cache",
     "/etc/nsswitch.conf",
-    "/etc/resolv.conf",
     "/lib",
     "/lib64",
     "/usr/lib",
@@ -31,6 +30,8 @@ const NAME_SERVICE: &[&str] = &[
 const ABOUT_THE_HOST: &[&str] =
     &["/etc/localtime", "/usr/share/zoneinfo", "/etc/machine-id", "/dev/random", "/dev/urandom"];
 const DEVICES: &[&str] = &["/dev/kvm", "/dev/net/tun", "/dev/ptmx"];
+
+const HOLD: OFlags = OFlags::PATH.union(OFlags::CLOEXEC);
 
 type Grant = (PathBuf, Access);
 
@@ -42,8 +43,16 @@ pub(super) struct Grants {
     has_proc: bool,
 }
 
-fn find(path: &Path) -> io::Result<OwnedFd> {
-    Ok(rustix::fs::open(path, OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?)
+/// What to grant for reading a list of name servers. Its keeper replaces the file when the host
+/// moves, which only a grant of its folder outlives; but `/etc` holds too much for that.
+pub(crate) fn name_servers(file: &Path) -> PathBuf {
+    let file = file.canonicalize().unwrap_or_default();
+    file.parent().filter(|it| it.starts_with("/run") && *it != "/run").unwrap_or(&file).into()
+}
+
+/// A granted path has no links, unless a guest has put one there since.
+fn find(path: &Path) -> Option<OwnedFd> {
+    rustix::fs::openat2(CWD, path, HOLD, Mode::empty(), ResolveFlags::NO_SYMLINKS).ok()
 }
 
 impl Grants {
@@ -54,18 +63,16 @@ impl Grants {
     }
 
     pub(super) fn pin(&mut self, role: Role, path: &Path, access: Access) -> io::Result<()> {
-        self.pins.push(find(path)?);
+        self.pins.push(rustix::fs::open(path, HOLD, Mode::empty())?);
         self.add(role, path, access);
         Ok(())
     }
 
     pub(super) fn of(&mut self, role: Role) -> Vec<Grant> {
         if !std::mem::replace(&mut self.has_proc, true) {
-            for (role, path) in [
-                (Role::Control, "/proc/self/pagemap"),
-                (Role::Control, "/proc/sys/kernel/hostname"),
-                (Role::Share, "/proc/self/fdinfo"),
-            ] {
+            for (role, path) in
+                [(Role::Control, "/proc/sys/kernel/hostname"), (Role::Share, "/proc/self/fdinfo")]
+            {
                 // There may be no /proc.
                 _ = self.pin(role, path.as_ref(), Access::Read);
             }
@@ -81,17 +88,21 @@ impl Grants {
             ],
             _ => Vec::new(),
         };
-        let usual = usual
-            .into_iter()
-            .flat_map(|(paths, access)| paths.iter().map(move |path| (path.into(), access)));
+        let usual = usual.into_iter().flat_map(|(paths, access)| {
+            paths
+                .iter()
+                .filter_map(move |path| Some((Path::new(path).canonicalize().ok()?, access)))
+        });
+        let servers = matches!(role, Role::Stream | Role::Monitor)
+            .then(|| (name_servers("/etc/resolv.conf".as_ref()), Access::Read));
         // Whichever of these lets go of a socket last deletes its file.
-        let removes = matches!(role, Role::Network | Role::Stream);
+        let removes = matches!(role, Role::Network | Role::Port | Role::Stream);
         let own = self.list.iter().filter(|(owner, (_, access))| {
             *owner == role
                 || role >= Role::Control
                 || removes && (*owner, *access) == (Role::Stream, Access::Remove)
         });
-        own.map(|(_, grant)| grant.clone()).chain(usual).collect()
+        own.map(|(_, grant)| grant.clone()).chain(usual).chain(servers).collect()
     }
 }
 
@@ -103,12 +114,17 @@ pub(super) fn restrict(grants: &[Grant]) -> io::Result<()> {
             Access::Write => AccessFs::from_all(VERSION) & !AccessFs::Execute,
             Access::Remove => AccessFs::RemoveFile.into(),
         };
-        Some(Ok::<_, RulesetError>(PathBeneath::new(find(path).ok()?, rights)))
+        Some(Ok::<_, RulesetError>(PathBeneath::new(find(path)?, rights)))
     };
     let enforce = || {
         // Before Linux 5.19 it forbids moving a file to another folder, which a share must do.
+        let moves = grants.iter().any(|(path, access)| *access == Access::Write && path.is_dir());
         let known = Ruleset::default()
-            .set_compatibility(CompatLevel::SoftRequirement)
+            .set_compatibility(if moves {
+                CompatLevel::SoftRequirement
+            } else {
+                CompatLevel::BestEffort
+            })
             .handle_access(AccessFs::Refer)?
             .set_compatibility(CompatLevel::BestEffort)
             .handle_access(AccessFs::from_all(VERSION))?;

@@ -190,6 +190,7 @@ fn read_checked(
 }
 
 impl Control {
+    /// After a refusal, the vCPUs of a running guest are left for the caller to release.
     pub(super) fn load_internal(
         &self,
         machine: &mut Machine,
@@ -217,14 +218,14 @@ impl Control {
 
         let mut staging = Staging::new(&machine.ram)?;
         if *self.state.lock() != RunState::Prelaunch {
-            // Those writes are being taken back anyway.
-            _ = self.is_running().then(|| machine.pause());
+            if let Some(Err(error)) = self.is_running().then(|| machine.pause()) {
+                log::warn!("{error}");
+            }
             staging = staging.against(&machine.memory, &machine.backing);
         }
         let checked = read_checked(machine, &drives, (holder, whole), &mut staging);
         if checked.is_err() && self.is_running() {
-            machine.resume_devices()?;
-            self.reporter.release_vcpus();
+            machine.resume_devices().inspect_err(|_| _ = self.stop(machine, RunState::Paused))?;
         }
         let (description, state, parts) = checked?;
         self.replacing_guest(machine, |machine| {
@@ -260,9 +261,12 @@ impl InternalSnapshots {
     ///
     /// A state that is damaged or does not fit is refused before anything changes.
     pub fn load(&self, name: &str) -> std::result::Result<(), Error> {
-        self.vm
-            .0
-            .with_machine(|machine| self.vm.0.load_internal(machine, self.drives.as_deref(), name))
+        let control = &self.vm.0;
+        control.with_machine(|machine| {
+            let loaded = control.load_internal(machine, self.drives.as_deref(), name);
+            loaded
+                .inspect_err(|_| _ = control.is_running().then(|| control.reporter.release_vcpus()))
+        })
     }
 
     /// Removes the snapshot from each drive that has it.

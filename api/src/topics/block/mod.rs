@@ -13,6 +13,7 @@ mod throttle;
 mod tuning;
 
 use quoll_vmm::Drive;
+use quoll_vmm::confine::{self, Access, Role};
 
 use self::drive::{Media, shorthand};
 pub(crate) use self::nodes::Drives;
@@ -166,6 +167,9 @@ pub(super) const TOPIC: Topic = Topic {
     ],
     defaults: drive::add_devices,
     review: |inventory| {
+        // For a commit.
+        let bases = inventory.drives.temporary().into_iter().filter(|it| !it.is_read_only());
+        bases.for_each(|it| confine::grant(Role::Monitor, &it.path(), Access::Write));
         inventory.drives.unused().into_iter().for_each(|text| inventory.notice(text))
     },
     release: |inventory, device| inventory.drives.release(device),

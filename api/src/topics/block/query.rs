@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use quoll_vmm::text::tame;
 use quoll_vmm::{Cache, Drive, RunState};
 
 use super::nodes::{Drives, Node, User};
@@ -200,7 +201,7 @@ fn paragraph(device: &str, info: Option<&BlockInfo>, node: Option<&NodeInfo>) ->
     let direct = if node.cache.direct { ", direct" } else { "" };
     let flushes = if node.cache.no_flush { ", ignore flushes" } else { "" };
     let status = info.and_then(|info| info.io_status).filter(|status| *status != IoStatus::Ok);
-    let backing = |file: &PathBuf| format!("{} (chain depth: {})", file.display(), node.depth);
+    let backing = |file: &PathBuf| format!("{} (chain depth: {})", tame(file), node.depth);
     let lines = [
         ("Attached to:", info.and_then(|info| info.qdev.clone())),
         ("I/O status:", status.map(|status| status.to_string())),

@@ -148,6 +148,8 @@ pub(super) const TOPIC: Topic = Topic {
 
 #[derive(Default)]
 pub(crate) struct State {
+    /// Its client could start the guest before the process is confined.
+    pub(crate) waiting: Option<quoll_vmm::Chardev>,
     gdb: Option<Service>,
     last_dump: Option<DumpResult>,
 }
@@ -173,16 +175,23 @@ object! {
 
 fn gdb_option(setup: &mut Setup, value: &OsStr) -> Result<()> {
     let chardev = gdb::listen(&mut setup.inventory, value)?;
-    setup.after_build(|context| {
-        gdb::start(context.vm.clone(), chardev)
-            .map(|server| context.inventory().debug.gdb = Some(server))
-    });
+    setup.inventory.debug.waiting = Some(chardev);
     Ok(())
+}
+
+/// Starts the stub that the command line has asked for.
+pub(crate) fn start(context: &crate::context::Context) -> Result<()> {
+    let state = &mut context.inventory().debug;
+    let Some(chardev) = state.waiting.take() else { return Ok(()) };
+    gdb::start(context.vm.clone(), chardev).map(|server| state.gdb = Some(server))
 }
 
 /// A guest's memory is for its owner's eyes.
 fn create(path: &Path) -> Result<File> {
     let file = File::options().write(true).create(true).truncate(true).mode(0o600).open(path);
+    // An older file keeps its mode otherwise; a device should.
+    let is_regular = |file: &&File| file.metadata().is_ok_and(|it| it.is_file());
+    file.as_ref().ok().filter(is_regular).map(|it| rustix::fs::fchmod(it, 0o600.into()));
     file.map_err(|error| Error::new(format_args!("Could not open '{}': {error}", path.display())))
 }
 

@@ -6,6 +6,8 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{MemfdFlags, Mode, OFlags, memfd_create};
 
+use quoll_vmm::confine::{self, Access, Role};
+
 use crate::cmdline::Phase::Machine;
 use crate::cmdline::{Opt, Setup};
 use crate::context::{Call, Inventory, check_id};
@@ -98,6 +100,10 @@ fn add_at_start(setup: &mut Setup, value: &OsStr) -> Result<()> {
         setup.after_build(move |context| {
             dump::start(context, &id, &options).map_err(|error| error.about(origin))
         });
+    }
+    if let Object::File(FileRam { mem_path, .. }) = &definition.object {
+        // A monitor may add its device later.
+        confine::grant(Role::Monitor, mem_path, Access::Write);
     }
     add(&mut setup.inventory, definition)
 }

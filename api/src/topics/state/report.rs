@@ -3,6 +3,7 @@
 use std::fmt::Write;
 use std::time::Duration;
 
+use quoll_vmm::text::tame;
 use quoll_vmm::{MigrationProgress, MigrationStatus};
 
 use crate::context::Call;
@@ -119,7 +120,7 @@ pub(super) fn query(call: &mut Call, _: Empty) -> Result<Info> {
 pub(super) fn describe(call: &mut Call) -> Result<String> {
     let info = query(call, Empty {})?;
     let Some(status) = info.status else { return Ok(String::new()) };
-    let why = info.error_desc.map(|why| format!(" ({why})")).unwrap_or_default();
+    let why = info.error_desc.map(|why| format!(" ({})", tame(why))).unwrap_or_default();
     let (mut text, ram) = (format!("Migration status: {status}{why}\n"), info.ram.as_ref());
     for (name, value, unit) in [
         ("total time", info.total_time, " ms"),

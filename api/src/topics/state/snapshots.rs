@@ -3,6 +3,7 @@
 use std::ffi::OsStr;
 use std::fmt::Write;
 
+use quoll_vmm::text::tame;
 use quoll_vmm::{InternalSnapshot, SnapshotInfo};
 
 use crate::cmdline::{Opt, Phase, Setup};
@@ -126,7 +127,7 @@ fn table<'a>(
             bytes @ ..0x40_0000 => format!("{} KiB", bytes >> 10),
             bytes => format!("{} MiB", bytes >> 20),
         };
-        row([id, &it.name, &size, &date.strftime("%F %T").to_string(), &clock])
+        row([&tame(id), &tame(&it.name), &size, &date.strftime("%F %T").to_string(), &clock])
     };
     let lines: String = rows.map(line).collect();
     let head = row(["ID", "TAG", "VM_SIZE", "DATE (UTC)", "VM_CLOCK"]);
@@ -160,9 +161,9 @@ fn tree(list: &[InternalSnapshot]) -> String {
     let mut ahead: Vec<_> = children[list.len()].iter().map(|place| (*place, 0)).collect();
     while let Some((place, depth)) = ahead.pop() {
         let it = &list[place];
-        let _ = write!(text, "{}{}", "  ".repeat(DEEPEST.min(depth)), it.info.name);
+        let _ = write!(text, "{}{}", "  ".repeat(DEEPEST.min(depth)), tame(&it.info.name));
         if let Some(parent) = it.parent.filter(|_| depth > DEEPEST) {
-            let _ = write!(text, " (from {})", list[parent].info.name);
+            let _ = write!(text, " (from {})", tame(&list[parent].info.name));
         }
         text += if it.is_whole { "" } else { " (partial)" };
         text += if it.is_current { " (current)\n" } else { "\n" };

@@ -75,7 +75,7 @@ impl Place {
                 };
                 let mut command = Command::new(program);
                 command.args(args);
-                (role == Role::TargetAtStart).then(confine::expect_programs);
+                (role == Role::TargetAtStart).then(confine::expect_programs).transpose()?;
                 Ok(Endpoint::command(command))
             }
         }

@@ -45,6 +45,11 @@ fn servers(resolv_conf: &str) -> Vec<SocketAddr> {
 }
 
 impl Resolver {
+    pub(super) fn new(options: &UserNetwork) -> Self {
+        let text = std::fs::read(&options.resolv_conf).unwrap_or_default();
+        Self { servers: servers(&String::from_utf8_lossy(&text)), ..Self::default() }
+    }
+
     /// The server for a query. The file is read each time, since it changes as the host moves
     /// between networks.
     pub(super) fn pick(&mut self, options: &UserNetwork, now: Instant) -> SocketAddr {

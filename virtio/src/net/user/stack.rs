@@ -82,7 +82,7 @@ pub(super) struct Stack {
 impl Stack {
     pub(super) fn new(options: UserNetwork) -> io::Result<Self> {
         let (link, poller) = (Link::new(&options), Poller::new()?);
-        let (tcp, resolver, log) = (Tcp::new(), Resolver::default(), LogLimit::default());
+        let (tcp, resolver, log) = (Tcp::new(), Resolver::new(&options), LogLimit::default());
         Ok(Self {
             net: Gateway { options, link, poller, resolver, log },
             joiner: Joiner::default(),

@@ -176,6 +176,7 @@ pub(super) struct KvmVm {
     /// The memory slots of devices.
     windows: Mutex<Vec<u32>>,
     tsc: Arc<Tsc>,
+    partial: Option<crate::Error>,
 }
 
 impl KvmVm {
@@ -186,9 +187,8 @@ impl KvmVm {
         is_untried: bool,
     ) -> Result<Self> {
         let kvm = open()?;
-        if is_untried && let Err(partial) = trial::run_if_in_doubt(&kvm) {
-            log::warn!("{partial}; trying anyway");
-        }
+        let partial = is_untried.then(|| trial::run_if_in_doubt(&kvm).err()).flatten();
+        partial.iter().for_each(|partial| log::warn!("{partial}; trying anyway"));
         let cpuid = guest_cpuid(&kvm, features)?;
         super::check_reach(memory, &cpuid)?;
         // RAM first: once there is an interrupt controller, each new slot waits for a grace period.
@@ -204,6 +204,7 @@ impl KvmVm {
             routes: Mutex::default(),
             windows: Mutex::default(),
             tsc: Arc::default(),
+            partial,
         })
     }
 }
@@ -216,7 +217,9 @@ impl Accelerator for KvmVm {
     fn create_vcpu(&self, index: u32, _: &Arc<Buses>) -> Result<Box<dyn Vcpu>> {
         let cpuid = cpuid::for_vcpu(&self.cpuid, self.topology, index);
         let id = apic_id(self.topology, index);
-        Ok(Box::new(KvmVcpu::new(&self.vm, id, &cpuid, &self.msrs, Arc::clone(&self.tsc))?))
+        let mut vcpu = KvmVcpu::new(&self.vm, id, &cpuid, &self.msrs, Arc::clone(&self.tsc))?;
+        vcpu.partial.clone_from(&self.partial);
+        Ok(Box::new(vcpu))
     }
 
     fn send_msi(&self, message: MsiMessage) {

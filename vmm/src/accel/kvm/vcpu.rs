@@ -10,7 +10,7 @@ use quoll_virtio::Memory;
 
 use super::saved::{SavedVcpu, Tsc};
 use super::state::{VcpuState, set_msrs};
-use super::{RawVm, Request, counters, debug, kick, kvm_cpuid, trial};
+use super::{RawVm, Request, counters, debug, kick, kvm_cpuid};
 use crate::accel::{Exit, Kick, Traps, Vcpu};
 use crate::arch::cpuid::Leaf;
 use crate::arch::{BOOT_MSRS, Entry, Segment};
@@ -26,6 +26,8 @@ pub(super) struct KvmVcpu {
     cpuid: Vec<Leaf>,
     tsc: Arc<Tsc>,
     traps: Traps,
+    /// What the trial at the start has found; a sandbox forbids another.
+    pub(super) partial: Option<Error>,
     /// The vCPU keeps the VM alive in the kernel, and the VM uses this.
     _memory: Memory,
 }
@@ -51,6 +53,7 @@ impl KvmVcpu {
             power_on,
             has_run: false,
             traps: Traps::default(),
+            partial: None,
             _memory: vm.memory.clone(),
         })
     }
@@ -67,7 +70,7 @@ impl KvmVcpu {
             return self.failure(&format!("stopped with internal error {code}"));
         }
         let failure = self.failure("failed to emulate an instruction");
-        let why = trial::check_kvm().err().map_or_else(
+        let why = self.partial.as_ref().map_or_else(
             || "the guest has probably jumped to an address without RAM".to_owned(),
             |partial| partial.to_string(),
         );

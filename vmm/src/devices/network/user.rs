@@ -11,17 +11,14 @@ pub use quoll_virtio::net::user::{
 
 use super::{Kind, Network};
 use crate::error::{Context, Error, ErrorKind};
+use crate::sandbox::name_servers;
 
-fn grant(options: &UserNetwork) {
-    let servers = options.resolv_conf.canonicalize().unwrap_or_default();
-    // Its keeper replaces the file when the host moves, and only a grant of its folder outlives that.
-    let folder = servers.parent().filter(|folder| folder.starts_with("/run") && *folder != "/run");
-    for path in [folder.unwrap_or(&servers)].into_iter().chain(options.tftp.as_deref()) {
+fn grant(options: &UserNetwork) -> std::io::Result<()> {
+    for path in [&name_servers(&options.resolv_conf)].into_iter().chain(&options.tftp) {
         confine::grant(Role::Network, path, Access::Read);
     }
-    if options.guest_forwards.iter().any(|rule| matches!(rule.target, GuestTarget::Command(_))) {
-        confine::expect_programs();
-    }
+    let is_command = |rule: &GuestForward| matches!(rule.target, GuestTarget::Command(_));
+    if options.guest_forwards.iter().any(is_command) { confine::expect_programs() } else { Ok(()) }
 }
 
 impl Network {
@@ -47,8 +44,9 @@ impl Network {
     /// # }
     /// ```
     pub fn user(options: UserNetwork) -> Result<Self, Error> {
-        grant(&options);
-        let user = User::start(options).context(ErrorKind::Network, "user network")?;
+        let user = grant(&options)
+            .and_then(|()| User::start(options))
+            .context(ErrorKind::Network, "user network")?;
         Self::new(Kind::User(Arc::new(user)))
     }
 
