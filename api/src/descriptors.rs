@@ -34,6 +34,7 @@ fn inherited(number: RawFd) -> Result<OwnedFd> {
         refuse!("file descriptor {number} was not inherited, or is already in use");
     }
     fcntl_setfd(fd, FdFlags::CLOEXEC).map_err(std::io::Error::from)?;
-    // SAFETY: whatever has an owner here is closed on exec, as this now is, so it is taken once.
+    // SAFETY: the command line gives it away. What Quoll owns is closed on exec, as this now is, so
+    // it is taken once.
     Ok(unsafe { OwnedFd::from_raw_fd(number) })
 }

@@ -38,6 +38,16 @@ impl Error {
     }
 }
 
+/// Adds the likely cause to a refusal that a confined monitor has met.
+pub(crate) fn explain(error: Error) -> Error {
+    const WAY_OUT: &str = "the sandbox reaches only what -sandbox read=PATH or write=PATH grants";
+    let is_refusal = error.to_string().contains("Permission denied");
+    match is_refusal && quoll_vmm::confine::is_confined() {
+        true => error.class.error(format_args!("{error}; {WAY_OUT}")),
+        false => error,
+    }
+}
+
 impl From<quoll_vmm::Error> for Error {
     fn from(error: quoll_vmm::Error) -> Self {
         match error.kind() {

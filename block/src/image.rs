@@ -1,5 +1,6 @@
 //! An open image.
 
+mod backend;
 mod chain;
 mod snapshots;
 mod standby;

@@ -111,7 +111,7 @@ impl<'a> IoVec<'a> {
     }
 }
 
-// SAFETY: it stands for a shared borrow of bytes, or as part of `IoVecMut` for a unique one.
+// SAFETY: it stands for borrowed bytes, which belong to no thread.
 unsafe impl Send for IoVec<'_> {}
 // SAFETY: a shared reference to it only reads.
 unsafe impl Sync for IoVec<'_> {}
@@ -133,10 +133,10 @@ impl<'a> IoVecMut<'a> {
     ///
     /// # Safety
     ///
-    /// Each piece must be valid for writes during `'a`, and their lengths must add up to a `usize`.
+    /// Each piece must be valid for reads and writes during `'a`, and their lengths must add up to a `usize`.
     #[doc(hidden)]
     pub unsafe fn from_raw(pieces: &[libc::iovec]) -> Self {
-        // SAFETY: the caller vouches for the pieces, and the inner value is never read through.
+        // SAFETY: the caller vouches for the pieces.
         Self(unsafe { IoVec::from_raw(pieces) })
     }
 

@@ -13,6 +13,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 
+pub(crate) use self::custom::Custom;
 pub use self::custom::DiskBackend;
 pub(crate) use self::direct::Claim;
 pub(crate) use self::file::{Direction, FileId, HostFile};

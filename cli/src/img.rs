@@ -71,8 +71,7 @@ pub(crate) fn run(mut parser: Parser) -> Result<ExitCode> {
             _ => Err(format!("Command not found: {name}; {HINT}").into()),
         };
     };
-    // SAFETY: ignoring a signal runs no code. A limit on files' sizes is then an error like any other.
-    unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
+    crate::signals::ignore_size_limit();
     progress::report_on_signal();
     let status = Line::parse(command, parser).and_then(|line| match line.has("-h") {
         true => say(&line.help()).map(|()| 0),

@@ -87,17 +87,9 @@ fn open(settings: &Settings) -> Result<Image> {
 
 /// A descriptor that becomes readable on a request to end. Call before any other thread exists.
 fn catch_signals() -> io::Result<OwnedFd> {
-    let wanted = [libc::SIGINT, libc::SIGTERM, libc::SIGHUP];
-    // SAFETY: the set is initialised before its use, and a descriptor that is returned is new.
+    let set = signals::block(&[libc::SIGINT, libc::SIGTERM, libc::SIGHUP]);
+    // SAFETY: the set is valid, and a descriptor that is returned is new.
     unsafe {
-        let mut set = std::mem::zeroed();
-        libc::sigemptyset(&mut set);
-        for signal in wanted.into_iter().filter(|&signal| !signals::is_ignored(signal)) {
-            libc::sigaddset(&mut set, signal);
-        }
-        libc::pthread_sigmask(libc::SIG_BLOCK, &set, std::ptr::null_mut());
-        // A file past the size limit is a full disk for the client.
-        libc::signal(libc::SIGXFSZ, libc::SIG_IGN);
         match libc::signalfd(-1, &set, libc::SFD_CLOEXEC) {
             ..0 => Err(io::Error::last_os_error()),
             descriptor => Ok(OwnedFd::from_raw_fd(descriptor)),

@@ -45,6 +45,7 @@ fn spawn(work: impl FnOnce() + Send + 'static) -> io::Result<JoinHandle<()>> {
 impl Watcher {
     /// Call before any other thread exists, since threads inherit the mask.
     pub(crate) fn start() -> io::Result<Self> {
+        catch_fatal();
         let set = block(&AWAITED);
         Ok(Self { set, thread: spawn(move || serve(&set, None))? })
     }
@@ -59,10 +60,11 @@ impl Watcher {
     }
 }
 
-/// Keeps these signals for [`take`], and has the fatal ones put the terminal back.
+/// Keeps these signals for [`take`], or for a descriptor.
 pub(crate) fn block(awaited: &[c_int]) -> sigset_t {
+    ignore_size_limit();
     let mut set = MaybeUninit::uninit();
-    // SAFETY: `sigemptyset` initialises the set, and the handler makes only calls that are safe in one.
+    // SAFETY: `sigemptyset` initialises the set.
     unsafe {
         libc::sigemptyset(set.as_mut_ptr());
         // What `nohup` or the shell has set to be ignored stays so.
@@ -70,16 +72,27 @@ pub(crate) fn block(awaited: &[c_int]) -> sigset_t {
             libc::sigaddset(set.as_mut_ptr(), signal);
         }
         libc::pthread_sigmask(libc::SIG_BLOCK, set.as_ptr(), null_mut());
-        for signal in FATAL.into_iter().filter(|&signal| !is_ignored(signal)) {
+        set.assume_init()
+    }
+}
+
+/// Has the fatal signals put the terminal back.
+pub(crate) fn catch_fatal() {
+    for signal in FATAL.into_iter().filter(|&signal| !is_ignored(signal)) {
+        // SAFETY: zero is a valid `sigaction`, and the handler makes only calls that are safe in one.
+        unsafe {
             let mut action: libc::sigaction = std::mem::zeroed();
             action.sa_sigaction = die as *const () as usize;
             action.sa_flags = libc::SA_RESETHAND | libc::SA_ONSTACK;
             libc::sigaction(signal, &action, null_mut());
         }
-        // A file past the size limit is an I/O error for the guest, not the end of its host.
-        libc::signal(libc::SIGXFSZ, libc::SIG_IGN);
-        set.assume_init()
     }
+}
+
+/// Makes a file past the size limit an I/O error like any other, and not the end of the process.
+pub(crate) fn ignore_size_limit() {
+    // SAFETY: ignoring a signal runs no code.
+    unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
 }
 
 /// Waits for one.
@@ -90,7 +103,7 @@ pub(crate) fn take(set: &sigset_t) -> c_int {
     signal
 }
 
-pub(crate) fn is_ignored(signal: c_int) -> bool {
+fn is_ignored(signal: c_int) -> bool {
     // SAFETY: zero is a valid `sigaction`, and the call only fills it.
     unsafe {
         let mut action: libc::sigaction = std::mem::zeroed();

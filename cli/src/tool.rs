@@ -1,7 +1,7 @@
 //! What the subcommands share: how they are called, and the values that their options take.
 
 use std::ffi::OsString;
-use std::io::Write;
+use std::io::{ErrorKind, Write};
 use std::path::Path;
 use std::process::ExitCode;
 
@@ -13,11 +13,20 @@ pub(crate) type Result<T> = std::result::Result<T, Box<dyn std::error::Error>>;
 /// A subcommand: its name, and what runs it on the arguments that follow.
 pub(crate) type Tool = (&'static str, fn(lexopt::Parser) -> Result<ExitCode>);
 
-/// Prints a help or the like, and succeeds.
+/// Prints `text`. A reader such as `head` may leave early.
+pub(crate) fn say(text: &str) -> Result<()> {
+    let mut stdout = std::io::stdout().lock();
+    match stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush()) {
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => {
+            Err(format!("cannot write to standard output: {error}").into())
+        }
+        _ => Ok(()),
+    }
+}
+
+/// The same for a help or the like, after which all is done.
 pub(crate) fn print(text: &str) -> Result<ExitCode> {
-    // A reader such as `head` may leave early.
-    _ = std::io::stdout().write_all(text.as_bytes());
-    Ok(ExitCode::SUCCESS)
+    say(text).map(|()| ExitCode::SUCCESS)
 }
 
 /// Runs the tool that `quoll NAME`, or a link named `qemu-NAME` or `quoll-NAME`, asks for, if any.

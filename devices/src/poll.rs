@@ -1,9 +1,10 @@
 //! Waiting for a few descriptors of any kind.
 
-use std::os::fd::BorrowedFd;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::time::Duration;
 
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
 
 /// A descriptor, if there is one, and what it is to become ready for.
 pub type Interest<'a> = (Option<BorrowedFd<'a>>, PollFlags);
@@ -26,4 +27,32 @@ pub fn wait(interests: &[Interest<'_>], timeout: Option<Duration>) -> Vec<bool> 
     let _ = rustix::io::retry_on_intr(|| poll(&mut polled, timeout.as_ref()));
     let mut ready = polled.iter().map(|fd| !fd.revents().is_empty());
     interests.iter().map(|(fd, _)| fd.is_some() && ready.next() == Some(true)).collect()
+}
+
+/// Wakes a thread that polls it.
+#[derive(Debug)]
+pub struct Bell(OwnedFd);
+
+impl Bell {
+    /// A silent one.
+    pub fn new() -> io::Result<Self> {
+        Ok(Self(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?))
+    }
+
+    /// Makes it readable. Each ring is an edge, even if it is never silenced.
+    pub fn ring(&self) {
+        // Only a counter at 2^64 - 1 refuses a write.
+        let _ = rustix::io::write(&self.0, &1_u64.to_ne_bytes());
+    }
+
+    /// Makes it unreadable.
+    pub fn silence(&self) {
+        let _ = rustix::io::read(&self.0, &mut [0; 8]);
+    }
+}
+
+impl AsFd for Bell {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
 }

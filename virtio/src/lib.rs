@@ -18,7 +18,6 @@ mod fuzz;
 mod linger;
 pub mod net;
 pub mod p9;
-mod pool;
 mod queue;
 pub mod rng;
 #[cfg(test)]
@@ -32,7 +31,6 @@ pub use chain::{Chain, MAX_SEGMENTS};
 pub use config::Config;
 pub use device::{Device, Fault, Identity, Wake};
 pub use dirty::DirtyLog;
-pub use pool::Pool;
 pub use queue::Queue;
 
 /// The guest's RAM.

@@ -91,3 +91,8 @@ impl<T, E: Display> Context<T> for std::result::Result<T, E> {
         self.map_err(|cause| kind.error(format_args!("{what}: {cause}")))
     }
 }
+
+/// An error about a state, or about the time for one.
+pub(crate) fn refusal(why: impl std::fmt::Display) -> Error {
+    ErrorKind::State.error(why)
+}

@@ -21,7 +21,8 @@
 //!
 //! The library is a guest of its process. It never exits or prints, installs no signal handler and
 //! has no global state; it reports through [`Error`], [`Events`] and the `log` facade. A process may
-//! run many VMs, and dropping a [`Vm`] frees its threads, descriptors and memory.
+//! run many VMs, and dropping a [`Vm`] frees its threads, descriptors and memory. Only a thread that
+//! collects a user network's commands stays, for as long as they do.
 
 // What is public stays for ever.
 #![warn(missing_debug_implementations, unnameable_types)]
@@ -29,11 +30,13 @@
 
 mod accel;
 mod arch;
+mod buses;
 mod config;
 pub mod custom;
 mod debug;
 mod devices;
 mod error;
+mod files;
 mod machine;
 mod memory;
 pub mod run;

@@ -93,6 +93,8 @@ fn options() -> impl Iterator<Item = &'static Opt> + Clone {
 
 impl Invocation {
     /// Reads the arguments that follow the program's name.
+    ///
+    /// A descriptor that they name by its number, as in `fd=3`, is the VM's to close from the launch on.
     pub fn parse(arguments: impl IntoIterator<Item = impl Into<OsString>>) -> Result<Self> {
         let mut plan = Vec::new();
         let mut arguments = arguments.into_iter().map(Into::<OsString>::into);

@@ -77,7 +77,7 @@ pub(crate) fn execute(call: &mut Call, line: &str) -> String {
         None => help(&name),
         Some(command) => (command.run)(call, &mut words)
             .and_then(|text| words.end().map(|()| text))
-            .map_err(topics::machine::sandbox::explain)
+            .map_err(crate::error::explain)
             .unwrap_or_else(|error| format!("Error: {}\n", tame(error.to_string()))),
     };
     // Names come from guests and images, and must not steer a terminal.

@@ -111,7 +111,7 @@ impl Protocol for Session {
             match result {
                 Ok(value) => self.send(output, [("return", value)].into_iter().chain(id)),
                 Err(error) => {
-                    let error = crate::topics::machine::sandbox::explain(error);
+                    let error = crate::error::explain(error);
                     let [class, desc] =
                         [format!("{:?}", error.class), error.to_string()].map(Json::Str);
                     self.send(

@@ -53,6 +53,7 @@ pub(crate) const TOPICS: &[Topic] = &[
     machine::identity::TOPIC,
     machine::objects::TOPIC,
     machine::run_state::TOPIC,
+    machine::actions::TOPIC,
     machine::queries::TOPIC,
     block::TOPIC,
     net::TOPIC,

@@ -25,9 +25,10 @@ fn a_list_has_a_bounded_number_of_keys() {
 }
 
 #[test]
-fn more_cards_than_addresses_are_refused() {
+fn hundreds_of_cards_are_refused() {
     let line = format!("-accel tcg -m 4 -nodefaults -S {}", "-device e1000 ".repeat(257));
-    Cell::new().run(|| try_start(line.split_whitespace()).unwrap_err());
+    let error = Cell::new().run(|| try_start(line.split_whitespace()).unwrap_err());
+    assert!(error.to_string().contains("at most 31 PCI devices"), "{error}");
 }
 
 #[test]

@@ -21,7 +21,7 @@ pub(super) struct Transfer {
 impl Transfer {
     /// # Safety
     ///
-    /// `target` must stay valid, and otherwise unused, for as long as the result lives.
+    /// `target` must stay valid, with no Rust reference to it in use, for as long as the result lives.
     unsafe fn read(place: Place<'static>, target: IoVecMut<'_>) -> Option<Self> {
         // SAFETY: the caller vouches for it.
         let memory = unsafe { target.into_inner().detach() };

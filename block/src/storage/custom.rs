@@ -2,12 +2,10 @@
 
 use std::io;
 use std::ops::Range;
-use std::path::Path;
 
-use super::{Storage, Store};
+use super::Storage;
 use crate::iovec::at_most;
-use crate::raw::Raw;
-use crate::{Error, Extent, Image, IoVec, IoVecMut, OpenOptions, layer};
+use crate::{Extent, IoVec, IoVecMut};
 
 const CHUNK: usize = 1 << 20;
 
@@ -31,7 +29,7 @@ pub trait DiskBackend: Send + Sync + 'static {
     }
 }
 
-struct Custom<B>(B);
+pub(crate) struct Custom<B>(pub(crate) B);
 
 /// A long request goes in pieces, since each is copied.
 fn pieces(len: usize, offset: u64) -> impl Iterator<Item = (Range<usize>, u64)> {
@@ -83,53 +81,5 @@ impl<B: DiskBackend> Storage for Custom<B> {
 
     fn sync(&self) -> io::Result<()> {
         self.0.flush()
-    }
-}
-
-impl OpenOptions {
-    /// Opens a raw image on a program's own back end. Errors call it `name`.
-    ///
-    /// ```
-    /// use quoll_block::{DiskBackend, OpenOptions};
-    ///
-    /// /// Each byte is the number of its sector.
-    /// struct Pattern;
-    ///
-    /// impl DiskBackend for Pattern {
-    ///     fn size(&self) -> u64 {
-    ///         1 << 40
-    ///     }
-    ///
-    ///     fn read_at(&self, target: &mut [u8], offset: u64) -> std::io::Result<()> {
-    ///         target.iter_mut().zip(offset..).for_each(|(byte, at)| *byte = (at / 512) as u8);
-    ///         Ok(())
-    ///     }
-    ///
-    ///     fn write_at(&self, _: &[u8], _: u64) -> std::io::Result<()> {
-    ///         Err(std::io::ErrorKind::ReadOnlyFilesystem.into())
-    ///     }
-    ///
-    ///     fn flush(&self) -> std::io::Result<()> {
-    ///         Ok(())
-    ///     }
-    /// }
-    ///
-    /// let (image, mut bytes) = (OpenOptions::new().snapshot(true).open_backend("pattern", Pattern)?, [0; 3]);
-    /// image.write_at(&[9], 1535)?;
-    /// image.read_at(&mut bytes, 1534)?;
-    /// assert_eq!(bytes, [2, 9, 3]);
-    /// # Ok::<(), quoll_block::Error>(())
-    /// ```
-    pub fn open_backend(&self, name: &str, backend: impl DiskBackend) -> Result<Image, Error> {
-        let (path, options) = (
-            Path::new(name),
-            self.clone().standby(false).snapshot(self.snapshot && !self.read_only),
-        );
-        let raw = Raw::new(Store::new(Box::new(Custom(backend)), self.ignore_flushes), false);
-        let layer = raw.and_then(|raw| match options.snapshot {
-            true => layer::under_overlay(Box::new(raw), path, &options),
-            false => Ok(Box::new(raw)),
-        });
-        Ok(Image::new(layer.map_err(|kind| Error::new(path, kind))?, path, options))
     }
 }

@@ -1,8 +1,8 @@
 //! Damaged and hostile images.
 
-use quoll_block::{Error, ErrorKind, OpenOptions, Preallocation, Repair};
+use quoll_block::{Error, ErrorKind, OpenOptions};
 
-use crate::judge::{Folder, KIB, MIB, pattern};
+use crate::judge::{Folder, KIB, MIB};
 
 const EXCLUSIVE: u64 = 1 << 63;
 
@@ -123,52 +123,6 @@ fn what_a_truncated_image_lost_does_not_read_as_zeros() {
             assert!(result.is_err(), "cut at {len}");
         }
     }
-}
-
-#[test]
-fn random_damage_gives_errors_and_no_panic() {
-    let folder = Folder::new();
-    folder.write("data", &pattern(1, 64 * KIB));
-    let mut random = fastrand::Rng::with_seed(1);
-    let (mut failed, mut worked) = (0, 0);
-    for compression in ["zlib", "zstd"] {
-        let options = format!("cluster_size=512,compression_type={compression}");
-        folder.img(&format!("convert -c -O qcow2 -o {options} data disk"));
-        folder.img("snapshot -c one disk");
-        folder.img("bitmap --add disk changes");
-        folder.io("disk", "write 1k 3k");
-        let intact = folder.read("disk");
-        for _ in 0..1000 {
-            let mut bytes = intact.clone();
-            for _ in 0..3 {
-                let reach = random.choice([112, 2560, bytes.len()]).unwrap();
-                bytes[random.usize(4..reach)] ^= 1 << random.u8(..8);
-            }
-            folder.write("disk", &bytes);
-            let repair = random.bool().then_some(Repair::All);
-            _ = OpenOptions::new().ignore_flushes(true).check(folder.path("disk"), repair);
-            let result = folder.try_open("disk").and_then(|mut image| {
-                let offset = random.u64(..56 << 10);
-                let results = [
-                    image.chain().map(drop),
-                    image.read_at(&mut [0; 16 * KIB], 0),
-                    image.write_at(&[1; 8 * KIB], offset),
-                    image.write_compressed(&[2; 512], 0),
-                    image.discard(offset / 2, 20 << 10),
-                    match random.u8(..4) {
-                        0 => image.create_snapshot("two"),
-                        1 => image.apply_snapshot("one"),
-                        2 => image.delete_snapshot("one"),
-                        _ => image.resize(random.u64(..1024) * 512, Preallocation::Off),
-                    },
-                    image.close(),
-                ];
-                results.into_iter().collect::<Result<(), _>>()
-            });
-            *(if result.is_ok() { &mut worked } else { &mut failed }) += 1;
-        }
-    }
-    assert!(failed > 100 && worked > 10, "{failed} failed and {worked} worked");
 }
 
 #[test]

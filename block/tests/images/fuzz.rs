@@ -192,7 +192,8 @@ fn qcow2() {
     .map(|(kind, has_bitmap)| Specimen::new(&folder, kind, has_bitmap));
     let errors = |repair| options().check(folder.path("disk"), repair).ok().map(|it| it.errors);
 
-    quoll_fuzz::run(1000, |rng| {
+    let mut opened = 0;
+    let cases = quoll_fuzz::run(1000, |rng| {
         // A file that is cut and written again would be flushed.
         for name in ["base", "raw", "disk"] {
             std::fs::remove_file(folder.path(name)).unwrap();
@@ -204,6 +205,7 @@ fn qcow2() {
         confine(&folder);
         let how = options().format(Format::Qcow2).read_only(rng.u8(..6) == 0).metadata_cache(0);
         let Ok(mut image) = how.open(folder.path("disk")) else { return };
+        opened += 1;
         let failures = (0..8).filter(|_| use_once(rng, &mut image, is_sound).is_err()).count();
         if image.close().is_ok() && is_sound {
             let report = options().check(folder.path("disk"), None).unwrap();
@@ -214,4 +216,5 @@ fn qcow2() {
             );
         }
     });
+    assert!(opened >= cases / 4, "only {opened} of {cases} got past the header");
 }

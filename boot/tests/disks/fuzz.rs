@@ -146,7 +146,8 @@ fn specimens() -> Vec<Specimen> {
 #[test]
 fn boot_menus() {
     let specimens = specimens();
-    quoll_fuzz::run(150, |rng| {
+    let mut booted = 0;
+    let cases = quoll_fuzz::run(150, |rng| {
         let specimen = rng.choice(&specimens).unwrap();
         let mut disk = specimen.disk.clone();
         // An empty menu gives way to the next kind.
@@ -166,9 +167,11 @@ fn boot_menus() {
             assert!(boot.kernel.metadata().unwrap().len() <= MOST);
             assert!(boot.cmdline.contains("console=ttyS0"), "{}", boot.cmdline);
         });
+        booted += u64::from(boot.is_ok());
         for error in [root, boot].into_iter().filter_map(Result::err) {
             // That is what a panic in our own code is turned into.
             assert_ne!(error.to_string(), "a file system is damaged");
         }
     });
+    assert!(booted >= cases / 5, "only {booted} of {cases} got as far as a kernel");
 }

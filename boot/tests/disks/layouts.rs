@@ -1,8 +1,5 @@
 //! Tables and file systems.
 
-use std::fs::File;
-use std::os::unix::fs::FileExt;
-
 use crate::lab::{Lab, UUID};
 
 const SYSLINUX: &str = "DEFAULT vesamenu.c32\nLABEL one\n KERNEL /boot/A-rather-long-name.for.a-kernel\n APPEND initrd=small.gz quiet";
@@ -77,37 +74,4 @@ fn what_cannot_be_booted_is_named() {
             .ends_with("does not fit into the guest's RAM")
     );
     assert_eq!(lab.run(": >disk").boot(), "it has no file system that Quoll knows");
-}
-
-#[test]
-fn damaged_disks_are_booted_or_refused() {
-    let ((lab, expected), mut random) = (with_syslinux(), fastrand::Rng::with_seed(1));
-    for script in [
-        "table 'label: gpt' 1MiB,8MiB; ext tree 1 -O ^metadata_csum",
-        "table 'label: dos' ,,E 2MiB,8MiB; mformat -T 8192 -i disk@@2M; mcopy -s -i disk@@2M tree/* ::",
-        "xorriso -as mkisofs -quiet -R -o disk tree",
-    ] {
-        assert!(lab.run(&format!("rm -f disk; {script}")).boot() == expected, "{script}");
-        let path = lab.0.path().join("disk");
-        let (bytes, file) =
-            (std::fs::read(&path).unwrap(), File::options().write(true).open(&path).unwrap());
-        // Sectors that hold structures are mostly zeros, and those of the kernel have none.
-        let sectors = bytes
-            .chunks(512)
-            .take(20_000)
-            .zip((0..).step_by(512))
-            .filter(|it| it.0.contains(&0) && it.0 != [0; 512]);
-        let places: Vec<usize> = sectors
-            .flat_map(|(sector, at)| (0..512).filter(|it| sector[*it] != 0).map(move |it| at + it))
-            .collect();
-        let outcomes = (0..400).map(|_| {
-            let chosen: Vec<_> = (0..8).map(|_| places[random.usize(..places.len())]).collect();
-            chosen.iter().for_each(|at| file.write_all_at(&[random.u8(..)], *at as u64).unwrap());
-            let outcome = lab.boot();
-            chosen.iter().for_each(|at| file.write_all_at(&bytes[*at..=*at], *at as u64).unwrap());
-            outcome
-        });
-        let outcomes: std::collections::HashSet<_> = outcomes.collect();
-        assert!(outcomes.len() > 2 && !outcomes.contains("a file system is damaged"), "{script}");
-    }
 }

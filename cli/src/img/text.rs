@@ -1,23 +1,12 @@
 //! Output, in qemu-img's forms.
 
-use std::io::{ErrorKind, Write};
 use std::mem::MaybeUninit;
 
 pub(super) use quoll_vmm::text::tame;
 use serde_json::Value;
 
 use crate::tool::Result;
-
-/// Prints `text`. A reader such as `head` may leave early.
-pub(super) fn say(text: &str) -> Result<()> {
-    let mut stdout = std::io::stdout().lock();
-    match stdout.write_all(text.as_bytes()).and_then(|()| stdout.flush()) {
-        Err(error) if error.kind() != ErrorKind::BrokenPipe => {
-            Err(format!("cannot write to standard output: {error}").into())
-        }
-        _ => Ok(()),
-    }
-}
+pub(super) use crate::tool::say;
 
 /// Prints `value` in ASCII alone, indented by four, without the members that are null.
 pub(super) fn say_json(mut value: Value) -> Result<()> {

@@ -9,13 +9,14 @@ use quoll_vmm::confine::Role;
 use quoll_vmm::run::Remote;
 use quoll_vmm::thread::Thread;
 
-use crate::signals::{block, leave, take};
+use crate::signals::{block, catch_fatal, leave, take};
 
 /// A guest may be frozen, so a request to end that is repeated after this long is obeyed here.
 const PATIENCE: Duration = Duration::from_secs(2);
 
 /// Call before any other thread exists. Until there is a recipient, a signal ends the process.
 pub(super) fn pass_on() -> io::Result<Arc<OnceLock<Remote>>> {
+    catch_fatal();
     let set = block(&[SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGWINCH]);
     let recipient = Arc::<OnceLock<Remote>>::default();
     let shared = Arc::clone(&recipient);

@@ -165,6 +165,11 @@ fn every_thread_becomes_the_user_or_the_vm_does_not_start() {
     if !rustix::process::geteuid().is_root() || map.split_whitespace().last() == Some("1") {
         let mut process = Process::spawn(&mut lab.command(&format!("{MACHINE} -runas 4242:4343")));
         assert!(process.messages().iter().any(|it| it.contains("cannot become user 4242")));
+        // Past the harness, which would hide it.
+        _ = std::io::Write::write_all(
+            &mut std::io::stderr(),
+            b"NOT TESTED without root: that -runas drops privileges\n",
+        );
         return assert!(!process.wait().success());
     }
     for (flags, user) in [("-runas 4242:4343", "4242"), ("-run-with user=nobody", "65534")] {

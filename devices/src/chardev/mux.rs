@@ -13,10 +13,10 @@ use parking_lot::Mutex;
 use rustix::event::PollFlags;
 
 use self::switch::{Switch, User};
-use super::port::Bell;
 use super::pump::wait;
 use super::{Chardev, Connection, Flow, Flush, Port, Pump};
 use crate::confine::Role;
+use crate::poll::Bell;
 use crate::thread::Thread;
 
 /// What somebody at a [`Multiplexer`] asks of the program.
@@ -120,7 +120,7 @@ fn step(switch: &mut Switch, shared: &Shared) -> bool {
     switch.take_keys();
     // What is left at the end is no more than the users' sockets hold.
     let has_room = closing || !switch.port.is_congested();
-    let mut interests = vec![(Some(shared.bell.0.as_fd()), PollFlags::IN)];
+    let mut interests = vec![(Some(shared.bell.as_fd()), PollFlags::IN)];
     for (index, user) in switch.users.iter().enumerate() {
         let heard = user.connection.input().filter(|_| has_room && switch.is_heard(index));
         let fed = user.connection.output().filter(|_| !user.unsent.is_empty());

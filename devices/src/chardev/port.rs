@@ -2,13 +2,12 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::os::fd::OwnedFd;
 use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex};
-use rustix::event::{EventfdFlags, eventfd};
 
 use super::record::push_newest;
+use crate::poll::Bell;
 
 /// From this much unwritten output on, a device asks its guest to wait.
 pub(super) const CONGESTED: usize = 64 << 10;
@@ -72,25 +71,6 @@ impl Buffers {
 
     pub(super) fn has_input(&self) -> bool {
         self.break_due || !self.input.is_empty()
-    }
-}
-
-/// Wakes a thread that polls it.
-#[derive(Debug)]
-pub(super) struct Bell(pub(super) OwnedFd);
-
-impl Bell {
-    pub(super) fn new() -> io::Result<Self> {
-        Ok(Self(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?))
-    }
-
-    pub(super) fn ring(&self) {
-        // Only a counter at 2^64 - 1 refuses a write.
-        let _ = rustix::io::write(&self.0, &1_u64.to_ne_bytes());
-    }
-
-    pub(super) fn silence(&self) {
-        let _ = rustix::io::read(&self.0, &mut [0; 8]);
     }
 }
 

@@ -154,7 +154,7 @@ impl State {
             self.chardev.listener().filter(|_| input.is_none() && now >= self.read_after);
         let ready = wait(
             &[
-                (Some(self.port.0.bell.0.as_fd()), PollFlags::IN),
+                (Some(self.port.0.bell.as_fd()), PollFlags::IN),
                 (output, PollFlags::OUT),
                 (input.filter(|_| self.unread.len() < READ_AHEAD), PollFlags::IN),
                 (listener, PollFlags::IN),

@@ -37,8 +37,10 @@ macro_rules! atomically {
     reason = "one body for all sizes"
 )]
 impl Host {
-    /// The caller keeps `memory` for as long as it uses the result.
-    pub(crate) fn of(memory: &GuestMemoryMmap, physical: u64) -> Option<Self> {
+    /// # Safety
+    ///
+    /// `memory` must stay mapped for as long as the result is used.
+    pub(crate) unsafe fn of(memory: &GuestMemoryMmap, physical: u64) -> Option<Self> {
         let page = memory.get_slice(GuestAddress(physical & !(PAGE - 1)), PAGE as usize).ok()?;
         let start = page.ptr_guard_mut().as_ptr();
         (start.addr() as u64).is_multiple_of(PAGE).then(|| Self(start).at(physical))

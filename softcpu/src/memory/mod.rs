@@ -41,7 +41,8 @@ impl Cpu {
             return Ok(Place::Ram(host));
         }
         let mut found = self.translate(address, access, user)?;
-        let Some(host) = Host::of(&self.chipset.memory, found.physical) else {
+        // SAFETY: the processor holds its chipset, and so the RAM.
+        let Some(host) = (unsafe { Host::of(&self.chipset.memory, found.physical) }) else {
             return Ok(Place::Device(found.physical));
         };
         if self.is_watching(address & !(PAGE - 1), PAGE) {

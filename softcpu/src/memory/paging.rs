@@ -74,7 +74,8 @@ impl Cpu {
     ) -> std::result::Result<Option<Translation>, u16> {
         let ([cr0, _, _, cr3, cr4], is_long) = (self.state.control, self.state.is_long());
         let entry_at = |at, size| {
-            let host = Host::of(&self.chipset.memory, at).ok_or(ABSENT)?;
+            // SAFETY: the processor holds its chipset, and so the RAM.
+            let host = unsafe { Host::of(&self.chipset.memory, at) }.ok_or(ABSENT)?;
             Some((host, host.load(size))).filter(|(_, entry)| entry & PRESENT != 0).ok_or(ABSENT)
         };
         // The size of an entry, the bits that each level takes, and the first table and level.

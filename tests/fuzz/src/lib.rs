@@ -18,14 +18,19 @@ use rustix::time::{ClockId, clock_gettime};
 pub use self::mutation::{edge, mutate};
 use self::watch::Watch;
 
-/// Calls `case` with generators seeded from 0 to `quick`, or as the environment asks.
-pub fn run(quick: u64, mut case: impl FnMut(&mut Rng)) {
+/// Calls `case` with generators seeded from 0 to `quick`, or as the environment asks. Returns how
+/// often.
+pub fn run(quick: u64, mut case: impl FnMut(&mut Rng)) -> u64 {
     let watch = Watch::start();
     let mut attempt = |seed| watch.over(seed, || case(&mut Rng::with_seed(seed)));
     if let Some(seed) = setting("QUOLL_FUZZ_SEED") {
-        return attempt(seed);
+        attempt(seed);
+        return 1;
     }
-    let Some(seconds) = setting("QUOLL_FUZZ_SECONDS") else { return (0..quick).for_each(attempt) };
+    let Some(seconds) = setting("QUOLL_FUZZ_SECONDS") else {
+        (0..quick).for_each(attempt);
+        return quick;
+    };
     let (first, mut cases, mut reported) = (u64::from(fastrand::u32(..)) << 32, 0, 0);
     while reported < seconds {
         attempt(first + cases);
@@ -38,6 +43,7 @@ pub fn run(quick: u64, mut case: impl FnMut(&mut Rng)) {
             let _ = writeln!(std::io::stderr(), "{cases} cases in {used} s of CPU time");
         }
     }
+    cases
 }
 
 fn setting(name: &str) -> Option<u64> {

@@ -5,14 +5,14 @@ mod line;
 mod tests;
 
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use parking_lot::Mutex;
 use quoll_devices::chardev::Port;
+use quoll_devices::poll::Bell;
 use quoll_devices::state::{Saved, short_list};
-use rustix::event::{EventfdFlags, eventfd};
 use serde::{Deserialize, Serialize};
 use virtio_bindings::virtio_ids::VIRTIO_ID_CONSOLE;
 
@@ -51,13 +51,13 @@ pub struct Socket {
 #[derive(Debug)]
 pub struct Panel {
     sockets: Mutex<Vec<Option<Arc<Socket>>>>,
-    bell: OwnedFd,
+    bell: Bell,
 }
 
 impl Panel {
     /// A panel with `max_ports` empty places.
     pub fn new(max_ports: u16) -> io::Result<Self> {
-        let bell = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+        let bell = Bell::new()?;
         Ok(Self { sockets: Mutex::new(vec![None; max_ports.into()]), bell })
     }
 
@@ -71,8 +71,7 @@ impl Panel {
 
     /// Makes the device look at its ports.
     pub fn changed(&self) {
-        // Only a counter at 2^64 - 1 refuses a write.
-        let _ = rustix::io::write(&self.bell, &1_u64.to_ne_bytes());
+        self.bell.ring();
     }
 }
 

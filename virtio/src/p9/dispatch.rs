@@ -15,10 +15,10 @@ use parking_lot::{Mutex, MutexGuard};
 use quoll_devices::timer::Timer;
 
 use super::flight::{Flight, Request};
+use super::pool::Handle;
 use super::server::Server;
 use crate::Queue;
 use crate::linger::Linger;
-use crate::pool::Handle;
 
 /// Requests that can wait on the host at once.
 pub(super) const THREADS: usize = 64;

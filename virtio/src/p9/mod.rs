@@ -16,14 +16,16 @@ use self::dispatch::{Dispatcher, THREADS};
 use self::host::Host;
 use self::limits::Limits;
 pub use self::options::{Error, Options, SecurityModel};
+use self::pool::Pool;
 use self::server::{Server, Session};
-use crate::{Device, Fault, Identity, Pool, Queue, Wake};
+use crate::{Device, Fault, Identity, Queue, Wake};
 
 mod dispatch;
 mod flight;
 mod host;
 mod limits;
 mod options;
+mod pool;
 mod server;
 #[cfg(test)]
 mod tests;

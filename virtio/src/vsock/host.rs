@@ -11,7 +11,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use quoll_devices::chardev::SocketAddress;
 use quoll_devices::chardev::socket::{Listener, unix_socket};
-use rustix::event::{EventfdFlags, eventfd};
+use quoll_devices::poll::Bell;
 use rustix::net::{SocketAddrUnix, SocketFlags, SocketType};
 
 /// Connections from the guest that a listener has yet to take.
@@ -28,7 +28,7 @@ pub(super) struct Call {
 pub struct Host {
     /// `None` while the guest has no driver.
     calls: Mutex<Option<Vec<Call>>>,
-    pub(super) bell: OwnedFd,
+    pub(super) bell: Bell,
     listeners: Mutex<HashMap<u32, SyncSender<UnixStream>>>,
     pub(super) door: Option<(PathBuf, Listener)>,
 }
@@ -42,7 +42,7 @@ impl Host {
                 Listener::bind(&SocketAddress::Unix(path))?,
             ))
         };
-        let (door, bell) = (path.map(listen).transpose()?, eventfd(0, EventfdFlags::CLOEXEC)?);
+        let (door, bell) = (path.map(listen).transpose()?, Bell::new()?);
         Ok(Self { calls: None.into(), bell, listeners: Mutex::default(), door })
     }
 
@@ -51,7 +51,7 @@ impl Host {
         let ((ours, theirs), (accepted, answer)) = (UnixStream::pair()?, channel());
         let call = Call { port, socket: theirs.into(), accepted };
         self.calls.lock().as_mut().ok_or(io::ErrorKind::NotConnected)?.push(call);
-        rustix::io::write(&self.bell, &1_u64.to_ne_bytes())?;
+        self.bell.ring();
         match answer.recv_timeout(patience) {
             Ok(()) => Ok(ours),
             Err(RecvTimeoutError::Timeout) => Err(io::ErrorKind::TimedOut.into()),

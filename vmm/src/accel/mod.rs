@@ -16,8 +16,8 @@ use vm_memory::bitmap::AtomicBitmap;
 
 use crate::arch::cpuid::{self, Leaf};
 use crate::arch::{Entry, Feature};
+use crate::buses::Buses;
 use crate::error::{ErrorKind, Result};
-use crate::machine::Buses;
 use crate::memory::PageSet;
 use crate::{Counter, Registers, Topology, Trap};
 
@@ -169,7 +169,7 @@ pub(crate) fn create(
 }
 
 /// What all vCPUs of a guest would show.
-pub(crate) fn guest_cpuid(accel: Accel, features: &[Feature]) -> Result<Vec<Leaf>> {
+fn guest_cpuid(accel: Accel, features: &[Feature]) -> Result<Vec<Leaf>> {
     match accel == Accel::Kvm || accel == Accel::Auto && kvm::check_quickly().is_ok() {
         true => kvm::host_cpuid(features),
         false => Ok(soft::guest_cpuid(features)),
@@ -184,4 +184,13 @@ fn check_reach(memory: &Memory, cpuid: &[Leaf]) -> Result<()> {
         )));
     }
     Ok(())
+}
+
+impl crate::Processor {
+    /// What a guest gets on this host after these calls of
+    /// [`VmBuilder::cpu_feature`](crate::VmBuilder::cpu_feature).
+    pub fn of_host(accel: Accel, changes: &[(&str, bool)]) -> Result<Self> {
+        let changes = changes.iter().map(|&(name, on)| Feature::new(name, on));
+        Ok(Self::new(&guest_cpuid(accel, &changes.collect::<Result<Vec<_>>>()?)?))
+    }
 }

@@ -11,8 +11,8 @@ use vmm_sys_util::eventfd::EventFd;
 
 use super::{Accel, Accelerator, Vcpu};
 use crate::arch::cpuid::Leaf;
+use crate::buses::Buses;
 use crate::error::{ErrorKind, Result};
-use crate::machine::Buses;
 use crate::memory::PageSet;
 
 /// Interrupts have nobody to go to, and there is no clock to stop.

@@ -28,7 +28,6 @@ use std::sync::Arc;
 
 pub use balloon::{Balloon, MemoryStatistics};
 pub use disk::Disk;
-pub(crate) use drive::sync_name;
 pub use drive::{Cache, Drive, DriveOptions};
 pub use mac::MacAddress;
 pub use network::*;

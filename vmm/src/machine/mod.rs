@@ -1,6 +1,5 @@
 //! The assembled machine: RAM, vCPUs and devices, and the order in which they stop and start.
 
-mod buses;
 mod disk_boot;
 mod plugs;
 mod saving;
@@ -16,7 +15,6 @@ use quoll_devices::power::EVENT_BUTTON;
 use quoll_virtio::transport::Attachment;
 use quoll_virtio::{DirtyLog, Memory};
 
-pub(crate) use self::buses::Buses;
 pub(crate) use self::disk_boot::Contents;
 use self::plugs::Plugs;
 pub(crate) use self::tracking::Baseline;
@@ -25,6 +23,7 @@ use self::vcpus::Vcpus;
 use crate::accel::{self, Accelerator};
 use crate::arch::cpuid::Leaf;
 use crate::arch::{self, Board, Feature, Images};
+use crate::buses::Buses;
 use crate::debug::Planted;
 use crate::devices::Opening;
 use crate::error::{Context, Error, ErrorKind, Result};

@@ -8,8 +8,9 @@ use quoll_devices::pci::{PciDevice, SLOTS};
 use quoll_devices::power::EVENT_HOTPLUG;
 use quoll_virtio::transport::{Attachment, VirtioMmio, VirtioPci};
 
-use super::{Buses, Machine};
+use super::Machine;
 use crate::arch::{Board, Pci};
+use crate::buses::Buses;
 use crate::devices::{Hardware, Holding, Opening, Site};
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::vm::Reporter;

@@ -8,12 +8,11 @@ use std::time::Instant;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use quoll_devices::confine::Role;
 use quoll_devices::thread::Thread;
-use quoll_softcpu::Bus;
 use rustix::thread::gettid;
 
-use super::Buses;
 use crate::accel::{Accel, Accelerator, Exit, Kick, Vcpu};
 use crate::arch::Entry;
+use crate::buses::Buses;
 use crate::debug::Staller;
 use crate::error::{Context, ErrorKind, Result};
 use crate::vm::{Notice, Reporter, Trigger};

@@ -118,7 +118,7 @@ impl Backing {
             return Ok(());
         };
         match (file.try_lock(), file.try_lock_shared()) {
-            (Err(std::fs::TryLockError::WouldBlock), _) => Err(crate::state::refusal(
+            (Err(std::fs::TryLockError::WouldBlock), _) => Err(crate::error::refusal(
                 "another VM has the same file for its RAM; give this one its own mem-path",
             )),
             _ => Ok(()),

@@ -6,10 +6,10 @@ use std::io;
 use quoll_devices::confine::Role;
 use seccompiler::{
     BackendError, BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition,
-    SeccompFilter, SeccompRule, TargetArch, sock_filter,
+    SeccompFilter, SeccompRule, sock_filter,
 };
 
-use super::calls::{self, Permit};
+use crate::arch::calls::{self, Permit};
 
 /// What the program has asked of all filters.
 #[derive(Clone, Default)]
@@ -70,7 +70,7 @@ fn compile(role: Role, terms: &Terms) -> Result<BpfProgram, BackendError> {
         true => SeccompAction::Trap,
         false => SeccompAction::Errno(libc::EPERM.cast_unsigned()),
     };
-    let filter = SeccompFilter::new(rules, otherwise, SeccompAction::Allow, TargetArch::x86_64)?;
+    let filter = SeccompFilter::new(rules, otherwise, SeccompAction::Allow, calls::ARCHITECTURE)?;
     program.extend(BpfProgram::try_from(filter)?);
     Ok(program)
 }

@@ -1,6 +1,5 @@
 //! Confining a VM's threads. `docs/security.md` says what that promises.
 
-mod calls;
 mod filter;
 mod paths;
 

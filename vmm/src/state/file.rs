@@ -107,7 +107,7 @@ pub(crate) fn create_beside<T>(
     let install = || {
         file.sync_all()?;
         std::fs::rename(&draft, &path)?;
-        crate::devices::sync_name(&path)
+        crate::files::sync_name(&path)
     };
     let result = write(&file).map_err(|error| error.about(path.display()));
     let result =

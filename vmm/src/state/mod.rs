@@ -16,7 +16,8 @@ pub(crate) use self::file::{StateFile, create_beside, write_file};
 pub(crate) use self::overlays::{put_overlay, write_overlays};
 pub(crate) use self::pages::{Batch, MOST_PAGES, write_pages};
 pub(crate) use self::records::{Kind, Layout, MOST_MACHINE_BYTES, Reader, Writer};
-use crate::error::{Error, ErrorKind, Result};
+pub(crate) use crate::error::refusal;
+use crate::error::{Error, Result};
 
 /// All of a machine but its RAM and its disks.
 #[derive(Serialize, Deserialize)]
@@ -30,10 +31,6 @@ pub(crate) struct MachineState {
     /// By the names that the description lists.
     #[serde(deserialize_with = "short_list")]
     pub(crate) parts: Vec<(String, Saved)>,
-}
-
-pub(crate) fn refusal(why: impl std::fmt::Display) -> Error {
-    ErrorKind::State.error(why)
 }
 
 fn damaged(what: &str) -> Error {

@@ -152,7 +152,7 @@ impl VmHandle {
         // Asked first, since the hand-over holds the machine.
         let was_leaving = self.0.is_migrating() && self.state() != RunState::Incoming;
         self.0.with_machine(|machine| match was_leaving && self.state() == RunState::HandedOver {
-            true => Err(crate::state::refusal("a migration has just handed the guest over")),
+            true => Err(crate::error::refusal("a migration has just handed the guest over")),
             false => self.0.resume(machine),
         })
     }

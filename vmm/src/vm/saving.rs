@@ -3,8 +3,8 @@
 use super::control::{Control, Slot, ended};
 use super::{EventKind, RunState};
 use crate::error::Result;
+use crate::error::refusal;
 use crate::machine::Machine;
-use crate::state::refusal;
 
 /// A guest can ask for things without end.
 const MOST_NOTICES: usize = 100;

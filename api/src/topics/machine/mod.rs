@@ -1,5 +1,6 @@
 //! The machine itself.
 
+pub(super) mod actions;
 mod cpu_model;
 pub(super) mod identity;
 pub(super) mod objects;

@@ -8,7 +8,7 @@ use quoll_vmm::Sandbox;
 use super::user::User;
 use crate::cmdline::Phase::Process;
 use crate::cmdline::{Opt, Setup};
-use crate::error::{Error, Result, refuse};
+use crate::error::{Result, refuse};
 use crate::topics::Topic;
 use crate::wire::{enumeration, keyval, object};
 
@@ -104,14 +104,4 @@ fn sandbox(setup: &mut Setup, value: &OsStr) -> Result<()> {
 
 fn run_as(setup: &mut Setup, name: &OsStr) -> Result<()> {
     User::find(name).map(|user| setup.confinement.user = Some(user))
-}
-
-/// Adds the likely cause to a refusal that a confined monitor has met.
-pub(crate) fn explain(error: Error) -> Error {
-    const WAY_OUT: &str = "the sandbox reaches only what -sandbox read=PATH or write=PATH grants";
-    let is_refusal = error.to_string().contains("Permission denied");
-    match is_refusal && quoll_vmm::confine::is_confined() {
-        true => error.class.error(format_args!("{error}; {WAY_OUT}")),
-        false => error,
-    }
 }

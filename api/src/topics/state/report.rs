@@ -7,8 +7,7 @@ use quoll_vmm::text::tame;
 use quoll_vmm::{MigrationProgress, MigrationStatus};
 
 use crate::context::Call;
-use crate::error::Result;
-use crate::topics::machine::sandbox::explain;
+use crate::error::{Result, explain};
 use crate::topics::net::address::Address;
 use crate::wire::{Empty, enumeration, object};
 

@@ -10,9 +10,9 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 pub use self::uplink::Uplink;
-use super::signal::Bell;
 use super::{Backend, HEADER_SIZE, copy_of};
 use crate::Buffers;
+use quoll_devices::poll::Bell;
 
 /// The frames that may wait at a port.
 const BACKLOG: usize = 512;

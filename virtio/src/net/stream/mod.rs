@@ -13,13 +13,14 @@ use parking_lot::Mutex;
 use quoll_devices::chardev::SocketAddress;
 use quoll_devices::chardev::socket::{DIAL_PATIENCE, Listener, address_of, connect};
 use quoll_devices::confine::Role;
+use quoll_devices::poll::Bell;
 use quoll_devices::poll::{readable, wait};
 use quoll_devices::thread::Thread;
 use rustix::event::PollFlags;
 use rustix::net::{getpeername, getsockname, sockopt};
 
 use self::wire::Wire;
-use super::signal::{Bell, Funnel};
+use super::signal::Funnel;
 use super::{Backend, HEADER_SIZE};
 use crate::Buffers;
 

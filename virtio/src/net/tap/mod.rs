@@ -99,8 +99,11 @@ impl Tap {
         rustix::io::ioctl_fionbio(&fd, true)?;
         let (name, has_header) = (known.name(), known.flags() & libc::IFF_VNET_HDR != 0);
         let mut tap = Self { file: fd.into(), name, has_header, has_uso: false, attached: None };
-        // SAFETY: TUNSETVNETHDRSZ reads one `int`, the low half of this little-endian value.
-        check(unsafe { libc::ioctl(tap.file.as_raw_fd(), libc::TUNSETVNETHDRSZ, &HEADER_SIZE) })?;
+        let size = libc::c_int::try_from(HEADER_SIZE).map_err(io::Error::other)?;
+        // SAFETY: TUNSETVNETHDRSZ reads one `int`.
+        check(unsafe {
+            libc::ioctl(tap.file.as_raw_fd(), libc::TUNSETVNETHDRSZ, &raw const size)
+        })?;
         tap.has_uso = tap.set_flags(libc::TUN_F_CSUM | USO_FLAGS).is_ok();
         // A persistent interface remembers its last user's.
         tap.set_flags(0).map(|()| tap)

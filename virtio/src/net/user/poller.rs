@@ -6,9 +6,10 @@ use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::time::Instant;
 
+use quoll_devices::poll::Bell;
 use quoll_devices::timer::Timer;
+use rustix::event::Timespec;
 use rustix::event::epoll::{self, CreateFlags, EventData, EventFlags};
-use rustix::event::{EventfdFlags, Timespec, eventfd};
 
 /// The fewest turns between two looks at the kernel's events, while there is work anyway.
 const ROUND: usize = 16;
@@ -27,7 +28,7 @@ pub(super) struct Turn {
 /// Its own descriptor signals when [`Poller::next`] may have something new.
 pub(super) struct Poller {
     epoll: OwnedFd,
-    bell: OwnedFd,
+    bell: Bell,
     line: VecDeque<RawFd>,
     /// Those in the line, and whether each has changed.
     waiting: HashMap<RawFd, bool>,
@@ -42,7 +43,7 @@ pub(super) struct Poller {
 impl Poller {
     pub(super) fn new() -> io::Result<Self> {
         let epoll = epoll::create(CreateFlags::CLOEXEC)?;
-        let (bell, timer) = (eventfd(0, EventfdFlags::CLOEXEC)?, Timer::new()?);
+        let (bell, timer) = (Bell::new()?, Timer::new()?);
         for own in [bell.as_fd(), timer.as_fd()] {
             epoll::add(&epoll, own, EventData::new_u64(OWN), EventFlags::IN | EventFlags::ET)?;
         }
@@ -76,8 +77,7 @@ impl Poller {
     }
 
     pub(super) fn ring(&self) {
-        // Only a counter at 2^64 - 1 holds up a write.
-        let _ = rustix::io::write(&self.bell, &1_u64.to_ne_bytes());
+        self.bell.ring();
     }
 
     fn line_up(&mut self, fd: RawFd) -> &mut bool {

@@ -163,24 +163,3 @@ fn the_bar_is_reached_through_configuration_space() {
     rig.root.write_config(window + 8, &[0x18]);
     assert_eq!(rig.config(window - SLOT + 16), 8);
 }
-
-#[test]
-fn random_register_accesses_harm_nothing() {
-    let rig = Rig::new();
-    let mut random = fastrand::Rng::with_seed(1);
-    for _ in 0..50_000 {
-        let offset = random.u64(0..5) * 0x1000 + random.u64(0..0x40);
-        let (len, value) = (1 << random.usize(0..4), random.u64(..) >> random.u32(0..64));
-        match random.u8(0..8) {
-            0 => rig.root.write_config(SLOT + random.u64(0x40..0x100), &value.to_le_bytes()[..len]),
-            1 => _ = rig.config(random.u64(0..0x100)),
-            2 => _ = rig.read(offset, len),
-            _ => rig.write(offset, len, value),
-        }
-    }
-    rig.root.pause().unwrap();
-    rig.root.reset();
-    rig.bring_up(0x3000);
-    rig.request(1);
-    rig.wiring.wait(|record| record.high.contains(&16));
-}

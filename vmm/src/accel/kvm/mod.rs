@@ -3,6 +3,7 @@
 mod chipset;
 mod counters;
 mod debug;
+mod features;
 mod kick;
 mod routing;
 mod saved;
@@ -16,10 +17,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use kvm_bindings::{
-    CpuId, KVM_MAX_CPUID_ENTRIES, KVM_MEM_LOG_DIRTY_PAGES, kvm_cpuid_entry2,
-    kvm_userspace_memory_region,
-};
+use kvm_bindings::{KVM_MEM_LOG_DIRTY_PAGES, kvm_userspace_memory_region};
 use kvm_ioctls::{Cap, IoEventAddress, Kvm, NoDatamatch, VmFd};
 use parking_lot::Mutex;
 use quoll_devices::interrupt::{MsiMessage, MsiSender, Wiring};
@@ -31,14 +29,15 @@ use vm_memory::{GuestMemoryBackend, GuestMemoryRegion, MmapRegion};
 use vmm_sys_util::eventfd::EventFd;
 
 use self::chipset::{Chipset, SavedChipset};
+use self::features::{guest_cpuid, kvm_cpuid, supported_cpuid};
 use self::routing::{IrqFd, Routes};
 use self::saved::{SavedVcpu, Tsc};
 use self::vcpu::KvmVcpu;
 use super::{Accel, Accelerator, Vcpu};
 use crate::arch::cpuid::{self, Leaf};
 use crate::arch::{Feature, apic_id, layout};
+use crate::buses::Buses;
 use crate::error::{Context, ErrorKind, Result};
-use crate::machine::Buses;
 use crate::memory::{PAGE, PageSet};
 use crate::{Counter, Topology};
 
@@ -118,27 +117,6 @@ impl RawVm {
     }
 }
 
-/// The features that this KVM can give a guest.
-fn supported_cpuid(kvm: &Kvm) -> Result<Vec<Leaf>> {
-    let table = kvm.get_supported_cpuid(KVM_MAX_CPUID_ENTRIES).asking("list its CPU features")?;
-    let leaf = |entry: &kvm_cpuid_entry2| Leaf {
-        function: entry.function,
-        index: (entry.flags & kvm_bindings::KVM_CPUID_FLAG_SIGNIFCANT_INDEX != 0)
-            .then_some(entry.index),
-        registers: [entry.eax, entry.ebx, entry.ecx, entry.edx],
-    };
-    Ok(table.as_slice().iter().map(leaf).collect())
-}
-
-/// What all vCPUs of a guest show.
-fn guest_cpuid(kvm: &Kvm, features: &[Feature]) -> Result<Vec<Leaf>> {
-    let supported = supported_cpuid(kvm)?;
-    let mut cpuid = supported.clone();
-    cpuid::adapt(&mut cpuid, kvm.check_extension(Cap::TscDeadlineTimer));
-    features.iter().for_each(|feature| feature.apply(&mut cpuid, &supported));
-    Ok(cpuid)
-}
-
 /// Like [`check_kvm`], but with a trial only where there is reason to doubt.
 pub(super) fn check_quickly() -> Result<()> {
     trial::run_if_in_doubt(&open()?)
@@ -146,24 +124,6 @@ pub(super) fn check_quickly() -> Result<()> {
 
 pub(super) fn host_cpuid(features: &[Feature]) -> Result<Vec<Leaf>> {
     guest_cpuid(&open()?, features)
-}
-
-fn kvm_cpuid(leaves: &[Leaf]) -> Result<CpuId> {
-    let entry = |&Leaf { function, index, registers: [eax, ebx, ecx, edx] }: &Leaf| {
-        let flags = index.map_or(0, |_| kvm_bindings::KVM_CPUID_FLAG_SIGNIFCANT_INDEX);
-        kvm_cpuid_entry2 {
-            function,
-            index: index.unwrap_or(0),
-            flags,
-            eax,
-            ebx,
-            ecx,
-            edx,
-            padding: [0; 3],
-        }
-    };
-    CpuId::from_entries(&leaves.iter().map(entry).collect::<Vec<_>>())
-        .asking("hold all CPUID leaves")
 }
 
 pub(super) struct KvmVm {
@@ -273,7 +233,7 @@ impl Accelerator for KvmVm {
     }
 
     fn restore(&self, saved: &Saved) -> Result<()> {
-        self.chipset.restore(&self.vm.fd, &saved.read(1).map_err(crate::state::refusal)?)
+        self.chipset.restore(&self.vm.fd, &saved.read(1).map_err(crate::error::refusal)?)
     }
 
     fn log_writes(&self, pages: Option<Arc<AtomicBitmap>>) -> Result<()> {

@@ -172,7 +172,7 @@ impl Vcpu for KvmVcpu {
             self.cpuid = cpuid;
         }
         self.has_run = true;
-        let saved = SavedVcpu::read(saved).map_err(crate::state::refusal)?;
+        let saved = SavedVcpu::read(saved).map_err(crate::error::refusal)?;
         saved.give(&self.fd, &self.power_on, &self.tsc, self.is_first)?;
         // For the guest's detectors of lock-ups.
         self.note_pause();

@@ -1,5 +1,6 @@
 //! The software processor.
 
+mod bus;
 mod vcpu;
 
 use std::io;
@@ -17,10 +18,10 @@ use self::vcpu::SoftVcpu;
 use super::{Accel, Accelerator, Vcpu};
 use crate::arch::cpuid::{self, Leaf};
 use crate::arch::{Feature, apic_id};
+use crate::buses::Buses;
 use crate::error::Result;
-use crate::machine::Buses;
+use crate::error::refusal;
 use crate::memory::PageSet;
-use crate::state::refusal;
 use crate::{Counter, Topology};
 
 /// What all vCPUs of a guest show.

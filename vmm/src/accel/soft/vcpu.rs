@@ -92,7 +92,7 @@ impl Vcpu for SoftVcpu {
     }
 
     fn restore(&mut self, saved: &Saved, cpuid: Vec<Leaf>) -> Result<()> {
-        saved.read(1).map(|saved| self.cpu.restore(saved, cpuid)).map_err(crate::state::refusal)
+        saved.read(1).map(|saved| self.cpu.restore(saved, cpuid)).map_err(crate::error::refusal)
     }
 
     fn registers(&self) -> Result<Registers> {

@@ -15,8 +15,8 @@ use quoll_devices::serial::{self, Serial};
 use quoll_virtio::transport::VirtioMmio;
 
 use super::{acpi, layout, smbios};
+use crate::buses::Buses;
 use crate::error::{Context, ErrorKind, Result};
-use crate::machine::Buses;
 use crate::vm::{Notice, Reporter};
 use crate::{Identity, Topology, Trigger};
 

@@ -1,7 +1,6 @@
 //! CPU features by the names that QEMU and `/proc/cpuinfo` give them.
 
 use super::cpuid::Leaf;
-use crate::Accel;
 use crate::error::{ErrorKind, Result};
 
 /// A leaf, its index, a register, and the names of its bits from the lowest on. `-` skips a bit.
@@ -82,14 +81,7 @@ pub struct Processor {
 }
 
 impl Processor {
-    /// What a guest gets on this host after these calls of
-    /// [`VmBuilder::cpu_feature`](crate::VmBuilder::cpu_feature).
-    pub fn of_host(accel: Accel, changes: &[(&str, bool)]) -> Result<Self> {
-        let changes = changes.iter().map(|&(name, on)| Feature::new(name, on));
-        Ok(Self::new(&crate::accel::guest_cpuid(accel, &changes.collect::<Result<Vec<_>>>()?)?))
-    }
-
-    fn new(leaves: &[Leaf]) -> Self {
+    pub(crate) fn new(leaves: &[Leaf]) -> Self {
         let word = |function, index, register| word(leaves, (function, index, register));
         let features = WORDS.iter().flat_map(|&(function, index, register, names)| {
             let bits = word(function, index, register);

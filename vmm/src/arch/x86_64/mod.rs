@@ -3,6 +3,7 @@
 mod acpi;
 mod board;
 mod boot;
+pub(crate) mod calls;
 pub(crate) mod cpuid;
 mod entry;
 mod features;

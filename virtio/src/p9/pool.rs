@@ -28,30 +28,26 @@ struct Shared {
 /// Runs jobs in parallel, on threads that start on demand and sleep without a timer.
 ///
 /// Dropping it finishes all jobs.
-pub struct Pool(Handle);
+pub(super) struct Pool(Handle);
 
 /// A way to give a [`Pool`] jobs, which its own jobs may hold.
-pub(crate) struct Handle(Arc<Shared>);
+pub(super) struct Handle(Arc<Shared>);
 
 impl Pool {
     /// A pool that grows to `limit` threads called `name`.
-    pub fn new(name: &str, limit: usize) -> Self {
+    pub(super) fn new(name: &str, limit: usize) -> Self {
         let (name, backlog) = (name.to_owned(), Mutex::default());
         Self(Handle(Arc::new(Shared { name, limit, backlog, arrived: Condvar::new() })))
     }
 
-    /// Queues `job`. Jobs start in the order of these calls.
-    pub fn run(&mut self, job: impl FnOnce() + Send + 'static) {
-        self.0.run(job);
-    }
-
-    pub(crate) fn handle(&self) -> Handle {
+    pub(super) fn handle(&self) -> Handle {
         Handle(Arc::clone(&self.0.0))
     }
 }
 
 impl Handle {
-    pub(crate) fn run(&self, job: impl FnOnce() + Send + 'static) {
+    /// Queues `job`. Jobs start in the order of these calls.
+    pub(super) fn run(&self, job: impl FnOnce() + Send + 'static) {
         let mut backlog = self.0.backlog.lock();
         let has_room = backlog.threads.len() < self.0.limit && !backlog.closing;
         if backlog.free <= backlog.jobs.len() && has_room {
@@ -109,11 +105,11 @@ mod tests {
 
     #[test]
     fn jobs_run_side_by_side_up_to_the_limit_and_all_end_before_the_drop() {
-        let mut pool = Pool::new("test", 4);
+        let pool = Pool::new("test", 4);
         let (barrier, done) = (Arc::new(Barrier::new(4)), Arc::new(AtomicUsize::new(0)));
         for _ in 0..40 {
             let (barrier, done) = (barrier.clone(), done.clone());
-            pool.run(move || {
+            pool.handle().run(move || {
                 barrier.wait();
                 done.fetch_add(1, Ordering::SeqCst);
             });

@@ -20,25 +20,23 @@ impl Buses {
             );
         }
     }
-}
 
-impl quoll_softcpu::Bus for Buses {
-    fn read_port(&self, port: u16, data: &mut [u8]) {
+    pub(crate) fn read_port(&self, port: u16, data: &mut [u8]) {
         self.ports.read(port.into(), data);
         self.trace(TracePoint::PortRead, port.into(), data);
     }
 
-    fn write_port(&self, port: u16, data: &[u8]) {
+    pub(crate) fn write_port(&self, port: u16, data: &[u8]) {
         self.trace(TracePoint::PortWrite, port.into(), data);
         self.ports.write(port.into(), data);
     }
 
-    fn read_memory(&self, address: u64, data: &mut [u8]) {
+    pub(crate) fn read_memory(&self, address: u64, data: &mut [u8]) {
         self.mmio.read(address, data);
         self.trace(TracePoint::MmioRead, address, data);
     }
 
-    fn write_memory(&self, address: u64, data: &[u8]) {
+    pub(crate) fn write_memory(&self, address: u64, data: &[u8]) {
         self.trace(TracePoint::MmioWrite, address, data);
         self.mmio.write(address, data);
     }

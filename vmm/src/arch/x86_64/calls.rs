@@ -4,10 +4,13 @@
 
 use libc::*;
 use quoll_devices::confine::Role;
+use seccompiler::TargetArch;
 
 use self::Permit::{Calls, Exactly, OwnProcess, With};
 
-pub(super) enum Permit {
+pub(crate) const ARCHITECTURE: TargetArch = TargetArch::x86_64;
+
+pub(crate) enum Permit {
     Calls(&'static [i64]),
     /// If the masked argument with this index has one of the values.
     With {
@@ -177,7 +180,7 @@ const MONITOR: Permits = &[
 ];
 
 #[rustfmt::skip]
-pub(super) fn of(role: Role) -> Vec<Permits> {
+pub(crate) fn of(role: Role) -> Vec<Permits> {
     let control = [
         KVM, EVENT_LOOP, THREADS, FILES, DISK, SOCKETS, SHARE, PATHS, PAIRS, CHILDREN, CONTROL,
     ];
