@@ -57,9 +57,15 @@ impl KeyList {
                 }
                 None => self.set(&String::from_utf8_lossy(&part), "on"),
             }
-            if self.0.len() > MAX_KEYS {
-                refuse!("a list has at most {MAX_KEYS} keys");
-            }
+            self.check_length()?;
+        }
+        Ok(())
+    }
+
+    /// For after each [`set`](Self::set) of a key that the user has chosen.
+    pub(crate) fn check_length(&self) -> Result<()> {
+        if self.0.len() > MAX_KEYS {
+            refuse!("a list has at most {MAX_KEYS} keys");
         }
         Ok(())
     }

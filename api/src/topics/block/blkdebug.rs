@@ -131,7 +131,8 @@ fn parse_config(text: &str) -> Result<Vec<DiskFault>> {
             _ if line.is_empty() || line.starts_with('#') => {}
             (Some(name), ..) => sections.push((name, KeyList::default())),
             (_, Some((key, value)), Some((_, keys))) => {
-                keys.set(key.trim(), value.trim().trim_matches('"'))
+                keys.set(key.trim(), value.trim().trim_matches('"'));
+                keys.check_length()?;
             }
             _ => refuse!("line {number} is neither a [section] nor a key = \"value\" in one"),
         }
