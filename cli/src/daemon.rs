@@ -28,10 +28,9 @@ pub(crate) fn fork() -> io::Result<Result<Daemon, ExitCode>> {
 }
 
 impl Daemon {
-    /// Lets go of the caller's streams and folder, and lets the parent end.
+    /// Lets go of the caller's streams, and lets the parent end.
     pub(crate) fn ready(&mut self) -> io::Result<()> {
         let null = File::options().read(true).write(true).open("/dev/null")?;
-        std::env::set_current_dir("/")?;
         dup2_stdin(&null).and(dup2_stdout(&null)).and(dup2_stderr(&null))?;
         self.0.write_all(&[0])
     }

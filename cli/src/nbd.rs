@@ -65,7 +65,10 @@ fn serve(
         std::fs::write(path, format!("{}\n", std::process::id()))
             .map_err(|error| format!("cannot write the pid file {}: {error}", path.display()))?;
     }
-    daemon.map_or(Ok(()), Daemon::ready)?;
+    if let Some(daemon) = daemon {
+        // It opens nothing more, unlike a VM, and so need not keep the caller's folder busy.
+        std::env::set_current_dir("/").and_then(|()| daemon.ready())?;
+    }
     let served = server.serve_until(&listener, stop);
     drop(server);
     // The socket goes last, so whoever waits for that finds the image closed and unlocked.

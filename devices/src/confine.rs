@@ -56,6 +56,9 @@ pub trait Warden: Send + Sync {
     /// Lets later threads of this role reach `path`, and those that control them.
     fn grant(&self, role: Role, path: &Path, access: Access);
 
+    /// Whether a monitor's grants hold `path`.
+    fn covers(&self, path: &Path, access: Access) -> bool;
+
     /// Makes [`run`](Self::run) work. The calling thread is not confined.
     fn allow_programs(&self);
 
@@ -124,6 +127,14 @@ pub fn is_confined() -> bool {
 /// Says that threads of this role will need `path`.
 pub fn grant(role: Role, path: &Path, access: Access) {
     Scope::current().0.inspect(|warden| warden.grant(role, path, access));
+}
+
+/// Refuses a path that the calling thread's sandbox does not grant, where opening it would not tell.
+pub fn check(path: &Path, access: Access) -> io::Result<()> {
+    match Scope::current().0.filter(|_| is_confined()) {
+        Some(warden) if !warden.covers(path, access) => Err(rustix::io::Errno::ACCESS.into()),
+        _ => Ok(()),
+    }
 }
 
 /// Says that the file at `path` will be deleted, by threads of this role.

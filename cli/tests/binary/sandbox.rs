@@ -96,6 +96,10 @@ fn a_monitor_reaches_only_what_is_named_or_granted() {
         ("drive_add 0 file=read/disk,if=none,id=a", false),
         ("drive_add 0 file=read/disk,if=none,id=a,readonly=on", true),
         ("drive_add 0 file=write/disk,if=none,id=b,format=raw", true),
+        ("fsdev_add local,id=r,path=read,security_model=none", true),
+        ("device_add virtio-9p,fsdev=r,mount_tag=r", false),
+        ("fsdev_add local,id=w,path=write,security_model=none", true),
+        ("device_add virtio-9p,fsdev=w,mount_tag=w", true),
         ("pmemsave 0 16 dump", false),
         ("pmemsave 0 16 write/dump", true),
         ("chardev-add socket,id=c,path=socket,server=on,wait=off", false),
@@ -126,14 +130,14 @@ fn a_monitor_reaches_only_what_is_named_or_granted() {
 #[test]
 fn sockets_states_and_dumps_are_their_owners_alone() {
     let lab = Lab::furnished();
-    let flags = "-sandbox on,write=. -netdev dgram,id=d,local.type=unix,local.path=near,remote.type=unix,remote.path=far";
+    let flags = "-sandbox on,write=. -netdev dgram,id=d,local.type=unix,local.path=near,remote.type=unix,remote.path=far -object filter-dump,id=c,netdev=d,file=capture";
     let (_process, mut qmp) = start(&lab, flags);
     assert_eq!(
         human(&mut qmp, "dump-guest-memory dump") + &human(&mut qmp, "migrate file:state"),
         ""
     );
     let _server = Process::spawn(&mut lab.command("nbd -f raw -k nbd disk.raw"));
-    for name in ["qmp", "near", "dump", "state", "nbd"] {
+    for name in ["qmp", "near", "capture", "dump", "state", "nbd"] {
         let mode = eventually(|| lab.path(name).metadata().ok()).permissions().mode();
         assert_eq!(mode & 0o777, 0o600, "{name}");
     }
@@ -238,4 +242,17 @@ fn what_a_monitor_adds_works_within_its_grants() {
         messages.last().is_some_and(|it| it.ends_with(&why) || it.ends_with("without RAM")),
         "{messages:?}"
     );
+}
+
+#[test]
+fn a_daemon_keeps_its_relative_paths() {
+    let lab = Lab::furnished();
+    let flags = "-accel tcg -m 16 -S -nodefaults -display none -daemonize -pidfile pid \
+        -qmp unix:qmp,server=on,wait=off -drive file=disk.qcow2,if=virtio,snapshot=on";
+    assert!(lab.command(flags).status().unwrap().success());
+    let mut qmp = Qmp::negotiated(&lab);
+    let replies = ["commit all", "pmemsave 0 16 dump"].map(|line| human(&mut qmp, line));
+    qmp.execute("quit");
+    eventually(|| (!lab.path("pid").exists()).then_some(()));
+    assert!(replies == ["", ""] && lab.path("dump").exists(), "{replies:?}");
 }

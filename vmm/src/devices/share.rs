@@ -7,7 +7,7 @@ use quoll_virtio::p9;
 pub use quoll_virtio::p9::SecurityModel;
 
 use super::{Hardware, Holding, Model, Site};
-use crate::error::{ErrorKind, Result};
+use crate::error::{Context, ErrorKind, Result};
 
 /// A folder of the host, which the guest mounts over 9p.
 ///
@@ -70,6 +70,7 @@ impl Share {
 impl Model for Share {
     fn open(self: Box<Self>, _: &Site) -> Result<Hardware> {
         let access = if self.0.read_only { Access::Read } else { Access::Write };
+        confine::check(&self.0.path, access).context(ErrorKind::Share, self.0.path.display())?;
         confine::grant(Role::Share, &self.0.path, access);
         let device = p9::P9::new(self.0).map_err(|error| ErrorKind::Share.error(error))?;
         let locks = Holding::Locks(device.locks());

@@ -136,6 +136,10 @@ impl Warden for Rules {
         }
     }
 
+    fn covers(&self, path: &Path, access: Access) -> bool {
+        self.grants.lock().cover(path, access)
+    }
+
     fn allow_programs(&self) {
         let mut launcher = self.launcher.lock();
         if launcher.is_none() {

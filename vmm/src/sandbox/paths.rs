@@ -68,6 +68,13 @@ impl Grants {
         Ok(())
     }
 
+    /// What is not there is left for its opening to report.
+    pub(super) fn cover(&self, path: &Path, wanted: Access) -> bool {
+        let Ok(path) = path.canonicalize() else { return true };
+        let suffices = |access: Access| access == wanted || access == Access::Write;
+        self.list.iter().any(|(_, (root, access))| path.starts_with(root) && suffices(*access))
+    }
+
     pub(super) fn of(&mut self, role: Role) -> Vec<Grant> {
         if !std::mem::replace(&mut self.has_proc, true) {
             for (role, path) in

@@ -186,8 +186,8 @@ pub(crate) fn start(context: &crate::context::Context) -> Result<()> {
     gdb::start(context.vm.clone(), chardev).map(|server| state.gdb = Some(server))
 }
 
-/// A guest's memory is for its owner's eyes.
-fn create(path: &Path) -> Result<File> {
+/// A guest's memory and traffic are for its owner's eyes.
+pub(crate) fn create(path: &Path) -> Result<File> {
     let file = File::options().write(true).create(true).truncate(true).mode(0o600).open(path);
     // An older file keeps its mode otherwise; a device should.
     let is_regular = |file: &&File| file.metadata().is_ok_and(|it| it.is_file());

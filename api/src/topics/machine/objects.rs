@@ -110,7 +110,7 @@ fn add_at_start(setup: &mut Setup, value: &OsStr) -> Result<()> {
 
 fn add_now(call: &mut Call, definition: Definition) -> Result<Empty> {
     if matches!(definition.object, Object::Ram(_) | Object::Memfd(_) | Object::File(_)) {
-        refuse!("memory cannot be plugged in; give the VM all of it with -m");
+        refuse!("memory cannot be plugged in; give it on the command line, with -m or -object");
     }
     add(&mut call.inventory(), definition.clone())?;
     if let Definition { id, object: Object::Dump(options) } = &definition {

@@ -1,13 +1,12 @@
 //! `-object filter-dump`: a back end's frames in a pcap file.
 
-use std::fs::File;
 use std::path::PathBuf;
 
 use quoll_vmm::{Capture, NetDirection};
 
 use super::faults::Direction;
 use crate::context::Context;
-use crate::error::{Error, Result, refuse};
+use crate::error::{Result, refuse};
 use crate::wire::object;
 
 object! {
@@ -46,7 +45,7 @@ pub(crate) fn start(context: &Context, id: &str, options: &DumpOptions) -> Resul
         Direction::Both => None,
     };
     // Without the inventory, since a pipe opens only once it has a reader.
-    let opened = File::create(&file).map_err(|error| Error::new(error).about(file.display()))?;
+    let opened = crate::topics::debug::create(&file)?;
     let summary = format!("type=filter-dump,file={},maxlen={maxlen},queue={queue}", file.display());
     let _capture = network.capture(opened, only, maxlen)?;
     context.inventory().networks.dumps.push(Dump { id: id.into(), netdev, summary, _capture });

@@ -60,13 +60,10 @@ impl Place {
                 inventory.take_fd(&fd.str, role == Role::TargetAtStart).map(Endpoint::descriptor)
             }
             Transport::File(File { filename, offset: Size(0) }) => {
-                // A daemon leaves its working folder.
-                Ok(Endpoint::file(if role == Role::TargetAtStart {
+                if role == Role::TargetAtStart {
                     confine::grant(confine::Role::Monitor, &filename, Access::Read);
-                    std::path::absolute(filename)?
-                } else {
-                    filename
-                }))
+                }
+                Ok(Endpoint::file(filename))
             }
             Transport::File(_) => refuse!("a state has a file to itself; leave the offset out"),
             Transport::Exec(Exec { args }) => {

@@ -146,8 +146,9 @@ fn check_count(count: usize) -> io::Result<()> {
 
 /// Opens one queue of the interface `name`.
 fn attach(name: &str, flags: i32) -> io::Result<OwnedFd> {
+    let (shown, example) = if name.is_empty() { ("without a name", "NAME") } else { (name, name) };
     let explain = |error: io::Error, why: &str| {
-        io::Error::new(error.kind(), format!("TAP interface {name}: {why}"))
+        io::Error::new(error.kind(), format!("TAP interface {shown}: {why}"))
     };
     let file = File::options().read(true).write(true).custom_flags(libc::O_NONBLOCK).open(DEVICE);
     let file = file.map_err(|error| {
@@ -159,7 +160,7 @@ fn attach(name: &str, flags: i32) -> io::Result<OwnedFd> {
     // SAFETY: TUNSETIFF reads and writes one `ifreq`.
     let attached = request.and_then(|request| unsafe { request.make(&file, libc::TUNSETIFF) });
     attached.map(|_| file.into()).map_err(|error| {
-        let why = likely_cause(name, flags != 0, &error);
+        let why = likely_cause(example, flags != 0, &error);
         explain(error, &why)
     })
 }

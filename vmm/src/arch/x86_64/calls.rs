@@ -161,7 +161,7 @@ const CHILDREN: Permits = &[Calls(&[SYS_pidfd_open, SYS_wait4, SYS_waitid])];
 /// Writing states, and letting go of the caller as a daemon.
 #[rustfmt::skip]
 const CONTROL: Permits = &[Calls(&[
-    SYS_chdir, SYS_dup2, SYS_flock, SYS_getcwd, SYS_getdents64, SYS_memfd_create, SYS_mkdir,
+    SYS_dup2, SYS_flock, SYS_getcwd, SYS_getdents64, SYS_memfd_create, SYS_mkdir,
     SYS_readlink, SYS_rename, SYS_utimensat,
 ])];
 
