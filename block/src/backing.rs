@@ -98,6 +98,10 @@ impl Backing {
         self.ask(|layer| layer.read(&mut target.slice(0..inside), offset))
     }
 
+    pub(crate) fn is_cold(&self, offset: u64) -> bool {
+        offset < self.size() && self.layer().is_some_and(|layer| layer.is_cold(offset))
+    }
+
     pub(crate) fn find_source(&self, offset: u64, len: usize) -> Option<Source<'_>> {
         match at_most(len, self.size().saturating_sub(offset)) {
             0 => Some(Source::zeros(len)),

@@ -37,6 +37,11 @@ pub(crate) trait Layer: Send + Sync {
     /// The same for a write. Unless it may be `pending`, one that needs a copy is not begun.
     fn find_target(&self, offset: u64, len: usize, pending: bool) -> Option<Target<'_>>;
 
+    /// Whether the tables for `offset` have yet to be read, or are busy.
+    fn is_cold(&self, _offset: u64) -> bool {
+        false
+    }
+
     /// `size` is whole sectors. A new part reads as zeros.
     fn resize(&mut self, size: u64, preallocation: Preallocation) -> Result<()>;
 

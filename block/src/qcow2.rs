@@ -251,6 +251,16 @@ impl Layer for Qcow2 {
         self.plan_without_waiting(offset, len, pending)
     }
 
+    fn is_cold(&self, offset: u64) -> bool {
+        let look = |it: &mut Metadata| it.look_up(offset, 1).ok();
+        match self.metadata.try_lock().and_then(|mut it| it.without_waiting(look)) {
+            Some((Content::Absent, _)) => {
+                self.backing.as_ref().is_some_and(|it| it.is_cold(offset))
+            }
+            found => found.is_none(),
+        }
+    }
+
     fn resize(&mut self, size: u64, preallocation: Preallocation) -> Result<()> {
         self.resize_to(size, preallocation)
     }

@@ -6,6 +6,8 @@
 
 mod job;
 mod ring;
+#[cfg(test)]
+mod tests;
 mod workers;
 
 use std::io;
@@ -23,6 +25,9 @@ use crate::{Error, Image, IoVec, IoVecMut};
 const LONG_COPY: usize = 256 << 10;
 /// Past this many reads in a round, one call for all of them is cheaper than one for each.
 const LONE_READS: usize = 2;
+
+/// Tables are read one at a time, so more threads for that would only get in each other's way.
+const SCOUTS: usize = 2;
 
 /// What to do to an image. Each has its namesake among the methods of [`Image`].
 #[derive(Debug)]
@@ -116,6 +121,9 @@ pub struct Queue<R: Request> {
     copied: bool,
     /// The short reads from the page cache in this round.
     reads: usize,
+    /// Those that have gone to a thread for want of a table, and those that try again after them.
+    scouts: usize,
+    parked: Vec<Job<R>>,
     signal: Arc<OwnedFd>,
 }
 
@@ -128,7 +136,20 @@ impl<R: Request> Queue<R> {
         let signal = Arc::new(rustix::event::eventfd(0, flags)?);
         let (ring, finished, round, in_flight, copied, reads) = Default::default();
         let workers = Workers::new(signal.clone());
-        Ok(Self { aio, ring, workers, finished, round, in_flight, copied, reads, signal })
+        let (scouts, parked) = Default::default();
+        Ok(Self {
+            aio,
+            ring,
+            workers,
+            finished,
+            round,
+            in_flight,
+            copied,
+            reads,
+            scouts,
+            parked,
+            signal,
+        })
     }
 
     /// How many requests have been started and not handed back.
@@ -190,6 +211,10 @@ impl<R: Request> Queue<R> {
         let idle = self.ring.as_ref().is_none_or(Ring::is_idle);
         let ended = self.workers.take_finished(&mut self.finished, idle);
         self.in_flight -= ended;
+        if ended > 0 {
+            self.scouts = self.scouts.saturating_sub(ended);
+            std::mem::take(&mut self.parked).into_iter().for_each(|job| self.advance(job));
+        }
         busy || ended > 0
     }
 
@@ -200,7 +225,7 @@ impl<R: Request> Queue<R> {
                 |len| len < LONG_COPY || !std::mem::replace(&mut self.copied, true) && is_alone;
             let transfer = match job.next(self.aio == Aio::IoUring, &mut may_copy) {
                 Next::Transfer(transfer) => transfer,
-                Next::Blocking => return self.workers.run(job),
+                Next::Blocking => return self.block(job),
                 Next::Done => {
                     self.in_flight -= 1;
                     return self.finished.push_back((job.into_request(), Ok(())));
@@ -219,6 +244,15 @@ impl<R: Request> Queue<R> {
                 return self.workers.run(job);
             }
         }
+    }
+
+    fn block(&mut self, mut job: Job<R>) {
+        job.abandon_step();
+        match job.is_cold() {
+            true if self.scouts == SCOUTS => return self.parked.push(job),
+            is_cold => self.scouts += usize::from(is_cold),
+        }
+        self.workers.run(job);
     }
 
     /// Makes the ring now, for a thread that will not be allowed to.

@@ -85,6 +85,14 @@ impl Store {
         self.storage.read(target, offset).map_err(ErrorKind::io("read"))
     }
 
+    /// Fills `target` and returns true, if that needs no wait for the disk.
+    pub(crate) fn read_at_once(&self, target: &mut [u8], offset: u64) -> bool {
+        let memory = IoVecMut::from(target).into_inner();
+        // SAFETY: the piece comes from a mutable slice.
+        self.file()
+            .is_some_and(|file| unsafe { file.try_at_once(Direction::Read, &memory, offset) })
+    }
+
     pub(crate) fn read_bytes(&self, target: &mut [u8], offset: u64) -> Result<()> {
         self.read(&mut target.into(), offset)
     }

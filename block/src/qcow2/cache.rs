@@ -14,6 +14,9 @@ use crate::error::{ErrorKind, Result};
 use crate::iovec::at_most;
 use crate::storage::Store;
 
+/// A disk gives this much about as quickly as one page.
+const NEIGHBOURHOOD: usize = 64 << 10;
+
 /// What a changed page holds. A commit writes in this order, since each refers to those before.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(super) enum Stage {
@@ -48,7 +51,7 @@ pub(super) struct Cache {
     slots: HashMap<u64, usize>,
     /// The offsets of the changed pages.
     dirty: Vec<u64>,
-    /// While this is set, a page that is not here is an error.
+    /// While this is set, a page that neither this nor the host's page cache has is an error.
     pub(super) must_not_wait: bool,
     /// Where the search for a page to evict goes on.
     hand: usize,
@@ -163,18 +166,44 @@ impl Cache {
     }
 
     fn load(&mut self, offset: u64) -> Result<usize> {
-        self.may_wait()?;
+        let mut bytes = vec![0; self.page_len].into_boxed_slice();
+        if !(self.must_not_wait && self.store.read_at_once(&mut bytes, offset)) {
+            self.may_wait()?;
+            self.store.read_bytes(&mut bytes, offset)?;
+        }
         // If no page can go, the cache overdraws: writers add few pages before they must commit.
         while self.pages.len() >= self.capacity
             && let Some(slot) = self.victim()
         {
             self.remove(slot);
         }
-        let mut bytes = vec![0; self.page_len].into_boxed_slice();
-        self.store.read_bytes(&mut bytes, offset)?;
+        Ok(self.insert(offset, bytes))
+    }
+
+    fn insert(&mut self, offset: u64, bytes: Box<[u8]>) -> usize {
         self.slots.insert(offset, self.pages.len());
         self.pages.push(Page { offset, bytes, dirty: None, committing: false, used: false });
-        Ok(self.pages.len() - 1)
+        self.pages.len() - 1
+    }
+
+    /// If the page with `offset` has to come from the disk, its neighbours in a table of `table_len`
+    /// bytes come along, for as long as the cache is half empty.
+    pub(super) fn read_around(&mut self, offset: u64, table_len: u64) -> Result<()> {
+        let (len, page_len) = (at_most(NEIGHBOURHOOD, table_len), self.page_len);
+        if self.must_not_wait
+            || self.pages.len() + len / page_len > self.capacity / 2
+            || self.slots.contains_key(&(offset & !(page_len as u64 - 1)))
+        {
+            return Ok(());
+        }
+        let (start, mut bytes) = (offset & !(len as u64 - 1), vec![0; len]);
+        self.store.read_bytes(&mut bytes, start)?;
+        for (page, offset) in bytes.chunks(page_len).zip((start..).step_by(page_len)) {
+            if !self.slots.contains_key(&offset) {
+                self.insert(offset, page.into());
+            }
+        }
+        Ok(())
     }
 
     /// A page that the file has, and that was not used lately.

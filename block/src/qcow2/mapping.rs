@@ -38,6 +38,7 @@ impl Metadata {
     /// The L2 entries from the offset `at` in the file to the end of their page.
     pub(super) fn entries(&mut self, at: u64) -> Result<impl Iterator<Item = Result<Entry>>> {
         let (geometry, file_end) = (self.geometry, self.file_end);
+        self.cache.read_around(at, geometry.cluster_size())?;
         let page = self.cache.bytes(at)?.chunks_exact(geometry.entry_len());
         Ok(page.map(move |bytes| Entry::decode(bytes, geometry, file_end)))
     }

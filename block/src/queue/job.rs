@@ -151,6 +151,19 @@ impl<R: Request> Job<R> {
         }
     }
 
+    /// Whether its next step is held up by the image's tables.
+    pub(super) fn is_cold(&self) -> bool {
+        let Progress { operation, image, done, .. } = &*self.progress;
+        let (offset, len) = match operation {
+            Operation::Read(target, offset) => (*offset, target.len()),
+            Operation::Write(source, offset) => (*offset, source.len()),
+            _ => return false,
+        };
+        *done < len
+            && image.range(offset, len as u64).is_ok()
+            && image.layer.is_cold(offset + *done as u64)
+    }
+
     /// Gives up the step that is under way. A job must not wait for a thread while it holds what
     /// the threads may be waiting for.
     pub(super) fn abandon_step(&mut self) {

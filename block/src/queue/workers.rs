@@ -29,7 +29,7 @@ struct Shared<R> {
 /// They start on demand, and sleep without a timer.
 pub(super) struct Workers<R> {
     shared: Arc<Shared<R>>,
-    threads: Vec<JoinHandle<()>>,
+    pub(super) threads: Vec<JoinHandle<()>>,
 }
 
 impl<R: Request> Workers<R> {
