@@ -6,7 +6,7 @@ use quoll_poller::field;
 use quoll_tests::{Launch, Scratch, qemu, quoll, testing_qemu};
 
 use crate::report::{Cost, Target, cell, speed_up};
-use crate::workload::{FRESH_SIZE, Image, Workload};
+use crate::workload::{FRESH_SIZE, Image, Tables, Workload};
 use crate::{Options, ceiling, cpu};
 
 /// A monitor, and how it is set up.
@@ -14,6 +14,8 @@ use crate::{Options, ceiling, cpu};
 enum Side {
     /// With its defaults.
     Quoll,
+    /// The same, but it takes the file for a raw one. Where a file's pages lie can matter by a third.
+    QuollAsRaw,
     /// No monitor, but fio with this many requests in a call.
     Fio(u32),
     Qemu {
@@ -25,7 +27,7 @@ enum Side {
 impl fmt::Display for Side {
     fn fmt(&self, to: &mut fmt::Formatter) -> fmt::Result {
         match *self {
-            Self::Quoll | Self::Fio(_) => Ok(()),
+            Self::Quoll | Self::QuollAsRaw | Self::Fio(_) => Ok(()),
             Self::Qemu { aio, iothread } => {
                 write!(to, "aio={aio}{}", if iothread { ", iothread" } else { "" })
             }
@@ -49,7 +51,8 @@ impl Case<'_> {
             launch = launch.flags("-M q35 -bios qboot.rom -name debug-threads=on");
         }
         let (image, cache) = (self.workload.image, self.cache);
-        let mut drive = format!("file={},format={},cache={cache}", image.name(), image.format());
+        let format = if matches!(side, Side::QuollAsRaw) { "raw" } else { image.format() };
+        let mut drive = format!("file={},format={format},cache={cache}", image.name());
         let mut device = "virtio-blk-pci,drive=disk".to_owned();
         if let Side::Qemu { aio, iothread } = side {
             drive = format!("{drive},aio={aio}");
@@ -78,6 +81,7 @@ impl Case<'_> {
             "job={direction} random={random} size={size} depth={depth} count={count} \
              ms={milliseconds} pause=on"
         );
+        let _tables = matches!(side, Side::QuollAsRaw).then(|| Tables::keep(self.scratch));
         image.reset(self.scratch, self.cache != "none");
         let mut vm = self.launch(side).option("-append", job).spawn();
         vm.console.expect("ready\n");
@@ -132,9 +136,7 @@ pub(crate) fn run(options: &Options) {
             }
             let case = Case { scratch, workload, cache };
             let best = options.with_qemu.then(|| case.best_qemu(milliseconds));
-            // Raw is measured again beside qcow2, since the machine's speed drifts.
-            let on_raw = Case { workload: Workload { image: Image::Raw, ..workload }, ..case };
-            let on_raw = (workload.image == Image::Qcow2).then_some((on_raw, Side::Quoll));
+            let on_raw = (workload.image == Image::Qcow2).then_some((case, Side::QuollAsRaw));
             let sides = [Some((case, Side::Quoll)), best.map(|best| (case, best)), on_raw];
             let mut sides: Vec<_> = sides.into_iter().flatten().collect();
             let monitors = sides.len();

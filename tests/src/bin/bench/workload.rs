@@ -4,6 +4,7 @@ use std::fmt;
 use std::fs::File;
 use std::io::Read;
 use std::os::fd::AsRawFd;
+use std::os::unix::fs::FileExt;
 
 use quoll_tests::{Scratch, random_bytes};
 
@@ -51,6 +52,27 @@ impl Image {
             scratch.run(&format!("rm -f fresh; qemu-img create -f qcow2 fresh {FRESH_SIZE}"));
         }
         settle(scratch, self.name(), cached);
+    }
+}
+
+/// The start of the allocated qcow2 image, where all its tables are. It is put back on drop.
+pub(crate) struct Tables(File, Vec<u8>);
+
+impl Tables {
+    pub(crate) fn keep(scratch: &Scratch) -> Self {
+        let file = File::options().read(true).write(true).open(scratch.path(Image::Qcow2.name()));
+        let (file, mut bytes) = (file.expect("the image exists"), vec![0; 1 << 20]);
+        // No read-ahead, as in `settle`.
+        // SAFETY: the call takes no pointer.
+        unsafe { libc::posix_fadvise(file.as_raw_fd(), 0, 0, libc::POSIX_FADV_RANDOM) };
+        file.read_exact_at(&mut bytes, 0).expect("the image is readable");
+        Self(file, bytes)
+    }
+}
+
+impl Drop for Tables {
+    fn drop(&mut self) {
+        self.0.write_all_at(&self.1, 0).expect("the image is writable");
     }
 }
 
