@@ -92,7 +92,7 @@ fn clients(scratch: &Scratch, count: u32) -> f64 {
     let mut all = Vec::from_iter((0..count).map(|_| vm.qmp()));
     first.execute(cont {});
     first.execute(stop {});
-    all.iter_mut().for_each(|qmp| _ = qmp.expect_event("STOP"));
+    all.iter_mut().for_each(|qmp| _ = ["RESUME", "STOP"].map(|it| qmp.expect_event(it)));
     (0..200).for_each(|_| all.iter_mut().for_each(|qmp| _ = qmp.state()));
     start.elapsed().as_secs_f64()
 }

@@ -8,6 +8,8 @@ use quoll_tests::{DISK_NET_SHARE, Guest, Launch, RNG, Scratch};
 
 use crate::probe;
 
+/// QEMU would look for a boot ROM, which may not be installed, and then run it.
+const NO_ROM: &str = "-global virtio-net-pci.romfile=";
 pub(crate) const MEMORY_MIB: u32 = 256;
 /// How long a guest is left to finish booting before it counts as idle.
 const SETTLING: Duration = Duration::from_secs(3);
@@ -66,7 +68,7 @@ impl Scenario {
         // The devices' drivers are modules, so that boot lasts until they are loaded.
         let (initrd, devices, ready) = match self {
             Self::Devices => {
-                (linux.initrd(), [DISK_NET_SHARE, RNG].join(" "), "The guest is ready.")
+                (linux.initrd(), [DISK_NET_SHARE, RNG, NO_ROM].join(" "), "The guest is ready.")
             }
             _ => (Guest::MINIMAL.initrd(), String::new(), "@init"),
         };
