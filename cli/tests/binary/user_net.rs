@@ -78,7 +78,7 @@ fn forwarded_ports_come_and_go() {
 #[test]
 fn every_key_is_taken_in_json_too() {
     let lab = isolated_lab();
-    let mut session = Session::start(&lab, "-nodefaults");
+    let mut session = Session::start(&lab, "-nodefaults -sandbox spawn=allow");
     let list = |text: &str| json!([{"str": text}]);
     let netdev = json!({
         "type": "user", "id": "u", "ipv4": true, "ipv6": true, "restrict": false,

@@ -142,6 +142,8 @@ pub(super) fn option(rng: &mut Rng, catalogue: &Catalogue) -> Vec<String> {
     let options = catalogue.options.iter().filter(|it| wanted.is_none_or(|name| it.0 == name));
     let (name, form) = rng.choice(options.collect::<Vec<_>>()).unwrap();
     let mut value = match (name.as_str(), list(rng, catalogue, name)) {
+        // These would change the user of all tests.
+        ("-runas" | "-run-with", _) => return option(rng, catalogue),
         ("-gdb" | "-s", _) => return vec!["-gdb".into(), one(rng, DEBUGGERS).into()],
         (_, Some(list)) => list,
         _ => with_keys(rng, catalogue, &name[1..], form),
