@@ -172,7 +172,8 @@ impl Backing {
             // SAFETY: a run lies in one region of guest RAM, which no Rust reference covers.
             let free =
                 |start: *mut u8| unsafe { madvise(start.cast(), len, Advice::LinuxDontNeed) };
-            if start.filter(|_| self.file.is_none()).is_none_or(|start| free(start).is_err()) {
+            let start = start.filter(|_| len > 0 && self.file.is_none());
+            if start.is_none_or(|start| free(start).is_err()) {
                 freed = 0..0;
             }
             let mut rest = run.step_by(PAGE_LEN).filter(|address| !freed.contains(address));

@@ -43,10 +43,9 @@ fn refusal(call: i64, errno: i32) -> Option<[sock_filter; 3]> {
 }
 
 fn compile(role: Role, terms: &Terms) -> Result<BpfProgram, BackendError> {
-    let permits = || calls::of(role).into_iter().flatten();
     let mut rules = BTreeMap::<i64, Vec<SeccompRule>>::new();
     let mut free = terms.extra.clone();
-    for permit in permits() {
+    for permit in calls::of(role).into_iter().flatten() {
         match *permit {
             Permit::Calls(calls) => free.extend(calls),
             Permit::With { call, index, mask, values } => {
