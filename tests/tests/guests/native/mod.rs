@@ -3,3 +3,4 @@
 mod cloud;
 mod commands;
 mod embedding;
+mod loaders;

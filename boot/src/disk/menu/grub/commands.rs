@@ -18,6 +18,12 @@ fn option<'a>(words: &'a [String], names: &[&str]) -> Option<&'a str> {
     })
 }
 
+/// A word as GRUB puts it on a kernel's command line.
+fn quoted(word: &str) -> String {
+    let word = word.replace('\\', r"\\").replace('\'', r"\'").replace('"', r#"\""#);
+    if word.contains(' ') { format!("\"{word}\"") } else { word }
+}
+
 impl Shell<'_> {
     pub(super) fn device_name(&self, volume: usize) -> String {
         match self.volumes.list[volume].number {
@@ -93,11 +99,9 @@ impl Shell<'_> {
             }
             ("linux" | "linux16" | "linuxefi", _) => {
                 self.spend(LOOK * self.volumes.list.len())?;
-                let quoted =
-                    |it: &String| if it.contains(' ') { format!("\"{it}\"") } else { it.clone() };
                 let (kernel, options) = (
                     self.file(first)?,
-                    rest.iter().skip(1).map(quoted).collect::<Vec<_>>().join(" "),
+                    rest.iter().skip(1).map(|it| quoted(it)).collect::<Vec<_>>().join(" "),
                 );
                 let options = format!("BOOT_IMAGE={} {options}", kernel.path);
                 self.entry = Some(Entry { kernel, initrds: Vec::new(), options });

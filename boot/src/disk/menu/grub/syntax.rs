@@ -97,6 +97,8 @@ impl Parser<'_> {
                 _ => push(&mut word, letter),
             }
         }
+        // A script may have a million.
+        word.shrink_to_fit();
         Some(word)
     }
 
@@ -116,6 +118,7 @@ impl Parser<'_> {
                     ));
                     continue;
                 }
+                words.shrink_to_fit();
                 statements.extend(
                     (!words.is_empty())
                         .then(|| Statement::Command(std::mem::take(&mut words), None)),

@@ -1,0 +1,158 @@
+//! Disks on which GRUB and syslinux, under QEMU, say what Quoll must boot.
+
+use quoll_tests::{Guest, Launch, Scratch, qemu, quoll};
+
+const UUID: &str = "11111111-2222-3333-4444-555555555555";
+
+/// What Ubuntu's cloud images do: a first try without an initrd, and options from a function.
+const UBUNTU: &str = r#"
+if [ -s $prefix/grubenv ]; then set have_grubenv=true; load_env; fi
+if [ "${initrdfail}" = 2 ]; then
+  set initrdfail=
+elif [ "${initrdfail}" = 1 ]; then
+  set next_entry="${prev_entry}"
+fi
+if [ "${next_entry}" ]; then set default="${next_entry}"; else set default="${saved_entry}"; fi
+if [ x"${feature_menuentry_id}" = xy ]; then id_option="--id"; else id_option=""; fi
+export id_option
+function initrdfail {
+  if [ -n "${have_grubenv}" ]; then if [ -z "${initrdfail}" ]; then set initrdfail=1; fi; fi
+}
+function gfxmode {
+  if [ "${1}" = "keep" ]; then set vt_handoff=vt.handoff=7; else set vt_handoff=; fi
+}
+if [ "${recordfail}" = 1 ]; then
+  set mode=text
+elif [ -e ${prefix}/gfxblacklist.txt -a ${grub_platform} = pc ]; then
+  set mode=text
+else
+  set mode=keep
+fi
+export mode initrdfail
+set timeout=0
+menuentry 'Ubuntu' --class ubuntu --class os $id_option 'gnulinux-simple' {
+	gfxmode $mode
+	insmod gzio
+	if [ x$grub_platform = xxen ]; then insmod xzio; fi
+	search --no-floppy --fs-uuid --set=root --hint-bios=hd0,gpt16 UUID
+	if [ "${initrdfail}" = 1 ]; then
+	  echo	'With an initrd.'
+	  linux	/vmlinuz-new root=PARTUUID=UUID ro  console=tty1 console=ttyS0 earlyprintk=ttyS0 $vt_handoff
+	  initrd	/microcode /initrd-new
+	else
+	  linux	/vmlinuz-new root=PARTUUID=UUID ro  console=ttyS0 earlyprintk=ttyS0 panic=-1
+	fi
+	initrdfail
+}
+submenu 'Advanced options for Ubuntu' $id_option 'gnulinux-advanced' {
+	menuentry 'Ubuntu, with Linux new' { linux /vmlinuz-new wrong console=ttyS0; }
+	menuentry 'Ubuntu, with Linux old (recovery mode)' $id_option 'gnulinux-old' {
+		set root='hd0,gpt16'
+		linux	/vmlinuz-new recovery "ds=nocloud;s=a b" a\;b 'c="d"' "e='f'" 'g\h' console=ttyS0 earlyprintk=ttyS0
+		initrd	/initrd-old
+	}
+}
+if [ "$grub_platform" = "efi" ]; then
+	menuentry 'UEFI Firmware Settings' { fwsetup; }
+fi
+if [ -f ${config_directory}/custom.cfg ]; then source ${config_directory}/custom.cfg; fi
+"#;
+
+/// What Alpine's images have, after their line with `DEFAULT`.
+const ALPINE: &str = "
+PROMPT 0
+MENU TITLE Boot
+MENU HIDDEN
+MENU AUTOBOOT Booting in # seconds.
+TIMEOUT 1
+LABEL lts
+  MENU LABEL Linux lts
+  LINUX vmlinuz-new
+  INITRD initrd-old
+  APPEND root=LABEL=/ lts console=ttyS0 earlyprintk=ttyS0
+
+LABEL virt
+  MENU DEFAULT
+  MENU LABEL Linux virt
+  LINUX vmlinuz-new
+  INITRD initrd-new
+  APPEND root=LABEL=/ modules=sd-mod,ext4  console=ttyS0,115200n8 earlyprintk=ttyS0
+
+MENU SEPARATOR
+";
+
+/// A folder `boot` with a kernel, and initrds that their sizes tell apart.
+fn lab() -> Scratch {
+    let scratch = Scratch::default();
+    scratch.run(&format!(
+        "mkdir boot; cd boot; cp '{}' vmlinuz-new
+         fill() {{ yes | head -c $1 >$2; }}; fill 4K microcode; fill 16K initrd-new; fill 64K initrd-old",
+        Guest::CLOUD.bzimage().display()
+    ));
+    scratch
+}
+
+/// The command line and the initrd's size, as the kernel prints them.
+fn booted(launch: Launch<'_>, disk: &str) -> (String, u64) {
+    let drive = format!("file={disk},format=raw,if=virtio,snapshot=on");
+    let mut vm = launch.headless_on("tcg").flags("-m 256").option("-drive", drive).spawn();
+    vm.console.expect("Command line: ");
+    let line = vm.console.expect("\n").trim().to_owned();
+    vm.console.expect("RAMDISK: [mem 0x");
+    let mut address = |end| u64::from_str_radix(&vm.console.expect(end), 16).unwrap();
+    let (first, last) = (address("-0x"), address("]"));
+    (line, last + 1 - first)
+}
+
+#[test]
+fn ubuntus_layout_boots_what_grub_boots() {
+    let scratch = lab();
+    scratch.write("boot/grub.cfg", UBUNTU.replace(" UUID", &format!(" {UUID}")).as_bytes());
+    scratch.run(
+        r"mkdir -p boot/grub/i386-pc; mv boot/grub.cfg boot/grub; cp /usr/lib/grub/i386-pc/*.mod /usr/lib/grub/i386-pc/*.lst boot/grub/i386-pc
+          grub-mkimage -O i386-pc -p '(hd0,gpt16)/grub' -o grub biosdisk part_gpt ext2
+          truncate -s 80M disk
+          printf '%s\n' 'label: gpt' 'disk1: start=60MiB, size=8MiB' 'disk14: start=1MiB, size=4MiB' \
+              'disk15: start=5MiB, size=4MiB, type=uefi' 'disk16: start=10MiB, size=50MiB' | sfdisk -q disk
+          mformat -T 8192 -i disk@@5M; mke2fs -qF -t ext4 -L cloudimg-rootfs -E offset=$((60 << 20)) disk 8M",
+    );
+    let set = |settings: &str| {
+        scratch.run(&format!(
+            "grub-editenv boot/grub/grubenv create; grub-editenv boot/grub/grubenv set {settings}
+             mke2fs -qF -t ext4 -L BOOT -U {UUID} -d boot -E offset=$((10 << 20)) disk 50M"
+        ))
+    };
+    for (settings, size) in [("a=b", 20 << 10), ("'saved_entry=1>gnulinux-old'", 64 << 10)] {
+        // Quoll leaves the first try out.
+        set(&format!("{settings} initrdfail=1"));
+        let expected = booted(Launch::bare(&qemu(), &scratch).flags("-kernel grub"), "disk");
+        assert_eq!(expected.1, size);
+        set(settings);
+        assert_eq!(booted(Launch::bare(&quoll(), &scratch), "disk"), expected);
+    }
+}
+
+#[test]
+fn alpines_layout_boots_what_syslinux_boots() {
+    let scratch = lab();
+    scratch.run(
+        "mkdir root; mv boot root; cd /usr/lib/syslinux/modules/bios; cp menu.c32 libutil.c32 $OLDPWD/root/boot",
+    );
+    for (default, size) in [("menu.c32", 16 << 10), ("lts", 64 << 10)] {
+        scratch.write("root/boot/extlinux.conf", format!("DEFAULT {default}{ALPINE}").as_bytes());
+        // extlinux is the same loader, but installing it takes a mounted file system.
+        scratch.run(
+            "rm -f fat; truncate -s 40M fat; mformat -i fat; mcopy -i fat root/boot/* ::
+             mren -i fat ::extlinux.conf ::syslinux.cfg; syslinux fat
+             ln -s . root/boot/boot; mke2fs -qF -t ext4 -O ^64bit -L / -d root ext 40M; rm root/boot/boot",
+        );
+        let (line, initrd) = booted(Launch::bare(&qemu(), &scratch), "fat");
+        assert_eq!(initrd, size);
+        // These two are notes of syslinux's, which Linux ignores.
+        let is_note = |word: &&str| word.starts_with("BOOT_IMAGE=") || word.starts_with("initrd=");
+        let line = Vec::from_iter(line.split_whitespace().filter(|it| !is_note(it))).join(" ");
+        for disk in ["fat", "ext"] {
+            assert_eq!(booted(Launch::bare(&quoll(), &scratch), disk), (line.clone(), size));
+        }
+    }
+}
