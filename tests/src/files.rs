@@ -18,12 +18,9 @@ impl Default for Scratch {
 }
 
 impl Scratch {
-    /// A folder under `target/` instead, for measuring a real file system.
-    pub fn on_disk() -> Self {
-        Self(
-            TempDir::with_prefix_in("scratch-", crate::guest::target())
-                .expect("a folder in target"),
-        )
+    /// One under `parent` instead, for measuring a real file system.
+    pub fn inside(parent: &Path) -> Self {
+        Self(TempDir::with_prefix_in("scratch-", parent).expect("a folder for scratch files"))
     }
 
     /// The folder itself.

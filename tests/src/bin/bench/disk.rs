@@ -112,7 +112,7 @@ impl Case<'_> {
 }
 
 pub(crate) fn run(options: &Options) {
-    let scratch = &Image::folder();
+    let scratch = &Image::folder(&options.folder);
     scratch.write("poller", quoll_poller::ELF);
     let (runs, milliseconds) = (options.runs, options.milliseconds);
     println!(

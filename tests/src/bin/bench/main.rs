@@ -21,13 +21,14 @@ mod user_net;
 mod workload;
 
 use std::env;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use quoll_tests::Guest;
 use scenario::Scenario;
 
 const USAGE: &str = "usage: scripts/bench [--only qmp|disk|img|nbd|share|tap|user|soft|scale|state|run|bzimage|elf|devices] \
-    [--runs N] [--quoll-only] [--kernel 6.1|6.12|6.12-cloud] [--filter WORD,...] [--ms N]";
+    [--runs N] [--quoll-only] [--kernel 6.1|6.12|6.12-cloud] [--filter WORD,...] [--ms N] [--folder DIR]";
 
 struct Options {
     kernel: String,
@@ -37,6 +38,8 @@ struct Options {
     filter: String,
     /// How long the guest of the disk benchmark runs.
     milliseconds: u32,
+    /// Where files go that should be on a disk.
+    folder: PathBuf,
 }
 
 impl Options {
@@ -48,6 +51,7 @@ impl Options {
             only: None,
             filter: String::new(),
             milliseconds: 250,
+            folder: quoll_tests::target(),
         };
         while let Some(argument) = arguments.next() {
             match argument.as_str() {
@@ -56,6 +60,7 @@ impl Options {
                 "--quoll-only" => options.with_qemu = false,
                 "--only" => options.only = Some(arguments.next()?),
                 "--filter" => options.filter = arguments.next()?,
+                "--folder" => options.folder = arguments.next()?.into(),
                 "--ms" => options.milliseconds = arguments.next()?.parse().ok()?,
                 _ => return None,
             }

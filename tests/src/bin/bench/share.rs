@@ -93,7 +93,7 @@ impl Case<'_> {
 }
 
 pub(crate) fn run(options: &Options) {
-    let scratch = &Scratch::on_disk();
+    let scratch = &Scratch::inside(&options.folder);
     scratch.write("poller", quoll_poller::ELF);
     println!("\nShares on this machine's KVM; medians of {} interleaved runs", options.runs);
     println!("large: 256 MiB in the largest messages, or 32 MiB in pages, in MB/s");

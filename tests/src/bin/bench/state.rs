@@ -147,7 +147,8 @@ pub(crate) fn run(options: &Options) {
         Target::new("None slower than QEMU", 1.0),
     );
     for mib in [256, 4096] {
-        let (name, folders) = (format!("restore {mib} MiB"), [0, 1].map(|_| Scratch::on_disk()));
+        let (name, folders) =
+            (format!("restore {mib} MiB"), [0, 1].map(|_| Scratch::inside(&options.folder)));
         if !options.wants(&name) {
             continue;
         }
@@ -171,7 +172,7 @@ pub(crate) fn run(options: &Options) {
         (mib == 256).then(|| clones(&folders[0]));
     }
     if options.wants("savevm loadvm downtime") {
-        let folders = [0, 1].map(|_| [0, 1].map(|_| Scratch::on_disk()));
+        let folders = [0, 1].map(|_| [0, 1].map(|_| Scratch::inside(&options.folder)));
         let subjects = Vec::from_iter(
             programs.iter().zip(&folders).map(|(it, folders)| Subject::boot(it, folders)),
         );

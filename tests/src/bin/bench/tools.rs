@@ -82,7 +82,7 @@ fn bench(workload: Workload) -> String {
 }
 
 pub(crate) fn img(options: &Options) {
-    let scratch = &Image::folder();
+    let scratch = &Image::folder(&options.folder);
     let mut table = Table::new(options, "img");
     for workload in Workload::all() {
         let image = workload.image;
@@ -121,7 +121,7 @@ pub(crate) fn img(options: &Options) {
 
 /// The time is the client's, which is `qemu-img` for both; the CPU time is the server's.
 pub(crate) fn nbd(options: &Options) {
-    let scratch = &Image::folder();
+    let scratch = &Image::folder(&options.folder);
     // qemu-nbd takes no relative path, and a socket's must be short.
     let sockets = Scratch::default();
     let socket = sockets.path("nbd");

@@ -5,6 +5,7 @@ use std::fs::File;
 use std::io::Read;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
+use std::path::Path;
 
 use quoll_tests::{Scratch, random_bytes};
 
@@ -22,8 +23,8 @@ pub(crate) enum Image {
 
 impl Image {
     /// A folder on a real file system, with the allocated images in it.
-    pub(crate) fn folder() -> Scratch {
-        let scratch = Scratch::on_disk();
+    pub(crate) fn folder(parent: &Path) -> Scratch {
+        let scratch = Scratch::inside(parent);
         scratch.write("raw", &random_bytes(1, ALLOCATED_SIZE));
         scratch.run("qemu-img convert -f raw -O qcow2 raw qcow2");
         // Out of the page cache, so that both come back in pages of the same size.
