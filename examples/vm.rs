@@ -10,7 +10,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         .kernel("vmlinuz")
         .initrd("initrd")
         .cmdline("console=ttyS0")
-        .serial(Chardev::stdio(false)?)
+        .serial(Chardev::stdio()?)
         .device(Disk::new("disk.qcow2").format(Format::Qcow2))
         .device(Nic::tap("tap0").mac("52:54:00:aa:bb:cc".parse()?))
         .device(Share::new("share", "share"))

@@ -22,6 +22,8 @@ pub(crate) struct Inventory {
     pub(crate) state: state::State,
     /// What `getfd` has been given.
     pub(crate) fds: BTreeMap<String, OwnedFd>,
+    /// See [`Plan::inherit_descriptors`](crate::Plan::inherit_descriptors).
+    pub(crate) inherits: bool,
     notices: Vec<String>,
 }
 

@@ -13,7 +13,10 @@ impl Inventory {
     pub(crate) fn take_fd(&mut self, name: &str, at_start: bool) -> Result<OwnedFd> {
         match (self.fds.remove(name), name.parse()) {
             (Some(fd), _) => Ok(fd),
-            (None, Ok(number)) if at_start => inherited(number),
+            (None, Ok(number)) if at_start && self.inherits => inherited(number),
+            (None, Ok(number)) if at_start => {
+                refuse!("this program does not give away its file descriptor {number}")
+            }
             _ => refuse!("File descriptor named '{name}' has not been found"),
         }
     }
@@ -34,7 +37,7 @@ fn inherited(number: RawFd) -> Result<OwnedFd> {
         refuse!("file descriptor {number} was not inherited, or is already in use");
     }
     fcntl_setfd(fd, FdFlags::CLOEXEC).map_err(std::io::Error::from)?;
-    // SAFETY: the command line gives it away. What Quoll owns is closed on exec, as this now is, so
-    // it is taken once.
+    // SAFETY: the program has given away all that are not closed on exec. This now is, so it is
+    // taken once.
     Ok(unsafe { OwnedFd::from_raw_fd(number) })
 }

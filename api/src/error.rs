@@ -2,6 +2,8 @@
 
 use std::fmt::Display;
 
+use quoll_vmm::ErrorKind;
+
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
 /// What QMP calls an error. Typed clients fail on any class that QEMU lacks.
@@ -14,27 +16,43 @@ pub(crate) enum Class {
 }
 
 /// A failure. It displays as one line that names the thing, the cause and the way out.
+///
+/// ```
+/// use quoll_api::Invocation;
+/// use quoll_vmm::ErrorKind;
+///
+/// let line = ["-nodefaults", "-drive", "file=no/such/image"];
+/// let Invocation::Launch(plan) = Invocation::parse(line)? else { unreachable!() };
+/// assert_eq!(plan.launch().unwrap_err().kind(), Some(ErrorKind::Disk));
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
 pub struct Error {
     pub(crate) class: Class,
+    kind: Option<ErrorKind>,
     message: String,
 }
 
 impl Class {
     pub(crate) fn error(self, message: impl Display) -> Error {
-        Error { class: self, message: message.to_string() }
+        Error { class: self, kind: None, message: message.to_string() }
     }
 }
 
 impl Error {
+    /// What the VM has said that it is about, unless the options themselves were at fault.
+    pub fn kind(&self) -> Option<ErrorKind> {
+        self.kind
+    }
+
     pub(crate) fn new(message: impl Display) -> Self {
         Class::GenericError.error(message)
     }
 
     /// Puts the thing that failed in front.
     pub(crate) fn about(self, thing: impl Display) -> Self {
-        self.class.error(format_args!("{thing}: {self}"))
+        Self { message: format!("{thing}: {self}"), ..self }
     }
 }
 
@@ -42,18 +60,18 @@ impl Error {
 pub(crate) fn explain(error: Error) -> Error {
     const WAY_OUT: &str = "the sandbox reaches only what -sandbox read=PATH or write=PATH grants";
     let is_refusal = error.to_string().contains("Permission denied");
-    match is_refusal && quoll_vmm::confine::is_confined() {
-        true => error.class.error(format_args!("{error}; {WAY_OUT}")),
+    match is_refusal && quoll_vmm::internal::confine::is_confined() {
+        true => Error { message: format!("{error}; {WAY_OUT}"), ..error },
         false => error,
     }
 }
 
 impl From<quoll_vmm::Error> for Error {
     fn from(error: quoll_vmm::Error) -> Self {
-        match error.kind() {
-            quoll_vmm::ErrorKind::NotFound => Class::DeviceNotFound.error(error),
-            _ => Self::new(error),
-        }
+        let kind = error.kind();
+        let class =
+            if kind == ErrorKind::NotFound { Class::DeviceNotFound } else { Class::GenericError };
+        Self { kind: Some(kind), ..class.error(error) }
     }
 }
 

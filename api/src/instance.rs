@@ -29,20 +29,10 @@ impl Instance {
         context: Arc<Context>,
         monitors: Vec<(Chardev, Mode)>,
         paused: bool,
+        sandbox: Option<Sandbox>,
+        user: Option<User>,
     ) -> Self {
-        Self {
-            vm,
-            servers: Vec::new(),
-            monitors,
-            context,
-            autostart: !paused,
-            sandbox: None,
-            user: None,
-        }
-    }
-
-    pub(crate) fn confined(self, sandbox: Option<Sandbox>, user: Option<User>) -> Self {
-        Self { sandbox, user, ..self }
+        Self { vm, servers: Vec::new(), monitors, context, autostart: !paused, sandbox, user }
     }
 
     /// Has the calling thread enter the VM's sandbox, if it has one. Call it before

@@ -1,7 +1,7 @@
 //! QEMU's faces for the Quoll virtual machine monitor: its command line, QMP and the human monitor.
 //!
-//! All of it is built on the public interface of `quoll-vmm`. A program that embeds a VM can give
-//! it a QMP socket:
+//! It does to a VM only what any user of `quoll-vmm` can. A program that embeds a VM can give it a
+//! QMP socket:
 //!
 //! ```
 //! # let folder = tempfile::tempdir()?;
@@ -41,12 +41,15 @@ mod topics;
 mod version;
 mod wire;
 
-use quoll_vmm::poll;
+use quoll_vmm::internal::poll;
 
 pub use cmdline::{Invocation, Plan};
 pub use error::Error;
 pub use instance::Instance;
 pub use qmp::QmpServer;
+// For the binary alone.
+#[doc(hidden)]
+pub use wire::parse_size;
 
 /// The `log` target of lines that QEMU prints bare on standard output, where its clients look for
 /// them: `char device redirected to /dev/pts/3 (label serial0)`.

@@ -4,8 +4,8 @@ use std::io::{self, PipeReader, PipeWriter};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 
-use quoll_vmm::confine::Role;
-use quoll_vmm::thread::Thread;
+use quoll_vmm::internal::confine::Role;
+use quoll_vmm::internal::thread::Thread;
 
 /// Dropping it tells the thread to end, and waits for that.
 #[derive(Debug)]

@@ -7,6 +7,22 @@ use std::ptr;
 use smallvec::SmallVec;
 
 /// The source of a write: pieces of memory, in order.
+///
+/// ```
+/// # let folder = tempfile::tempdir()?;
+/// # std::env::set_current_dir(&folder)?;
+/// use quoll_block::{CreateOptions, Format, IoVec, IoVecMut};
+///
+/// let image = CreateOptions::new(Format::Qcow2).size(1 << 20).create("disk.qcow2")?;
+/// let mut source = IoVec::from(&b"head"[..]);
+/// source.push(b"body");
+/// image.write_vectored_at(&source, 512)?;
+///
+/// let mut bytes = [0; 8];
+/// image.read_vectored_at(&mut IoVecMut::from(&mut bytes[..]), 512)?;
+/// assert_eq!(&bytes, b"headbody");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 // Unlike `IoSlice`, it can name memory that others change meanwhile, such as a guest's.
 #[derive(Clone, Debug, Default)]
 pub struct IoVec<'a> {

@@ -146,6 +146,17 @@ impl OpenOptions {
     /// Checks the metadata of the qcow2 file at `path`, without its backing files.
     ///
     /// The file is opened for writing only if there is a `repair` to make.
+    ///
+    /// ```
+    /// # let folder = tempfile::tempdir()?;
+    /// # std::env::set_current_dir(&folder)?;
+    /// use quoll_block::{CreateOptions, Format, OpenOptions, Repair};
+    ///
+    /// CreateOptions::new(Format::Qcow2).size(1 << 20).create("disk.qcow2")?.close()?;
+    /// let report = OpenOptions::new().check("disk.qcow2", Some(Repair::Leaks))?;
+    /// assert_eq!((report.errors, report.leaks, report.total_clusters), (0, 0, 16));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn check(
         &self,
         path: impl AsRef<Path>,

@@ -15,6 +15,23 @@ impl Image {
     ///
     /// The disk reads the same at every moment, after a failure or a crash too. Internal snapshots
     /// get no such care: where they have no data, they show the new backing file.
+    ///
+    /// ```
+    /// # let folder = tempfile::tempdir()?;
+    /// # std::env::set_current_dir(&folder)?;
+    /// use quoll_block::{BackingFile, CreateOptions, Format};
+    ///
+    /// std::fs::write("base.raw", [7; 4096])?;
+    /// let base = BackingFile::new("base.raw", Format::Raw);
+    /// let mut image = CreateOptions::new(Format::Qcow2).backing(base).create("disk.qcow2")?;
+    /// image.rebase(None, drop)?;
+    /// std::fs::write("base.raw", [0; 4096])?;
+    ///
+    /// let mut bytes = [0; 4096];
+    /// image.read_at(&mut bytes, 0)?;
+    /// assert_eq!(bytes, [7; 4096]);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn rebase(
         &mut self,
         name: Option<&BackingFile>,

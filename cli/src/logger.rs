@@ -14,6 +14,13 @@ pub(crate) fn install() {
     if log::set_logger(&Stderr).is_ok() {
         log::set_max_level(LevelFilter::Info);
     }
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        // That crate panics on some damage, which is caught and told as an error.
+        if !panic.location().is_some_and(|place| place.file().contains("ext4-view")) {
+            report(panic);
+        }
+    }));
 }
 
 impl Log for Stderr {
@@ -36,7 +43,7 @@ impl Log for Stderr {
             _ => "quoll: info: ",
         });
         // Names come from guests, images and peers, and must not start a line or steer a terminal.
-        line += &quoll_vmm::text::tame(record.args().to_string());
+        line += &quoll_vmm::internal::text::tame(record.args().to_string());
         let mut stderr = std::io::stderr();
         if poll(&mut [PollFd::new(&stderr, PollFlags::OUT)], Some(&PATIENCE)) != Ok(0) {
             let _ = stderr.write_all((line + "\n").as_bytes());

@@ -59,6 +59,8 @@ fn run(daemon: &mut Option<Daemon>) -> tool::Result<ExitCode> {
             raise_file_limit();
             terminal::remember();
             let watcher = signals::Watcher::start()?;
+            // SAFETY: all that this process has opened is closed on exec.
+            let plan = unsafe { plan.inherit_descriptors() };
             let mut instance = plan.sandbox(sandbox::new()).launch()?;
             instance.enter_sandbox()?;
             watcher.watch(instance.vm().clone())?;

@@ -84,32 +84,12 @@ pub(crate) fn view_snapshot(image: &mut Image, text: &str) -> Result<()> {
 
 /// Bytes as qemu-img reads them, such as `4096`, `0x1000`, `512b`, `10k` or `1.5G`; under 8 EiB.
 pub(crate) fn size(text: &str) -> Result<u64> {
-    parse_size(text.trim_start()).filter(|size| i64::try_from(*size).is_ok()).ok_or_else(|| {
-        format!("Invalid size '{text}'; give bytes, or a number with k, M, G, T, P or E, under 8E")
+    quoll_api::parse_size(text.trim_start(), 1)
+        .filter(|size| i64::try_from(*size).is_ok())
+        .ok_or_else(|| {
+            format!(
+                "Invalid size '{text}'; give bytes, or a number with k, M, G, T, P or E, under 8E"
+            )
             .into()
-    })
-}
-
-fn parse_size(text: &str) -> Option<u64> {
-    let text = text.strip_prefix('+').unwrap_or(text).to_ascii_lowercase();
-    if let Some(digits) = text.strip_prefix("0x") {
-        return u64::from_str_radix(digits, 16).ok().filter(|_| !digits.starts_with('+'));
-    }
-    let (number, shift) = match "bkmgtpe".find(text.chars().last()?) {
-        Some(index) => (&text[..text.len() - 1], index * 10),
-        None => (&*text, 0),
-    };
-    let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
-    let digits = [whole, fraction].concat();
-    if !digits.bytes().all(|digit| digit.is_ascii_digit()) {
-        return None;
-    }
-    // Digits past these are worth less than a byte.
-    let places = fraction.len().min(19);
-    let scaled = digits[..whole.len() + places].parse::<u128>().ok()?.checked_mul(1 << shift)?;
-    let scale = 10_u128.pow(u32::try_from(places).ok()?);
-    if shift == 0 && scaled % scale != 0 {
-        return None;
-    }
-    (scaled.checked_add(scale / 2)? / scale).try_into().ok()
+        })
 }

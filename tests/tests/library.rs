@@ -11,7 +11,7 @@ use qapi::qmp::RunState;
 use quoll_api::QmpServer;
 use quoll_tests::{Console, Guest, Launch, Network, Qmp, Scratch, eventually};
 use quoll_tiny_guest as tiny;
-use quoll_vmm::{Cause, Chardev, Disk, Entropy, Nic, Share, SocketAddress, Vm};
+use quoll_vmm::{Cause, Chardev, Disk, Entropy, Nic, Sandbox, Share, SocketAddress, Vm};
 
 const USE_DEVICES: &str = "
     echo written | dd of=/dev/vda conv=fsync 2>/dev/null
@@ -65,7 +65,7 @@ fn live_once(round: usize, linux: bool, scratch: &Scratch, network: &Network) {
         .device(Nic::tap("tap0"))
         .device(Share::new(scratch.path("share"), "share"))
         .device(Entropy::new());
-    let vm = builder.build().unwrap();
+    let vm = Sandbox::new().scope(|| builder.build()).unwrap();
     let socket = scratch.path("qmp.sock");
     let chardev = Chardev::listen(&SocketAddress::Unix(socket.clone())).unwrap();
     let _server = QmpServer::start(vm.handle(), chardev).unwrap();

@@ -77,8 +77,13 @@ pub trait Device: Send + 'static {
     /// [`Identity::queue_sizes`]; one that the driver left disabled is always empty.
     fn process(&mut self, wake: Wake, queues: &[Queue]) -> Result<(), Fault>;
 
-    /// A pause or a reset waits for the requests in flight, so let go of any that a timer holds.
+    /// A pause waits for the requests in flight, so let go of any that a timer holds.
     fn hurry(&mut self) {}
+
+    /// The same when the driver itself stops the device, and so expects nothing more of them.
+    fn abandon(&mut self) {
+        self.hurry();
+    }
 
     /// Forgets the driver. No request is in flight.
     fn reset(&mut self);

@@ -22,6 +22,7 @@ type Call = Box<dyn FnOnce(&mut dyn Device) + Send>;
 /// a guest cannot pile them up behind a slow device.
 #[derive(Default)]
 struct Wishes {
+    abandon: bool,
     hurry: bool,
     reset: bool,
     config_written: bool,
@@ -55,6 +56,11 @@ impl Worker {
 
     pub(crate) fn hurry(&self) {
         self.wishes.lock().hurry = true;
+        self.event_loop.wake();
+    }
+
+    pub(crate) fn abandon(&self) {
+        self.wishes.lock().abandon = true;
         self.event_loop.wake();
     }
 
@@ -107,6 +113,9 @@ impl Handler for State {
 
     fn woken(&mut self) {
         let wishes = std::mem::take(&mut *self.wishes.lock());
+        if wishes.abandon {
+            self.device.abandon();
+        }
         if wishes.hurry {
             self.device.hurry();
         }

@@ -2,6 +2,8 @@
 
 use std::fmt::Display;
 
+use quoll_devices::text::tame;
+
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
 /// The part of the VM that an [`Error`] is about.
@@ -16,11 +18,13 @@ pub enum ErrorKind {
     Accelerator,
     /// A disk image cannot be opened or written.
     Disk,
+    /// Another user of a disk image has locked it.
+    Locked,
     /// A network back end cannot be opened.
     Network,
     /// A folder cannot be shared.
     Share,
-    /// The host is short of memory, threads or descriptors.
+    /// The host has failed a call, as when it is short of memory, threads, descriptors or space.
     Host,
     /// No device has that ID, or no snapshot or command that name.
     NotFound,
@@ -36,7 +40,8 @@ pub enum ErrorKind {
     Ended,
 }
 
-/// A failure. It displays as one line that names the thing, the cause and the way out.
+/// A failure. It displays as one line that names the thing, the cause and the way out. What a
+/// guest or an image has put into it cannot steer a terminal.
 ///
 /// ```
 /// use quoll_vmm::{ErrorKind, Vm};
@@ -77,7 +82,7 @@ impl Error {
 
 impl ErrorKind {
     pub(crate) fn error(self, message: impl Display) -> Error {
-        Error { kind: self, message: message.to_string(), console: None }
+        Error { kind: self, message: tame(message.to_string()), console: None }
     }
 }
 

@@ -11,7 +11,7 @@
 //!     .kernel("vmlinuz")
 //!     .cmdline("console=ttyS0 root=/dev/vda")
 //! #   .accel(quoll_vmm::Accel::Software).kernel("poller").cmdline("job=read count=1")
-//!     .serial(Chardev::file("console.log", false)?)
+//!     .serial(Chardev::file("console.log")?)
 //!     .device(Disk::new("root.qcow2"))
 //!     .build()?;
 //! assert_eq!(vm.run()?, Cause::GuestShutdown);
@@ -39,6 +39,7 @@ mod error;
 mod files;
 mod machine;
 mod memory;
+mod report;
 pub mod run;
 mod sandbox;
 mod state;
@@ -52,7 +53,7 @@ pub use devices::{
     Balloon, Cache, Capture, Device, Disk, Drive, DriveOptions, Entropy, GuestForward, GuestTarget,
     Hub, HubLink, MacAddress, MemoryStatistics, NetCounters, NetDirection, NetFaults, NetFlow,
     NetProtocol, Network, Nic, PanicNotifier, PortForward, SecurityModel, Share, SharedMemory,
-    UserIpv4, UserIpv6, UserNetwork, VirtioPort, VirtioSerial, Vsock, Watchdog,
+    UserIpv4, UserIpv6, UserNetwork, VirtioPort, VirtioSerial, Vsock, VsockListener, Watchdog,
 };
 pub use error::{Error, ErrorKind};
 pub use quoll_block::{
@@ -61,19 +62,23 @@ pub use quoll_block::{
 };
 pub use quoll_devices::chardev::{Hotkey, Ring, SocketAddress};
 pub use quoll_devices::trace::{TracePoint, Tracer};
-// For `quoll-api` and the binary alone.
-#[doc(hidden)]
-pub use quoll_devices::{chardev::Connection, chardev::socket, confine, poll, text, thread};
 pub use quoll_virtio::blk::{
     DiskAction, DiskCounters, DiskError, DiskErrorPolicy, DiskFault, DiskLimit, DiskLimits,
     DiskOperation, DiskStatistics,
 };
+pub use report::{Action, Cause, Event, EventKind, Events, MigrationStatus, RunState, Trigger};
 pub use sandbox::{Duty, Sandbox};
 pub use vm::{
-    Action, Cause, Endpoint, Event, EventKind, Events, InternalSnapshot, InternalSnapshots,
-    MigrationLimits, MigrationProgress, MigrationStatus, PciFunction, Region, RunState, Snapshot,
-    Trigger, VcpuInfo, Vm, VmHandle,
+    Endpoint, InternalSnapshot, InternalSnapshots, MigrationLimits, MigrationProgress, PciFunction,
+    Region, Snapshot, VcpuInfo, Vm, VmHandle,
 };
+
+/// For `quoll-api` and the binary alone.
+#[doc(hidden)]
+pub mod internal {
+    pub use quoll_devices::chardev::{Connection, socket};
+    pub use quoll_devices::{confine, poll, text, thread};
+}
 
 // Their own crates cannot show them with a VM. Rustdoc adds what those say after the examples.
 
@@ -164,7 +169,16 @@ const _: () = {
     shared::<(Vm, VmHandle, Events, Event, Error, Sandbox, Tracer)>();
     shared::<(Snapshot, InternalSnapshots, Endpoint)>();
     shared::<(Drive, DriveOptions, Network, Hub, HubLink, Capture)>();
-    shared::<(Chardev, Ring, Multiplexer, Balloon, VirtioSerial, Vsock, custom::PciPort)>();
+    shared::<(
+        Chardev,
+        Ring,
+        Multiplexer,
+        Balloon,
+        VirtioSerial,
+        Vsock,
+        VsockListener,
+        custom::PciPort,
+    )>();
     shared::<(run::Guest, run::GuestBuilder, run::Command<'_>, run::Remote)>();
-    sent::<(VmBuilder, Device, run::Child<'_>)>();
+    sent::<(VmBuilder, Device, run::Child)>();
 };

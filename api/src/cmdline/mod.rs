@@ -57,6 +57,7 @@ pub enum Invocation {
 pub struct Plan {
     options: Vec<Given>,
     sandbox: Option<Sandbox>,
+    inherits: bool,
 }
 
 /// An option as it stands on the command line.
@@ -74,6 +75,16 @@ impl fmt::Debug for Given {
 }
 
 impl Plan {
+    /// Lets options such as `fd=3` take over the descriptors that they name.
+    ///
+    /// # Safety
+    ///
+    /// Nothing else in the process may own a descriptor above 2 that is not closed on exec.
+    #[must_use]
+    pub unsafe fn inherit_descriptors(self) -> Self {
+        Self { inherits: true, ..self }
+    }
+
     /// Confines the VM's threads in this sandbox, unless the command line has `-sandbox off`.
     /// Otherwise it takes `-sandbox on` to confine them.
     #[must_use]
@@ -126,7 +137,7 @@ impl Invocation {
             }
             plan.push(Given { option, word, value });
         }
-        Ok(Self::Launch(Plan { options: plan, sandbox: None }))
+        Ok(Self::Launch(Plan { options: plan, sandbox: None, inherits: false }))
     }
 }
 

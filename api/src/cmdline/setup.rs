@@ -91,6 +91,7 @@ impl Plan {
     pub fn launch(self) -> Result<Instance> {
         let confinement = Confinement::new(self.sandbox.clone());
         let mut setup = Setup { confinement, ..Setup::default() };
+        setup.inventory.inherits = self.inherits;
         setup.apply(&self, Phase::Process)?;
         match setup.confinement.settle() {
             Some(sandbox) => sandbox.scope(|| self.build(setup, Some(sandbox.clone()))),
@@ -109,9 +110,9 @@ impl Plan {
 
         let vm: Vm = setup.builder.build()?;
         let context = Arc::new(Context::new(vm.handle(), setup.inventory));
+        let (paused, user) = (setup.machine.start_paused, setup.confinement.user);
         let instance =
-            Instance::new(vm, Arc::clone(&context), setup.monitors, setup.machine.start_paused)
-                .confined(sandbox, setup.confinement.user);
+            Instance::new(vm, Arc::clone(&context), setup.monitors, paused, sandbox, user);
         setup.hooks.into_iter().try_for_each(|hook| hook(&context))?;
         context.inventory().publish_notices();
         Ok(instance)

@@ -5,7 +5,7 @@ mod words;
 
 use std::fmt::Write;
 
-use quoll_vmm::text::tame;
+use quoll_vmm::internal::text::tame;
 
 use self::editor::Editor;
 pub(crate) use self::words::Words;

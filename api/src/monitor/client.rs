@@ -3,7 +3,7 @@
 use std::os::fd::BorrowedFd;
 use std::time::{Duration, Instant};
 
-use quoll_vmm::Connection;
+use quoll_vmm::internal::Connection;
 
 use crate::context::Call;
 use crate::poll::{readable, wait, writable};

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use quoll_vmm::Chardev;
-use quoll_vmm::confine::Role;
-use quoll_vmm::thread::Thread;
+use quoll_vmm::internal::confine::Role;
+use quoll_vmm::internal::thread::Thread;
 
 pub(crate) use self::client::Protocol;
 use crate::context::{Call, Context};

@@ -5,7 +5,7 @@ use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use quoll_vmm::confine::{self, Access, Role};
+use quoll_vmm::internal::confine::{self, Access, Role};
 use quoll_vmm::{SecurityModel, Share};
 
 use super::device::{Build, Built, model};

@@ -98,18 +98,3 @@ pub(crate) fn parse_number(text: &str) -> Option<i128> {
         None => text.parse().ok(),
     }
 }
-
-/// A size in bytes. A number without a suffix counts in `unit`s.
-pub(crate) fn parse_size(text: &str, unit: u64) -> Option<u64> {
-    if let Some(count) = parse_number(text) {
-        return u64::try_from(count).ok()?.checked_mul(unit);
-    }
-    let (number, suffix) = text.split_at(text.find(|c: char| c.is_ascii_alphabetic())?);
-    let suffix = suffix.to_ascii_uppercase();
-    let (letter, rest) = suffix.split_at(1);
-    let power = "BKMGTPE".find(letter).filter(|_| matches!(rest, "" | "B" | "IB"))?;
-    let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
-    let digits: u64 = format!("{whole}{fraction}").parse().ok()?;
-    let scale = 10_u128.checked_pow(fraction.len().try_into().ok()?)?;
-    ((u128::from(digits) << (10 * power)) / scale).try_into().ok()
-}

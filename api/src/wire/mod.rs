@@ -8,14 +8,16 @@ mod keyval;
 mod macros;
 mod scalars;
 pub(crate) mod schema;
+mod size;
 #[cfg(test)]
 mod tests;
 
 pub(crate) use fields::{Fields, Members, Rest, decode_object, encode_object};
 pub(crate) use json::Json;
-pub(crate) use keyval::{KeyList, keyval, parse_number, parse_size};
+pub(crate) use keyval::{KeyList, keyval, parse_number};
 pub(crate) use macros::{enumeration, object, union, wire_name, wire_object};
 pub(crate) use scalars::{Either, Parsed, Size, decode_word};
+pub use size::parse_size;
 
 use crate::error::Result;
 

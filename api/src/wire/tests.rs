@@ -55,6 +55,10 @@ fn faults_are_named_in_qemus_words() {
 fn sizes_take_suffixes_and_fractions() {
     for (text, size) in [
         ("512", 512 << 20),
+        ("1.5", 3 << 19),
+        ("0x10", 16 << 20),
+        ("512b", 512),
+        ("0.001k", 1),
         ("1G", 1 << 30),
         ("1.5g", 3 << 29),
         ("2GiB", 2 << 30),
@@ -62,7 +66,7 @@ fn sizes_take_suffixes_and_fractions() {
     ] {
         assert_eq!(parse_size(text, 1 << 20), Some(size), "{text}");
     }
-    for text in ["", "G", "-1", "-1G", "1X", "1 G", "1GG", "16E", "99999999999999999", "1.5", "1é"]
+    for text in ["", "G", "-1", "-1G", "1X", "1 G", "1GG", "16E", "99999999999999999", "1.5b", "1é"]
     {
         assert_eq!(parse_size(text, 1 << 20), None, "{text}");
     }

@@ -50,3 +50,8 @@ fn a_debugger_does_not_get_all_of_the_memory_in_one_reply() {
         assert!(said.starts_with(b"+$1234#") && said.len() < 100, "{} bytes", said.len());
     });
 }
+
+#[test]
+fn they_pass_with_memory_and_time_capped() {
+    quoll_fuzz::rerun_capped(&["limits::"], 1024);
+}

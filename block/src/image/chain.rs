@@ -26,6 +26,14 @@ impl Image {
         .collect()
     }
 
+    /// The paths of the backing files that are open. For `quoll-vmm` alone.
+    #[doc(hidden)]
+    pub fn backing_paths(&self) -> impl Iterator<Item = &Path> {
+        let first = self.layer.qcow2().and_then(Qcow2::backing);
+        let all = successors(first, |backing| backing.layer()?.qcow2()?.backing());
+        all.filter(|backing| backing.layer().is_some()).map(|backing| &*backing.path)
+    }
+
     /// Makes the file name another backing file, or none. No data moves, so the disk changes
     /// wherever the two differ.
     pub fn set_backing(&mut self, name: Option<&BackingFile>) -> Result<(), Error> {

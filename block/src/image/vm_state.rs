@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use crate::iovec::at_most;
 use crate::layer::Layer;
-use crate::qcow2::Stamp;
-use crate::{Error, ErrorKind, Image};
+use crate::qcow2::{Qcow2, Stamp};
+use crate::{Error, ErrorKind, Image, SnapshotInfo};
 
 /// Reads or writes a stretch past the disk from its start on.
 struct Tape<'a> {
@@ -67,8 +67,18 @@ impl Image {
         read: impl FnOnce(&mut dyn io::Read) -> T,
     ) -> Result<T, Error> {
         let image = self.layer.qcow2_mut().ok_or(ErrorKind::NeedsQcow2("a snapshot"));
-        let read = |image: &crate::qcow2::Qcow2, left| read(&mut Tape { layer: image, left });
+        let read = |image: &Qcow2, left| read(&mut Tape { layer: image, left });
         image.and_then(|image| image.with_state(id, read)).map_err(|kind| self.error(kind))
+    }
+
+    /// Lists the snapshots, each with what `read` makes of its state, if that can be found.
+    pub fn read_vm_states<T>(
+        &mut self,
+        mut read: impl FnMut(&mut dyn io::Read) -> T,
+    ) -> Result<Vec<(SnapshotInfo, Option<T>)>, Error> {
+        let image = self.layer.qcow2_mut().ok_or(ErrorKind::NeedsQcow2("a snapshot"));
+        let read = |image: &Qcow2, left| read(&mut Tape { layer: image, left });
+        image.and_then(|image| image.with_each_state(read)).map_err(|kind| self.error(kind))
     }
 
     /// Says why the snapshot with this ID cannot be applied, or else the size of its disk.

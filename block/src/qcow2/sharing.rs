@@ -90,7 +90,7 @@ impl Metadata {
 }
 
 impl Qcow2 {
-    fn read_snapshots(&self) -> Result<Vec<Snapshot>> {
+    pub(super) fn read_snapshots(&self) -> Result<Vec<Snapshot>> {
         let table = self.metadata.lock().header.snapshots;
         table.read(&self.store)
     }
@@ -167,7 +167,10 @@ impl Qcow2 {
     /// The L1 table and the size of a snapshot. As in QEMU, an ID goes before a name here.
     pub(super) fn find_disk(&self, name: &str) -> Result<(Range<u64>, u64)> {
         let all = self.read_snapshots()?;
-        let snapshot = &all[find(&all, name, [|it| &it.id, |it| &it.name])?];
+        self.disk_of(&all[find(&all, name, [|it| &it.id, |it| &it.name])?])
+    }
+
+    pub(super) fn disk_of(&self, snapshot: &Snapshot) -> Result<(Range<u64>, u64)> {
         let size = snapshot.disk_size.unwrap_or(self.size);
         ensure!(check_size(self.geometry, size).is_ok(), "a snapshot claims {size} bytes");
         Ok((self.geometry.place("a snapshot's L1 table", &snapshot.l1, self.store.len()?)?, size))

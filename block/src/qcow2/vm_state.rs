@@ -8,6 +8,8 @@ use std::ops::Range;
 use super::Qcow2;
 use super::clear::Clearing;
 use super::resize::check_size;
+use super::snapshots::Snapshot;
+use crate::SnapshotInfo;
 use crate::error::{Result, ensure};
 use crate::layer::Layer;
 
@@ -39,9 +41,31 @@ impl Qcow2 {
         read: impl FnOnce(&Self, Range<u64>) -> T,
     ) -> Result<T> {
         self.settle()?;
-        let own = (self.metadata.get_mut().header.l1.clone(), self.size);
         let len = self.snapshots()?.iter().find(|it| it.id == id).map_or(0, |it| it.vm_state_size);
-        let (l1, size) = self.find_disk(id)?;
+        self.show_state(self.find_disk(id)?, len, read)
+    }
+
+    /// The same for each snapshot. There is nothing for one whose tables are damaged.
+    pub(crate) fn with_each_state<T>(
+        &mut self,
+        mut read: impl FnMut(&Self, Range<u64>) -> T,
+    ) -> Result<Vec<(SnapshotInfo, Option<T>)>> {
+        self.settle()?;
+        let all = self.read_snapshots()?;
+        let show = |snapshot: Snapshot| {
+            let (disk, len) = (self.disk_of(&snapshot), snapshot.info.vm_state_size);
+            (snapshot.info, disk.and_then(|disk| self.show_state(disk, len, &mut read)).ok())
+        };
+        Ok(all.into_iter().map(show).collect())
+    }
+
+    fn show_state<T>(
+        &mut self,
+        (l1, size): (Range<u64>, u64),
+        len: u64,
+        read: impl FnOnce(&Self, Range<u64>) -> T,
+    ) -> Result<T> {
+        let own = (self.metadata.get_mut().header.l1.clone(), self.size);
         let (start, span) =
             (size.next_multiple_of(self.geometry.l2_span()), self.geometry.l2_span());
         let mapped = ((l1.end - l1.start) / 8).saturating_mul(span).saturating_sub(start);

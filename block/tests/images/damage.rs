@@ -136,3 +136,8 @@ fn a_sparse_file_that_claims_millions_of_tables_is_checked_without_reading_them(
     let report = OpenOptions::new().check(folder.path("disk"), None).unwrap();
     assert_eq!((report.errors, report.findings.len()), (1 << 20, 1000));
 }
+
+#[test]
+fn they_pass_with_memory_and_time_capped() {
+    quoll_fuzz::rerun_capped(&["damage::", "a_16_tib_image"], 512);
+}

@@ -88,3 +88,8 @@ fn a_menu_of_countless_labels_is_refused() {
     lab.put("root/syslinux.cfg", &"label\n".repeat(10_001));
     assert!(lab.run("ext root 0").boot().contains("more than 10000 labels"), "{}", lab.boot());
 }
+
+#[test]
+fn they_pass_with_memory_and_time_capped() {
+    quoll_fuzz::rerun_capped(&["damage::", "a_script_that_never_ends"], 256);
+}

@@ -2,7 +2,7 @@
 
 use std::mem::MaybeUninit;
 
-pub(super) use quoll_vmm::text::tame;
+pub(super) use quoll_vmm::internal::text::tame;
 use serde_json::Value;
 
 use crate::tool::Result;

@@ -2,12 +2,12 @@
 
 use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
 use std::os::fd::{AsFd, BorrowedFd, FromRawFd, OwnedFd};
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::os::unix::net::UnixStream;
-use std::path::{Path, PathBuf};
-use std::{env, fs, io};
+use std::path::Path;
+use std::{env, io};
 
-use quoll_vmm::socket;
+use quoll_vmm::internal::socket::{self, SocketFile};
+use rustix::io::Errno;
 use rustix::net::SocketType;
 
 use super::settings::Settings;
@@ -19,9 +19,9 @@ const DEFAULT_PORT: u16 = 10809;
 const INHERITED: i32 = 3;
 
 pub(super) struct Listener {
+    // Dropped first, while the socket holds its inode.
+    _file: Option<SocketFile>,
     socket: OwnedFd,
-    /// The file to remove at the end, and its inode, since another may have taken its name.
-    file: Option<(PathBuf, u64)>,
 }
 
 impl Listener {
@@ -39,7 +39,7 @@ impl Listener {
             Err("socket activation must pass exactly one socket")?;
         }
         // SAFETY: it is open, and this process has opened nothing yet that could own it.
-        Ok(Some(Self { socket: unsafe { OwnedFd::from_raw_fd(INHERITED) }, file: None }))
+        Ok(Some(Self { socket: unsafe { OwnedFd::from_raw_fd(INHERITED) }, _file: None }))
     }
 
     pub(super) fn bind(settings: &Settings) -> Result<Self> {
@@ -59,37 +59,23 @@ impl Listener {
         let socket = TcpListener::bind(&*addresses)?;
         log::debug!("listening on {}", socket.local_addr()?);
         socket::warn_if_exposed(socket.local_addr()?);
-        Ok(Self { socket: socket.into(), file: None })
+        Ok(Self { socket: socket.into(), _file: None })
     }
 
     fn unix(path: &Path) -> io::Result<Self> {
         // Only what a dead server has left behind is replaced.
-        if fs::symlink_metadata(path).is_ok_and(|it| it.file_type().is_socket())
-            && UnixStream::connect(path)
-                .is_err_and(|it| it.kind() == io::ErrorKind::ConnectionRefused)
-        {
-            fs::remove_file(path)?;
+        if UnixStream::connect(path).is_ok() {
+            Err(Errno::ADDRINUSE)?;
         }
-        let socket = socket::bind_privately(path, SocketType::STREAM)?;
+        let (file, socket) = SocketFile::bind(path, SocketType::STREAM)?;
         rustix::net::listen(&socket, -1)?;
         log::debug!("listening on {}", path.display());
-        let file = (std::path::absolute(path)?, fs::symlink_metadata(path)?.ino());
-        Ok(Self { socket, file: Some(file) })
+        Ok(Self { socket, _file: Some(file) })
     }
 }
 
 impl AsFd for Listener {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.socket.as_fd()
-    }
-}
-
-impl Drop for Listener {
-    fn drop(&mut self) {
-        if let Some((path, inode)) = &self.file
-            && fs::symlink_metadata(path).is_ok_and(|it| it.ino() == *inode)
-        {
-            _ = fs::remove_file(path);
-        }
     }
 }

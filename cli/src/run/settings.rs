@@ -55,7 +55,11 @@ fn share(guest: GuestBuilder, text: &OsStr) -> GuestBuilder {
             std::path::absolute(OsStr::from_bytes(paths)).unwrap_or_default(),
         ),
     };
-    guest.share(host, inside, bytes.ends_with(b":ro"))
+    if bytes.ends_with(b":ro") {
+        guest.share_read_only(host, inside)
+    } else {
+        guest.share(host, inside)
+    }
 }
 
 fn variable(text: OsString) -> Option<(OsString, OsString)> {

@@ -5,9 +5,9 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use libc::{SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGWINCH};
-use quoll_vmm::confine::Role;
+use quoll_vmm::internal::confine::Role;
+use quoll_vmm::internal::thread::Thread;
 use quoll_vmm::run::Remote;
-use quoll_vmm::thread::Thread;
 
 use crate::signals::{block, catch_fatal, leave, take};
 

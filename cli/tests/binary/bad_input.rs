@@ -169,3 +169,14 @@ fn the_warning_of_a_partial_kvm_agrees_with_the_trial() {
     let warning = std::io::read_to_string(guest.0.stderr.take().unwrap()).unwrap();
     assert_eq!(warning.contains("KVM is partial"), !check.status.success(), "{warning}");
 }
+
+#[test]
+fn a_disk_on_which_the_reader_of_ext4_panics() {
+    let lab = Lab::new();
+    // The root folder claims an index that it lacks.
+    let script = "PATH=$PATH:/sbin; mke2fs -qF -t ext4 -b 1024 disk 2M; debugfs -w -R 'sif / flags 0x81000' disk";
+    let made = Command::new("sh").current_dir(lab.path("")).args(["-ec", script]).output().unwrap();
+    assert!(made.status.success(), "{made:?}");
+    let flags = "-accel tcg -nodefaults -drive file=disk,format=raw,if=virtio";
+    refused_as(lab.command(flags), &["no disk can be booted"]);
+}

@@ -1,21 +1,15 @@
 //! Drives and nodes on the command line and in the monitors.
 
-use std::process::Command;
-
 use serde_json::{Value, json};
 
 use crate::support::{Lab, Process, Qmp};
-
-fn qemu_img(lab: &Lab, line: &str) -> bool {
-    let output = Command::new("qemu-img").current_dir(lab.path("")).args(line.split(' ')).output();
-    output.expect("qemu-img (package qemu-utils) must be installed").status.success()
-}
 
 fn lab() -> Lab {
     let lab = Lab::new();
     ["a.raw", "b.raw", "c.raw"].into_iter().for_each(|name| lab.write(name, [0; 4096]));
     assert!(
-        qemu_img(&lab, "create -f qcow2 a.qcow2 1M") && qemu_img(&lab, "snapshot -c one a.qcow2")
+        lab.qemu_img("create -f qcow2 a.qcow2 1M").status.success()
+            && lab.qemu_img("snapshot -c one a.qcow2").status.success()
     );
     lab
 }
@@ -25,15 +19,10 @@ fn start(lab: &Lab, arguments: &str) -> Process {
 }
 
 /// What the command returns, or the text of its error.
+/// What it returns, or else its error's text.
 fn call(qmp: &mut Qmp, command: &str, arguments: Value) -> Value {
-    qmp.send(json!({"execute": command, "arguments": arguments}));
-    let mut reply =
-        std::iter::repeat_with(|| qmp.message()).find(|it| it["event"].is_null()).unwrap();
+    let mut reply = qmp.call(command, arguments);
     if reply["error"].is_null() { reply["return"].take() } else { reply["error"]["desc"].take() }
-}
-
-fn human(qmp: &mut Qmp, line: &str) -> String {
-    call(qmp, "human-monitor-command", json!({"command-line": line})).as_str().unwrap().to_owned()
 }
 
 fn column(qmp: &mut Qmp, command: &str, pointer: &str) -> Value {
@@ -139,27 +128,30 @@ fn a_node_outlives_its_device_and_a_drive_does_not() {
         done
     );
     assert_eq!(column(qmp, "query-named-block-nodes", "/drv"), json!(["qcow2", "file"]));
-    assert_eq!(human(qmp, "drive_add 0 file=a.raw,if=none,id=d"), "OK\r\n");
+    assert_eq!(qmp.human("drive_add 0 file=a.raw,if=none,id=d"), "OK\r\n");
     // A device that cannot be added leaves its drive alone.
-    assert!(human(qmp, "device_add virtio-blk,drive=d,addr=0").contains("slot 0"));
-    assert_eq!(human(qmp, "device_add virtio-blk,drive=d,id=one"), "");
-    assert_eq!(human(qmp, "device_add virtio-blk,drive=n,id=two"), "");
+    assert!(qmp.human("device_add virtio-blk,drive=d,addr=0").contains("slot 0"));
+    assert_eq!(qmp.human("device_add virtio-blk,drive=d,id=one"), "");
+    assert_eq!(qmp.human("device_add virtio-blk,drive=n,id=two"), "");
     assert_eq!(call(qmp, "blockdev-del", json!({"node-name": "n"})), "Node n is in use");
-    assert!(!qemu_img(&lab, "resize -f raw a.raw 8k"));
+    assert!(!lab.qemu_img("resize -f raw a.raw 8k").status.success());
 
     // A reset takes the devices that the guest has not let go of.
     for line in ["device_del one", "device_del two", "system_reset"] {
-        assert_eq!(human(qmp, line), "");
+        assert_eq!(qmp.human(line), "");
     }
-    assert!(qemu_img(&lab, "resize -f raw a.raw 8k") && !qemu_img(&lab, "check a.qcow2"));
+    assert!(
+        lab.qemu_img("resize -f raw a.raw 8k").status.success()
+            && !lab.qemu_img("check a.qcow2").status.success()
+    );
     assert_eq!(call(qmp, "query-block", json!({})), json!([]));
-    assert_eq!(human(qmp, "device_add virtio-blk,drive=n,id=three"), "");
-    assert_eq!(human(qmp, "device_del three") + &human(qmp, "system_reset"), "");
+    assert_eq!(qmp.human("device_add virtio-blk,drive=n,id=three"), "");
+    assert_eq!(qmp.human("device_del three") + &qmp.human("system_reset"), "");
     assert_eq!(call(qmp, "blockdev-del", json!({"node-name": "f"})), "Node f is in use");
     for name in ["n", "f"] {
         assert_eq!(call(qmp, "blockdev-del", json!({"node-name": name})), done);
     }
-    assert!(qemu_img(&lab, "check a.qcow2"));
+    assert!(lab.qemu_img("check a.qcow2").status.success());
 }
 
 #[test]
@@ -169,29 +161,29 @@ fn the_monitors_show_and_change_a_drive() {
         start(&lab, "-drive file=a.qcow2,if=virtio,throttling.iops-total=10,iops_max=20");
     let qmp = &mut Qmp::negotiated(&lab);
     assert_eq!(
-        human(qmp, "info block"),
+        qmp.human("info block"),
         "virtio0 (#block001): a.qcow2 (qcow2)\r\n    \
          Attached to:      /machine/peripheral-anon/device[0]/virtio-backend\r\n    \
          Cache mode:       writeback\r\n    \
          I/O throttling:   bps=0 bps_rd=0 bps_wr=0 bps_max=0 bps_rd_max=0 bps_wr_max=0 iops=10 \
          iops_rd=0 iops_wr=0 iops_max=20 iops_rd_max=0 iops_wr_max=0 iops_size=0 group=virtio0\r\n"
     );
-    assert!(human(qmp, "info snapshots").contains("\n--      one "));
-    assert!(human(qmp, "info blockstats").starts_with("virtio0: rd_bytes=0 wr_bytes=0 "));
+    assert!(qmp.human("info snapshots").contains("\n--      one "));
+    assert!(qmp.human("info blockstats").starts_with("virtio0: rd_bytes=0 wr_bytes=0 "));
     for line in [
         "block_resize virtio0 2G",
         "block_set_io_throttle virtio0 0 5 0 0 0 0",
         "disk_fault virtio0,errno=5,rate=0.5,seed=3",
         "disk_heal virtio0",
     ] {
-        assert_eq!(human(qmp, line), "");
+        assert_eq!(qmp.human(line), "");
     }
     assert_eq!(column(qmp, "query-block", "/inserted/image/virtual-size"), json!([2_u64 << 30]));
     assert_eq!(column(qmp, "query-block", "/inserted/bps_rd"), json!([5]));
-    assert!(human(qmp, "block_resize virtio0 1").contains("shrinking"));
-    assert!(human(qmp, "disk_fault virtio0,errno=5,rate=2").contains("0 to 1"));
-    assert_eq!(human(qmp, "drive_del virtio0"), "");
-    assert!(qemu_img(&lab, "check a.qcow2"));
+    assert!(qmp.human("block_resize virtio0 1").contains("shrinking"));
+    assert!(qmp.human("disk_fault virtio0,errno=5,rate=2").contains("0 to 1"));
+    assert_eq!(qmp.human("drive_del virtio0"), "");
+    assert!(lab.qemu_img("check a.qcow2").status.success());
 }
 
 #[test]
@@ -202,30 +194,34 @@ fn a_drive_goes_on_in_overlays_and_keeps_snapshots() {
     let snapshot = |qmp: &mut Qmp, file: &str| {
         call(qmp, "blockdev-snapshot-sync", json!({"device": "d", "snapshot-file": file}))
     };
-    assert!(human(qmp, "snapshot_blkdev_internal d one").contains("needs a qcow2"));
+    assert!(qmp.human("snapshot_blkdev_internal d one").contains("needs a qcow2"));
     assert!(snapshot(qmp, "a.raw").as_str().unwrap().contains("using this file"));
-    assert!(human(qmp, "snapshot_blkdev -n d a.qcow2").contains("the overlay has 1048576 bytes"));
+    assert!(qmp.human("snapshot_blkdev -n d a.qcow2").contains("the overlay has 1048576 bytes"));
     assert_eq!(snapshot(qmp, "one.qcow2"), json!({}));
     // The frozen file may be read by others, but not written.
-    assert!(qemu_img(&lab, "compare a.raw b.raw") && !qemu_img(&lab, "resize -f raw a.raw 8k"));
-    assert!(qemu_img(&lab, "create -f qcow2 -u -b one.qcow2 -F qcow2 two.qcow2 4k"));
-    assert_eq!(human(qmp, "snapshot_blkdev -n d two.qcow2"), "");
+    assert!(
+        lab.qemu_img("compare a.raw b.raw").status.success()
+            && !lab.qemu_img("resize -f raw a.raw 8k").status.success()
+    );
+    assert!(lab.qemu_img("create -f qcow2 -u -b one.qcow2 -F qcow2 two.qcow2 4k").status.success());
+    assert_eq!(qmp.human("snapshot_blkdev -n d two.qcow2"), "");
     assert_eq!(column(qmp, "query-block", "/inserted/file"), json!(["two.qcow2"]));
     assert_eq!(column(qmp, "query-block", "/inserted/backing_file_depth"), json!([2]));
 
     for name in ["2", "kept"] {
-        assert_eq!(human(qmp, &format!("snapshot_blkdev_internal d {name}")), "");
+        assert_eq!(qmp.human(&format!("snapshot_blkdev_internal d {name}")), "");
     }
-    assert!(human(qmp, "snapshot_blkdev_internal d kept").contains("already exists"));
+    assert!(qmp.human("snapshot_blkdev_internal d kept").contains("already exists"));
     let deleted =
         call(qmp, "blockdev-snapshot-delete-internal-sync", json!({"device": "d", "id": "2"}));
     assert_eq!(deleted["name"], "kept");
     assert_eq!(column(qmp, "query-block", "/inserted/image/snapshots/0/name"), json!(["2"]));
-    assert_eq!(human(qmp, "commit all") + &human(qmp, "drive_del d"), "");
+    assert_eq!(qmp.human("snapshot_delete_blkdev_internal d 2"), "");
+    assert_eq!(qmp.human("commit all") + &qmp.human("drive_del d"), "");
     assert!(
         ["check one.qcow2", "check two.qcow2", "compare two.qcow2 b.raw"]
             .iter()
-            .all(|it| qemu_img(&lab, it))
+            .all(|it| lab.qemu_img(it).status.success())
     );
 }
 
@@ -251,5 +247,34 @@ fn the_disk_with_the_lowest_boot_index_is_booted() {
         process.type_in(b"O");
         let options = std::io::read_to_string(process.0.stdout.take().unwrap()).unwrap();
         assert!(options.contains(&format!("root=/dev/{root}")), "{first} {second}: {options}");
+    }
+}
+
+#[test]
+fn each_cache_mode_opens_its_file_and_sets_its_disk_as_qemu_does() {
+    let lab = lab();
+    for (mode, direct, writeback, no_flush) in [
+        ("writeback", false, true, false),
+        ("writethrough", false, false, false),
+        ("none", true, true, false),
+        ("directsync", true, false, false),
+        ("unsafe", false, true, true),
+    ] {
+        let drive = format!("-drive file=a.raw,format=raw,if=virtio,cache={mode}");
+        let process = lab.boot(&format!("-nodefaults -qmp unix:qmp,server=on,wait=off {drive}"));
+        let caches = column(&mut Qmp::negotiated(&lab), "query-block", "/inserted/cache");
+        assert_eq!(
+            caches,
+            json!([{"direct": direct, "writeback": writeback, "no-flush": no_flush}])
+        );
+
+        let proc = format!("/proc/{}", process.0.id());
+        let mut fds = std::fs::read_dir(format!("{proc}/fd")).unwrap().flatten();
+        let fd =
+            fds.find(|fd| fd.path().read_link().is_ok_and(|it| it.ends_with("a.raw"))).unwrap();
+        let info = std::fs::read_to_string(format!("{proc}/fdinfo/{}", fd.file_name().display()));
+        let info = info.unwrap();
+        let flags = info.lines().find_map(|line| line.strip_prefix("flags:\t")).unwrap();
+        assert_eq!(i32::from_str_radix(flags, 8).unwrap() & libc::O_DIRECT != 0, direct, "{mode}");
     }
 }

@@ -16,20 +16,15 @@ use crate::support::{Lab, Process, Qmp, eventually, expect};
 
 const QMP: &str = "-qmp unix:qmp,server=on,wait=off";
 
-fn call(qmp: &mut Qmp, command: &str, arguments: Value) -> Value {
-    qmp.send(json!({"execute": command, "arguments": arguments}));
-    qmp.message()
-}
-
 #[track_caller]
 fn succeed(qmp: &mut Qmp, command: &str, arguments: Value) -> Value {
-    let reply = call(qmp, command, arguments);
+    let reply = qmp.call(command, arguments);
     reply.get("return").unwrap_or_else(|| panic!("{command}: {reply}")).clone()
 }
 
 #[track_caller]
 fn fail(qmp: &mut Qmp, command: &str, arguments: Value, why: &str) {
-    let reply = call(qmp, command, arguments);
+    let reply = qmp.call(command, arguments);
     assert!(reply["error"]["desc"].as_str().is_some_and(|text| text.contains(why)), "{reply}");
 }
 
@@ -220,9 +215,9 @@ fn a_port_that_goes_gives_its_chardev_back_with_the_client_still_on_it() {
         fail(qmp, "device_add", json!({"driver": "virtconsole", "nr": 1}), "already exists");
         fail(qmp, "device_add", json!({"driver": "virtconsole", "bus": "x.0"}), "not found");
         fail(qmp, "chardev-remove", json!({"id": "c"}), "is busy");
-        let event = call(qmp, "device_del", json!({"id": "p"}));
-        assert_eq!([&event["event"], &event["data"]["device"]], ["DEVICE_DELETED", "p"]);
-        assert_eq!(qmp.message(), json!({"return": {}}));
+        let (reply, events) = qmp.exchange("device_del", json!({"id": "p"}));
+        assert_eq!([&events[0]["event"], &events[0]["data"]["device"]], ["DEVICE_DELETED", "p"]);
+        assert_eq!(reply, json!({"return": {}}));
         assert!(filename(qmp, "c").starts_with("unix:"));
     }
     succeed(qmp, "chardev-remove", json!({"id": "c"}));

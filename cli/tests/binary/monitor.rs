@@ -7,31 +7,13 @@ use std::os::fd::AsFd;
 use quoll_tiny_guest as tiny;
 use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
 use rustix::process::{Pid, Signal, kill_process};
-use serde_json::{Value, json};
+use serde_json::json;
 
 use crate::support::{Lab, Process, Qmp, eventually};
 
 const QMP: &str = "-nodefaults -serial stdio -qmp unix:qmp,server=on,wait=off";
 
 /// Runs a command, and returns its reply and the events before that.
-fn call(qmp: &mut Qmp, command: &str, arguments: Value) -> (Value, Vec<Value>) {
-    qmp.send(json!({"execute": command, "arguments": arguments}));
-    let mut events = Vec::new();
-    loop {
-        match qmp.message() {
-            event if event["event"].is_string() => events.push(event),
-            reply => return (reply, events),
-        }
-    }
-}
-
-fn human(qmp: &mut Qmp, line: &str) -> String {
-    call(qmp, "human-monitor-command", json!({"command-line": line})).0["return"]
-        .as_str()
-        .unwrap()
-        .to_owned()
-}
-
 #[test]
 fn the_monitor_prompts_completes_and_quits() {
     let lab = Lab::new();
@@ -69,7 +51,7 @@ fn memory_and_registers_are_shown_and_saved() {
         ("xp 0xd0000000", "Error: Cannot access memory at 0xd0000000\r\n"),
         ("memsave 0x20000 2 \"a file\"", ""),
     ] {
-        assert_eq!(human(&mut qmp, line), expected);
+        assert_eq!(qmp.human(line), expected);
     }
     assert_eq!(std::fs::read(lab.path("a file")).unwrap(), b"up");
     for (line, part) in [
@@ -80,7 +62,7 @@ fn memory_and_registers_are_shown_and_saved() {
         ("info mtree", "00000000c0000000-00000000c0007fff: r"),
         ("info", "info irq -- "),
     ] {
-        let text = human(&mut qmp, line);
+        let text = qmp.human(line);
         assert!(text.contains(part), "{line}: {text}");
     }
 }
@@ -98,7 +80,7 @@ fn a_dump_goes_to_a_descriptor_that_getfd_took() {
     sendmsg(qmp.0.get_ref(), &[IoSlice::new(command)], &mut extras, SendFlags::empty()).unwrap();
     assert_eq!(qmp.message(), json!({"return": {}}));
     let (_, events) =
-        call(&mut qmp, "dump-guest-memory", json!({"paging": false, "protocol": "fd:out"}));
+        qmp.exchange("dump-guest-memory", json!({"paging": false, "protocol": "fd:out"}));
     assert_eq!(
         Vec::from_iter(events.iter().map(|event| &event["event"])),
         ["STOP", "RESUME", "DUMP_COMPLETED"]
@@ -122,13 +104,13 @@ fn no_shutdown_keeps_the_vm_until_it_is_reset_and_a_reset_finishes_an_unplug() {
         ["SHUTDOWN", "STOP"]
     );
     assert_eq!(qmp.execute("cont")["error"]["desc"], "Resetting the Virtual Machine is required");
-    call(&mut qmp, "device_del", json!({"id": "r"}));
-    let (_, events) = call(&mut qmp, "system_reset", json!({}));
+    qmp.call("device_del", json!({"id": "r"}));
+    let (_, events) = qmp.exchange("system_reset", json!({}));
     assert_eq!(events[0]["data"], json!({"device": "r", "path": "/machine/peripheral/r"}));
     let (reply, _) =
-        call(&mut qmp, "device_add", json!({"driver": "virtio-rng-pci", "id": "r", "addr": "0x7"}));
+        qmp.exchange("device_add", json!({"driver": "virtio-rng-pci", "id": "r", "addr": "0x7"}));
     assert_eq!(reply, json!({"return": {}}));
-    call(&mut qmp, "cont", json!({}));
+    qmp.call("cont", json!({}));
     guest.expect("up\n");
 }
 
@@ -138,22 +120,22 @@ fn traces_counters_and_stalls_follow_the_guest() {
     let mut guest = lab.boot(&format!("{QMP} -trace file=trace"));
     let mut qmp = Qmp::negotiated(&lab);
     guest.expect("up\n");
-    call(&mut qmp, "trace-event-set-state", json!({"name": "cpu_o*", "enable": true}));
-    call(&mut qmp, "x-quoll-stall-vcpu", json!({"cpu-index": 0, "milliseconds": 1_000_000}));
+    qmp.call("trace-event-set-state", json!({"name": "cpu_o*", "enable": true}));
+    qmp.call("x-quoll-stall-vcpu", json!({"cpu-index": 0, "milliseconds": 1_000_000}));
     guest.type_in(b"z");
     let exits = |qmp: &mut Qmp| {
         let filter =
             json!({"target": "vcpu", "providers": [{"provider": "kvm", "names": ["io_exits"]}]});
-        call(qmp, "query-stats", filter).0["return"][0]["stats"][0]["value"].as_u64().unwrap()
+        qmp.call("query-stats", filter)["return"][0]["stats"][0]["value"].as_u64().unwrap()
     };
     let stalled = exits(&mut qmp);
     assert!(
         (0..20).all(|_| exits(&mut qmp) == stalled)
             && std::fs::read(lab.path("trace")).unwrap().is_empty()
     );
-    assert_eq!(human(&mut qmp, "stall_vcpu 0 1 1.0 7"), "");
+    assert_eq!(qmp.human("stall_vcpu 0 1 1.0 7"), "");
     assert!((0..20).all(|_| exits(&mut qmp) == stalled));
-    assert!(human(&mut qmp, "stall_vcpu 0 1 1.5").contains("from 0 to 1"));
+    assert!(qmp.human("stall_vcpu 0 1 1.5").contains("from 0 to 1"));
     let schemas = qmp.execute("query-stats-schemas");
     for meaning in [
         json!({"name": "io_exits", "type": "cumulative", "exponent": 0}),
@@ -161,7 +143,7 @@ fn traces_counters_and_stalls_follow_the_guest() {
     ] {
         assert!(schemas["return"][0]["stats"].as_array().unwrap().contains(&meaning), "{schemas}");
     }
-    call(&mut qmp, "x-quoll-stall-vcpu", json!({"cpu-index": 0, "milliseconds": 0}));
+    qmp.call("x-quoll-stall-vcpu", json!({"cpu-index": 0, "milliseconds": 0}));
     guest.expect("z");
     assert!(
         std::fs::read_to_string(lab.path("trace"))
@@ -169,7 +151,7 @@ fn traces_counters_and_stalls_follow_the_guest() {
             .ends_with(":cpu_out addr 0x3f8 value 0x7a size 1\n")
     );
     let now_and_then = json!({"cpu-index": 0, "milliseconds": 1, "rate": 0.5, "seed": 7});
-    assert_eq!(call(&mut qmp, "x-quoll-stall-vcpu", now_and_then).0, json!({"return": {}}));
+    assert_eq!(qmp.call("x-quoll-stall-vcpu", now_and_then), json!({"return": {}}));
     guest.type_in(b"z");
     guest.expect("z");
     qmp.execute("quit");
@@ -231,7 +213,7 @@ fn gdb_takes_a_listening_chardev_and_gives_it_back() {
     gdb.write_all(b"$?#3f").unwrap();
     crate::support::expect(&mut gdb, "+$T05");
     let mut qmp = Qmp::negotiated(&lab);
-    assert!(call(&mut qmp, "chardev-remove", json!({"id": "g"})).0["error"].is_object());
-    human(&mut qmp, "gdbserver none");
-    assert_eq!(call(&mut qmp, "chardev-remove", json!({"id": "g"})).0, json!({"return": {}}));
+    assert!(qmp.call("chardev-remove", json!({"id": "g"}))["error"].is_object());
+    qmp.human("gdbserver none");
+    assert_eq!(qmp.call("chardev-remove", json!({"id": "g"})), json!({"return": {}}));
 }

@@ -41,13 +41,11 @@ impl Session {
     }
 
     pub(crate) fn call(&mut self, command: &str, arguments: Value) -> Value {
-        self.1.send(json!({"execute": command, "arguments": arguments}));
-        std::iter::repeat_with(|| self.1.message()).find(|reply| reply["event"].is_null()).unwrap()
+        self.1.call(command, arguments)
     }
 
     pub(crate) fn human(&mut self, line: &str) -> String {
-        let reply = self.call("human-monitor-command", json!({"command-line": line}));
-        reply["return"].as_str().unwrap().replace('\r', "")
+        self.1.human(line).replace('\r', "")
     }
 
     /// Ends the VM, and returns its notices.

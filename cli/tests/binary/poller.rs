@@ -1,14 +1,15 @@
 //! Disks under the load of a guest that keeps 32 requests in flight, with `qemu-img` as the judge.
 
+use std::fs::File;
 use std::io::{BufRead, BufReader};
-use std::process::{Command, Output};
+use std::process::Command;
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::thread;
 use std::time::Duration;
 
 use quoll_poller::field;
 
-use crate::support::{Lab, Process, TIMEOUT, eventually};
+use crate::support::{Lab, Process, TIMEOUT, eventually, is_real_root};
 
 const MODES: [&str; 4] = [
     "cache=writeback,aio=threads",
@@ -29,15 +30,9 @@ impl Disk {
     fn new(format: &'static str, options_and_size: &str) -> Self {
         let disk = Self { lab: Lab::new(), format };
         disk.lab.write("poller", quoll_poller::ELF);
-        let made = disk.qemu_img(&format!("create -f {format} disk {options_and_size}"));
+        let made = disk.lab.qemu_img(&format!("create -f {format} disk {options_and_size}"));
         assert!(made.status.success(), "{made:?}");
         disk
-    }
-
-    fn qemu_img(&self, arguments: &str) -> Output {
-        let mut command = Command::new("qemu-img");
-        command.current_dir(self.lab.path("")).args(arguments.split(' '));
-        command.output().expect("needs qemu-img")
     }
 
     fn start(&self, mode: &str, job: &str) -> Guest {
@@ -62,7 +57,7 @@ impl Disk {
 
     /// What a guest would read, as QEMU sees it.
     fn contents(&self) -> Vec<u8> {
-        let converted = self.qemu_img(&format!("convert -f {} -O raw disk flat", self.format));
+        let converted = self.lab.qemu_img(&format!("convert -f {} -O raw disk flat", self.format));
         assert!(converted.status.success(), "{converted:?}");
         std::fs::read(self.lab.path("flat")).unwrap()
     }
@@ -75,7 +70,7 @@ impl Disk {
 
     fn check(&self, allowed: &[i32]) {
         if self.format == "qcow2" {
-            let checked = self.qemu_img("check -f qcow2 disk");
+            let checked = self.lab.qemu_img("check -f qcow2 disk");
             assert!(allowed.contains(&checked.status.code().unwrap()), "{checked:?}");
         }
     }
@@ -145,6 +140,42 @@ fn a_qcow2_disk_of_subclusters_reads_back_what_was_written() {
     verify("qcow2", "-o extended_l2=on,cluster_size=16k 16M");
 }
 
+/// A loop device, which goes when this does.
+struct Loop(String);
+
+impl Drop for Loop {
+    fn drop(&mut self) {
+        _ = Command::new("losetup").args(["--detach", &self.0]).status();
+    }
+}
+
+#[test]
+fn a_block_device_of_the_hosts_reads_back_what_was_written() {
+    if !is_real_root("disks on a host's block device") {
+        return;
+    }
+    for (format, sector, flags) in [
+        ("raw", "512", "-drive file=@,format=raw,if=virtio,discard=unmap"),
+        ("raw", "4096", "-drive file=@,format=raw,if=virtio,discard=unmap,cache=none"),
+        (
+            "qcow2",
+            "512",
+            "-blockdev qcow2,node-name=n,discard=unmap,file.driver=host_device,file.filename=@ -device virtio-blk,drive=n",
+        ),
+    ] {
+        let disk = Disk::new(format, "16M");
+        let file = File::options().write(true).open(disk.lab.path("disk")).unwrap();
+        file.set_len(if format == "raw" { 16 << 20 } else { 64 << 20 }).unwrap();
+        let mut losetup = Command::new("losetup");
+        losetup.args(["--find", "--show", "--sector-size", sector]).arg(disk.lab.path("disk"));
+        let made = losetup.output().expect("needs losetup");
+        assert!(made.status.success(), "{made:?}");
+        let device = Loop(String::from_utf8(made.stdout).unwrap().trim().into());
+        let flags = flags.replace('@', &device.0);
+        disk.judge(&disk.start_with(&flags, "job=verify seed=3 count=500").finish());
+    }
+}
+
 #[test]
 fn flushed_writes_survive_kill_9() {
     // Small clusters keep new tables and refcount blocks coming.
@@ -174,7 +205,7 @@ fn flushed_writes_survive_kill_9() {
 
         // The kernel may finish the dead process's requests later, and keeps its locks until then.
         eventually(|| {
-            let refusal = disk.qemu_img(&format!("info -f {format} disk")).stderr;
+            let refusal = disk.lab.qemu_img(&format!("info -f {format} disk")).stderr;
             (!String::from_utf8_lossy(&refusal).contains("Failed to get")).then_some(())
         });
         disk.check(&[0, LEAKS]);

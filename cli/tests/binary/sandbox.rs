@@ -3,9 +3,9 @@
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 
-use serde_json::{Value, json};
+use serde_json::json;
 
-use crate::support::{Lab, Process, Qmp, eventually, isolate};
+use crate::support::{Lab, Process, Qmp, eventually, expect, is_real_root, isolate};
 
 const MACHINE: &str = "-kernel tiny -append up -display none -m 16 -smp 2 -nodefaults -serial stdio \
     -qmp unix:qmp,server=on,wait=off -drive file=disk.qcow2,if=virtio -nic user \
@@ -19,17 +19,12 @@ fn start(lab: &Lab, flags: &str) -> (Process, Qmp) {
     (process, Qmp::negotiated(lab))
 }
 
-fn call(qmp: &mut Qmp, name: &str, arguments: Value) -> Value {
-    qmp.send(json!({"execute": name, "arguments": arguments}));
-    std::iter::repeat_with(|| qmp.message()).find(|it| it["event"].is_null()).unwrap()
-}
-
 fn human(qmp: &mut Qmp, line: &str) -> String {
     let mut reply =
-        call(qmp, "human-monitor-command", json!({"command-line": line}))["return"].take();
+        qmp.call("human-monitor-command", json!({"command-line": line}))["return"].take();
     if line.starts_with("migrate") && reply == "" {
         reply = eventually(|| {
-            let mut report = call(qmp, "query-migrate", json!({}))["return"].take();
+            let mut report = qmp.call("query-migrate", json!({}))["return"].take();
             ["completed", "failed"]
                 .iter()
                 .any(|it| report["status"] == *it)
@@ -136,8 +131,10 @@ fn sockets_states_and_dumps_are_their_owners_alone() {
         human(&mut qmp, "dump-guest-memory dump") + &human(&mut qmp, "migrate file:state"),
         ""
     );
+    lab.write("overlay", []);
+    assert_eq!(human(&mut qmp, "cont") + &human(&mut qmp, "snapshot_blkdev virtio0 overlay"), "");
     let _server = Process::spawn(&mut lab.command("nbd -f raw -k nbd disk.raw"));
-    for name in ["qmp", "near", "capture", "dump", "state", "nbd"] {
+    for name in ["qmp", "near", "capture", "dump", "state", "overlay", "nbd"] {
         let mode = eventually(|| lab.path(name).metadata().ok()).permissions().mode();
         assert_eq!(mode & 0o777, 0o600, "{name}");
     }
@@ -151,35 +148,40 @@ fn a_listener_beyond_loopback_gets_a_warning() {
             "-qmp tcp::4444,server=on,wait=off -gdb tcp:0.0.0.0:1234 -nic user,hostfwd=tcp::2222-:22",
             3,
         ),
-        ("-qmp unix:qmp,server=on,wait=off", 0),
+        ("-netdev socket,id=u,udp=127.0.0.1:1,localaddr=0.0.0.0:2000", 1),
+        ("-netdev stream,id=a,addr.type=unix,addr.path=a,addr.abstract=on,server=on", 1),
+        ("-qmp unix:qmp,server=on,wait=off -gdb tcp:127.0.0.1:1234", 0),
     ] {
         let line = format!("-kernel tiny -display none -nodefaults -serial stdio {flags}");
         let mut process = Process::spawn(isolate(&mut lab.command(&line)));
         process.type_in(b"O");
         let messages = process.messages();
-        let found = messages.iter().filter(|it| it.contains("is open to other hosts")).count();
+        let found = messages.iter().filter(|it| it.contains(" is open to ")).count();
         assert_eq!(found, warnings, "{messages:?}");
     }
+    let mut server = Process::spawn(isolate(&mut lab.command("nbd -r -f raw -b 0.0.0.0 tiny")));
+    expect(
+        server.0.stderr.as_mut().unwrap(),
+        "quoll: warning: 0.0.0.0:10809 is open to other hosts",
+    );
 }
 
 #[test]
 fn every_thread_becomes_the_user_or_the_vm_does_not_start() {
     let lab = Lab::furnished();
-    let map = fs::read_to_string("/proc/self/uid_map").unwrap();
-    if !rustix::process::geteuid().is_root() || map.split_whitespace().last() == Some("1") {
+    if !is_real_root("that -runas drops privileges") {
         let mut process = Process::spawn(&mut lab.command(&format!("{MACHINE} -runas 4242:4343")));
         assert!(process.messages().iter().any(|it| it.contains("cannot become user 4242")));
-        // Past the harness, which would hide it.
-        _ = std::io::Write::write_all(
-            &mut std::io::stderr(),
-            b"NOT TESTED without root: that -runas drops privileges\n",
-        );
         return assert!(!process.wait().success());
     }
-    for (flags, user) in [("-runas 4242:4343", "4242"), ("-run-with user=nobody", "65534")] {
+    for (flags, user, group) in
+        [("-runas 4242:4343", "4242", "4343"), ("-run-with user=nobody", "65534", "65534")]
+    {
         let (mut process, mut qmp) = start(&lab, flags);
-        let ids = of_each_thread(&process, "Uid:");
-        assert!(ids.iter().flat_map(|it| it.split('\t')).all(|id| id == user), "{ids:?}");
+        for (key, own) in [("Uid:", user), ("Gid:", group), ("Groups:", group)] {
+            let ids = of_each_thread(&process, key);
+            assert!(ids.iter().flat_map(|it| it.split_whitespace()).all(|id| id == own), "{ids:?}");
+        }
         assert!(of_each_thread(&process, "CapPrm:").iter().all(|it| it == "0000000000000000"));
         assert_eq!(human(&mut qmp, "savevm here") + &human(&mut qmp, "loadvm here"), "");
         process.type_in(b"O");
@@ -229,8 +231,7 @@ fn what_a_monitor_adds_works_within_its_grants() {
     ] {
         assert_eq!(human(&mut qmp, line), "", "{line}");
     }
-    let pty =
-        call(&mut qmp, "chardev-add", json!({"id": "p", "backend": {"type": "pty", "data": {}}}));
+    let pty = qmp.call("chardev-add", json!({"id": "p", "backend": {"type": "pty", "data": {}}}));
     assert!(pty["return"]["pty"].is_string(), "{pty}");
     let reply = human(&mut qmp, "netdev_add user,id=o,guestfwd=tcp::7-cmd:cat");
     assert!(reply.contains("spawn=allow"), "{reply}");

@@ -38,18 +38,9 @@ impl Vm {
         vm
     }
 
-    fn reply(&mut self) -> Value {
-        loop {
-            match self.qmp.message() {
-                event if event["event"].is_string() => self.events.push(event),
-                reply => return reply,
-            }
-        }
-    }
-
     fn try_call(&mut self, name: &str, arguments: Value) -> Value {
         self.qmp.send(json!({"execute": name, "arguments": arguments}));
-        self.reply()
+        self.qmp.reply(&mut self.events)
     }
 
     #[track_caller]
@@ -76,7 +67,7 @@ impl Vm {
             SendFlags::empty(),
         )
         .unwrap();
-        assert_eq!(self.reply(), json!({"return": {}}));
+        assert_eq!(self.qmp.reply(&mut self.events), json!({"return": {}}));
     }
 
     fn migration_end(&mut self) -> Value {
@@ -105,10 +96,6 @@ impl Vm {
         self.call("quit", json!({}));
         assert!(self.process.wait().success());
     }
-}
-
-fn qemu_img(lab: &Lab, line: &str) -> std::process::Output {
-    Command::new("qemu-img").current_dir(lab.path("")).args(line.split(' ')).output().unwrap()
 }
 
 #[test]
@@ -183,7 +170,7 @@ fn a_save_that_runs_out_of_space_at_any_point_leaves_the_older_one_whole() {
     let images = ["disk.qcow2", "other.qcow2"];
     images
         .iter()
-        .for_each(|it| _ = qemu_img(&lab, &format!("create -f qcow2 -o cluster_size=4k {it} 16M")));
+        .for_each(|it| _ = lab.qemu_img(&format!("create -f qcow2 -o cluster_size=4k {it} 16M")));
     let mut vm = Vm::booted(&lab, &format!("{DISK} -drive file=other.qcow2,if=virtio"));
     vm.human("savevm one");
     let (pid, older) = (Pid::from_child(&vm.process.0), vm.human("info snapshots"));
@@ -213,7 +200,7 @@ fn a_save_that_runs_out_of_space_at_any_point_leaves_the_older_one_whole() {
     Vm::start(&lab, "second", &format!("{DISK} -drive file=other.qcow2,if=virtio -loadvm one"))
         .quit();
     for image in images {
-        let checked = qemu_img(&lab, &format!("check {image}"));
+        let checked = lab.qemu_img(&format!("check {image}"));
         assert!(checked.status.success(), "{checked:?}");
     }
 }
@@ -318,7 +305,7 @@ fn qemus_own_states_are_refused_and_its_image_is_left_alone() {
     expect(&mut monitor, "QEMU");
     std::io::copy(&mut monitor, &mut std::io::sink()).unwrap();
     assert!(qemu.wait().success());
-    qemu_img(&lab, "convert disk.qcow2 before");
+    lab.qemu_img("convert disk.qcow2 before");
     for flag in ["-loadvm theirs", "-incoming file:state"] {
         let mut process = lab.boot(&format!("-m 16 -nodefaults {DISK} {flag}"));
         assert_eq!(process.wait().code(), Some(1));
@@ -328,6 +315,15 @@ fn qemus_own_states_are_refused_and_its_image_is_left_alone() {
     assert!(
         ["check disk.qcow2", "compare disk.qcow2 before"]
             .iter()
-            .all(|it| qemu_img(&lab, it).status.success())
+            .all(|it| lab.qemu_img(it).status.success())
     );
+}
+
+#[test]
+fn a_commit_that_would_spoil_a_snapshot_is_refused() {
+    let lab = Lab::furnished();
+    let mut vm = Vm::booted(&lab, &format!("{DISK} -snapshot"));
+    assert_eq!(vm.human("savevm here"), "");
+    assert!(vm.human("commit all").contains("would be spoilt; delete them first"));
+    assert_eq!(vm.human("delvm here") + &vm.human("commit all"), "");
 }

@@ -2,7 +2,7 @@ use std::io::{BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
-use std::process::{Child, Command, ExitStatus, Stdio};
+use std::process::{Child, Command, ExitStatus, Output, Stdio};
 use std::time::{Duration, Instant};
 
 use serde_json::{Value, json};
@@ -38,13 +38,13 @@ impl Lab {
         let lab = Self::new();
         lab.write("disk.raw", [0; 65536]);
         std::fs::create_dir(lab.path("share")).unwrap();
-        let made = Command::new("qemu-img")
-            .args(["create", "-qf", "qcow2"])
-            .arg(lab.path("disk.qcow2"))
-            .arg("16M")
-            .status();
-        assert!(made.expect("needs qemu-img").success());
+        assert!(lab.qemu_img("create -f qcow2 disk.qcow2 16M").status.success());
         lab
+    }
+
+    pub(crate) fn qemu_img(&self, line: &str) -> Output {
+        let output = Command::new("qemu-img").current_dir(&self.0).args(line.split(' ')).output();
+        output.expect("needs qemu-img")
     }
 
     pub(crate) fn path(&self, name: &str) -> PathBuf {
@@ -80,6 +80,18 @@ impl Lab {
         stream.set_read_timeout(Some(TIMEOUT)).unwrap();
         stream
     }
+}
+
+/// Whether the tests run as root outside any user namespace. If not, says what is left untested.
+pub(crate) fn is_real_root(untested: &str) -> bool {
+    let map = std::fs::read_to_string("/proc/self/uid_map").unwrap();
+    let is_root =
+        rustix::process::geteuid().is_root() && map.split_whitespace().last() != Some("1");
+    // Past the harness, which would hide it.
+    if !is_root {
+        _ = writeln!(std::io::stderr(), "NOT TESTED without root: {untested}");
+    }
+    is_root
 }
 
 /// Gives the command a network namespace of its own.
@@ -189,6 +201,35 @@ impl Qmp {
 
     pub(crate) fn message(&mut self) -> Value {
         serde_json::from_str(&self.line()).unwrap()
+    }
+
+    /// The next reply. The events before it go to `events`.
+    pub(crate) fn reply(&mut self, events: &mut Vec<Value>) -> Value {
+        loop {
+            match self.message() {
+                event if event["event"].is_string() => events.push(event),
+                reply => return reply,
+            }
+        }
+    }
+
+    /// Sends a command, and returns its reply and the events before that.
+    pub(crate) fn exchange(&mut self, command: &str, arguments: Value) -> (Value, Vec<Value>) {
+        let mut events = Vec::new();
+        self.send(json!({"execute": command, "arguments": arguments}));
+        (self.reply(&mut events), events)
+    }
+
+    /// The same without the events.
+    pub(crate) fn call(&mut self, command: &str, arguments: Value) -> Value {
+        self.exchange(command, arguments).0
+    }
+
+    /// What the human monitor says to `line`.
+    #[track_caller]
+    pub(crate) fn human(&mut self, line: &str) -> String {
+        let reply = self.call("human-monitor-command", json!({"command-line": line}));
+        reply["return"].as_str().unwrap_or_else(|| panic!("{line}: {reply}")).to_owned()
     }
 
     /// Sends a command, and returns the next message, be it an event.

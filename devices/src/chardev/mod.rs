@@ -6,6 +6,7 @@ mod mux;
 mod port;
 mod pump;
 mod record;
+mod relay;
 pub mod socket;
 mod telnet;
 mod terminal;
@@ -99,21 +100,37 @@ impl Chardev {
 
     /// The process's standard input and output.
     ///
-    /// A terminal passes on each key at once, until this is dropped. With `signals`, Ctrl-C still
-    /// signals the process; without, it goes to the guest.
-    pub fn stdio(signals: bool) -> io::Result<Self> {
+    /// A terminal passes on each key at once, until this is dropped. Ctrl-C goes to the guest too.
+    pub fn stdio() -> io::Result<Self> {
+        Self::on_stdio(false)
+    }
+
+    /// The same, but Ctrl-C signals the process.
+    pub fn stdio_with_signals() -> io::Result<Self> {
+        Self::on_stdio(true)
+    }
+
+    fn on_stdio(signals: bool) -> io::Result<Self> {
         let input = io::stdin().as_fd().try_clone_to_owned()?;
         let output = io::stdout().as_fd().try_clone_to_owned()?;
         let terminal = terminal::RawMode::enter(input.as_fd(), signals)?;
         Ok(Self::connected("stdio", Connection::new(Some(input), Some(output)).holding(terminal)))
     }
 
-    /// Writes to a file, from its start or with `append` at its end, and has no input.
+    /// Writes to a file from its start, and has no input.
     ///
     /// A name of standard output or error, such as `/dev/stdout`, is written where that stands.
-    pub fn file(path: impl AsRef<Path>, append: bool) -> io::Result<Self> {
-        let file = files::create(path.as_ref(), append)?;
-        Ok(Self::connected("file", Connection::new(None, Some(files::unblocked(file)))))
+    pub fn file(path: impl AsRef<Path>) -> io::Result<Self> {
+        files::create(path.as_ref(), false).map(Self::on_file)
+    }
+
+    /// The same at its end.
+    pub fn append(path: impl AsRef<Path>) -> io::Result<Self> {
+        files::create(path.as_ref(), true).map(Self::on_file)
+    }
+
+    fn on_file(file: File) -> Self {
+        Self::connected("file", Connection::new(None, Some(files::unblocked(file))))
     }
 
     /// Reads from one descriptor and writes to another, such as two pipes. No byte is lost.
@@ -184,10 +201,18 @@ impl Chardev {
     }
 
     /// Also writes all output to a file, whether or not anybody is connected.
-    pub fn log_to(self, path: impl AsRef<Path>, append: bool) -> io::Result<Self> {
-        let file: File = files::create(path.as_ref(), append)?;
+    pub fn log_to(self, path: impl AsRef<Path>) -> io::Result<Self> {
+        files::create(path.as_ref(), false).map(|file| self.logging(file))
+    }
+
+    /// The same at its end.
+    pub fn append_log_to(self, path: impl AsRef<Path>) -> io::Result<Self> {
+        files::create(path.as_ref(), true).map(|file| self.logging(file))
+    }
+
+    fn logging(self, file: File) -> Self {
         self.0.state.lock().record.set_file(file);
-        Ok(self)
+        self
     }
 
     /// Sends a break to the serial port that uses this. On Linux, the next key is then a SysRq.

@@ -13,10 +13,10 @@ use parking_lot::Mutex;
 use rustix::event::PollFlags;
 
 use self::switch::{Switch, User};
-use super::pump::wait;
 use super::{Chardev, Connection, Flow, Flush, Port, Pump};
 use crate::confine::Role;
 use crate::poll::Bell;
+use crate::poll::wait;
 use crate::thread::Thread;
 
 /// What somebody at a [`Multiplexer`] asks of the program.

@@ -78,6 +78,10 @@ pub fn address_of(address: SocketAddrAny) -> Option<SocketAddress> {
     if let Ok(address) = SocketAddr::try_from(address.clone()) {
         return Some(SocketAddress::Tcp(address.ip().to_string(), address.port()));
     }
+    // A path may fill its field and have its end behind that, on which rustix panics.
+    if address.addr_len() as usize > size_of::<libc::sockaddr_un>() {
+        return Some(SocketAddress::Unix(PathBuf::new()));
+    }
     let address = SocketAddrUnix::try_from(address).ok()?;
     // A socket without a name looks like one with an empty abstract name.
     Some(match address.abstract_name().filter(|name| !name.is_empty()) {
@@ -226,7 +230,7 @@ fn make_way(path: &Path) -> io::Result<()> {
 }
 
 /// Makes a socket at `path` that only its owner can reach, from its first moment on.
-pub fn bind_privately(path: &Path, kind: SocketType) -> io::Result<OwnedFd> {
+fn bind_privately(path: &Path, kind: SocketType) -> io::Result<OwnedFd> {
     let socket = unix_socket(kind, SocketFlags::empty())?;
     // Linux gives the file the socket's own mode.
     rustix::fs::fchmod(&socket, Mode::RUSR | Mode::WUSR)?;

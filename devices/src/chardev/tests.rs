@@ -169,3 +169,12 @@ fn a_break_keeps_its_place_among_the_keys() {
         assert_eq!(seen, b"a!h");
     }
 }
+
+#[test]
+fn a_socket_may_have_the_longest_path() {
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("s".repeat(107 - folder.path().as_os_str().len()));
+    let listener = socket::Listener::bind(&SocketAddress::Unix(path)).unwrap();
+    let name = rustix::net::getsockname(&listener).unwrap();
+    assert_eq!(socket::address_of(name), Some(SocketAddress::Unix("".into())));
+}

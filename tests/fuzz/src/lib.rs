@@ -6,6 +6,7 @@
 //! - `QUOLL_FUZZ_SECONDS=N`: fresh seeds, until the process has used that much CPU time.
 //! - `QUOLL_FUZZ_SEED=N`: that seed alone.
 
+mod cap;
 mod mutation;
 mod watch;
 
@@ -15,6 +16,7 @@ use std::time::Duration;
 pub use fastrand::Rng;
 use rustix::time::{ClockId, clock_gettime};
 
+pub use self::cap::rerun_capped;
 pub use self::mutation::{edge, mutate};
 use self::watch::Watch;
 

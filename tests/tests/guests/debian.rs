@@ -1,11 +1,22 @@
 //! A whole Debian with systemd, on a disk and on a share.
 
 use std::fs::File;
+use std::net::TcpStream;
 use std::os::fd::AsRawFd;
 use std::path::Path;
 
 use qapi::qmp::system_powerdown;
-use quoll_tests::{Guest, Launch, Monitor, Scratch, quoll, testing_qemu};
+use quoll_tests::{
+    Console, Guest, Launch, Monitor, Network, Scratch, accel, eventually, quoll, testing_qemu,
+};
+
+/// Makes `disk.qcow2` on one of its images.
+pub(crate) fn overlay(scratch: &Scratch, image: &str) {
+    scratch.run(&format!(
+        "qemu-img create -f qcow2 -F qcow2 -b '{}' disk.qcow2",
+        Guest::DEBIAN.file(image).display()
+    ));
+}
 
 /// Waits until all services have started.
 pub(crate) fn log_in(vm: &mut Monitor) {
@@ -49,6 +60,25 @@ fn debian_reaches_login_and_shuts_down_by_the_power_button() {
     let superblock = scratch.run("dumpe2fs -h root.raw");
     assert!(!superblock.contains("needs_recovery"), "the root was left mounted:\n{superblock}");
     assert_eq!(scratch.run("debugfs -R 'cat /root/note' root.raw"), "farewell");
+}
+
+#[test]
+fn an_old_script_with_telnet_consoles_runs_as_it_stands() {
+    let (scratch, _network) = (Scratch::default(), Network::enter());
+    overlay(&scratch, "root.qcow2");
+    let line = "-m 2048 -hda disk.qcow2 -net nic,macaddr=52:54:00:12:34:00 -net tap,ifname=tap0,script=no \
+        -monitor telnet::10001,server,nowait -serial telnet::10002,server,nowait -nographic";
+    let last = if accel() == "kvm" { "-enable-kvm" } else { "-accel tcg" };
+    let _vm = Launch::bare(&quoll(), &scratch).flags(line).flags(last).spawn();
+    let connect = |port| {
+        let socket = eventually("telnet", || TcpStream::connect(("127.0.0.1", port)).ok());
+        Console::new(socket.try_clone().unwrap(), socket)
+    };
+    let (mut serial, mut monitor) = (connect(10002), connect(10001));
+    serial.expect("debian login: ");
+    monitor.send("info network\r\ninfo kvm\r\n");
+    monitor.expect("52:54:00:12:34:00");
+    monitor.expect(if accel() == "kvm" { "support: enabled" } else { "support: disabled" });
 }
 
 /// Whether a program of the host can lock the whole file.

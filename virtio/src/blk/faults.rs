@@ -71,6 +71,16 @@ impl DiskFault {
         Self { once: true, ..self }
     }
 
+    /// Says why it makes no sense.
+    #[doc(hidden)]
+    pub fn check(&self) -> Result<(), &'static str> {
+        match (self.effect, self.chance) {
+            (Effect::Error(..=0 | 4096..), _) => Err("a fault's error number is from 1 to 4095"),
+            (_, None | Some((0.0..=1.0, _))) => Ok(()),
+            _ => Err("a fault's rate is from 0 to 1"),
+        }
+    }
+
     fn hits(&mut self, operation: DiskOperation, bytes: &Range<u64>, state: u32) -> bool {
         self.operation.is_none_or(|only| only == operation)
             && self.state.is_none_or(|only| only == state)

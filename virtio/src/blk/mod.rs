@@ -1,6 +1,7 @@
 //! virtio-blk: a disk on a [`Backend`].
 
 use std::io;
+use std::mem::replace;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -17,7 +18,7 @@ use self::medium::Lease;
 pub use self::options::Options;
 use self::options::WRITE_CACHE;
 pub use self::policy::{DiskAction, DiskError, DiskErrorPolicy};
-use self::request::{Disk, Started};
+use self::request::{Disk, Request, Started};
 pub use self::throttle::{DiskLimit, DiskLimits};
 use self::waiting::Waiting;
 use crate::linger::Linger;
@@ -37,17 +38,24 @@ mod waiting;
 /// How long the thread stays away from its event loop, at most, while work keeps coming.
 const TURN: Duration = Duration::from_millis(2);
 
+/// No request starts while this many bytes are under way. A pause waits for those, and a guest could
+/// otherwise ask for a terabyte at once.
+const MOST_LOAD: u64 = 256 << 20;
+
 /// The block device. It is read-only if its image is.
 pub struct Blk {
     disk: Disk,
     config: Config,
     waiting: Waiting,
     started: quoll_block::Queue<Started>,
+    /// The bytes of those.
+    load: u64,
+    /// Requests are ready, and were left only because of the load.
+    is_behind: bool,
     /// While requests are with the host, and while none is.
     linger: [Linger; 2],
     /// Unless the driver can flush, each write must be durable when it completes.
     can_flush: bool,
-
     /// No request has come since the last pause.
     paused: bool,
     /// It has been in a machine, which syncs every device before it lets go of it.
@@ -75,9 +83,10 @@ impl Blk {
             config,
             waiting: Waiting::default(),
             started,
+            load: 0,
+            is_behind: false,
             linger: Default::default(),
             can_flush: false,
-
             paused: false,
             installed: false,
             disk: Disk { backend, options, report: Box::new(report), log: LogLimit::default() },
@@ -93,7 +102,14 @@ impl Blk {
         }
     }
 
+    /// How many of the ready requests may start now.
+    fn room(&self) -> usize {
+        let add = |load: &mut u64, request: &Request| Some(replace(load, *load + request.len()));
+        self.waiting.ready.iter().scan(self.load, add).take_while(|load| *load < MOST_LOAD).count()
+    }
+
     fn start_ready(&mut self) {
+        self.is_behind = false;
         if self.waiting.ready.is_empty() {
             return;
         }
@@ -104,21 +120,26 @@ impl Blk {
         };
         // Read afresh, since the driver may have switched it just before these requests.
         let write_through = !(self.can_flush && self.config.byte(WRITE_CACHE) != 0);
-        for request in self.waiting.ready.drain(..) {
-            let started = self.disk.start(request, image.as_ref(), write_through);
-            started.into_iter().for_each(|request| self.started.start(request));
+        let room = self.room();
+        for request in self.waiting.ready.drain(..room) {
+            let len = request.len();
+            if let Some(request) = self.disk.start(request, image.as_ref(), write_through) {
+                self.load += len;
+                self.started.start(request);
+            }
             // The driver can use this answer while the next request is served.
             while let Some((request, result)) = self.started.pop() {
-                self.disk.finish(request, result);
+                self.load -= self.disk.finish(request, result);
             }
         }
+        self.is_behind = !self.waiting.ready.is_empty();
     }
 
     /// Sends requests to the host and answers those that have ended. Returns whether any had.
     fn exchange(&mut self) -> bool {
         let mut any = false;
         while let Some((request, result)) = self.started.poll() {
-            self.disk.finish(request, result);
+            self.load -= self.disk.finish(request, result);
             any = true;
         }
         any
@@ -175,6 +196,8 @@ impl Blk {
     fn settle(&mut self, queues: &[Queue]) {
         self.exchange_for(queues);
         self.disk.backend.medium.returned();
+        // By way of the event loop, which may have a pause to tell of.
+        queues.first().filter(|_| self.is_behind && self.load < MOST_LOAD).inspect(|it| it.kick());
     }
 
     fn flush(&self) -> Result<(), quoll_block::Error> {
@@ -215,6 +238,15 @@ impl Device for Blk {
 
     fn hurry(&mut self) {
         self.waiting.release();
+        let room = self.room();
+        self.waiting.ready.drain(room..).for_each(Request::postpone);
+        self.settle(&[]);
+    }
+
+    fn abandon(&mut self) {
+        self.waiting.cancel();
+        let room = self.room();
+        self.waiting.ready.drain(room..).for_each(Request::cancel);
         self.settle(&[]);
     }
 

@@ -60,6 +60,22 @@ pub(super) struct Request {
     pub(super) injected: Option<i32>,
 }
 
+impl Request {
+    pub(super) fn len(&self) -> u64 {
+        self.bytes.end - self.bytes.start
+    }
+
+    /// Leaves it for after the pause.
+    pub(super) fn postpone(self) {
+        self.chain.postpone();
+    }
+
+    /// Fails it through no fault of the disk's.
+    pub(super) fn cancel(self) {
+        answer(self.chain, VIRTIO_BLK_S_IOERR);
+    }
+}
+
 /// A request that the image has.
 pub(super) struct Started {
     request: Request,
@@ -187,12 +203,15 @@ impl Disk {
         None
     }
 
-    pub(super) fn finish(&self, started: Started, result: Result<(), quoll_block::Error>) {
+    /// Returns the request's length.
+    pub(super) fn finish(&self, started: Started, result: Result<(), quoll_block::Error>) -> u64 {
+        let len = started.request.len();
         let failure = result.err().map(|error| {
             self.log.warn(format_args!("{error}"));
             error.os_error().map_or_else(|| (libc::EIO, error.to_string()), explained)
         });
         self.conclude(started.request, failure);
+        len
     }
 
     /// Completes or postpones a request, which may have failed with an error number and a reason.

@@ -133,7 +133,7 @@ fn a_full_queue_of_writes_lands_and_leaves_a_clean_image() {
 }
 
 #[test]
-fn a_write_reaches_the_file_at_a_flush_or_at_once_if_the_driver_cannot_flush() {
+fn a_write_reaches_the_file_at_a_flush_or_at_once_without_a_write_cache() {
     let scratch = Scratch::new();
     let mut driver = scratch.start(u64::MAX);
     assert_eq!(write(&mut driver, 0, &[1; 512]), OK);
@@ -141,9 +141,28 @@ fn a_write_reaches_the_file_at_a_flush_or_at_once_if_the_driver_cannot_flush() {
     assert_eq!(call(&mut driver, &[&header(FLUSH, 0)], &[1]).1, OK);
     assert_eq!(scratch.contents()[..512], [1; 512]);
 
+    driver.common.write_config(WRITE_CACHE as u64, &[0]);
+    assert_eq!(write(&mut driver, 2048, &[3; 512]), OK);
+    assert_eq!(scratch.contents()[1 << 20..][..512], [3; 512]);
+
     driver.restart(!(1 << VIRTIO_BLK_F_FLUSH));
     assert_eq!(write(&mut driver, SECTORS - 1, &[2; 512]), OK);
     assert_eq!(scratch.contents()[SIZE - 512..], [2; 512]);
+}
+
+#[test]
+fn four_queues_write_into_the_same_new_clusters_at_once() {
+    let scratch = Scratch::new();
+    let options = Options { queues: 4, ..Options::default() };
+    let mut driver = Driver::start(device(Image::open(scratch.path()).unwrap(), options), u64::MAX);
+    let data = noise(SIZE);
+    for (number, part) in data.chunks(16 << 10).enumerate() {
+        driver.submit(number % 4, &[&header(WRITE, number as u64 * 32), part], &[1]);
+    }
+    (0..256).for_each(|number| assert_eq!(driver.answer(number % 4).data, [OK]));
+    drop(driver);
+    scratch.qemu_img("check disk");
+    assert!(scratch.contents() == data);
 }
 
 #[test]

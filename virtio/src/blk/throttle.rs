@@ -34,6 +34,22 @@ pub struct DiskLimits {
     pub request_size: u64,
 }
 
+impl DiskLimits {
+    /// Says why they make no sense.
+    #[doc(hidden)]
+    pub fn check(&self) -> Result<(), &'static str> {
+        let is_sound =
+            |it: &DiskLimit| it.burst_rate == 0 || (1..=it.burst_rate).contains(&it.rate);
+        let all = self.all().iter().all(is_sound);
+        all.then_some(()).ok_or("a burst needs a rate for the long run, and cannot be below it")
+    }
+
+    /// Bytes and then requests: of both directions, of reads and of writes.
+    fn all(&self) -> [DiskLimit; 6] {
+        [self.bytes, self.read_bytes, self.write_bytes, self.requests, self.reads, self.writes]
+    }
+}
+
 /// What has been let through and has not yet leaked away, at each of a limit's rates.
 #[derive(Clone, Copy, Debug, Default)]
 struct Bucket {
@@ -64,16 +80,14 @@ impl Bucket {
 #[derive(Debug, Default)]
 pub(super) struct Throttle {
     pub(super) limits: DiskLimits,
-    /// Bytes and then requests: of both directions, of reads and of writes.
+    /// In the order of [`DiskLimits::all`].
     buckets: [Bucket; 6],
     leaked: Option<Instant>,
 }
 
 impl Throttle {
     pub(super) fn new(limits: DiskLimits) -> Self {
-        let DiskLimits { bytes, read_bytes, write_bytes, requests, reads, writes, .. } = limits;
-        let buckets = [bytes, read_bytes, write_bytes, requests, reads, writes]
-            .map(|limit| Bucket { limit, ..Bucket::default() });
+        let buckets = limits.all().map(|limit| Bucket { limit, ..Bucket::default() });
         Self { limits, buckets, leaked: None }
     }
 

@@ -69,8 +69,7 @@ impl Waiting {
             .into_iter()
             .find(|&side| waits[side].is_none() && !self.throttled[side].is_empty())
         {
-            let bytes = &self.throttled[side][0].bytes;
-            waits[side] = rules.throttle.admit(side == 1, bytes.end - bytes.start, now).err();
+            waits[side] = rules.throttle.admit(side == 1, self.throttled[side][0].len(), now).err();
             if waits[side].is_none() {
                 self.ready.extend(self.throttled[side].pop_front());
                 self.turn = 1 - side;
@@ -79,6 +78,12 @@ impl Waiting {
         if let Some(wait) = waits.into_iter().flatten().min() {
             backend.timer.set(Some(wait));
         }
+    }
+
+    /// Fails the reads and writes. Were they served, stopping the device would be a way past any limit.
+    pub(super) fn cancel(&mut self) {
+        self.end_delays();
+        self.throttled.iter_mut().flat_map(|side| side.drain(..)).for_each(Request::cancel);
     }
 
     /// Readies all requests.

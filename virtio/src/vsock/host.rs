@@ -1,6 +1,7 @@
 //! The host's side: who wants to reach the guest, and whom the guest can reach.
 
 use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
@@ -60,10 +61,17 @@ impl Host {
     }
 
     /// The guest's connections to this port from now on.
-    pub fn listen(&self, port: u32) -> Receiver<UnixStream> {
+    pub fn listen(&self, port: u32) -> io::Result<Receiver<UnixStream>> {
         let (sender, receiver) = sync_channel(BACKLOG);
-        self.listeners.lock().insert(port, sender);
-        receiver
+        match self.listeners.lock().entry(port) {
+            Entry::Occupied(_) => Err(io::ErrorKind::AddrInUse.into()),
+            Entry::Vacant(free) => Ok((free.insert(sender), receiver).1),
+        }
+    }
+
+    /// Undoes [`listen`](Self::listen).
+    pub fn stop_listening(&self, port: u32) {
+        self.listeners.lock().remove(&port);
     }
 
     pub(super) fn set_served(&self, is_served: bool) {

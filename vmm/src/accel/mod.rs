@@ -189,6 +189,14 @@ fn check_reach(memory: &Memory, cpuid: &[Leaf]) -> Result<()> {
 impl crate::Processor {
     /// What a guest gets on this host after these calls of
     /// [`VmBuilder::cpu_feature`](crate::VmBuilder::cpu_feature).
+    ///
+    /// ```
+    /// use quoll_vmm::{Accel, Processor};
+    ///
+    /// let plain = Processor::of_host(Accel::Software, &[])?;
+    /// assert_ne!(Processor::of_host(Accel::Software, &[("popcnt", false)])?, plain);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn of_host(accel: Accel, changes: &[(&str, bool)]) -> Result<Self> {
         let changes = changes.iter().map(|&(name, on)| Feature::new(name, on));
         Ok(Self::new(&guest_cpuid(accel, &changes.collect::<Result<Vec<_>>>()?)?))

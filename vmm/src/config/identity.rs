@@ -1,6 +1,18 @@
 //! What the guest reads about its machine in SMBIOS.
 
 /// The machine's name plate, in `/sys/class/dmi/id`. Start from the default and set fields.
+///
+/// ```
+/// use quoll_vmm::{Identity, Vm};
+///
+/// let mut identity = Identity::default();
+/// identity.serial = "ds=nocloud".into();
+/// let vm = Vm::builder()
+/// #   .accel(quoll_vmm::Accel::Software)
+///     .identity(identity)
+///     .build()?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Identity {

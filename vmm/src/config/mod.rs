@@ -14,7 +14,7 @@ use quoll_devices::trace::Tracer;
 pub use topology::Topology;
 
 use crate::devices::Opening;
-use crate::vm::{Actions, Recovery};
+use crate::report::{Actions, Recovery};
 use crate::{Accel, Action, Device, Error, Trigger, Vm};
 
 /// Describes a VM. Nothing is checked or opened until [`build`](Self::build).
@@ -106,10 +106,14 @@ impl VmBuilder {
         Self { memory: bytes, ..self }
     }
 
-    /// Keeps the guest's RAM in `file`, which is made long enough. Unless it is `shared`, the guest
-    /// starts with the file's content and its writes stay its own.
-    pub fn memory_file(self, file: File, shared: bool) -> Self {
-        Self { memory_file: Some((Arc::new(file), shared)), ..self }
+    /// Keeps the guest's RAM in `file`, which is made long enough.
+    pub fn shared_memory_file(self, file: File) -> Self {
+        Self { memory_file: Some((Arc::new(file), true)), ..self }
+    }
+
+    /// The same, but the guest only starts with the file's content. Its writes stay its own.
+    pub fn private_memory_file(self, file: File) -> Self {
+        Self { memory_file: Some((Arc::new(file), false)), ..self }
     }
 
     /// Hides a CPU feature such as `avx2` from the guest, or asks for one that is hidden by default.

@@ -28,6 +28,46 @@ struct Registers {
 ///
 /// Its calls fail while the VM is paused, and while the guest does not let the function be a bus
 /// master. Writes are logged for migrations.
+///
+/// ```
+/// use quoll_vmm::custom::{DeviceState, PciLayout, PciModel, PciPort};
+///
+/// /// Given an address, it writes a greeting there and interrupts.
+/// struct Greeter(Option<PciPort>);
+///
+/// impl PciModel for Greeter {
+///     fn layout(&self) -> PciLayout {
+///         let mut layout = PciLayout::new(0x1234, 0x5678);
+///         (layout.bars[0], layout.vectors) = (16, 1);
+///         layout
+///     }
+///
+///     fn attach(&mut self, port: PciPort) {
+///         // The guest has yet to make it a bus master.
+///         assert!(port.write_memory(0x1000, b"too early").is_err());
+///         self.0 = Some(port);
+///     }
+///
+///     fn read(&mut self, _bar: usize, _offset: u64, _data: &mut [u8]) {}
+///
+///     fn write(&mut self, _bar: usize, _offset: u64, data: &[u8]) {
+///         if let (Some(port), Ok(address)) = (&self.0, data.try_into().map(u64::from_le_bytes)) {
+///             _ = port.write_memory(address, b"hello").and_then(|()| port.interrupt(0));
+///         }
+///     }
+/// }
+/// # impl DeviceState for Greeter {
+/// #     type Saved = ();
+/// #     fn reset(&mut self) {}
+/// #     fn save(&self) -> Vec<u8> { Vec::new() }
+/// #     fn decode(&self, _: &[u8]) -> Result<(), String> { Ok(()) }
+/// #     fn restore(&mut self, (): ()) {}
+/// # }
+/// # let vm = quoll_vmm::Vm::builder().accel(quoll_vmm::Accel::Software).build()?;
+///
+/// vm.plug(quoll_vmm::Device::pci("greeter", Greeter(None)))?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 #[derive(Clone)]
 pub struct PciPort {
     registers: Arc<Mutex<Registers>>,
@@ -105,6 +145,8 @@ impl<M: PciModel> Function<M> {
         host: &Attachment,
     ) -> Arc<dyn PciDevice> {
         let PciLayout { vendor, device, revision, class, bars, vectors } = *layout;
+        // They have been checked, and fit.
+        let bars = bars.map(|size| u32::try_from(size).unwrap_or(0));
         let mut config =
             ConfigSpace::new(Header { vendor, device, revision, class, ..Header::default() });
         (0..).zip(bars).for_each(|(bar, size)| config.add_memory_bar(bar, size));

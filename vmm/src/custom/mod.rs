@@ -61,7 +61,8 @@ pub trait DeviceState {
     /// What [`decode`](Self::decode) makes of saved bytes.
     type Saved: 'static;
 
-    /// Goes back to the state at power-on.
+    /// Goes back to the state at power-on. A virtio device is told whenever a driver that has
+    /// started it lets go, at a reboot too, and else never.
     fn reset(&mut self);
 
     /// All that the guest can tell of the paused device.

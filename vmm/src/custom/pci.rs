@@ -8,7 +8,7 @@ use crate::devices::{Hardware, Model, Site};
 use crate::error::{ErrorKind, Result};
 
 /// All that the window for BARs can hold beside the others.
-const LARGEST_BAR: u32 = 256 << 20;
+const LARGEST_BAR: u64 = 256 << 20;
 
 /// What a guest finds in a function's configuration space.
 #[derive(Clone, Debug)]
@@ -23,7 +23,7 @@ pub struct PciLayout {
     /// The base class and the subclass.
     pub class: u16,
     /// The size of each memory BAR: a power of two from 16 bytes to 256 MiB, or 0 for none.
-    pub bars: [u32; 5],
+    pub bars: [u64; 5],
     /// How many MSI-X vectors it has, at most 128. Their table is in the sixth BAR.
     pub vectors: u16,
 }
@@ -78,7 +78,7 @@ pub trait PciModel: DeviceState + Send + 'static {
     /// Describes it; asked once.
     fn layout(&self) -> PciLayout;
 
-    /// Gives it its way to the guest's memory and interrupts, before any other call.
+    /// Gives it its way to the guest's memory and interrupts, before any access.
     fn attach(&mut self, _port: PciPort) {}
 
     /// A file whose bytes a BAR shows, so that on KVM the guest reaches them as it does RAM; asked
@@ -114,7 +114,7 @@ impl<M: PciModel> Model for Custom<M> {
     fn open(self: Box<Self>, site: &Site) -> Result<Hardware> {
         let (layout, Self(kind, model)) = (self.1.layout(), *self);
         let fits =
-            |size: &u32| *size == 0 || size.is_power_of_two() && (16..=LARGEST_BAR).contains(size);
+            |size: &u64| *size == 0 || size.is_power_of_two() && (16..=LARGEST_BAR).contains(size);
         if !layout.bars.iter().all(fits) || layout.vectors > 128 {
             let why = "a BAR's size is a power of two from 16 bytes to 256 MiB, and there are at most 128 vectors";
             return Err(ErrorKind::Config.error(format_args!("{}: {why}", site.id)));

@@ -122,16 +122,23 @@ impl Machine {
 impl VmHandle {
     /// Writes the guest's RAM and registers to `file`, which may be a pipe, as an ELF core, and
     /// returns the size of the RAM. A running guest is paused meanwhile.
-    ///
-    /// With `paging`, the segments have the guest's virtual addresses, as gdb needs them.
-    pub fn dump_core(&self, file: &File, paging: bool) -> std::result::Result<u64, Error> {
+    pub fn dump_core(&self, file: &File) -> std::result::Result<u64, Error> {
+        self.dump(file, false)
+    }
+
+    /// The same with the guest's virtual addresses, as gdb needs them.
+    pub fn dump_virtual_core(&self, file: &File) -> std::result::Result<u64, Error> {
+        self.dump(file, true)
+    }
+
+    fn dump(&self, file: &File, paging: bool) -> std::result::Result<u64, Error> {
         self.0.with_machine(|machine| {
             let was_running = self.0.is_running();
             // A disk that cannot be synced is no reason to lose the dump.
             let _ = self.0.stop(machine, RunState::Paused);
             let result = machine.write_core(file, paging);
             let resumed = if was_running { self.0.resume(machine) } else { Ok(()) };
-            self.0.reporter.emit(EventKind::Dumped(result.clone()));
+            self.0.reporter.emit(EventKind::Dumped { outcome: result.clone() });
             resumed.and(result)
         })
     }

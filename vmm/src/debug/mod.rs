@@ -4,8 +4,6 @@ mod core_file;
 mod stall;
 mod traps;
 
-pub(crate) use stall::Staller;
-pub(crate) use traps::Planted;
 pub use traps::{Motion, Trap};
 use vm_memory::{Bytes, GuestAddress};
 

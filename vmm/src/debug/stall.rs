@@ -1,22 +1,16 @@
 //! Taking time away from one vCPU, as an overloaded host does.
 
-use std::sync::mpsc::{RecvTimeoutError, Sender, channel};
+use std::sync::mpsc::{RecvTimeoutError, channel};
 use std::time::{Duration, Instant};
 
 use quoll_devices::confine::Role;
 use quoll_devices::thread::Thread;
 
 use crate::error::Context;
+use crate::machine::Staller;
 use crate::{Error, ErrorKind, VmHandle};
 
 const FOR_EVER: Duration = Duration::from_secs(u32::MAX as u64);
-
-/// Stalls a vCPU time and again, until it is dropped.
-pub(crate) struct Staller {
-    // Dropped in this order.
-    _wanted: Sender<()>,
-    _thread: Thread,
-}
 
 impl VmHandle {
     /// Keeps one vCPU from running for `duration`, while the others and the guest's clock go on, as

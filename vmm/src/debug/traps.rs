@@ -49,19 +49,9 @@ pub enum Motion {
     Hold,
 }
 
-/// The break instructions in the guest's memory: each one's physical address and the byte it hides.
-#[derive(Default)]
-pub(crate) struct Planted(Vec<(u64, u8)>);
-
-impl Planted {
-    pub(crate) fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-}
-
 impl Machine {
     fn uproot(&mut self) {
-        for (address, original) in std::mem::take(&mut self.planted.0).into_iter().rev() {
+        for (address, original) in std::mem::take(&mut self.planted).into_iter().rev() {
             // A reboot may have loaded something else there.
             let (address, mut now) = (Address::Physical(address), [0]);
             if self.read(address, &mut now).is_ok() && now == [BREAK_INSTRUCTION] {
@@ -77,7 +67,7 @@ impl Machine {
             true
         })?;
         self.read(Address::Physical(physical), &mut original)?;
-        self.planted.0.push((physical, original[0]));
+        self.planted.push((physical, original[0]));
         self.write(Address::Physical(physical), &[BREAK_INSTRUCTION])
     }
 }
@@ -121,7 +111,7 @@ impl VmHandle {
     /// let (mut events, before) = (vm.events()?, vm.registers(0)?.rip);
     /// vm.set_traps(&[], &[Motion::Step])?;
     /// vm.resume()?;
-    /// assert!(events.any(|event| event.kind == EventKind::Trapped(0, Trap::Step)));
+    /// assert!(events.any(|event| matches!(event.kind, EventKind::Trapped { trap: Trap::Step, .. })));
     /// assert_ne!(vm.registers(0)?.rip, before);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```

@@ -122,8 +122,9 @@ impl Balloon {
 impl Model for Balloon {
     fn open(self: Box<Self>, site: &Site) -> Result<Hardware> {
         let reporter = site.reporter.clone();
-        let resized =
-            move |pages| reporter.emit(EventKind::BalloonResized(u64::from(pages) * PAGE_SIZE));
+        let resized = move |pages| {
+            reporter.emit(EventKind::BalloonResized { bytes: u64::from(pages) * PAGE_SIZE })
+        };
         Ok(Hardware::virtio(
             "virtio-balloon",
             balloon::Balloon::new(self.controls, self.options, resized),

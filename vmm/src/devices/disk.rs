@@ -7,7 +7,7 @@ use quoll_virtio::blk::{Blk, DiskAction, DiskError, DiskErrorPolicy, Options};
 
 use super::{Cache, Drive, DriveOptions, Hardware, Holding, Model, Opening, Site};
 use crate::error::{Context, ErrorKind, Result};
-use crate::vm::Notice;
+use crate::report::Notice;
 use crate::{EventKind, RunState};
 
 #[derive(Debug)]
@@ -172,7 +172,7 @@ impl Model for Disk {
         let (id, reporter) = (site.id.clone(), site.reporter.clone());
         let report = move |error: DiskError| {
             let stops = error.action == DiskAction::Stop;
-            reporter.emit(EventKind::DiskFailed(id.clone(), error));
+            reporter.emit(EventKind::DiskFailed { device: id.clone(), error });
             if stops {
                 reporter.post(Notice::Stop(RunState::IoError));
             }

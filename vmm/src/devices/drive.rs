@@ -2,6 +2,7 @@
 
 mod options;
 
+use std::fs::File;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -33,7 +34,7 @@ use crate::files::sync_name;
 ///     .device(Disk::on(&drive))
 ///     .build()?;
 /// // The first write fails with EIO.
-/// drive.add_fault(DiskFault::error(5).on(DiskOperation::Write).once());
+/// drive.add_fault(DiskFault::error(5).on(DiskOperation::Write).once())?;
 /// vm.run()?;
 /// assert_eq!(drive.statistics().write.failed, 1);
 /// # Ok::<(), Box<dyn std::error::Error>>(())
@@ -47,16 +48,16 @@ pub struct Drive {
 
 /// Its files are opened again when it is taken over.
 pub(super) fn grant(image: &Image) {
-    // A temporary overlay has its folder for a path.
-    let files = image.chain().into_iter().flatten().skip(image.is_temporary().into());
-    files.for_each(|it| confine::grant(Role::Control, &it.path, Access::Read));
-    if !image.is_read_only() && !image.is_temporary() {
-        confine::grant(Role::Control, image.path(), Access::Write);
-    }
+    image.backing_paths().for_each(|path| confine::grant(Role::Control, path, Access::Read));
+    let writes = !image.is_read_only() && !image.is_temporary();
+    confine::grant(Role::Control, image.path(), if writes { Access::Write } else { Access::Read });
 }
 
 fn disk_error(error: quoll_block::Error) -> Error {
-    ErrorKind::Disk.error(error)
+    match error.kind() {
+        quoll_block::ErrorKind::Locked => ErrorKind::Locked.error(error),
+        _ => ErrorKind::Disk.error(error),
+    }
 }
 
 impl Drive {
@@ -96,8 +97,13 @@ impl Drive {
     }
 
     /// Moves what the top file holds into its backing file: that of a temporary overlay into the
-    /// image. The guest's requests wait meanwhile.
+    /// image. The guest's requests wait meanwhile. A top file with snapshots is refused, since they
+    /// would change too.
     pub fn commit(&self) -> Result<(), Error> {
+        if !self.snapshots()?.is_empty() && self.chain()?.len() > 1 {
+            let why = "its snapshots show the backing file, and would be spoilt; delete them first";
+            return Err(why).context(ErrorKind::Disk, self.path().display());
+        }
         self.change(|image| image.commit(drop).and_then(|()| image.make_empty()))
     }
 
@@ -118,7 +124,11 @@ impl Drive {
         let base = BackingFile::new(base.unwrap_or_else(|| self.path()), chain[0].format);
         let overlay = CreateOptions::new(Format::Qcow2).size(self.size()).backing(base);
         // A later snapshot may put the guest's RAM there. If this fails, the next step says why.
-        _ = std::fs::File::options().append(true).create(true).mode(0o600).open(path);
+        if let Ok(file) = File::options().append(true).create(true).mode(0o600).open(path)
+            && file.metadata().is_ok_and(|it| it.is_file())
+        {
+            _ = rustix::fs::fchmod(file, 0o600.into());
+        }
         let overlay = overlay.open_with(OpenOptions::new().backing(false)).create(path);
         overlay.and_then(Image::close).map_err(disk_error)?;
         (sync_name(path).context(ErrorKind::Disk, path.display()))
@@ -208,13 +218,31 @@ impl Drive {
     }
 
     /// Replaces the limits on its rate, for the requests that already wait too.
-    pub fn set_limits(&self, limits: DiskLimits) {
+    ///
+    /// ```
+    /// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+    /// use quoll_vmm::{DiskLimits, Drive};
+    ///
+    /// let drive = Drive::options().open("root.qcow2")?;
+    /// let mut limits = DiskLimits::default();
+    /// (limits.write_bytes.rate, limits.requests.rate) = (10 << 20, 500);
+    /// drive.set_limits(limits)?;
+    /// // A burst cannot be slower than the long run.
+    /// limits.requests.burst_rate = 100;
+    /// assert!(drive.set_limits(limits).is_err());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn set_limits(&self, limits: DiskLimits) -> Result<(), Error> {
+        limits.check().context(ErrorKind::Config, self.path().display())?;
         self.backend.set_limits(limits);
+        Ok(())
     }
 
     /// Adds a fault. A request gets the sum of the delays and the first of the errors that hit it.
-    pub fn add_fault(&self, fault: DiskFault) {
+    pub fn add_fault(&self, fault: DiskFault) -> Result<(), Error> {
+        fault.check().context(ErrorKind::Config, self.path().display())?;
         self.backend.add_fault(fault);
+        Ok(())
     }
 
     /// Removes all faults, and lets delayed requests go.

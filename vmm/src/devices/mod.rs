@@ -41,10 +41,10 @@ pub use share::*;
 pub use shared_memory::SharedMemory;
 pub use small::{Entropy, PanicNotifier, Watchdog};
 pub use virtio_serial::{VirtioPort, VirtioSerial};
-pub use vsock::Vsock;
+pub use vsock::{Vsock, VsockListener};
 
 use crate::error::Result;
-use crate::vm::Reporter;
+use crate::report::Reporter;
 
 /// Any device, with its place in the machine. Each kind converts into this.
 ///

@@ -96,8 +96,9 @@ impl Model for Nic {
             Peer::Tap(name) => Network::tap(&name)?,
         };
         let (id, reporter) = (site.id.clone(), site.reporter.clone());
-        let watcher: Arc<PeerWatcher> =
-            Arc::new(move |peer| reporter.emit(EventKind::PeerChanged(id.clone(), peer)));
+        let watcher: Arc<PeerWatcher> = Arc::new(move |peer| {
+            reporter.emit(EventKind::PeerChanged { device: id.clone(), peer })
+        });
         let mac = self.mac.unwrap_or_else(|| network.default_mac()).0;
         let options = NetOptions { mac, watcher: Some(watcher.clone()), ..self.options };
         let card = Net::new(network.cable.clone(), options);

@@ -30,12 +30,12 @@ const MEMORY: usize = 2;
 #[derive(Debug)]
 pub struct SharedMemory {
     file: File,
-    size: u32,
+    size: u64,
 }
 
 impl SharedMemory {
     /// The first `size` bytes of a file: a power of two, up to 256 MiB.
-    pub fn new(file: File, size: u32) -> Self {
+    pub fn new(file: File, size: u64) -> Self {
         Self { file, size }
     }
 }
@@ -43,7 +43,7 @@ impl SharedMemory {
 /// Keeps the device's side out of the public interface.
 struct Ivshmem {
     file: File,
-    size: u32,
+    size: u64,
 }
 
 impl PciModel for Ivshmem {
@@ -67,7 +67,7 @@ impl PciModel for Ivshmem {
     }
 
     fn write(&mut self, bar: usize, offset: u64, data: &[u8]) {
-        let is_inside = bar == MEMORY && offset + data.len() as u64 <= self.size.into();
+        let is_inside = bar == MEMORY && offset + data.len() as u64 <= self.size;
         is_inside.then(|| self.file.write_at(data, offset));
     }
 }
@@ -78,7 +78,8 @@ impl DeviceState for Ivshmem {
     fn reset(&mut self) {}
 
     fn save(&self) -> Vec<u8> {
-        self.size.to_le_bytes().into()
+        // No larger one gets this far.
+        self.size.to_le_bytes()[..4].into()
     }
 
     fn decode(&self, bytes: &[u8]) -> Result<(), String> {

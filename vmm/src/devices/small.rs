@@ -7,7 +7,7 @@ use quoll_virtio::rng::Rng;
 
 use super::{Hardware, Model, Site};
 use crate::error::{Context, ErrorKind, Result};
-use crate::vm::Notice;
+use crate::report::Notice;
 use crate::{EventKind, Trigger};
 
 /// A source of random numbers, fed by the host's kernel.

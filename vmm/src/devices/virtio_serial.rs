@@ -11,7 +11,7 @@ use quoll_virtio::console::{Console, Panel, Socket};
 
 use super::{Hardware, Model, Site};
 use crate::error::{Context, ErrorKind, Result};
-use crate::vm::Reporter;
+use crate::report::Reporter;
 use crate::{Error, EventKind};
 
 /// Two queues for each, and two more, are the 1,024 that a device can have.

@@ -2,11 +2,12 @@
 
 use std::os::unix::net::UnixStream;
 use std::path::Path;
-use std::sync::Arc;
-use std::sync::mpsc::Receiver;
-use std::time::Duration;
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::sync::{Arc, Weak};
+use std::time::{Duration, Instant};
 use std::{fmt, io};
 
+use parking_lot::Mutex;
 use quoll_virtio::vsock::{self, Host};
 
 use super::{Hardware, Model, Site};
@@ -27,8 +28,9 @@ use crate::error::{Context, ErrorKind};
 /// #   .accel(quoll_vmm::Accel::Software)
 ///     .device(vsock.clone())
 ///     .build()?;
-/// let callers = vsock.listen(5000);
-/// std::thread::spawn(move || callers.iter().try_for_each(|mut it| it.write_all(b"hello, guest")));
+/// let listener = vsock.listen(5000)?;
+/// assert_eq!(vsock.listen(5000).unwrap_err().kind(), ErrorKind::AddrInUse);
+/// std::thread::spawn(move || listener.accept(Duration::MAX)?.write_all(b"hello, guest"));
 /// // The guest has yet to boot.
 /// let early = vsock.connect(22, Duration::from_secs(60));
 /// assert_eq!(early.unwrap_err().kind(), ErrorKind::NotConnected);
@@ -46,8 +48,9 @@ impl Vsock {
             return Err(ErrorKind::Config
                 .error(format_args!("the context ID {cid} is reserved; use 3 or more")));
         }
+        let kind = if path.is_some() { ErrorKind::Config } else { ErrorKind::Host };
         let host = Host::new(path.map(Into::into))
-            .context(ErrorKind::Host, path.unwrap_or("vsock".as_ref()).display())?;
+            .context(kind, path.unwrap_or("vsock".as_ref()).display())?;
         Ok(Self { cid, host: Arc::new(host) })
     }
 
@@ -67,9 +70,37 @@ impl Vsock {
         self.host.connect(port, patience)
     }
 
-    /// The guest's connections to this port of the host's, from now on.
-    pub fn listen(&self, port: u32) -> Receiver<UnixStream> {
-        self.host.listen(port)
+    /// Takes the guest's connections to this port of the host's, from now on.
+    pub fn listen(&self, port: u32) -> io::Result<VsockListener> {
+        let callers = self.host.listen(port)?.into();
+        Ok(VsockListener { host: Arc::downgrade(&self.host), port, callers })
+    }
+}
+
+/// A port of the host's on a [`Vsock`]. Dropping it frees the port.
+#[derive(Debug)]
+pub struct VsockListener {
+    host: Weak<Host>,
+    port: u32,
+    callers: Mutex<Receiver<UnixStream>>,
+}
+
+impl VsockListener {
+    /// The next connection. It fails with `TimedOut`, or with `NotConnected` once the device and all
+    /// its clones are gone.
+    pub fn accept(&self, patience: Duration) -> io::Result<UnixStream> {
+        let start = Instant::now();
+        let callers = self.callers.try_lock_for(patience).ok_or(io::ErrorKind::TimedOut)?;
+        callers.recv_timeout(patience.saturating_sub(start.elapsed())).map_err(|why| match why {
+            RecvTimeoutError::Timeout => io::ErrorKind::TimedOut.into(),
+            RecvTimeoutError::Disconnected => io::ErrorKind::NotConnected.into(),
+        })
+    }
+}
+
+impl Drop for VsockListener {
+    fn drop(&mut self) {
+        self.host.upgrade().inspect(|host| host.stop_listening(self.port));
     }
 }
 

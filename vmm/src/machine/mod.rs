@@ -18,17 +18,16 @@ use quoll_virtio::{DirtyLog, Memory};
 pub(crate) use self::disk_boot::Contents;
 use self::plugs::Plugs;
 pub(crate) use self::tracking::Baseline;
-pub(crate) use self::vcpus::Gate;
+pub(crate) use self::vcpus::Staller;
 use self::vcpus::Vcpus;
 use crate::accel::{self, Accelerator};
 use crate::arch::cpuid::Leaf;
 use crate::arch::{self, Board, Feature, Images};
 use crate::buses::Buses;
-use crate::debug::Planted;
 use crate::devices::Opening;
 use crate::error::{Context, Error, ErrorKind, Result};
 use crate::memory::Backing;
-use crate::vm::Reporter;
+use crate::report::Reporter;
 use crate::{Topology, VmBuilder, memory};
 
 /// Fields are dropped in this order, so the vCPUs end before what they use.
@@ -39,7 +38,8 @@ pub(crate) struct Machine {
     pub(crate) plugs: Plugs,
     pub(crate) accelerator: Arc<dyn Accelerator>,
     pub(crate) topology: Topology,
-    pub(crate) planted: Planted,
+    /// A debugger's break instructions: each one's physical address, and the byte that it hides.
+    pub(crate) planted: Vec<(u64, u8)>,
     images: Option<Images>,
     /// Without those: what is added to the command line of a disk, and why none could be booted.
     options: String,
@@ -121,7 +121,7 @@ impl Machine {
             plugs,
             accelerator,
             topology,
-            planted: Planted::default(),
+            planted: Vec::new(),
             images,
             options,
             unbootable: None,

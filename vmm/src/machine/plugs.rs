@@ -13,7 +13,7 @@ use crate::arch::{Board, Pci};
 use crate::buses::Buses;
 use crate::devices::{Hardware, Holding, Opening, Site};
 use crate::error::{Context, Error, ErrorKind, Result};
-use crate::vm::Reporter;
+use crate::report::Reporter;
 use crate::{Device, Drive, EventKind};
 
 /// A device with its back end open, and not yet in the machine.

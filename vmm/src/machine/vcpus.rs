@@ -1,124 +1,29 @@
-//! The vCPU threads, and the gate at which they wait.
+//! The vCPU threads.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::mpsc::channel;
-use std::time::Instant;
+use std::sync::mpsc::{Sender, channel};
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use parking_lot::{Mutex, MutexGuard};
 use quoll_devices::confine::Role;
 use quoll_devices::thread::Thread;
 use rustix::thread::gettid;
 
-use crate::accel::{Accel, Accelerator, Exit, Kick, Vcpu};
+use crate::accel::{Accel, Accelerator, Exit, Vcpu};
 use crate::arch::Entry;
 use crate::buses::Buses;
-use crate::debug::Staller;
 use crate::error::{Context, ErrorKind, Result};
-use crate::vm::{Notice, Reporter, Trigger};
-
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Order {
-    Run,
-    #[default]
-    Wait,
-    End,
-}
-
-#[derive(Default)]
-struct GateState {
-    order: Order,
-    /// Threads that are past the gate.
-    running: usize,
-    kicks: Vec<Kick>,
-    holds: BTreeMap<u32, Hold>,
-}
-
-/// What keeps one vCPU at an open gate.
-#[derive(Clone, Copy, Default)]
-pub(crate) struct Hold {
-    until: Option<Instant>,
-    pub(crate) by_debugger: bool,
-}
-
-#[derive(Default)]
-pub(crate) struct Gate {
-    state: Mutex<GateState>,
-    changed: Condvar,
-}
-
-impl Gate {
-    fn give(&self, order: Order) {
-        let mut state = self.state.lock();
-        if state.order == Order::End {
-            return;
-        }
-        if state.order == Order::Run && order != Order::Run {
-            state.kicks.iter().for_each(|kick| kick());
-        }
-        state.order = order;
-        self.changed.notify_all();
-    }
-
-    /// Takes effect when the gate next opens.
-    pub(crate) fn hold(&self, vcpu: u32, change: impl FnOnce(&mut Hold)) {
-        change(self.state.lock().holds.entry(vcpu).or_default());
-    }
-
-    /// Keeps a vCPU from running from now until then.
-    pub(crate) fn stall(&self, vcpu: u32, until: Option<Instant>) {
-        let mut state = self.state.lock();
-        state.holds.entry(vcpu).or_default().until = until;
-        if until.is_some() && state.order == Order::Run {
-            state.kicks.get(vcpu as usize).inspect(|kick| kick());
-        }
-        self.changed.notify_all();
-    }
-
-    pub(crate) fn open(&self) {
-        self.give(Order::Run);
-    }
-
-    /// Tells the vCPUs to stop, and does not wait for them.
-    pub(crate) fn close(&self) {
-        self.give(Order::Wait);
-    }
-}
-
-/// Counts a thread as running.
-struct Pass<'a>(&'a Reporter);
-
-impl<'a> Pass<'a> {
-    /// Waits for leave to run; `None` when the thread is to end.
-    fn get(reporter: &'a Reporter, vcpu: u32) -> Option<Self> {
-        let gate = reporter.gate();
-        let mut state = gate.state.lock();
-        loop {
-            let hold = state.holds.get(&vcpu).copied().unwrap_or_default();
-            match (state.order, hold.until.filter(|&until| until > Instant::now())) {
-                (Order::End, _) => return None,
-                (Order::Run, Some(until)) => _ = gate.changed.wait_until(&mut state, until),
-                (Order::Run, None) if !hold.by_debugger => break,
-                _ => gate.changed.wait(&mut state),
-            }
-        }
-        state.running += 1;
-        Some(Self(reporter))
-    }
-}
-
-impl Drop for Pass<'_> {
-    fn drop(&mut self) {
-        if std::thread::panicking() {
-            self.0.post(Notice::Failure(ErrorKind::Host.error("a vCPU's thread panicked")));
-        }
-        self.0.gate().state.lock().running -= 1;
-        self.0.gate().changed.notify_all();
-    }
-}
+use crate::report::{Notice, Pass, Reporter, Trigger};
 
 /// Locked by its own thread while it runs, and free to others while that waits at the gate.
 type SharedVcpu = Arc<Mutex<Box<dyn Vcpu>>>;
+
+/// Stalls a vCPU time and again, until it is dropped.
+pub(crate) struct Staller {
+    // Dropped in this order.
+    pub(crate) _wanted: Sender<()>,
+    pub(crate) _thread: Thread,
+}
 
 pub(crate) struct Vcpus {
     reporter: Reporter,
@@ -164,16 +69,14 @@ impl Vcpus {
         for attachment in attachments {
             let (id, kick) =
                 attachment.recv().context(ErrorKind::Host, "a vCPU's thread has ended")?;
-            reporter.gate().state.lock().kicks.push(kick?);
+            reporter.gate().add(kick?);
             this.thread_ids.push(id);
         }
         Ok(this)
     }
 
     pub(crate) fn pause(&self) {
-        let gate = self.reporter.gate();
-        gate.close();
-        gate.changed.wait_while(&mut gate.state.lock(), |state| state.running > 0);
+        self.reporter.gate().clear();
         self.vcpus.iter().for_each(|vcpu| vcpu.lock().note_pause());
     }
 
@@ -191,7 +94,7 @@ impl Vcpus {
 
 impl Drop for Vcpus {
     fn drop(&mut self) {
-        self.reporter.gate().give(Order::End);
+        self.reporter.gate().end();
     }
 }
 

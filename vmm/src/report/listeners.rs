@@ -1,4 +1,4 @@
-//! What happens to a VM, as a stream for each listener.
+//! A VM's events, as a stream for each listener.
 
 use std::collections::VecDeque;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
@@ -8,86 +8,12 @@ use std::time::{Duration, Instant, SystemTime};
 use parking_lot::{Condvar, Mutex};
 use rustix::event::{EventfdFlags, eventfd};
 
-use super::{Action, MigrationStatus, Trigger};
-use crate::Trap;
+use super::{Event, EventKind};
 use crate::error::{Context, ErrorKind, Result};
 
-/// The events kept for a listener that does not read. Past this, the oldest give way.
+/// The events kept for a listener that does not read. Past this, the oldest give way, and
+/// first those with which a guest could crowd out the rest.
 const BACKLOG: usize = 1024;
-
-/// Who asked for a reset or for the end.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Cause {
-    /// The guest powered off.
-    GuestShutdown,
-    /// The guest rebooted, a processor triple-faulted, or the watchdog ran out.
-    GuestReset,
-    /// The guest's kernel reported a panic.
-    GuestPanic,
-    /// [`VmHandle::reset`](super::VmHandle::reset).
-    HostReset,
-    /// [`VmHandle::quit`](super::VmHandle::quit), or the [`Vm`](super::Vm) was dropped.
-    HostQuit,
-    /// The embedding program got a signal; see [`VmHandle::quit_for`](super::VmHandle::quit_for).
-    HostSignal,
-    /// The VM could not go on. [`VmHandle::wait`](super::VmHandle::wait) gives the error.
-    HostError,
-}
-
-/// What happened.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum EventKind {
-    /// The guest has stopped running.
-    Paused,
-    /// The guest runs.
-    Resumed,
-    /// The power button was pressed.
-    PowerButton,
-    /// The machine was reset, and boots again.
-    Reset(Cause),
-    /// The VM ends, unless its action for a power-off is to pause.
-    Shutdown(Cause),
-    /// The guest has panicked or its watchdog has run out, and the VM responds like this.
-    Triggered(Trigger, Action),
-    /// The guest has panicked, and handles that itself with a crash kernel.
-    CrashKernelStarted,
-    /// The device with this ID is gone, and has let go of its back end.
-    DeviceRemoved(String),
-    /// The disk with this ID has failed a request.
-    DiskFailed(String, crate::DiskError),
-    /// The balloon now holds this many bytes.
-    BalloonResized(u64),
-    /// The vCPU with this index has hit a trap, and the VM pauses.
-    Trapped(u32, Trap),
-    /// A core file has been written, with this many bytes of RAM, or has failed for this reason.
-    Dumped(std::result::Result<u64, crate::Error>),
-    /// The guest has opened the [`VirtioPort`](crate::VirtioPort) with this ID.
-    PortOpened(String),
-    /// The guest has closed it.
-    PortClosed(String),
-    /// The stream socket behind the card with this ID has got a peer, or has lost it.
-    PeerChanged(String, Option<crate::SocketAddress>),
-    /// The VM has been taken back to a snapshot.
-    Restored,
-    /// A migration has come this far.
-    MigrationChanged(MigrationStatus),
-    /// It has begun the round of pages with this number.
-    MigrationRound(u64),
-    /// What the program has [posted](crate::VmHandle::post).
-    Posted(String),
-}
-
-/// Something that happened, and when.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Event {
-    /// What happened.
-    pub kind: EventKind,
-    /// The host's time.
-    pub time: SystemTime,
-}
 
 #[derive(Debug, Default)]
 struct Backlog {
@@ -112,10 +38,11 @@ impl Inbox {
     }
 }
 
-/// A VM's events, from the moment of [`VmHandle::events`](super::VmHandle::events) to its end.
+/// A VM's events, from the moment of [`VmHandle::events`](crate::VmHandle::events) to its end.
 ///
 /// As an iterator it blocks. For `poll` or an async runtime, its descriptor is readable while an
-/// event waits, and after the end. The newest 1,024 events are kept for a slow reader.
+/// event waits, and after the end. 1,024 events are kept for a slow reader; those that a
+/// guest can repeat at will are dropped first.
 ///
 /// ```
 /// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
@@ -200,13 +127,13 @@ impl AsRawFd for Events {
 
 /// The sending side.
 #[derive(Default)]
-pub(super) struct Listeners {
+pub(crate) struct Listeners {
     inboxes: Vec<Weak<Inbox>>,
     ended: bool,
 }
 
 impl Listeners {
-    pub(super) fn subscribe(&mut self) -> Result<Events> {
+    pub(crate) fn subscribe(&mut self) -> Result<Events> {
         let ready = eventfd(self.ended.into(), EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)
             .context(ErrorKind::Host, "cannot listen for events")?;
         let backlog = Mutex::new(Backlog { ended: self.ended, ..Backlog::default() });
@@ -216,22 +143,40 @@ impl Listeners {
         Ok(Events(inbox))
     }
 
-    pub(super) fn close(&mut self) {
+    pub(crate) fn close(&mut self) {
         self.ended = true;
         for inbox in self.inboxes.drain(..).filter_map(|inbox| inbox.upgrade()) {
             inbox.update(|backlog| backlog.ended = true);
         }
     }
 
-    pub(super) fn send(&mut self, kind: EventKind) {
+    pub(crate) fn send(&mut self, kind: EventKind) {
         let event = Event { kind, time: SystemTime::now() };
         for inbox in self.inboxes.iter().filter_map(Weak::upgrade) {
             inbox.update(|backlog| {
                 if backlog.events.len() == BACKLOG {
-                    backlog.events.pop_front();
+                    let least = backlog.events.iter().position(|it| it.kind.is_at_guests_will());
+                    backlog.events.remove(least.unwrap_or(0));
                 }
                 backlog.events.push_back(event.clone());
             });
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_guest_cannot_crowd_out_other_events() {
+        let mut listeners = Listeners::default();
+        let events = listeners.subscribe().unwrap();
+        listeners.send(EventKind::DeviceRemoved("disk".into()));
+        (0..5000).for_each(|bytes| listeners.send(EventKind::BalloonResized { bytes }));
+        listeners.close();
+        let kinds = Vec::from_iter(events.map(|it| it.kind));
+        assert_eq!((kinds.len(), &kinds[0]), (BACKLOG, &EventKind::DeviceRemoved("disk".into())));
+        assert_eq!(kinds.last(), Some(&EventKind::BalloonResized { bytes: 4999 }));
     }
 }

@@ -1,13 +1,21 @@
 //! How vCPUs and devices tell their VM what has happened, without ever waiting for it.
 
+mod actions;
+mod events;
+mod gate;
+mod listeners;
+
 use std::collections::VecDeque;
 use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::events::Listeners;
-use super::{EventKind, RunState, Trigger};
-use crate::machine::Gate;
+pub use self::actions::{Action, Trigger};
+pub(crate) use self::actions::{Actions, Recovery};
+pub use self::events::{Cause, Event, EventKind, MigrationStatus, RunState};
+pub(crate) use self::gate::{Gate, Pass};
+pub use self::listeners::Events;
+use self::listeners::Listeners;
 use crate::{Error, Trap};
 
 /// Work for the control thread. A vCPU or a device cannot do it, since it waits for all of them.
@@ -83,7 +91,7 @@ impl Reporter {
         self.0.device_ids.lock()
     }
 
-    pub(super) fn listeners(&self) -> MutexGuard<'_, Listeners> {
+    pub(crate) fn listeners(&self) -> MutexGuard<'_, Listeners> {
         self.0.listeners.lock()
     }
 
@@ -96,7 +104,7 @@ impl Reporter {
     }
 
     /// Waits for a notice; false once the VM has ended.
-    pub(super) fn wait(&self) -> bool {
+    pub(crate) fn wait(&self) -> bool {
         let mut mailbox = self.0.mailbox.lock();
         self.0
             .filled
@@ -104,20 +112,20 @@ impl Reporter {
         !mailbox.closed
     }
 
-    pub(super) fn take(&self) -> Option<Notice> {
+    pub(crate) fn take(&self) -> Option<Notice> {
         self.0.mailbox.lock().notices.pop_front()
     }
 
-    pub(super) fn void_traps(&self) {
+    pub(crate) fn void_traps(&self) {
         self.0.mailbox.lock().notices.retain(|notice| !matches!(notice, Notice::Trapped(..)));
     }
 
     /// Drops what a guest asked for that is being reset.
-    pub(super) fn void_requests(&self) {
+    pub(crate) fn void_requests(&self) {
         self.0.mailbox.lock().notices.retain(|notice| !notice.stops());
     }
 
-    pub(super) fn close(&self) {
+    pub(crate) fn close(&self) {
         self.0.mailbox.lock().closed = true;
         self.0.filled.notify_one();
     }

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use self::parts::Parts;
 use super::setup::Setup;
+use super::witness::Witness;
 use super::{CONSOLE_BYTES, Guest, warm};
 use crate::error::{Error, ErrorKind, Result};
 use crate::machine::Contents;
@@ -84,14 +85,15 @@ impl GuestBuilder {
         Self { root: Some(path.into()), ..self }
     }
 
-    /// Shows a folder of the host's at `guest`. Unless it is `read_only`, writes there are real.
-    pub fn share(
-        mut self,
-        host: impl Into<PathBuf>,
-        guest: impl Into<PathBuf>,
-        read_only: bool,
-    ) -> Self {
-        self.shares.push(Folder { host: host.into(), guest: guest.into(), read_only });
+    /// Shows a folder of the host's at `guest`. Writes there are real.
+    pub fn share(mut self, host: impl Into<PathBuf>, guest: impl Into<PathBuf>) -> Self {
+        self.shares.push(Folder { host: host.into(), guest: guest.into(), read_only: false });
+        self
+    }
+
+    /// The same for reading only.
+    pub fn share_read_only(mut self, host: impl Into<PathBuf>, guest: impl Into<PathBuf>) -> Self {
+        self.shares.push(Folder { host: host.into(), guest: guest.into(), read_only: true });
         self
     }
 
@@ -167,7 +169,8 @@ impl GuestBuilder {
         if self.enters_sandbox {
             sandbox::enter(&Scope::current(), Duty::Run)?;
         }
-        vm.resume().map(|()| Guest { vm, vsock, console, folder, variables })
+        let witness = Witness { vm: vm.handle(), console };
+        vm.resume().map(|()| Guest { vm, vsock, witness, folder, variables })
     }
 
     /// Boots it, and waits until it takes commands.

@@ -16,13 +16,14 @@ use rustix::io::Errno;
 use rustix::stdio::{stderr, stdin, stdout};
 
 use super::protocol::{RESIZE, SIGNAL};
-use super::{Guest, Stdio, link};
+use super::{Stdio, Witness, link};
 use crate::error::{Context, Error, ErrorKind};
 
-/// A running command. Dropping it lets the command run on, without its streams.
+/// A running command. Dropping it lets the command run on, without its streams. It ends
+/// when its [`Guest`](super::Guest) is dropped.
 #[derive(Debug)]
 #[non_exhaustive]
-pub struct Child<'a> {
+pub struct Child {
     /// Its input, if that is piped. Dropping it ends that.
     pub stdin: Option<UnixStream>,
     /// Its output, if that is piped. It ends with the command, even if that leaves processes behind.
@@ -31,7 +32,7 @@ pub struct Child<'a> {
     pub stderr: Option<UnixStream>,
     /// The keyboard and the screen of its terminal, if it has one.
     pub terminal: Option<UnixStream>,
-    guest: &'a Guest,
+    witness: Witness,
     remote: Remote,
     /// The inherited streams, by their numbers.
     copied: [Option<Arc<UnixStream>>; 3],
@@ -90,9 +91,9 @@ fn read_all(stream: Option<UnixStream>) -> io::Result<Vec<u8>> {
     stream.map_or(Ok(0), |mut it| it.read_to_end(&mut bytes)).map(|_| bytes)
 }
 
-impl<'a> Child<'a> {
+impl Child {
     pub(super) fn new(
-        guest: &'a Guest,
+        witness: Witness,
         link: UnixStream,
         ways: [Stdio; 3],
         mut sockets: [Option<UnixStream>; 4],
@@ -119,7 +120,7 @@ impl<'a> Child<'a> {
             stdout,
             stderr,
             terminal,
-            guest,
+            witness,
             remote: Remote(link.into()),
             copied,
             faults,
@@ -162,7 +163,7 @@ impl<'a> Child<'a> {
             self.copied[0].as_ref().map(|input| input.shutdown(Shutdown::Both));
         }
         match self.faults.recv_timeout(timeout.saturating_sub(start.elapsed())) {
-            _ if self.status.is_none() => Err(self.guest.lost()),
+            _ if self.status.is_none() => Err(self.witness.lost()),
             Ok(error) => Err(error).context(ErrorKind::Host, "cannot write the command's output"),
             Err(RecvTimeoutError::Timeout) => Ok(None),
             Err(RecvTimeoutError::Disconnected) => Ok(self.status),
@@ -182,7 +183,7 @@ impl<'a> Child<'a> {
     }
 }
 
-impl Drop for Child<'_> {
+impl Drop for Child {
     fn drop(&mut self) {
         self.copied.iter().flatten().for_each(|socket| _ = socket.shutdown(Shutdown::Both));
     }

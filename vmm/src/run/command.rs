@@ -121,7 +121,7 @@ impl<'a> Command<'a> {
     }
 
     /// Starts it. Its streams are inherited by default.
-    pub fn spawn(&mut self) -> Result<Child<'a>, Error> {
+    pub fn spawn(&mut self) -> Result<Child, Error> {
         self.start([Stdio::Inherit; 3])
     }
 
@@ -157,14 +157,14 @@ impl<'a> Command<'a> {
         link::encode(RUN, &[&ways[..], &[child::size(self.size)]].concat(), &pointers)
     }
 
-    fn start(&self, defaults: [Stdio; 3]) -> Result<Child<'a>, Error> {
+    fn start(&self, defaults: [Stdio; 3]) -> Result<Child, Error> {
         self.start_as(
             &self.words,
             [0, 1, 2].map(|index| self.streams[index].unwrap_or(defaults[index])),
         )
     }
 
-    fn start_as(&self, words: &Vec<OsString>, ways: [Stdio; 3]) -> Result<Child<'a>, Error> {
+    fn start_as(&self, words: &Vec<OsString>, ways: [Stdio; 3]) -> Result<Child, Error> {
         let (guest, codes) = (self.guest, codes(ways));
         let request = self.request(words, codes).ok_or_else(|| {
             ErrorKind::Config.error("a command holds a zero byte, or is longer than 4 MiB")
@@ -174,13 +174,13 @@ impl<'a> Command<'a> {
             .and_then(|()| link::receive(&link))
             .ok()
             .and_then(|it| it.try_into().ok());
-        let port = port.ok_or_else(|| guest.lost())?;
+        let port = port.ok_or_else(|| guest.witness.lost())?;
         let connect = |is_wanted: bool| is_wanted.then(|| guest.connect(port)).transpose();
         let piped = |index: usize| connect(codes[index] == PIPED);
         let sockets = [piped(0)?, piped(1)?, piped(2)?, connect(codes.contains(&TERMINAL))?];
         let error = |number: isize| io::Error::from_raw_os_error(number.try_into().unwrap_or(0));
-        match link::receive(&link).map_err(|_| guest.lost())? {
-            0 => Child::new(guest, link, ways, sockets),
+        match link::receive(&link).map_err(|_| guest.witness.lost())? {
+            0 => Child::new(guest.witness.clone(), link, ways, sockets),
             // A script without `#!` is the shell's.
             number if error(number).raw_os_error() == Some(libc::ENOEXEC) && words[0] != SHELL => {
                 let shell = [SHELL, "-c", r#"exec "$0" "$@""#].map(OsString::from);

@@ -3,13 +3,22 @@
 //! By default a guest has the host's kernel, sees the host's files under a throw-away overlay, and
 //! has no network.
 //!
-//! ```no_run
-//! use quoll_vmm::run::Guest;
+//! ```
+//! # let kernel = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/linux.rs"));
+//! use std::io::Write;
+//! use quoll_vmm::run::{Guest, Stdio};
 //!
-//! let guest = Guest::builder().kernel("linux/arch/x86/boot/bzImage").boot()?;
+//! let guest = Guest::builder()
+//! #   .accel(quoll_vmm::Accel::Software)
+//!     .kernel(kernel)
+//!     .boot()?;
 //! let release = guest.command("uname").arg("-r").output()?;
-//! assert!(guest.command("make").arg("check").env("V", "1").status()?.success());
-//! # Ok::<(), quoll_vmm::Error>(())
+//! assert!(release.stdout.starts_with(b"6.12."));
+//!
+//! let mut sort = guest.command("sort").stdin(Stdio::Piped).stdout(Stdio::Piped).spawn()?;
+//! sort.stdin.take().unwrap().write_all(b"b\na\n")?;
+//! assert_eq!(sort.wait_with_output()?.stdout, b"a\nb\n");
+//! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
 mod builder;
@@ -20,6 +29,7 @@ mod link;
 mod protocol;
 mod setup;
 mod warm;
+mod witness;
 
 use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
@@ -30,31 +40,37 @@ use std::time::{Duration, Instant};
 pub use self::builder::GuestBuilder;
 pub use self::child::{Child, Remote};
 pub use self::command::{Command, Stdio};
+use self::witness::Witness;
 use crate::error::{Error, ErrorKind, Result};
-use crate::{Ring, RunState, Vm, VmHandle, Vsock};
+use crate::{RunState, Vm, VmHandle, Vsock};
 
 const CONSOLE_BYTES: usize = 64 << 10;
-const LAST_LINES: usize = 40;
-const LAST_BREATH: Duration = Duration::from_secs(5);
 const RETRY: Duration = Duration::from_millis(5);
 
 /// A booted VM that runs any number of commands, at once too. Dropping it ends them all.
 ///
-/// ```no_run
-/// use std::io::Write;
-/// use quoll_vmm::run::{Guest, Stdio};
+/// ```
+/// # let kernel = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/linux.rs"));
+/// # let folder = tempfile::tempdir()?;
+/// # let results = folder.path();
+/// use quoll_vmm::run::Guest;
 ///
-/// let guest = Guest::builder().boot()?;
-/// let mut sort = guest.command("sort").stdin(Stdio::Piped).stdout(Stdio::Piped).spawn()?;
-/// sort.stdin.take().unwrap().write_all(b"b\na\n")?;
-/// assert_eq!(sort.wait_with_output()?.stdout, b"a\nb\n");
+/// let guest = Guest::builder()
+/// #   .accel(quoll_vmm::Accel::Software)
+///     .kernel(kernel)
+///     .share(results, "/results")
+///     .boot()?;
+/// let script = "echo $WORD >/results/word; exit 3";
+/// let status = guest.command("sh").args(["-c", script]).env("WORD", "hello").status()?;
+/// assert_eq!(status.code(), Some(3));
+/// assert_eq!(std::fs::read(results.join("word"))?, b"hello\n");
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Debug)]
 pub struct Guest {
     vm: Vm,
     vsock: Vsock,
-    console: Ring,
+    witness: Witness,
     /// What each command starts with.
     folder: PathBuf,
     variables: BTreeMap<OsString, OsString>,
@@ -78,32 +94,7 @@ impl Guest {
 
     /// The last lines of the kernel's console. They are the guest's own text, and may hold anything.
     pub fn console(&self) -> String {
-        let text = String::from_utf8_lossy(&self.console.peek()).replace('\r', "");
-        let lines: Vec<_> = text.lines().collect();
-        lines[lines.len().saturating_sub(LAST_LINES)..].join("\n")
-    }
-
-    fn failure(&self, kind: ErrorKind, why: &str) -> Error {
-        kind.error(why).with_console(self.console())
-    }
-
-    /// Why the agent has fallen silent.
-    fn lost(&self) -> Error {
-        // A guest that powers off resets its devices first.
-        let start = Instant::now();
-        while self.vm.state() != RunState::Ended {
-            if start.elapsed() > LAST_BREATH {
-                return self.failure(ErrorKind::Guest, "the guest's agent has ended");
-            }
-            std::thread::sleep(RETRY);
-        }
-        match self.vm.wait() {
-            Err(error) => error.with_console(self.console()),
-            Ok(_) if self.console.peek().windows(12).any(|it| it == b"Kernel panic") => {
-                self.failure(ErrorKind::Guest, "the guest's kernel has panicked")
-            }
-            Ok(_) => self.failure(ErrorKind::Guest, "the guest has powered off or rebooted"),
-        }
+        self.witness.last_lines()
     }
 
     fn connect(&self, port: u32) -> Result<UnixStream> {
@@ -113,7 +104,9 @@ impl Guest {
                     "the guest takes no further command; each needs up to five of 768 streams",
                 )
             }
-            std::io::ErrorKind::NotConnected | std::io::ErrorKind::ConnectionRefused => self.lost(),
+            std::io::ErrorKind::NotConnected | std::io::ErrorKind::ConnectionRefused => {
+                self.witness.lost()
+            }
             _ => ErrorKind::Host.error(format_args!("cannot reach the guest: {error}")),
         })
     }
@@ -125,7 +118,7 @@ impl Guest {
                 deadline.map_or(Duration::MAX, |it| it.saturating_duration_since(Instant::now()));
             match self.vsock.connect(protocol::PORT, left) {
                 Ok(socket) => return Ok(socket),
-                Err(_) if self.vm.state() == RunState::Ended => return Err(self.lost()),
+                Err(_) if self.vm.state() == RunState::Ended => return Err(self.witness.lost()),
                 Err(_) if left.is_zero() => return Err(self.late()),
                 Err(_) => std::thread::sleep(RETRY),
             }
@@ -133,6 +126,6 @@ impl Guest {
     }
 
     fn late(&self) -> Error {
-        self.failure(ErrorKind::Timeout, "the guest has not booted in time")
+        self.witness.failure(ErrorKind::Timeout, "the guest has not booted in time")
     }
 }

@@ -59,7 +59,7 @@ impl Setup<'_> {
             }
             Ok(value) => Ok(Ok(value as i64)),
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => Err(self.guest.late()),
-            Err(_) => Err(self.guest.lost()),
+            Err(_) => Err(self.guest.witness.lost()),
         }
     }
 
@@ -70,7 +70,9 @@ impl Setup<'_> {
             } else {
                 ""
             };
-            self.guest.failure(ErrorKind::Boot, &format!("the guest cannot {what}: {error}{hint}"))
+            self.guest
+                .witness
+                .failure(ErrorKind::Boot, &format!("the guest cannot {what}: {error}{hint}"))
         })
     }
 

@@ -111,6 +111,22 @@ impl Sandbox {
 
     /// Confines the calling thread, and all that it starts, for good. Threads share their memory, so
     /// a sandbox holds a guest that has broken out only if every thread of the process is in it.
+    ///
+    /// ```
+    /// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+    /// use quoll_vmm::{Duty, Sandbox, Vm};
+    ///
+    /// let (sandbox, machine) = (Sandbox::new(), Vm::builder().kernel("vmlinuz"));
+    /// # let machine = machine.accel(quoll_vmm::Accel::Software);
+    /// let vm = sandbox.scope(|| machine.build())?;
+    /// let confined = std::thread::spawn(move || {
+    ///     sandbox.enter(Duty::Run)?;
+    ///     assert!(std::net::TcpListener::bind("127.0.0.1:0").is_err());
+    ///     vm.resume()
+    /// });
+    /// confined.join().unwrap()?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn enter(&self, duty: Duty) -> Result<(), Error> {
         enter(&Scope::new(self.0.clone()), duty)
     }

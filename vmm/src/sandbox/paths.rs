@@ -35,12 +35,20 @@ const HOLD: OFlags = OFlags::PATH.union(OFlags::CLOEXEC);
 
 type Grant = (PathBuf, Access);
 
-#[derive(Default)]
 pub(super) struct Grants {
     list: Vec<(Role, Grant)>,
     /// A rule is for an inode, and procfs and 9p make a new one for a name that nobody holds.
     pins: Vec<OwnedFd>,
-    has_proc: bool,
+}
+
+impl Default for Grants {
+    fn default() -> Self {
+        let mut grants = Self { list: Vec::new(), pins: Vec::new() };
+        // There may be no /proc.
+        _ = grants.pin(Role::Control, "/proc/sys/kernel/hostname".as_ref(), Access::Read);
+        _ = grants.pin(Role::Share, "/proc/self/fdinfo".as_ref(), Access::Read);
+        grants
+    }
 }
 
 /// What to grant for reading a list of name servers. Its keeper replaces the file when the host
@@ -75,15 +83,7 @@ impl Grants {
         self.list.iter().any(|(_, (root, access))| path.starts_with(root) && suffices(*access))
     }
 
-    pub(super) fn of(&mut self, role: Role) -> Vec<Grant> {
-        if !std::mem::replace(&mut self.has_proc, true) {
-            for (role, path) in
-                [(Role::Control, "/proc/sys/kernel/hostname"), (Role::Share, "/proc/self/fdinfo")]
-            {
-                // There may be no /proc.
-                _ = self.pin(role, path.as_ref(), Access::Read);
-            }
-        }
+    pub(super) fn of(&self, role: Role) -> Vec<Grant> {
         let usual = match role {
             Role::Stream => vec![(NAME_SERVICE, Access::Read)],
             Role::Control => vec![(&["/dev/null"][..], Access::Write)],

@@ -4,14 +4,15 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::{Condvar, Mutex};
 use quoll_devices::confine::Scope;
+use quoll_devices::log_limit::LogLimit;
 
-use super::actions::{Actions, Recovery};
 use super::migration::Migrations;
-use super::{Action, Cause, EventKind, Notice, Reporter, RunState, Trigger};
 use crate::VmBuilder;
 use crate::devices::Opening;
 use crate::error::{Error, ErrorKind, Result};
 use crate::machine::Machine;
+use crate::report::{Action, Cause, EventKind, Notice, Reporter, RunState, Trigger};
+use crate::report::{Actions, Recovery};
 
 /// The machine, or `None` after the end. A change of the run state holds its lock throughout.
 pub(super) type Slot = Option<Machine>;
@@ -30,6 +31,8 @@ pub(crate) struct Control {
     hurry: AtomicBool,
     outcome: Mutex<Option<Result<Cause>>>,
     ended: Condvar,
+    /// A guest can reboot again and again.
+    log: LogLimit,
 }
 
 impl Control {
@@ -47,6 +50,7 @@ impl Control {
             hurry: AtomicBool::new(false),
             outcome: Mutex::new(None),
             ended: Condvar::new(),
+            log: LogLimit::default(),
         })
     }
 
@@ -91,7 +95,7 @@ impl Control {
             Notice::Trigger(trigger) => self.respond(slot, trigger),
             Notice::Stop(state) => self.stop(machine, state),
             Notice::Trapped(vcpu, trap) if self.is_running() => {
-                self.reporter.emit(EventKind::Trapped(vcpu, trap));
+                self.reporter.emit(EventKind::Trapped { vcpu, trap });
                 let stopped = self.stop(machine, RunState::Debug);
                 self.reporter.void_traps();
                 stopped
@@ -108,7 +112,7 @@ impl Control {
         };
         // An error that has ended the VM is for `wait` to report.
         if let (Err(error), Some(_)) = (result, slot) {
-            log::warn!("{error}");
+            self.log.warn(format_args!("{error}"));
         }
     }
 
@@ -220,7 +224,7 @@ impl Control {
             return self.shut_down(slot, cause);
         }
         if let Err(error) = machine.pause() {
-            log::warn!("{error}");
+            self.log.warn(format_args!("{error}"));
         }
         self.reporter.void_requests();
         let running = self.is_running();

@@ -1,5 +1,6 @@
 //! What a running machine is made of.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::VmHandle;
@@ -132,7 +133,7 @@ impl VmHandle {
     }
 
     /// Each interrupt line that has a device, and how often it has risen. MSIs are not counted.
-    pub fn interrupt_counts(&self) -> Result<Vec<(u32, u64)>, Error> {
+    pub fn interrupt_counts(&self) -> Result<BTreeMap<u32, u64>, Error> {
         self.0.with_machine(|machine| {
             Ok(machine.board.lines.iter().map(|(gsi, line)| (*gsi, line.rises())).collect())
         })

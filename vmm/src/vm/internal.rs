@@ -285,19 +285,19 @@ impl InternalSnapshots {
         let (drives, current) = self.vm.0.with_machine(chosen)?;
         let mut all = Vec::new();
         for drive in &drives {
-            all.extend(drive.snapshots()?.into_iter().map(|info| (info, drive)));
+            // One that cannot be read has no known parent.
+            let read = |from: &mut dyn Read| {
+                description(&mut Reader::new(from)).map(|it| lineage(&it)).unwrap_or_default()
+            };
+            all.extend(drive.change(|image| image.read_vm_states(read))?);
         }
         all.sort_by(|(a, _), (b, _)| {
             (a.date, &a.name, b.vm_state_size).cmp(&(b.date, &b.name, a.vm_state_size))
         });
         let (mut list, mut lineages) = (Vec::new(), Vec::new());
         for parts in all.chunk_by(|(a, _), (b, _)| (a.date, &a.name) == (b.date, &b.name)) {
-            let (info, drive) = parts[0].clone();
-            // One that cannot be read has no known parent.
-            let read = drive.change(|image| {
-                image.read_vm_state(&info.id, |it| description(&mut Reader::new(it)))
-            });
-            lineages.push(read.and_then(|it| it).map(|it| lineage(&it)).unwrap_or_default());
+            let (info, lineage) = parts[0].clone();
+            lineages.push(lineage.unwrap_or_default());
             let is_whole = parts.len() >= drives.len();
             list.push(InternalSnapshot { info, is_whole, parent: None, is_current: false });
         }

@@ -1,12 +1,9 @@
 //! A VM, and the handles that control it.
 
-mod actions;
 mod control;
-mod events;
 mod inspect;
 mod internal;
 mod migration;
-mod reporter;
 mod saving;
 mod snapshot;
 
@@ -18,45 +15,14 @@ use std::sync::atomic::Ordering;
 use quoll_devices::confine::Role;
 use quoll_devices::thread::Thread;
 
-pub use self::actions::{Action, Trigger};
-pub(crate) use self::actions::{Actions, Recovery};
 use self::control::Control;
-pub use self::events::{Cause, Event, EventKind, Events};
 pub use self::inspect::{PciFunction, Region, VcpuInfo};
 pub use self::internal::{InternalSnapshot, InternalSnapshots};
-pub use self::migration::{Endpoint, MigrationLimits, MigrationProgress, MigrationStatus};
-pub(crate) use self::reporter::{Notice, Reporter};
+pub use self::migration::{Endpoint, MigrationLimits, MigrationProgress};
 pub use self::snapshot::Snapshot;
 use crate::error::Context;
+use crate::report::{Action, Cause, EventKind, Events, Recovery, RunState, Trigger};
 use crate::{Device, Error, ErrorKind, VmBuilder};
-
-/// Whether a guest runs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum RunState {
-    /// Built or reset, and no instruction has run since.
-    Prelaunch,
-    /// Running.
-    Running,
-    /// Stopped by [`VmHandle::pause`].
-    Paused,
-    /// Paused after a panic of the guest.
-    Panicked,
-    /// Paused because the watchdog ran out.
-    WatchdogExpired,
-    /// Paused because a disk has failed a request, which is tried again at the resume.
-    IoError,
-    /// Paused by a debugger.
-    Debug,
-    /// Paused after a shutdown. Only a reset leads on.
-    PoweredOff,
-    /// Waits for a migration to bring its guest. A resume or a pause says what it does then.
-    Incoming,
-    /// Paused after a snapshot or a migration, with its images unlocked. A resume needs them back.
-    HandedOver,
-    /// Over, for good.
-    Ended,
-}
 
 /// A virtual machine. Its methods are those of [`VmHandle`].
 ///
@@ -273,7 +239,8 @@ impl VmHandle {
         *self.0.state.lock()
     }
 
-    /// Sends every listener an event of the program's own, in order with the VM's.
+    /// Sends every listener a note, in order with the VM's events. For `quoll-api` alone.
+    #[doc(hidden)]
     pub fn post(&self, text: impl Into<String>) {
         self.0.reporter.emit(EventKind::Posted(text.into()));
     }

@@ -109,7 +109,7 @@ impl Lab {
 pub(crate) fn hold_back(drive: &Drive, is_slow: bool) {
     let mut limits = DiskLimits::default();
     limits.requests.rate = if is_slow { 200 } else { 0 };
-    drive.set_limits(limits);
+    drive.set_limits(limits).unwrap();
 }
 
 pub(crate) fn set_mark(vm: &Vm, mark: u8) {

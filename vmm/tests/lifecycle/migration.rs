@@ -152,7 +152,7 @@ fn a_target_on_the_sources_own_ram_file_is_refused() {
     let open = || {
         std::fs::File::options().read(true).append(true).create(true).open(lab.path("ram")).unwrap()
     };
-    let machine = || lab.machine().memory_file(open(), true);
+    let machine = || lab.machine().shared_memory_file(open());
     let (source, mut console) = lab.tiny(machine());
     let target = Console::attach(machine().incoming()).0.build().unwrap();
     connect(&source, &target);

@@ -246,3 +246,8 @@ fn a_save_that_cannot_be_done_lets_the_guest_run_on() {
     console.echo();
     assert_refused(lab.tiny(lab.machine()).0.internal_snapshots().save("one"), "no block device");
 }
+
+#[test]
+fn they_pass_with_memory_and_time_capped() {
+    quoll_fuzz::rerun_capped(&["refusals::"], 1024);
+}

@@ -165,7 +165,9 @@ fn open(drives: &mut Drives, keys: Keys) -> Result<(&Node, Vec<String>)> {
                 notes.push(format!("the {interface} drive is served by virtio-blk, as /dev/vdX"));
             }
             notes.extend(no_effect(&idle));
-            Some(recipe.open(drives.standby).inspect(|drive| drive.set_limits(limits))?)
+            let drive = recipe.open(drives.standby)?;
+            drive.set_limits(limits)?;
+            Some(drive)
         }
         _ if cdrom || interface == Interface::None => {
             notes.push("a drive without a file stays empty, and the guest does not see it".into());

@@ -91,7 +91,7 @@ pub(super) fn add(call: &mut Call, rule: Rule) -> Result<Empty> {
         refuse!("Parameter 'rate' expects a number from 0 to 1");
     };
     fault = fault.rate(rate, rule.seed.unwrap_or(0));
-    drive.add_fault(if rule.once == Some(true) { fault.once() } else { fault });
+    drive.add_fault(if rule.once == Some(true) { fault.once() } else { fault })?;
     Ok(Empty {})
 }
 
@@ -101,7 +101,7 @@ pub(super) fn clear(call: &mut Call, Target { device }: Target) -> Result<Empty>
 }
 
 pub(super) fn failed(context: &Context, kind: &EventKind) -> Option<Failure> {
-    let EventKind::DiskFailed(id, error) = kind else { return None };
+    let EventKind::DiskFailed { device: id, error, .. } = kind else { return None };
     let inventory = context.inventory();
     let node = inventory.drives.list.iter().find(|node| node.device() == Some(id));
     Some(Failure {

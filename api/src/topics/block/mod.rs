@@ -13,7 +13,7 @@ mod throttle;
 mod tuning;
 
 use quoll_vmm::Drive;
-use quoll_vmm::confine::{self, Access, Role};
+use quoll_vmm::internal::confine::{self, Access, Role};
 
 use self::drive::{Media, shorthand};
 pub(crate) use self::nodes::Drives;

@@ -38,7 +38,7 @@ impl Recipe {
             Err(_) if self.auto_read_only => options.read_only(true).open(&self.path),
             opened => opened,
         }?;
-        self.faults.iter().for_each(|fault| drive.add_fault(fault.clone()));
+        self.faults.iter().try_for_each(|fault| drive.add_fault(fault.clone()))?;
         Ok(drive)
     }
 }

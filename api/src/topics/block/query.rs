@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use quoll_vmm::text::tame;
+use quoll_vmm::internal::text::tame;
 use quoll_vmm::{Cache, Drive, RunState};
 
 use super::nodes::{Drives, Node, User};

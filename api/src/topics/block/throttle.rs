@@ -138,7 +138,7 @@ object! {
 
 pub(super) fn set(call: &mut Call, Request { device, id, throttling }: Request) -> Result<Empty> {
     let Some(name) = device.xor(id) else { refuse!("Need exactly one of 'device' and 'id'") };
-    call.inventory().drives.target(&name)?.set_limits(throttling.limits()?);
+    call.inventory().drives.target(&name)?.set_limits(throttling.limits()?)?;
     throttling.idle().inspect(|what| log::warn!("block_set_io_throttle: no effect: {what}"));
     Ok(Empty {})
 }

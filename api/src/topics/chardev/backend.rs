@@ -115,7 +115,8 @@ impl Prepared {
         let (is_stdio, mut ring) = (matches!(backend, Backend::Stdio(_)), None);
         let mut chardev = match backend {
             Backend::Null(_) => Chardev::null(),
-            Backend::Stdio(stdio) => Chardev::stdio(stdio.signal.unwrap_or(true))?,
+            Backend::Stdio(stdio) if stdio.signal == Some(false) => Chardev::stdio()?,
+            Backend::Stdio(_) => Chardev::stdio_with_signals()?,
             Backend::File(output) => open_file(output)?,
             Backend::Pipe(Pipe { path }) => open_pipe(&path)?,
             Backend::Pty(_) => {
@@ -131,7 +132,8 @@ impl Prepared {
             Backend::Ring(size) | Backend::Memory(size) => open_ring(size, &mut ring)?,
         };
         if let Some(path) = log.logfile {
-            chardev = chardev.log_to(path, log.logappend.unwrap_or(false))?;
+            let appends = log.logappend == Some(true);
+            chardev = if appends { chardev.append_log_to(path) } else { chardev.log_to(path) }?;
         }
         let mux = (mux == Some(true)).then(|| Multiplexer::new(chardev.clone())).transpose()?;
         Ok(Entry { id, chardev, mux, ring, is_stdio, users: Vec::new() })
@@ -144,7 +146,9 @@ fn open(path: &Path, options: &std::fs::OpenOptions) -> Result<File> {
 
 fn open_file(Output { path, input_path, append }: Output) -> Result<Chardev> {
     let append = append.unwrap_or(false);
-    let Some(input) = input_path else { return Ok(Chardev::file(path, append)?) };
+    let Some(input) = input_path else {
+        return Ok(if append { Chardev::append(path) } else { Chardev::file(path) }?);
+    };
     let input = open(&input, File::options().read(true))?;
     let mut options = File::options();
     options.write(true).create(true).append(append).truncate(!append);

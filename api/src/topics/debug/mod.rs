@@ -234,13 +234,14 @@ fn dump(call: &mut Call, dump: Dump) -> Result<Empty> {
         },
         _ => refuse!("parameter 'protocol' must start with 'file:' or 'fd:'"),
     };
-    let outcome = call.vm.dump_core(&file, dump.paging);
+    let outcome =
+        if dump.paging { call.vm.dump_virtual_core(&file) } else { call.vm.dump_core(&file) };
     call.inventory().debug.last_dump = Some(dump_result(outcome.clone().ok()));
     Ok(outcome.map(|_| Empty {})?)
 }
 
 fn dumped(_: &Context, kind: &EventKind) -> Option<Dumped> {
-    let EventKind::Dumped(outcome) = kind else { return None };
+    let EventKind::Dumped { outcome, .. } = kind else { return None };
     let error = outcome.as_ref().err().map(ToString::to_string);
     Some(Dumped { result: dump_result(outcome.clone().ok()), error })
 }

@@ -80,7 +80,7 @@ fn query(call: &mut Call, _: Empty) -> Result<BalloonInfo> {
 }
 
 fn changed(context: &Context, kind: &EventKind) -> Option<BalloonInfo> {
-    let EventKind::BalloonResized(size) = kind else { return None };
+    let EventKind::BalloonResized { bytes: size, .. } = kind else { return None };
     Some(BalloonInfo { actual: context.vm.memory_size().ok()?.saturating_sub(*size) })
 }
 

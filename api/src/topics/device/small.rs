@@ -89,9 +89,10 @@ fn shared_memory(
     let (Some(file), true) = (file, is_shared) else {
         refuse!("the object '{memdev}' needs share=on")
     };
-    let size = ram.size.0.try_into().unwrap_or(u32::MAX);
-    if file.metadata()?.len() < size.into() && size.is_power_of_two() {
-        file.set_len(size.into())?;
+    let size = ram.size.0;
+    // A size that the device refuses leaves the file alone.
+    if file.metadata()?.len() < size && size.is_power_of_two() && size <= 256 << 20 {
+        file.set_len(size)?;
     }
     Ok(Built::device(SharedMemory::new(file, size)))
 }

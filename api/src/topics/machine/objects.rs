@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{MemfdFlags, Mode, OFlags, memfd_create};
 
-use quoll_vmm::confine::{self, Access, Role};
+use quoll_vmm::internal::confine::{self, Access, Role};
 
 use crate::cmdline::Phase::Machine;
 use crate::cmdline::{Opt, Setup};
@@ -176,7 +176,11 @@ pub(super) fn back_memory(setup: &mut Setup, size: Option<u64>) -> Result<()> {
     }
     setup.edit(|builder| {
         file.into_iter().fold(builder.memory_bytes(ram.size.0), |builder, file| {
-            builder.memory_file(file, shared)
+            if shared {
+                builder.shared_memory_file(file)
+            } else {
+                builder.private_memory_file(file)
+            }
         })
     });
     Ok(())

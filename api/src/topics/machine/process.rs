@@ -5,7 +5,7 @@ use std::fs::File;
 use std::io::Write;
 use std::path::PathBuf;
 
-use quoll_vmm::confine::{self, Role};
+use quoll_vmm::internal::confine::{self, Role};
 
 use crate::cmdline::Phase::{Backend, Machine};
 use crate::cmdline::{Opt, Setup};

@@ -7,7 +7,8 @@ use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::process::{Command, Stdio};
 
-use quoll_vmm::{Network, confine};
+use quoll_vmm::Network;
+use quoll_vmm::internal::confine;
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
 
 use super::backend::{Backend, Opening};

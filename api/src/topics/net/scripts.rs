@@ -5,7 +5,7 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 
-use quoll_vmm::confine;
+use quoll_vmm::internal::confine;
 
 use crate::error::{Error, Result, refuse};
 

@@ -184,7 +184,7 @@ pub(super) fn datagram(
 
 /// The `-netdev stream` whose peer has changed, and the new peer.
 fn change(context: &Context, kind: &EventKind) -> Option<(String, Option<SocketAddress>)> {
-    let EventKind::PeerChanged(device, peer) = kind else { return None };
+    let EventKind::PeerChanged { device, peer, .. } = kind else { return None };
     let inventory = context.inventory();
     let entry = inventory.networks.backends.iter().find(|it| it.user.as_ref() == Some(device))?;
     entry.item.summary.starts_with("type=stream,").then(|| (entry.id.clone(), peer.clone()))

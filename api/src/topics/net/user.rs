@@ -94,7 +94,8 @@ pub(super) fn describe(call: &Call) -> String {
             fd,
             source,
             destination,
-            queued: [from_guest, to_guest],
+            queued_for_host: from_guest,
+            queued_for_guest: to_guest,
             ..
         } in network.flows()
         {

@@ -3,7 +3,7 @@
 use std::fmt::Write;
 use std::time::Duration;
 
-use quoll_vmm::text::tame;
+use quoll_vmm::internal::text::tame;
 use quoll_vmm::{MigrationProgress, MigrationStatus};
 
 use crate::context::Call;

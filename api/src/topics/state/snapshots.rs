@@ -3,7 +3,7 @@
 use std::ffi::OsStr;
 use std::fmt::Write;
 
-use quoll_vmm::text::tame;
+use quoll_vmm::internal::text::tame;
 use quoll_vmm::{InternalSnapshot, SnapshotInfo};
 
 use crate::cmdline::{Opt, Phase, Setup};

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::process::Command;
 
-use quoll_vmm::confine::{self, Access};
+use quoll_vmm::internal::confine::{self, Access};
 use quoll_vmm::{Endpoint, SocketAddress};
 
 use crate::context::Inventory;
@@ -50,7 +50,7 @@ impl Place {
             _ => refuse!("need either 'uri' or 'channels' argument"),
         };
         let meet = |address: SocketAddress| match role {
-            Role::Source => Ok(Endpoint::connect(address)),
+            Role::Source => Ok(Endpoint::connect(&address)),
             _ => Ok(Endpoint::listen(&address)?),
         };
         match transport {

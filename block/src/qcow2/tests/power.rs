@@ -10,6 +10,7 @@ use super::fake::{Event, Fake, index};
 use super::{make, qemu_img, read};
 use crate::backing::Backing;
 use crate::layer::Layer;
+use crate::qcow2::placement::Placement;
 use crate::qcow2::{Header, Qcow2, check};
 use crate::raw::Raw;
 use crate::{OpenOptions, Preallocation};
@@ -31,6 +32,15 @@ fn values(image: &Qcow2) -> Vec<u32> {
         u32::from_le_bytes(sector[..4].try_into().unwrap())
     };
     read(image, 0, index(image.size())).chunks(SECTOR).map(value).collect()
+}
+
+/// Flushes while a write has its clusters and no payload, as happens with many requests in flight.
+/// Returns how much of it is written.
+fn straddle(image: &Qcow2, data: &[u8], offset: u64) -> usize {
+    let Placement::Elsewhere(allocation) = image.plan(offset, data.len() as u64).unwrap() else {
+        return 0;
+    };
+    image.flush().and_then(|()| image.fill(allocation, &data.into())).unwrap()
 }
 
 /// The disk after one step of the work.
@@ -77,7 +87,9 @@ impl Run {
             match (choice, existing) {
                 (0..9, _) => {
                     part.clone().for_each(|sector| disk[sector] = stamp(sector));
-                    image.write(&sectors(disk[part].to_vec())[..].into(), bytes.start).unwrap();
+                    let data = sectors(disk[part].to_vec());
+                    let done = if choice < 3 { straddle(&image, &data, bytes.start) } else { 0 };
+                    image.write(&data[done..].into(), bytes.start + done as u64).unwrap();
                 }
                 (9, _) => {
                     part.start -= part.start % per_cluster;

@@ -213,3 +213,16 @@ fn a_link_stands_in_for_qemu_img() {
     }
     assert!(linked("create -f qcow2 -o help").contains("  cluster_size=<size>"));
 }
+
+#[test]
+fn a_terminal_gets_a_bar_that_fills() {
+    let lab = Lab::furnished();
+    let convert =
+        format!("EXEC:{} img convert -p disk.qcow2 copy,pty", env!("CARGO_BIN_EXE_quoll"));
+    let mut socat = std::process::Command::new("socat");
+    let output = socat.current_dir(lab.path("")).args(["-u", &convert, "-"]).output().unwrap();
+    let screen = String::from_utf8(output.stdout).unwrap();
+    for (figure, cell) in [("(0.00/100%)  ", "."), ("(100.00/100%)", "#")] {
+        assert!(screen.contains(&format!("{figure} [{}] 0:", cell.repeat(40))), "{screen:?}");
+    }
+}

@@ -1,18 +1,11 @@
 //! A disk image that boots with no `-kernel`.
 
-use std::net::TcpStream;
+use quoll_tests::{Guest, Launch, Network, Scratch, eventually, quoll};
 
-use quoll_tests::{Console, Guest, Launch, Network, Scratch, eventually, quoll};
+use crate::debian::overlay;
 
 const SSH: &str = "ssh -F none -i key -p 2222 -o IdentityAgent=none -o BatchMode=yes -o ConnectTimeout=10 \
     -o StrictHostKeyChecking=no -o UserKnownHostsFile=/dev/null -o LogLevel=error root@127.0.0.1";
-
-fn overlay(scratch: &Scratch, image: &str) {
-    scratch.run(&format!(
-        "qemu-img create -f qcow2 -F qcow2 -b '{}' disk.qcow2",
-        Guest::DEBIAN.file(image).display()
-    ));
-}
 
 #[test]
 fn a_cloud_image_takes_its_seed_and_reboots_by_the_menu_that_grub_has_made() {
@@ -50,22 +43,10 @@ fn a_cloud_image_takes_its_seed_and_reboots_by_the_menu_that_grub_has_made() {
         line.contains("BOOT_IMAGE=/boot/vmlinuz-6.12") && line.ends_with("from-grub console=ttyS0"),
         "{line}"
     );
-}
 
-#[test]
-fn an_old_script_with_telnet_consoles_runs_as_it_stands() {
-    let (scratch, _network) = (Scratch::default(), Network::enter());
-    overlay(&scratch, "root.qcow2");
-    let line = "-m 2048 -hda disk.qcow2 -net nic,macaddr=52:54:00:12:34:00 -net tap,ifname=tap0,script=no \
-        -monitor telnet::10001,server,nowait -serial telnet::10002,server,nowait -nographic";
-    let last = if quoll_tests::accel() == "kvm" { "-enable-kvm" } else { "-accel tcg" };
-    let _vm = Launch::bare(&quoll(), &scratch).flags(line).flags(last).spawn();
-    let connect = |port| {
-        let socket = eventually("telnet", || TcpStream::connect(("127.0.0.1", port)).ok());
-        Console::new(socket.try_clone().unwrap(), socket)
-    };
-    let (mut serial, mut monitor) = (connect(10002), connect(10001));
-    serial.expect("debian login: ");
-    monitor.send("info network\r\n");
-    monitor.expect("52:54:00:12:34:00");
+    // An upgrade, as far as the new kernel's first words.
+    ssh("grub-editenv - unset saved_entry");
+    let other = Guest::LINUX_6_1.bzimage();
+    scratch.run(&format!("{SSH} 'cat >/boot/vmlinuz-9.9; reboot' <'{}' || true", other.display()));
+    vm.console.expect("Linux version 6.1.");
 }

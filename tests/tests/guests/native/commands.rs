@@ -5,9 +5,9 @@ use std::net::TcpListener;
 use std::os::unix::process::ExitStatusExt;
 use std::time::Duration;
 
-use quoll_tests::{Guest, Network, Scratch, quoll};
+use quoll_tests::{Console, Guest, Network, Scratch, quoll};
 use quoll_vmm::run::Stdio;
-use quoll_vmm::{Accel, ErrorKind};
+use quoll_vmm::{Accel, ErrorKind, Sandbox};
 
 use crate::run::run;
 
@@ -32,6 +32,12 @@ fn each_kind_of_end_has_its_status() {
         ("-C nowhere true", "125", "nowhere in the guest"),
         ("sh -c 'echo c >/proc/sysrq-trigger'", "123", "console: Kernel panic - not syncing"),
         ("--timeout 3 sleep 1000", "124", "in time"),
+        (
+            "--timeout 5 sh -c 'echo \"<0>last words\" >/dev/kmsg; sleep 1000'",
+            "124",
+            "console: last words",
+        ),
+        ("--cpus 2 nproc", "0", "2"),
         ("--append rdinit=/none --timeout 0.01 true", "124", "not booted in time"),
         ("--kernel /etc/passwd true", "125", "no Linux kernel"),
         (
@@ -54,10 +60,17 @@ fn each_kind_of_end_has_its_status() {
 fn signals_a_closed_pipe_and_a_terminal_reach_the_command() {
     let (scratch, run) = (Scratch::default(), warm(Guest::LINUX_6_12));
     let script = format!(
-        "{run} sh -c 'trap \"echo caught; exit 5\" TERM; echo ready; while sleep 1; do :; done' >said 2>/dev/null & \
-         until [ -s said ]; do sleep 0.1; done; kill $!; wait $! || echo $?; cat said"
+        "{run} sh -c 'trap \"echo HUP\" HUP; trap \"echo caught; exit 5\" TERM; echo ready; while :; do sleep 1; done' >said 2>/dev/null & \
+         until [ -s said ]; do sleep 0.1; done; grep -h ^Seccomp: /proc/$!/task/*/status | sort -u
+         kill -HUP $!; until grep -q HUP said; do sleep 0.1; done; kill $!; wait $! || echo $?; cat said"
     );
-    assert_eq!(scratch.run(&script), "5\nready\ncaught");
+    assert_eq!(scratch.run(&script), "Seccomp:\t2\n5\nready\nHUP\ncaught");
+    // One that will not end is left, at a second request.
+    let script = format!(
+        "{run} sh -c 'trap \"\" TERM; echo ready; sleep 1000' >deaf & until [ -s deaf ]; do sleep 0.1; done
+         pid=$!; (while kill $pid 2>/dev/null; do sleep 0.5; done) & wait $pid || echo $?"
+    );
+    assert_eq!(scratch.run(&script), "143");
     assert_eq!(
         scratch.run(&format!("{{ {run} yes || echo $? >status; }} | head -n 1; cat status")),
         "y\n141"
@@ -130,7 +143,7 @@ fn it_runs_cargos_tests_and_needs_no_root() {
 fn the_library_runs_many_commands_in_one_guest() {
     let builder =
         quoll_vmm::run::Guest::builder().accel(Accel::Software).cpus(2).memory_bytes(256 << 20);
-    let guest = builder.kernel(Guest::LINUX_6_12.elf()).boot().unwrap();
+    let guest = Sandbox::new().scope(|| builder.kernel(Guest::LINUX_6_12.elf()).boot()).unwrap();
     std::thread::scope(|scope| {
         for number in 0..20 {
             let guest = &guest;
@@ -167,6 +180,17 @@ fn the_library_runs_many_commands_in_one_guest() {
     terminal.write_all(b"\x03").unwrap();
     assert_eq!(child.wait().unwrap().signal(), Some(libc::SIGINT));
 
+    let mut command = guest.command("sh");
+    command.args(["-c", "until stty size | grep 12; do sleep 0.1; done; sleep 1000"]);
+    let mut child = command.stdin(Stdio::Terminal).stdout(Stdio::Terminal).spawn().unwrap();
+    let terminal = child.terminal.take().unwrap();
+    let mut screen = Console::new(terminal.try_clone().unwrap(), terminal);
+    child.remote().resize(12, 34);
+    screen.expect("12 34");
+    child.kill();
+    let status = std::thread::spawn(move || child.wait()).join().unwrap();
+    assert_eq!(status.unwrap().signal(), Some(libc::SIGKILL));
+
     let error = guest
         .command("sh")
         .args(["-c", "echo o >/proc/sysrq-trigger; sleep 100"])
@@ -177,7 +201,7 @@ fn the_library_runs_many_commands_in_one_guest() {
 }
 
 #[test]
-fn the_kernel_is_a_build_tree_or_the_hosts_and_its_modules_may_be_packed() {
+fn the_kernel_is_a_build_tree_a_package_or_the_hosts_and_its_modules_may_be_packed() {
     let (scratch, guest) = (Scratch::default(), Guest::LINUX_6_12);
     let (kernel, modules) = (guest.elf(), guest.file("lib/modules"));
     let run = format!("{} run --accel tcg -m 256", quoll().display());
@@ -197,6 +221,11 @@ fn the_kernel_is_a_build_tree_or_the_hosts_and_its_modules_may_be_packed() {
     };
     let release = scratch.run(&format!("ls '{}'", modules.display()));
     assert_eq!(scratch.run(&format!("{run} --kernel tree uname -r")), release);
+    scratch.run(&format!(
+        "mkdir -p package/boot package/usr/lib; cp tree/vmlinux package/boot/vmlinuz-{release}; ln -s '{}' package/usr/lib/modules",
+        modules.display()
+    ));
+    assert_eq!(scratch.run(&format!("{run} --kernel package uname -r")), release);
     assert_eq!(with_boot("boot"), release);
     let said = with_boot("empty");
     assert!(said.contains("apt-get install linux-image") && said.ends_with("125"), "{said}");

@@ -2,7 +2,7 @@
 
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::net::UnixDatagram;
+use std::os::unix::net::{UnixDatagram, UnixListener, UnixStream};
 use std::sync::{Arc, Mutex};
 
 use quoll_tests::{Console, Guest, PATIENCE, Scratch, target};
@@ -94,7 +94,7 @@ fn own_devices_and_back_ends_serve_a_guest_and_migrate_with_it() {
     scratch.write("memory", &[b'm'; 4096]);
     let start = |builder: VmBuilder, letter| {
         let ((near, far), (ours, theirs)) =
-            (UnixDatagram::pair().unwrap(), std::os::unix::net::UnixStream::pair().unwrap());
+            (UnixDatagram::pair().unwrap(), UnixStream::pair().unwrap());
         near.set_nonblocking(true).and_then(|()| far.set_read_timeout(Some(PATIENCE))).unwrap();
         let memory =
             std::fs::File::options().read(true).write(true).open(scratch.path("memory")).unwrap();
@@ -109,14 +109,14 @@ fn own_devices_and_back_ends_serve_a_guest_and_migrate_with_it() {
         .device(Nic::new(Network::on_backend(Wire(near)).unwrap()))
         .device(Device::virtio("letters", Letters(letter)))
         .device(Device::from(SharedMemory::new(memory, 4096)).slot(9));
-        let vm = vm.build().unwrap();
+        let vm = Sandbox::new().scope(|| vm.build()).unwrap();
         vm.resume().unwrap();
         (vm, Console::new(ours.try_clone().unwrap(), ours), far)
     };
     let (source, mut console, _wire) = start(Vm::builder(), b'x');
     console.wait_for_shell();
     let (target, mut console, wire) = start(Vm::builder().incoming(), b'y');
-    let (near, far) = std::os::unix::net::UnixStream::pair().unwrap();
+    let (near, far) = UnixStream::pair().unwrap();
     target
         .receive(Endpoint::descriptor(far))
         .and_then(|()| source.migrate(Endpoint::descriptor(near)))
@@ -144,4 +144,94 @@ fn own_devices_and_back_ends_serve_a_guest_and_migrate_with_it() {
     let (guest, host) = (&frame[22..32], [2, 0, 0, 0, 0, 1, 192, 0, 2, 1]);
     wire.send(&[&guest[..6], &host[..6], &frame[12..21], &[2], &host, guest].concat()).unwrap();
     assert!(console.finish().contains("[02:00:00:00:00:01]"));
+}
+
+/// An entropy device that gives what a socket brings.
+struct Feed(UnixStream);
+
+impl VirtioModel for Feed {
+    fn layout(&self) -> VirtioLayout {
+        VirtioLayout::new(4, 1)
+    }
+
+    fn sources(&self) -> Vec<BorrowedFd<'_>> {
+        vec![self.0.as_fd()]
+    }
+
+    fn serve(&mut self, _: usize, request: &mut Request<'_>) -> io::Result<Served> {
+        let mut bytes = vec![0; request.room()];
+        match self.0.read(&mut bytes) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Ok(Served::Later),
+            read => request.write_all(&bytes[..read?]).map(|()| Served::Done),
+        }
+    }
+}
+
+impl DeviceState for Feed {
+    type Saved = ();
+
+    fn reset(&mut self) {}
+
+    fn save(&self) -> Vec<u8> {
+        Vec::new()
+    }
+
+    fn decode(&self, _: &[u8]) -> Result<(), String> {
+        Ok(())
+    }
+
+    fn restore(&mut self, (): ()) {}
+}
+
+/// Calls two ports of the host's, and then answers two calls.
+const CALLS: &str = "from socket import *
+server = socket(AF_VSOCK); server.bind((VMADDR_CID_ANY, 7)); server.listen()
+for port in (1, 2):
+    peer = socket(AF_VSOCK); peer.connect((2, port)); peer.send(b'to %d' % port); peer.close()
+for _ in (1, 2):
+    peer = server.accept()[0]; peer.send(peer.recv(9).upper()); peer.close()";
+
+#[test]
+fn vsock_carries_calls_both_ways_and_a_device_answers_when_it_can() {
+    let (scratch, debian) = (Scratch::default(), Guest::DEBIAN);
+    let [(ours, theirs), (mut feed, fed)] = [(); 2].map(|()| UnixStream::pair().unwrap());
+    fed.set_nonblocking(true).unwrap();
+    let (_vm, vsock) = Sandbox::new().allow_call(libc::SYS_recvfrom).scope(|| {
+        let vsock = Vsock::at(3, scratch.path("door")).unwrap();
+        let drive = Drive::options().snapshot(true).open(debian.file("tools.qcow2")).unwrap();
+        let vm = Vm::builder()
+            .accel(Accel::Software)
+            .memory_mib(512)
+            .kernel(debian.bzimage())
+            .initrd(debian.initrd())
+            .cmdline("console=ttyS0 quiet root=/dev/vda init=/bin/bash TERM=dumb")
+            .serial(Chardev::socket(theirs).unwrap())
+            .device(Disk::on(&drive))
+            .device(vsock.clone())
+            .device(Device::virtio("feed", Feed(fed)));
+        (vm.build().inspect(|vm| vm.resume().unwrap()).unwrap(), vsock)
+    });
+    let mut console = Console::new(ours.try_clone().unwrap(), ours);
+    console.expect("# ");
+    console.quieten();
+
+    let (inside, outside) = (vsock.listen(1).unwrap(), UnixListener::bind(scratch.path("door_2")));
+    console.start(&format!("modprobe vmw_vsock_virtio_transport; python3 -c \"{CALLS}\""));
+    let text = |socket: UnixStream| io::read_to_string(socket).unwrap();
+    assert_eq!(text(inside.accept(PATIENCE).unwrap()), "to 1");
+    assert_eq!(text(outside.unwrap().accept().unwrap().0), "to 2");
+    let mut call = vsock.connect(7, PATIENCE).unwrap();
+    assert_eq!(call.write_all(b"one").map(|()| text(call)).unwrap(), "ONE");
+    let call = UnixStream::connect(scratch.path("door")).unwrap();
+    let mut call = Console::new(call.try_clone().unwrap(), call);
+    call.send("CONNECT 7\n");
+    call.expect("OK ");
+    call.send("two");
+    call.expect("TWO");
+    console.finish();
+
+    console.start("modprobe virtio_rng; echo waiting; head -c 999 /dev/hwrng | tail -c 3");
+    console.expect("waiting");
+    feed.write_all(&[b'f'; 16 << 10]).unwrap();
+    assert_eq!(console.finish(), "fff");
 }

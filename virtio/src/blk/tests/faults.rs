@@ -1,7 +1,10 @@
 //! Faults, limits, the response to errors, and growth.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{Receiver, channel};
 use std::time::{Duration, Instant};
+
+use quoll_block::DiskBackend;
 
 use super::*;
 use crate::blk::throttle::Throttle;
@@ -113,6 +116,78 @@ fn held_requests_go_at_a_pause_or_when_the_rule_is_lifted() {
     backend.add_fault(DiskFault::delay(Duration::from_millis(1)));
     backend.set_limits(DiskLimits { bytes: DiskLimit { rate: 4096, ..slow.bytes }, ..slow });
     assert_eq!([0, 1].map(|sector| read(driver, sector, 512).1), [OK, OK]);
+}
+
+#[test]
+fn stopping_the_device_gets_no_write_past_a_limit() {
+    let reset = |driver: &mut Driver| driver.restart(u64::MAX);
+    let fence = |driver: &mut Driver| {
+        driver.common.hold();
+        driver.common.resume();
+        assert_eq!(driver.answer(0).data, [IOERR]);
+    };
+    for stop in [reset, fence] {
+        let scratch = Scratch::new();
+        let (driver, backend, errors) = &mut start(&scratch, Options::default());
+        let bytes = DiskLimit { rate: 1, ..Default::default() };
+        backend.set_limits(DiskLimits { bytes, ..Default::default() });
+        assert_eq!(read(driver, 0, 1 << 20).1, OK);
+        driver.submit(0, &[&header(WRITE, 0), &[5; 512]], &[1]);
+        catch_up(driver);
+        stop(driver);
+        backend.set_limits(DiskLimits::default());
+        assert_eq!(read(driver, 0, 512), (vec![0; 512], OK));
+        assert!(errors.try_recv().is_err());
+    }
+}
+
+#[test]
+fn a_pause_waits_for_only_one_of_many_vast_requests() {
+    let scratch = Scratch::new();
+    scratch.qemu_img("resize disk 1G");
+    let (driver, backend, _errors) = &mut start(&scratch, Options::default());
+    backend.add_fault(DiskFault::delay(HOUR));
+    let whole = [&[0; 8][..], &(1_u32 << 21).to_le_bytes(), &[0; 4]].concat();
+    (0..20).for_each(|_| _ = driver.submit(0, &[&header(WRITE_ZEROS, 0), &whole], &[1]));
+    catch_up(driver);
+    driver.common.pause().unwrap();
+    assert_eq!(backend.statistics().write.operations, 1);
+    backend.clear_faults();
+    driver.common.resume();
+    (0..20).for_each(|_| assert_eq!(driver.answer(0).data, [OK]));
+    assert_eq!(backend.statistics().write.operations, 20);
+}
+
+/// Its first flush fails.
+struct Forgetful(AtomicBool);
+
+impl DiskBackend for Forgetful {
+    fn size(&self) -> u64 {
+        1 << 20
+    }
+
+    fn read_at(&self, _: &mut [u8], _: u64) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn write_at(&self, _: &[u8], _: u64) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        let has_failed = self.0.swap(true, Ordering::Relaxed);
+        if has_failed { Ok(()) } else { Err(io::Error::from_raw_os_error(libc::EIO)) }
+    }
+}
+
+#[test]
+fn after_a_failed_sync_no_flush_and_no_write_through_succeeds() {
+    let image = OpenOptions::new().open_backend("disk", Forgetful(false.into())).unwrap();
+    let mut driver = Driver::start(device(image, Options::default()), u64::MAX);
+    assert_eq!(write(&mut driver, 0, &[1; 512]), OK);
+    assert_eq!([0; 2].map(|_| call(&mut driver, &[&header(FLUSH, 0)], &[1]).1), [IOERR; 2]);
+    driver.restart(!(1 << VIRTIO_BLK_F_FLUSH));
+    assert_eq!(write(&mut driver, 0, &[1; 512]), IOERR);
 }
 
 #[test]

@@ -47,7 +47,8 @@ impl Subject for Sockets {
     fn new(_: &mut Rng) -> (Self, Vsock) {
         let folder = TempDir::new().unwrap();
         let host = Arc::new(Host::new(Some(folder.path().join("v"))).unwrap());
-        let (calls, device) = (host.listen(LISTENER), Vsock::new(3, Arc::clone(&host)).unwrap());
+        let (calls, device) =
+            (host.listen(LISTENER).unwrap(), Vsock::new(3, Arc::clone(&host)).unwrap());
         (Self { host, calls, streams: Vec::new(), clients: 0, ports: None, folder }, device)
     }
 
@@ -91,7 +92,8 @@ impl Subject for Sockets {
     fn prove(self, mut driver: Driver) {
         driver.restart(u64::MAX);
         driver.common.catch_up();
-        let (calls, ports) = (self.host.listen(77), [1, 77]);
+        self.host.stop_listening(77);
+        let (calls, ports) = (self.host.listen(77).unwrap(), [1, 77]);
         driver.call(1, &[&packet(header(ports, REQUEST, b""), b"")], &[]);
         driver.call(1, &[&packet(header(ports, DATA, b"ping"), b"ping")], &[]);
         let stream = calls.try_recv().unwrap();

@@ -138,7 +138,8 @@ impl Forwards {
             fd: listener.fd(),
             source: rule.host,
             destination: rule.guest,
-            queued: [0; 2],
+            queued_for_host: 0,
+            queued_for_guest: 0,
         })
     }
 }

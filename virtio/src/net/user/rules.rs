@@ -83,6 +83,8 @@ pub struct NetFlow {
     pub source: SocketAddr,
     /// The other end, as the guest sees it.
     pub destination: SocketAddr,
-    /// The bytes that wait to go to the host, and those for the guest.
-    pub queued: [usize; 2],
+    /// The bytes that wait to go to the host.
+    pub queued_for_host: usize,
+    /// Those for the guest.
+    pub queued_for_guest: usize,
 }

@@ -168,7 +168,7 @@ impl Common {
     /// Starts a reset, and ends it if the requests in flight end before `deadline`.
     pub(crate) fn reset(&mut self, deadline: Option<Instant>) {
         self.identity.config.set_driver(Weak::new());
-        self.stop_queues(Mode::Retired);
+        self.stop_queues(Mode::Retired, Worker::abandon);
         (self.resetting, self.owed) = (true, None);
         self.finish_reset(deadline);
     }
@@ -189,21 +189,21 @@ impl Common {
         true
     }
 
-    /// Stops taking requests.
+    /// Stops taking requests, since the driver forbids access to its memory.
     pub(crate) fn hold(&self) {
-        self.stop_queues(Mode::Paused);
+        self.stop_queues(Mode::Paused, Worker::abandon);
     }
 
-    fn stop_queues(&self, mode: Mode) {
+    fn stop_queues(&self, mode: Mode, tell: fn(&Worker)) {
         self.queues.iter().for_each(|queue| queue.set_mode(mode));
         if !self.queues.is_empty() {
-            self.worker.hurry();
+            tell(&self.worker);
         }
     }
 
     /// Stops taking requests, waits for those in flight, and syncs the device's storage.
     pub(crate) fn pause(&self) -> io::Result<()> {
-        self.hold();
+        self.stop_queues(Mode::Paused, Worker::hurry);
         self.queues.iter().for_each(|queue| _ = queue.wait_idle(None));
         let synced = self.worker.call(|device| device.sync());
         self.mark_rings();

@@ -49,8 +49,7 @@ pub(super) fn arm(vcpu: &VcpuFd) -> io::Result<Kick> {
     if unsafe { libc::ioctl(vcpu.as_raw_fd(), set_signal_mask, &raw const mask) } < 0 {
         return Err(io::Error::last_os_error());
     }
-    // SAFETY: these calls only return IDs.
-    let (process, thread) = unsafe { (libc::getpid(), libc::gettid()) };
+    let (process, thread) = (std::process::id(), rustix::thread::gettid().as_raw_nonzero().get());
     // SAFETY: the call takes no pointer, and reaches only a thread of this process.
     Ok(Box::new(move || _ = unsafe { libc::syscall(libc::SYS_tgkill, process, thread, SIGNAL) }))
 }

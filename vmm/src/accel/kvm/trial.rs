@@ -18,6 +18,14 @@ const PROGRAM: [u8; 5] = [0x48, 0x0f, 0xc7, 0x0e, 0xf4];
 /// Finds out by a trial of a few milliseconds whether this host's KVM can run a stock kernel.
 ///
 /// The error says why not: `/dev/kvm` is missing, is not permitted, or has no hardware behind it.
+///
+/// ```
+/// use quoll_vmm::{Accel, Vm, check_kvm};
+///
+/// let accel = check_kvm().inspect_err(|why| eprintln!("{why}")).map_or(Accel::Software, |()| Accel::Kvm);
+/// let vm = Vm::builder().accel(accel).build()?;
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
 pub fn check_kvm() -> Result<(), Error> {
     run(&open()?)
 }

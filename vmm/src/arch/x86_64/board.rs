@@ -17,7 +17,7 @@ use quoll_virtio::transport::VirtioMmio;
 use super::{acpi, layout, smbios};
 use crate::buses::Buses;
 use crate::error::{Context, ErrorKind, Result};
-use crate::vm::{Notice, Reporter};
+use crate::report::{Notice, Reporter};
 use crate::{Identity, Topology, Trigger};
 
 /// `mov al, 0xfe; out 0x64, al; jmp $`. Linux's last way to reboot is a jump into the firmware.

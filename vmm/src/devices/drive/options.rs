@@ -1,11 +1,13 @@
 //! How a drive is opened.
 
-use super::{Drive, disk_error, grant};
-use crate::error::{Context, Error, ErrorKind};
-use quoll_block::{Aio, DetectZeros, Format, Image, OpenOptions};
-use quoll_virtio::blk::Backend;
 use std::path::Path;
 use std::sync::Arc;
+
+use quoll_block::{Aio, DetectZeros, Format, Image, OpenOptions};
+use quoll_virtio::blk::Backend;
+
+use super::{Drive, disk_error, grant};
+use crate::error::{Context, Error, ErrorKind};
 
 /// When a disk's writes reach stable storage.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

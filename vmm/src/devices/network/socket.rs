@@ -40,6 +40,33 @@ impl Network {
 
     /// Serves the clients of a stream socket, one after another. Each frame follows its length in
     /// four big-endian bytes. Frames are dropped while there is no client.
+    ///
+    /// ```
+    /// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+    /// # let (mut console, output) = std::io::pipe()?;
+    /// use std::io::{Read, Write};
+    /// use std::os::unix::net::UnixStream;
+    /// use quoll_vmm::{Network, Nic, SocketAddress, Vm};
+    ///
+    /// let network = Network::listen(&SocketAddress::Unix("wire.sock".into()))?;
+    /// let mut peer = UnixStream::connect("wire.sock")?;
+    /// let vm = Vm::builder()
+    ///     .kernel("vmlinuz")
+    /// #   .accel(quoll_vmm::Accel::Software).kernel("poller").cmdline("job=echo")
+    /// #   .serial(quoll_vmm::Chardev::pair(std::fs::File::open("/dev/null")?, output))
+    ///     .device(Nic::new(network.clone()))
+    ///     .build()?;
+    /// vm.resume()?;
+    /// # std::io::Read::read_exact(&mut console, &mut [0; "ready".len()])?;
+    /// // This guest answers each frame.
+    /// let mut frame = [0; 60];
+    /// frame[..6].copy_from_slice(&network.default_mac().0);
+    /// peer.write_all(&[&60_u32.to_be_bytes()[..], &frame].concat())?;
+    /// let mut answer = [0; 4 + 60];
+    /// peer.read_exact(&mut answer)?;
+    /// assert_eq!(answer[4 + 6..][..6], network.default_mac().0);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn listen(at: &SocketAddress) -> Result<Self, Error> {
         let mac = match at {
             SocketAddress::Unix(path) => for_path(path),
@@ -57,6 +84,32 @@ impl Network {
     }
 
     /// Sends each frame as a datagram to `remote`, and takes those that anybody sends to `local`.
+    ///
+    /// ```
+    /// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+    /// # let (mut console, output) = std::io::pipe()?;
+    /// use std::net::UdpSocket;
+    /// use quoll_vmm::{Network, Nic, Vm};
+    ///
+    /// let peer = UdpSocket::bind("127.0.0.1:0")?;
+    /// // Any free port.
+    /// let local = UdpSocket::bind("127.0.0.1:0")?.local_addr()?;
+    /// let network = Network::udp(local, peer.local_addr()?)?;
+    /// let vm = Vm::builder()
+    ///     .kernel("vmlinuz")
+    /// #   .accel(quoll_vmm::Accel::Software).kernel("poller").cmdline("job=echo")
+    /// #   .serial(quoll_vmm::Chardev::pair(std::fs::File::open("/dev/null")?, output))
+    ///     .device(Nic::new(network.clone()))
+    ///     .build()?;
+    /// vm.resume()?;
+    /// # std::io::Read::read_exact(&mut console, &mut [0; "ready".len()])?;
+    /// // This guest answers each frame.
+    /// let mut frame = [0; 60];
+    /// frame[..6].copy_from_slice(&network.default_mac().0);
+    /// peer.send_to(&frame, local)?;
+    /// assert_eq!(peer.recv_from(&mut frame)?, (60, local));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn udp(local: SocketAddr, remote: SocketAddr) -> Result<Self, Error> {
         let mac = match local.port() {
             0 => address::random(),

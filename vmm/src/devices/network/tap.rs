@@ -23,6 +23,23 @@ impl Network {
 
     /// Opens the host's TAP interface `name`, which is created if there is none. With an empty name
     /// the host picks one.
+    ///
+    /// ```
+    /// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+    /// # // SAFETY: the call takes no pointer.
+    /// # assert_eq!(unsafe { libc::unshare(libc::CLONE_NEWNET) }, 0, "scripts/test gives the right");
+    /// use quoll_vmm::{Network, Nic, Vm};
+    ///
+    /// let network = Network::tap("")?;
+    /// assert_eq!(network.interface(), Some("tap0"));
+    /// let vm = Vm::builder()
+    /// #   .accel(quoll_vmm::Accel::Software)
+    ///     .kernel("vmlinuz")
+    ///     .device(Nic::new(network))
+    ///     .build()?;
+    /// vm.resume()?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn tap(name: &str) -> Result<Self, Error> {
         Self::tap_with_queues(name, 1)
     }

@@ -26,11 +26,14 @@ impl Network {
     /// thread opens those for the guest's connections, and so in that thread's network namespace.
     ///
     /// ```
-    /// use quoll_vmm::{NetDirection, NetFaults, NetProtocol, Network, Nic, PortForward, UserNetwork};
+    /// use quoll_vmm::{GuestForward, GuestTarget, NetDirection, NetFaults, NetProtocol};
+    /// use quoll_vmm::{Network, Nic, PortForward, UserNetwork};
     ///
     /// # fn main() -> Result<(), Box<dyn std::error::Error>> {
     /// let mut options = UserNetwork::default();
     /// (options.hostname, options.ipv6) = (Some("pup".into()), None);
+    /// let database = GuestTarget::Unix("/run/database.sock".into());
+    /// options.guest_forwards.push(GuestForward::new("10.0.2.100:5432".parse()?, database));
     /// let network = Network::user(options)?;
     /// let (host, guest) = ("127.0.0.1:0".parse()?, "10.0.2.15:22".parse()?);
     /// let ssh = network.add_forward(PortForward::new(NetProtocol::Tcp, host, guest))?;

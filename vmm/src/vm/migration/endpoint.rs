@@ -65,8 +65,8 @@ impl Endpoint {
     }
 
     /// A socket on which the other side listens.
-    pub fn connect(address: SocketAddress) -> Self {
-        Self(Kind::Connect(address))
+    pub fn connect(address: &SocketAddress) -> Self {
+        Self(Kind::Connect(address.clone()))
     }
 
     /// Listens from now on, for one peer.

@@ -15,12 +15,13 @@ use quoll_devices::poll::Bell;
 use quoll_devices::thread::Thread;
 
 pub use self::endpoint::Endpoint;
-pub use self::progress::{MigrationLimits, MigrationProgress, MigrationStatus};
+pub use self::progress::{MigrationLimits, MigrationProgress};
+use super::VmHandle;
 use super::control::{Control, ended};
-use super::{EventKind, Reporter, RunState, VmHandle};
 use crate::Error;
 use crate::error::refusal;
 use crate::error::{Context, ErrorKind, Result};
+use crate::report::{EventKind, MigrationStatus, Reporter, RunState};
 
 /// What a migration's thread shares with the handles.
 struct Migration {
@@ -174,7 +175,7 @@ impl VmHandle {
     /// target.resume()?;
     /// let address = SocketAddress::Unix("link".into());
     /// target.receive(Endpoint::listen(&address)?)?;
-    /// source.migrate(Endpoint::connect(address))?;
+    /// source.migrate(Endpoint::connect(&address))?;
     /// source.wait_for_migration()?;
     /// target.wait_for_migration()?;
     /// assert_eq!((source.state(), target.state()), (RunState::HandedOver, RunState::Running));

@@ -210,6 +210,5 @@ impl Sender<'_> {
 }
 
 fn refused(why: String) -> crate::Error {
-    let why: String = why.chars().filter(|it| !it.is_control()).take(1000).collect();
-    refusal(format_args!("the target has refused: {why}"))
+    refusal(format_args!("the target has refused: {why:.1000}"))
 }

@@ -2,24 +2,7 @@
 
 use std::time::Duration;
 
-use crate::{Error, SocketAddress};
-
-/// How far a migration has come.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum MigrationStatus {
-    /// The two sides have yet to meet.
-    #[default]
-    Setup,
-    /// The guest is on its way.
-    Active,
-    /// It has been handed over.
-    Completed,
-    /// The source goes on, unless the error says that the hand-over is in doubt.
-    Failed,
-    /// The source goes on.
-    Cancelled,
-}
+use crate::{Error, MigrationStatus, SocketAddress};
 
 /// What holds a migration back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -10,7 +10,8 @@ use std::time::Duration;
 
 use gdbstub::stub::state_machine::GdbStubStateMachine as Stub;
 use gdbstub::stub::{DisconnectReason, GdbStub, MultiThreadStopReason};
-use quoll_vmm::{Chardev, Connection, SocketAddress, VmHandle};
+use quoll_vmm::internal::Connection;
+use quoll_vmm::{Chardev, SocketAddress, VmHandle};
 
 use self::target::Guest;
 use crate::context::Inventory;

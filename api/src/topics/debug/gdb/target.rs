@@ -59,7 +59,7 @@ impl Guest {
     pub(super) fn stop_reason(&mut self) -> Option<Stop<u64>> {
         while let Some(event) = self.events.next_within(Duration::ZERO) {
             match event.kind {
-                EventKind::Trapped(vcpu, trap) => {
+                EventKind::Trapped { vcpu, trap, .. } => {
                     let tid = thread(vcpu as usize);
                     self.hit = Some(match trap {
                         Trap::Write { address, .. } => {

@@ -180,7 +180,8 @@ impl Datagrams {
             fd: flow.socket.inner.as_raw_fd(),
             source: key.guest,
             destination: flow.remote,
-            queued: [0; 2],
+            queued_for_host: 0,
+            queued_for_guest: 0,
         })
     }
 }

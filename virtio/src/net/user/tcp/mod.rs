@@ -247,7 +247,7 @@ impl Tcp {
 
     pub(super) fn flows(&self) -> impl Iterator<Item = NetFlow> {
         self.connections.iter().map(|(fd, Connection { ends, stage, .. })| {
-            let (state, queued) = match stage {
+            let (state, [queued_for_host, queued_for_guest]) = match stage {
                 Stage::Calling(..) => (State::SynSent, [0; 2]),
                 Stage::Open(session) | Stage::Draining(session) => {
                     let socket = session.socket();
@@ -260,7 +260,8 @@ impl Tcp {
                 fd: *fd,
                 source: ends.guest,
                 destination: ends.remote,
-                queued,
+                queued_for_host,
+                queued_for_guest,
             }
         })
     }
