@@ -6,11 +6,15 @@
 use crate::Cpu;
 use crate::decode::{Op, decode};
 use crate::fault::{Fault, Result};
-use crate::memory::{Access, PAGE, Place};
+use crate::memory::{Access, PAGE, Place, populate};
 use crate::state::CS;
 
 /// The cache starts afresh when it has this many instructions, at 64 bytes each.
 const CAPACITY: usize = 1 << 18;
+/// It starts this small, since a restored guest waits for each page of it that is touched.
+const FIRST_CAPACITY: usize = 1 << 16;
+/// The entries that get their memory at a time.
+const STRIDE: usize = 2048;
 /// One more than the longest instruction, which leaves a byte for the mode.
 const WINDOW: usize = 16;
 
@@ -42,12 +46,12 @@ fn key(bytes: [u8; WINDOW], len: u8, width: u8) -> u128 {
     u128::from_le_bytes(bytes) & MASKS[usize::from(len) % WINDOW] | u128::from(width) << 120
 }
 
-#[inline(always)]
-fn slot(address: u64) -> usize {
-    (address ^ address >> 18) as usize % CAPACITY
-}
-
 impl Decoded {
+    #[inline(always)]
+    fn slot(&self, address: u64) -> usize {
+        (address ^ address >> 16) as usize & self.places.len().wrapping_sub(1)
+    }
+
     /// The entry for the instruction that `bytes` start with.
     #[inline(always)]
     fn find(&self, address: u64, bytes: [u8; WINDOW], width: u8) -> Option<usize> {
@@ -56,14 +60,20 @@ impl Decoded {
         };
         Some(self.last + 1)
             .filter(fits)
-            .or_else(|| Some(*self.places.get(slot(address))? as usize).filter(fits))
+            .or_else(|| Some(*self.places.get(self.slot(address))? as usize).filter(fits))
     }
 
     fn add(&mut self, address: u64, entry: Entry) -> usize {
-        if self.places.is_empty() || self.entries.len() == CAPACITY {
-            (self.entries, self.places) = (Vec::with_capacity(CAPACITY), vec![0; CAPACITY]);
+        if self.entries.len() == self.places.len() {
+            let capacity = if self.places.is_empty() { FIRST_CAPACITY } else { CAPACITY };
+            (self.entries, self.places) = (Vec::with_capacity(capacity), vec![0; capacity]);
+            populate(&mut self.places);
         }
-        self.places[slot(address)] = self.entries.len() as u32;
+        if self.entries.len().is_multiple_of(STRIDE) {
+            populate(&mut self.entries.spare_capacity_mut()[..STRIDE]);
+        }
+        let slot = self.slot(address);
+        self.places[slot] = self.entries.len() as u32;
         self.entries.push(entry);
         self.entries.len() - 1
     }

@@ -4,6 +4,7 @@ use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
 use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64};
 
 use portable_atomic::AtomicU128;
+use rustix::mm::{Advice, madvise};
 use vm_memory::{GuestAddress, GuestMemoryBackend, GuestMemoryMmap};
 
 use super::PAGE;
@@ -141,4 +142,13 @@ impl Host {
         let cell = unsafe { AtomicU128::from_ptr(self.aligned(16).cast()) };
         cell.compare_exchange(old, new, SeqCst, SeqCst).unwrap_or_else(|found| found)
     }
+}
+
+/// Has the host give `items` their pages in one call, which is cheaper than a fault for each.
+pub(crate) fn populate<T>(items: &mut [T]) {
+    let start = items.as_mut_ptr().cast::<std::ffi::c_void>();
+    let before = start.addr() % PAGE as usize;
+    let (start, len) = (start.wrapping_byte_sub(before), before + size_of_val(items));
+    // SAFETY: the pages are mapped, and no byte changes. Before Linux 5.14 it just fails.
+    _ = unsafe { madvise(start, len, Advice::LinuxPopulateWrite) };
 }

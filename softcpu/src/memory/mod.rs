@@ -8,7 +8,7 @@ mod tlb;
 use std::sync::Arc;
 
 pub(crate) use self::claims::{Claims, News};
-pub(crate) use self::host::Host;
+pub(crate) use self::host::{Host, populate};
 pub(crate) use self::tlb::{SLOTS, Table, Tlb};
 use crate::Cpu;
 use crate::fault::Result;

@@ -1,8 +1,12 @@
 //! The cache of translations, from linear pages to host addresses.
 
+use std::alloc::{Layout, handle_alloc_error};
 use std::ops::{Deref, DerefMut};
+use std::ptr::null_mut;
 
-use super::{Access, Host, PAGE};
+use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous, munmap};
+
+use super::{Access, Host, PAGE, populate};
 use crate::translate::Frame;
 
 /// A page's slot is the low 16 bits of its number, which translated code gets in one move.
@@ -30,17 +34,29 @@ pub(crate) struct Table {
     pub(crate) jumps: [u64; SLOTS],
 }
 
-/// The kernel's table, and that of programs. The allocator would touch all their pages to align them.
-pub(crate) struct Tables(Vec<u8>);
+/// The kernel's table, and that of programs. They are mapped, since the allocator may touch all their
+/// pages to clear them.
+pub(crate) struct Tables(*mut [Table; 2]);
+
+// SAFETY: it is owned like a box.
+unsafe impl Send for Tables {}
 
 impl Tables {
-    fn new() -> Self {
-        Self(vec![0; size_of::<[Table; 2]>() + align_of::<Table>()])
-    }
+    const LAYOUT: Layout = Layout::new::<[Table; 2]>();
 
-    #[inline(always)]
-    fn skip(&self) -> usize {
-        self.0.as_ptr().addr().wrapping_neg() % align_of::<Table>()
+    fn new() -> Self {
+        let rights = ProtFlags::READ | ProtFlags::WRITE;
+        // SAFETY: the kernel picks the address, so nothing is replaced.
+        let start =
+            unsafe { mmap_anonymous(null_mut(), Self::LAYOUT.size(), rights, MapFlags::PRIVATE) };
+        Self(start.unwrap_or_else(|_| handle_alloc_error(Self::LAYOUT)).cast())
+    }
+}
+
+impl Drop for Tables {
+    fn drop(&mut self) {
+        // SAFETY: the mapping is ours, and nothing borrows it.
+        _ = unsafe { munmap(self.0.cast(), Self::LAYOUT.size()) };
     }
 }
 
@@ -49,8 +65,8 @@ impl Deref for Tables {
 
     #[inline(always)]
     fn deref(&self) -> &Self::Target {
-        // SAFETY: the place is aligned and has room, and any bytes will do for numbers.
-        unsafe { &*self.0.as_ptr().add(self.skip()).cast() }
+        // SAFETY: the mapping is aligned and has room, and any bytes will do for numbers.
+        unsafe { &*self.0 }
     }
 }
 
@@ -58,7 +74,7 @@ impl DerefMut for Tables {
     #[inline(always)]
     fn deref_mut(&mut self) -> &mut Self::Target {
         // SAFETY: as for `deref`.
-        unsafe { &mut *self.0.as_mut_ptr().add(self.skip()).cast() }
+        unsafe { &mut *self.0 }
     }
 }
 
@@ -175,6 +191,8 @@ impl Tlb {
     /// Readies the tables for a translator that has no code. Every jump then leads to `nowhere`.
     pub(crate) fn forget_all_code(&mut self, nowhere: u64) {
         for table in self.tables.iter_mut() {
+            populate(&mut table.code);
+            populate(&mut table.jumps);
             (0..SLOTS).for_each(|slot| table.forget_code(slot));
             table.jumps.fill(nowhere);
         }

@@ -3,8 +3,6 @@
 //! A restored guest needs much code at once, and most of it only once. Later on, waiting costs more
 //! than it saves, since code that is translated piecemeal runs slower.
 
-use super::pages::Key;
-
 const SLOT_BITS: u32 = 14;
 /// How many arrivals at one place are interpreted, and at all places.
 const PATIENCE: u8 = 24;
@@ -23,8 +21,8 @@ impl Heat {
     }
 
     /// Counts an arrival at code that has no translation, and says whether to interpret it.
-    pub(super) fn is_cold(&mut self, key: Key) -> bool {
-        let slot = key.0.wrapping_mul(0x9e37_79b9) >> (u32::BITS - SLOT_BITS);
+    pub(super) fn is_cold(&mut self, address: u64) -> bool {
+        let slot = (address as u32).wrapping_mul(0x9e37_79b9) >> (u32::BITS - SLOT_BITS);
         let count =
             self.arrivals.get_mut(slot as usize).filter(|it| **it < PATIENCE && self.left > 0);
         count.map(|count| (*count, self.left) = (*count + 1, self.left - 1)).is_some()

@@ -165,18 +165,12 @@ impl Cpu {
         let (key, (label, entry)) = match key.and_then(|it| Some((it, this.known(it, arrival)?))) {
             Some(found) => found,
             None => {
-                let is_cold = |this: &mut Translator, key: Key| {
-                    this.known(key, Arrival::Interpreter).is_none() && this.heat.is_cold(key)
-                };
-                let was_mapped = key.is_some_and(|it| this.pages.get(it).is_some());
-                if was_mapped && is_cold(this, key?) {
+                let has_code = key.and_then(|it| this.known(it, Arrival::Interpreter)).is_some();
+                if !has_code && this.heat.is_cold(self.state.rip) {
                     return None;
                 }
                 // Before any translation too: another processor may be adding code to the page.
                 let key = self.admit_page(this, kind)?;
-                if !was_mapped && is_cold(this, key) {
-                    return None;
-                }
                 let known = this.known(key, arrival);
                 self.counts.translated += u64::from(known.is_none());
                 (key, known.or_else(|| this.make(key, arrival))?)

@@ -20,6 +20,8 @@ fn launch<'a>(program: &Path, scratch: &'a Scratch, flags: &str) -> Launch<'a> {
     // Under TCG, QEMU's processor gets the same instruction set as Quoll's.
     let cpu = if accel() == "tcg" && program == qemu() { "Nehalem" } else { "max" };
     let launch = Launch::bare(program, scratch).headless().flags("-M q35").option("-cpu", cpu);
+    // Quoll always tells a restored guest that it is one, which is work for the guest.
+    let launch = if program == qemu() { launch.flags("-device vmgenid") } else { launch };
     launch.flags(flags).linux(&Guest::CLOUD.elf(), &Guest::CLOUD.initrd(), "")
 }
 
