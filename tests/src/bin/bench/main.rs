@@ -46,11 +46,11 @@ impl Options {
     fn parse(mut arguments: impl Iterator<Item = String>) -> Option<Self> {
         let mut options = Self {
             kernel: Guest::CLOUD.0.into(),
-            runs: 5,
+            runs: 0,
             with_qemu: true,
             only: None,
             filter: String::new(),
-            milliseconds: 250,
+            milliseconds: 200,
             folder: quoll_tests::target(),
         };
         while let Some(argument) = arguments.next() {
@@ -64,6 +64,14 @@ impl Options {
                 "--ms" => options.milliseconds = arguments.next()?.parse().ok()?,
                 _ => return None,
             }
+        }
+        if options.runs == 0 {
+            // More where a run is short and noisy.
+            options.runs = match options.only.as_deref() {
+                Some("disk") => 7,
+                Some("qmp" | "tap" | "state" | "scale") => 5,
+                _ => 3,
+            };
         }
         let kernels = [Guest::LINUX_6_1, Guest::LINUX_6_12, Guest::CLOUD];
         kernels.iter().any(|guest| guest.0 == options.kernel).then_some(options)

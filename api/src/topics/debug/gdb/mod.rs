@@ -1,6 +1,7 @@
 //! The gdb stub: one client at a time, with the vCPUs as threads.
 
 mod target;
+mod x86_64;
 
 use std::ffi::OsStr;
 use std::os::fd::AsFd;

@@ -8,15 +8,11 @@ use gdbstub::target::ext::base::BaseOps;
 use gdbstub::target::ext::base::multithread::*;
 use gdbstub::target::ext::breakpoints::*;
 use gdbstub::target::{Target, TargetError, TargetResult};
-use gdbstub_arch::x86::X86_64_SSE;
-use gdbstub_arch::x86::reg::{X86_64CoreRegs, X86SegmentRegs, X87FpuInternalRegs};
 use quoll_vmm::{Address, Error, EventKind, Events, Motion, RunState, Trap, VmHandle};
 
+use super::x86_64 as arch;
+
 const MAX_TRAPS: usize = 1024;
-// Offsets in the FXSAVE area.
-const MXCSR: usize = 24;
-const X87: usize = 32;
-const XMM: usize = 160;
 
 pub(super) struct Guest {
     vm: VmHandle,
@@ -120,7 +116,7 @@ macro_rules! supports {
 }
 
 impl Target for Guest {
-    type Arch = X86_64_SSE;
+    type Arch = arch::Arch;
     type Error = Error;
 
     fn base_ops(&mut self) -> BaseOps<'_, Self::Arch, Self::Error> {
@@ -131,54 +127,13 @@ impl Target for Guest {
 }
 
 impl MultiThreadBase for Guest {
-    fn read_registers(&mut self, out: &mut X86_64CoreRegs, thread: Tid) -> TargetResult<(), Self> {
-        let registers = soft(self.vm.registers(index(thread)))?;
-        let [cs, ss, ds, es, fs, gs, ..] =
-            registers.segments.map(|segment| segment.selector.into());
-        let area = &registers.fxsave;
-        let short = |at: usize| u32::from(u16::from_le_bytes([area[at], area[at + 1]]));
-        let long = |at: usize| short(at) | short(at + 2) << 16;
-        // FXSAVE keeps one bit a register, for whether it is in use; gdb wants two, with 3 for empty.
-        let ftag = (0..8).filter(|bit| area[4] >> bit & 1 == 0).map(|bit| 3 << (2 * bit)).sum();
-        let fpu = X87FpuInternalRegs {
-            fctrl: short(0),
-            fstat: short(2),
-            ftag,
-            fop: short(6),
-            fioff: long(8),
-            fiseg: long(12),
-            fooff: long(16),
-            foseg: long(20),
-        };
-        (out.regs, out.rip, out.eflags) =
-            (registers.general, registers.rip, u32::try_from(registers.rflags).unwrap_or(0));
-        (out.segments, out.fpu, out.mxcsr) =
-            (X86SegmentRegs { cs, ss, ds, es, fs, gs }, fpu, long(MXCSR));
-        out.st
-            .iter_mut()
-            .zip(area[X87..].chunks(16))
-            .for_each(|(value, bytes)| value.copy_from_slice(&bytes[..10]));
-        out.xmm
-            .iter_mut()
-            .zip(area[XMM..].as_chunks().0)
-            .for_each(|(value, bytes)| *value = u128::from_le_bytes(*bytes));
-        Ok(())
+    fn read_registers(&mut self, out: &mut arch::Core, thread: Tid) -> TargetResult<(), Self> {
+        soft(self.vm.registers(index(thread))).map(|registers| arch::show(&registers, out))
     }
 
-    fn write_registers(&mut self, new: &X86_64CoreRegs, thread: Tid) -> TargetResult<(), Self> {
+    fn write_registers(&mut self, new: &arch::Core, thread: Tid) -> TargetResult<(), Self> {
         let mut registers = soft(self.vm.registers(index(thread)))?;
-        (registers.general, registers.rip, registers.rflags) =
-            (new.regs, new.rip, new.eflags.into());
-        let area = &mut registers.fxsave;
-        area[MXCSR..][..4].copy_from_slice(&new.mxcsr.to_le_bytes());
-        area[X87..]
-            .chunks_mut(16)
-            .zip(new.st)
-            .for_each(|(bytes, value)| bytes[..10].copy_from_slice(&value));
-        area[XMM..]
-            .chunks_mut(16)
-            .zip(new.xmm)
-            .for_each(|(bytes, value)| bytes.copy_from_slice(&value.to_le_bytes()));
+        arch::change(&mut registers, new);
         soft(self.vm.set_registers(index(thread), &registers))
     }
 
