@@ -2,6 +2,7 @@
 
 use std::net::{SocketAddr, TcpListener, ToSocketAddrs};
 use std::os::fd::{AsFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::unix::fs::FileTypeExt;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::{env, io};
@@ -64,7 +65,10 @@ impl Listener {
 
     fn unix(path: &Path) -> io::Result<Self> {
         // Only what a dead server has left behind is replaced.
-        if UnixStream::connect(path).is_ok() {
+        let is_dead = || {
+            UnixStream::connect(path).is_err_and(|it| it.kind() == io::ErrorKind::ConnectionRefused)
+        };
+        if path.symlink_metadata().is_ok_and(|it| !it.file_type().is_socket() || !is_dead()) {
             Err(Errno::ADDRINUSE)?;
         }
         let (file, socket) = SocketFile::bind(path, SocketType::STREAM)?;

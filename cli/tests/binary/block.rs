@@ -19,7 +19,6 @@ fn start(lab: &Lab, arguments: &str) -> Process {
 }
 
 /// What the command returns, or the text of its error.
-/// What it returns, or else its error's text.
 fn call(qmp: &mut Qmp, command: &str, arguments: Value) -> Value {
     let mut reply = qmp.call(command, arguments);
     if reply["error"].is_null() { reply["return"].take() } else { reply["error"]["desc"].take() }

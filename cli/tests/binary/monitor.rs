@@ -13,7 +13,6 @@ use crate::support::{Lab, Process, Qmp, eventually};
 
 const QMP: &str = "-nodefaults -serial stdio -qmp unix:qmp,server=on,wait=off";
 
-/// Runs a command, and returns its reply and the events before that.
 #[test]
 fn the_monitor_prompts_completes_and_quits() {
     let lab = Lab::new();

@@ -239,7 +239,11 @@ impl Device for Blk {
     fn hurry(&mut self) {
         self.waiting.release();
         let room = self.room();
-        self.waiting.ready.drain(room..).for_each(Request::postpone);
+        // One that a fault has hit takes no time, and would be judged anew.
+        self.waiting
+            .ready
+            .extract_if(room.., |it| it.injected.is_none())
+            .for_each(Request::postpone);
         self.settle(&[]);
     }
 

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::RETRY;
-use crate::{Error, ErrorKind, Ring, RunState, VmHandle};
+use crate::{Cause, Error, ErrorKind, Ring, RunState, VmHandle};
 
 const LAST_LINES: usize = 40;
 const LAST_BREATH: Duration = Duration::from_secs(5);
@@ -38,6 +38,7 @@ impl Witness {
         }
         match self.vm.wait() {
             Err(error) => error.with_console(self.last_lines()),
+            Ok(Cause::HostQuit) => self.failure(ErrorKind::Ended, "the guest has been ended"),
             Ok(_) if self.console.peek().windows(12).any(|it| it == b"Kernel panic") => {
                 self.failure(ErrorKind::Guest, "the guest's kernel has panicked")
             }

@@ -63,7 +63,8 @@ struct Rules {
 }
 
 impl Sandbox {
-    /// One that grants nothing beyond what its VMs are built with.
+    /// One that grants nothing beyond what its VMs are built with. It is of this process, and so
+    /// must be made after any fork.
     pub fn new() -> Self {
         Self::default()
     }

@@ -289,7 +289,11 @@ impl InternalSnapshots {
             let read = |from: &mut dyn Read| {
                 description(&mut Reader::new(from)).map(|it| lineage(&it)).unwrap_or_default()
             };
-            all.extend(drive.change(|image| image.read_vm_states(read))?);
+            let plain = Vec::from_iter(drive.snapshots()?.into_iter().map(|info| (info, None)));
+            // Reading states holds the guest's requests up, and takes a disk that can be written.
+            let has_states = plain.iter().any(|(info, _)| info.vm_state_size > 0);
+            let full = has_states.then(|| drive.change(|image| image.read_vm_states(read)).ok());
+            all.extend(full.flatten().unwrap_or(plain));
         }
         all.sort_by(|(a, _), (b, _)| {
             (a.date, &a.name, b.vm_state_size).cmp(&(b.date, &b.name, a.vm_state_size))

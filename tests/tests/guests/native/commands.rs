@@ -143,7 +143,8 @@ fn it_runs_cargos_tests_and_needs_no_root() {
 fn the_library_runs_many_commands_in_one_guest() {
     let builder =
         quoll_vmm::run::Guest::builder().accel(Accel::Software).cpus(2).memory_bytes(256 << 20);
-    let guest = Sandbox::new().scope(|| builder.kernel(Guest::LINUX_6_12.elf()).boot()).unwrap();
+    let builder = builder.kernel(Guest::LINUX_6_12.elf());
+    let guest = Sandbox::new().scope(|| builder.boot()).unwrap();
     std::thread::scope(|scope| {
         for number in 0..20 {
             let guest = &guest;
@@ -198,6 +199,11 @@ fn the_library_runs_many_commands_in_one_guest() {
         .unwrap_err();
     assert_eq!((error.kind(), error.to_string().contains("powered off")), (ErrorKind::Guest, true));
     assert!(guest.command("true").status().is_err());
+
+    let guest = builder.boot().unwrap();
+    let mut orphan = guest.command("sleep").arg("1000").stdin(Stdio::Null).spawn().unwrap();
+    drop(guest);
+    assert_eq!(orphan.wait().unwrap_err().kind(), ErrorKind::Ended);
 }
 
 #[test]

@@ -5,7 +5,7 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::{UnixDatagram, UnixListener, UnixStream};
 use std::sync::{Arc, Mutex};
 
-use quoll_tests::{Console, Guest, PATIENCE, Scratch, target};
+use quoll_tests::{Console, Guest, PATIENCE, Scratch, eventually, target};
 use quoll_vmm::custom::*;
 use quoll_vmm::*;
 
@@ -215,11 +215,15 @@ fn vsock_carries_calls_both_ways_and_a_device_answers_when_it_can() {
     console.expect("# ");
     console.quieten();
 
-    let (inside, outside) = (vsock.listen(1).unwrap(), UnixListener::bind(scratch.path("door_2")));
+    let (inside, outside) =
+        (vsock.listen(1).unwrap(), UnixListener::bind(scratch.path("door_2")).unwrap());
+    outside.set_nonblocking(true).unwrap();
     console.start(&format!("modprobe vmw_vsock_virtio_transport; python3 -c \"{CALLS}\""));
-    let text = |socket: UnixStream| io::read_to_string(socket).unwrap();
+    let text = |socket: UnixStream| {
+        socket.set_read_timeout(Some(PATIENCE)).and_then(|()| io::read_to_string(socket)).unwrap()
+    };
     assert_eq!(text(inside.accept(PATIENCE).unwrap()), "to 1");
-    assert_eq!(text(outside.unwrap().accept().unwrap().0), "to 2");
+    assert_eq!(text(eventually("a call", || outside.accept().ok()).0), "to 2");
     let mut call = vsock.connect(7, PATIENCE).unwrap();
     assert_eq!(call.write_all(b"one").map(|()| text(call)).unwrap(), "ONE");
     let call = UnixStream::connect(scratch.path("door")).unwrap();
