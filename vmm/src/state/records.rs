@@ -43,15 +43,15 @@ impl Preamble {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Kind {
     Description = 1,
-    Pages,
-    Overlay,
-    Machine,
-    Seal,
-    End,
+    Pages = 2,
+    Overlay = 3,
+    Machine = 4,
+    Seal = 5,
+    End = 6,
     // The talk of a migration.
-    Accept,
-    Refuse,
-    Go,
+    Accept = 7,
+    Refuse = 8,
+    Go = 9,
 }
 
 const KINDS: [Kind; 9] = {

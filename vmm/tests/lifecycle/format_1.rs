@@ -4,6 +4,8 @@
 //! of every device, and a disk starts with `format 1`. A line of a file is an offset and the bytes there, in hex; the rest
 //! is zeros.
 
+mod shapes;
+
 use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;

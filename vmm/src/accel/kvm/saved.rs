@@ -124,3 +124,17 @@ impl SavedVcpu {
         vcpu.set_mp_state(self.mp_state).asking(what)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// That encoding is `kvm-bindings`' own, and an upgrade must not change it.
+    #[test]
+    fn a_struct_of_kvms_is_saved_as_its_length_and_its_bytes() {
+        let regs = kvm_regs { rax: 1, rip: 2, ..kvm_regs::default() };
+        let mut bytes = [0; 2 + 144];
+        (bytes[0], bytes[1], bytes[2], bytes[2 + 128]) = (144, 1, 1, 2);
+        assert_eq!(postcard::to_allocvec(&regs).unwrap(), bytes);
+    }
+}
