@@ -102,7 +102,9 @@ pub(crate) fn commands() -> Vec<&'static str> {
 
 /// The help of every command.
 pub(crate) fn manual() -> String {
-    COMMANDS.iter().map(|command| format!("quoll img {}\n", command.help)).collect()
+    let all = COMMANDS.iter().map(|command| format!("quoll img {}\n", command.help));
+    let all = String::from_iter(all) + "Options of every command:" + line::COMMON;
+    all.split_inclusive('\n').filter(|line| !line.starts_with('!')).collect()
 }
 
 fn help() -> String {

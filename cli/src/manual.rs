@@ -43,7 +43,11 @@ pub(crate) fn man(mut parser: lexopt::Parser) -> Result<ExitCode> {
 /// The options that a help text names, and the commands of `img`.
 fn words(tool: &str, help: &str) -> String {
     let is_option = |word: &&str| {
-        word.starts_with('-') && word.trim_start_matches('-').starts_with(char::is_alphabetic)
+        let name = word.trim_start_matches('-');
+        // A word in capitals stands for a value.
+        word.starts_with('-')
+            && name.starts_with(char::is_alphabetic)
+            && (name.len() == 1 || name != name.to_uppercase())
     };
     let all =
         help.split(|it: char| !it.is_ascii_alphanumeric() && !"-_".contains(it)).filter(is_option);

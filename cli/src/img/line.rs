@@ -13,7 +13,7 @@ use super::Command;
 use super::text::say;
 use crate::tool::{self, Result};
 
-const COMMON: &str = "
+pub(super) const COMMON: &str = "
   --remote-backing  let an image name a backing file on another host
   -h, --help  show this
 ! --object OBJECT  decrypt the image with qemu-img first

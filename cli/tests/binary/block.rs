@@ -277,3 +277,15 @@ fn each_cache_mode_opens_its_file_and_sets_its_disk_as_qemu_does() {
         assert_eq!(i32::from_str_radix(flags, 8).unwrap() & libc::O_DIRECT != 0, direct, "{mode}");
     }
 }
+
+#[test]
+fn an_iothread_is_taken_with_a_notice() {
+    let flags = "-nodefaults -serial stdio -object iothread,id=io,poll-max-ns=0 \
+        -drive file=a.raw,format=raw,if=none,id=d -device virtio-blk,drive=d,iothread=io";
+    let lab = lab();
+    let mut process = lab.boot(flags);
+    process.type_in(b"O");
+    let messages = process.messages();
+    assert!(process.wait().success(), "{messages:?}");
+    assert!(messages.iter().any(|it| it.contains("'io': no effect")), "{messages:?}");
+}

@@ -27,9 +27,12 @@ fn the_man_page_has_every_tool() {
 
 #[test]
 fn bash_completes_options_and_commands() {
-    let script = r#". ./text; for line in "q -ker" "q ru" "q run --wa" "q img conv"; do
-        COMP_WORDS=($line); COMP_CWORD=$((${#COMP_WORDS[@]} - 1)); _quoll; echo "${COMPREPLY[@]}"; done"#;
-    assert_eq!(judge("completions bash", script), "-kernel\nrun\n--warm\nconvert\n");
+    let script = r#". ./text; for line in "q -ker" "q ru" "q run --wa" "q img conv" "q -FE" "q img --salv" "q img --remo"; do
+        COMP_WORDS=($line); COMP_CWORD=$((${#COMP_WORDS[@]} - 1)); _quoll || :; echo "${COMPREPLY[@]}"; done"#;
+    assert_eq!(
+        judge("completions bash", script),
+        "-kernel\nrun\n--warm\nconvert\n\n\n--remote-backing\n"
+    );
 }
 
 #[test]

@@ -60,6 +60,10 @@ object! {
     pub(crate) struct Random { filename: Option<PathBuf>, }
     pub(crate) struct Ram { size: Size, share: Option<bool>, prealloc: Option<bool>, }
     pub(crate) struct FileRam { mem_path: PathBuf, ..ram: Ram, }
+    pub(crate) struct Polling {
+        poll_max_ns: Option<i64>, poll_grow: Option<i64>, poll_shrink: Option<i64>, aio_max_batch: Option<i64>,
+        thread_pool_min: Option<i64>, thread_pool_max: Option<i64>,
+    }
     struct Numa { r#type: NumaKind, nodeid: Option<u32>, cpus: Option<Vec<String>>, memdev: Option<String>, }
     struct Id { id: String, }
 }
@@ -72,6 +76,7 @@ union! {
         Memfd(Ram) = "memory-backend-memfd",
         File(FileRam) = "memory-backend-file",
         Dump(DumpOptions) = "filter-dump",
+        IoThread(Polling) = "iothread",
     }
 }
 
@@ -88,6 +93,9 @@ fn add(inventory: &mut Inventory, Definition { id, object }: Definition) -> Resu
             "-object '{id}': entropy comes from the host's kernel, not from {}",
             path.display()
         ));
+    }
+    if matches!(object, Object::IoThread(_)) {
+        inventory.notice(format_args!("-object '{id}': no effect: each device has its own thread"));
     }
     inventory.machine.objects.put(id, object)
 }

@@ -55,9 +55,7 @@ object! {
 pub(super) fn cpu(setup: &mut Setup, value: &OsStr) -> Result<()> {
     let Cpu { model, features } = keyval(value, "model")?;
     if !matches!(model.as_str(), "host" | "max") {
-        setup.notice(format_args!(
-            "Quoll has no named models; the guest gets the host's processor for {model}"
-        ));
+        setup.notice(format_args!("Quoll has no named models; {model} is taken for max"));
     }
     for (name, value) in features.0 {
         let (feature, on) = match (name.strip_prefix('+'), name.strip_prefix('-')) {

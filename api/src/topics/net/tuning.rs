@@ -37,6 +37,7 @@ switches! {
     "ctrl_rx" ctrl_rx: 18,
     "ctrl_vlan" ctrl_vlan: 19,
     "ctrl_rx_extra" ctrl_rx_extra: 20,
+    "guest_announce" guest_announce: 21,
     "ctrl_mac_addr" ctrl_mac_addr: 23,
     "guest_uso4" guest_uso4: 54,
     "guest_uso6" guest_uso6: 55,
@@ -66,8 +67,6 @@ object! {
         /// always off
         "host_ufo" host_ufo: Option<bool>,
         /// always off
-        "guest_announce" guest_announce: Option<bool>,
-        /// always off
         rss: Option<bool>,
         /// always off
         hash: Option<bool>,
@@ -96,7 +95,6 @@ impl Tuning {
             ("gso", self.gso),
             ("guest_ufo", self.guest_ufo),
             ("host_ufo", self.host_ufo),
-            ("guest_announce", self.guest_announce),
             ("rss", self.rss),
             ("hash", self.hash),
             ("failover", self.failover),
