@@ -8,12 +8,17 @@ use std::os::unix::process::ExitStatusExt;
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
+use quoll_vmm::internal::confine::Role;
+use quoll_vmm::internal::thread::Thread;
 use quoll_vmm::{Error, ErrorKind};
 
 use self::settings::Settings;
 pub(crate) use self::settings::USAGE;
 use self::terminal::Terminal;
 use crate::tool::Result;
+
+/// For the usual ways to end at a time-out, which have more to say.
+const GRACE: Duration = Duration::from_secs(10);
 
 const CRASHED: u8 = 123;
 // These are as with `timeout` and the shell.
@@ -48,10 +53,25 @@ fn show(console: &str) {
     console.lines().for_each(|line| log::error!("console: {line}"));
 }
 
+/// Ends the process soon after `timeout`, wherever a guest or a terminal has kept it waiting.
+fn guard(timeout: Duration) -> std::io::Result<()> {
+    let (start, limit) = (Instant::now(), timeout.saturating_add(GRACE));
+    let watch = move || {
+        while let Some(left) = limit.checked_sub(start.elapsed()) {
+            std::thread::park_timeout(left);
+        }
+        crate::terminal::restore();
+        log::error!("the command has not ended in time");
+        crate::signals::leave(TIMED_OUT.into())
+    };
+    Thread::spawn("timeout", Role::Device, watch).map(std::mem::forget)
+}
+
 fn execute(settings: &Settings) -> Result<u8> {
     crate::raise_file_limit();
     crate::terminal::remember();
     let (start, recipient) = (Instant::now(), signals::pass_on()?);
+    settings.timeout.map(guard).transpose()?;
     let guest = settings.guest.boot()?;
     let mut command = guest.command(&settings.program);
     command.args(&settings.arguments).current_dir(&settings.folder);

@@ -97,8 +97,6 @@ impl<F: Fn() + Send + 'static> Handler for Expiry<F> {
             state.timed_out = true;
             state.config.set(CONTROL, &[0]);
             (self.bite)();
-        } else if state.has(CONTROL, CONTROL_FREE_RUNNING) {
-            state.restart();
         }
     }
 }
@@ -148,7 +146,14 @@ impl PciDevice for Watchdog {
     fn write_config(&self, offset: u8, data: &[u8]) {
         let mut state = self.state.lock();
         match (offset, data) {
-            (MODE, [mode, ..]) => state.config.set(MODE, &[mode & 0x27]),
+            (MODE, [mode, ..]) => {
+                state.config.set(MODE, &[mode & 0x27]);
+                // Running freely without a bite shows in nothing, so it has not been counting.
+                let is_counting = state.deadline.is_some() || state.left.is_some();
+                if !is_counting && state.has(CONTROL, CONTROL_FREE_RUNNING) {
+                    state.restart();
+                }
+            }
             (CONTROL, [control, ..]) if !state.has(CONTROL, CONTROL_LOCKED) => {
                 let was_enabled = state.has(CONTROL, CONTROL_ENABLED);
                 state.config.set(CONTROL, &[control & 7]);

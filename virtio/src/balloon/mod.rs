@@ -101,6 +101,7 @@ pub struct Balloon {
     resized: Box<dyn Fn(u32) + Send>,
     /// Queues that are not negotiated take no index.
     statistics_queue: Option<usize>,
+    takes_reports: bool,
     /// The buffer at the head of that queue has been read. It stays there until more is wanted.
     has_read: bool,
     wants_more: bool,
@@ -120,6 +121,7 @@ impl Balloon {
             options,
             resized,
             statistics_queue: None,
+            takes_reports: false,
             has_read: false,
             wants_more: false,
             last_pages: 0,
@@ -202,6 +204,7 @@ impl Device for Balloon {
 
     fn activate(&mut self, features: u64) -> Result<(), Fault> {
         self.statistics_queue = (features & F_STATISTICS != 0).then_some(2);
+        self.takes_reports = features & F_REPORTING != 0;
         Ok(())
     }
 
@@ -226,7 +229,8 @@ impl Device for Balloon {
             match index {
                 Some(INFLATE) => inflate(&chain, queue),
                 Some(DEFLATE) => {}
-                _ => chain.writable().slices().for_each(discard),
+                _ if self.takes_reports => chain.writable().slices().for_each(discard),
+                _ => {}
             }
             chain.complete(0);
         });

@@ -25,6 +25,12 @@ fn inflated_and_reported_pages_go_back_to_the_host_and_no_others() {
     driver.submit_raw(3, 0, &[((32 << 20) + 4096, 5000, WRITE, 0)]);
     driver.answer(3);
     assert_eq!(kept(&driver), [true, false, true, true]);
+
+    driver.restart(0);
+    driver.write(32 << 20, &[7; 4 << 12]);
+    driver.submit_raw(2, 0, &[(32 << 20, 4096, WRITE, 0)]);
+    driver.answer(2);
+    assert_eq!(kept(&driver), [true; 4]);
 }
 
 #[test]

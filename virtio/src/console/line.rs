@@ -9,6 +9,8 @@ use super::{CONSOLE_PORT, DEVICE_ADD, DEVICE_REMOVE, Observer, PORT_NAME, PORT_O
 use crate::{Chain, Queue};
 
 const CHUNK: usize = 32 << 10;
+/// After this many bytes, other ports and a pause get their turn.
+const TURN: usize = 1 << 20;
 
 /// How far the driver has been told of a port.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -135,17 +137,22 @@ impl Line {
             self.taken = 0;
             return queue.drain(|chain| chain.complete(0));
         };
-        let (port, mut chunk) = (&socket.port, [0; CHUNK]);
+        let (port, mut chunk, mut copied) = (&socket.port, [0; CHUNK], 0);
         queue.drain_while(|chain| {
             let mut bytes = chain.readable();
             bytes.advance(self.taken);
             while !bytes.is_empty() {
+                if copied >= TURN {
+                    queue.kick();
+                    return Some(chain);
+                }
                 let count = bytes.copy_to(&mut chunk[..port.room().min(CHUNK)]);
                 if count == 0 {
                     return Some(chain);
                 }
                 port.write(&chunk[..count]);
                 self.taken += count;
+                copied += count;
             }
             self.taken = 0;
             self.held.push(chain);

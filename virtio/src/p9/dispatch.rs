@@ -127,6 +127,11 @@ impl Dispatcher {
 
     /// Serves `first`, and then others for as long as they keep coming.
     fn work(self: &Arc<Self>, first: Request) {
+        // A pause waits for no backlog, which a guest could make as slow as it likes.
+        if !self.queue.is_running() {
+            self.state.lock().running -= 1;
+            return self.flight.postpone(first);
+        }
         let mut next = Some(first);
         while let Some(request) = next {
             let start = Instant::now();

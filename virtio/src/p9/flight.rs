@@ -68,6 +68,14 @@ impl Flight {
         }
     }
 
+    /// Sets a request that has not started aside for after a pause, with its flushes.
+    pub(super) fn postpone(&self, Request { chain, key, .. }: Request) {
+        let mut table = self.0.lock();
+        chain.postpone();
+        let flushes = table.entries.remove(&key).into_iter().flat_map(|entry| entry.flushes);
+        flushes.for_each(|(_, chain)| chain.postpone());
+    }
+
     pub(super) fn end(&self, Request { header, chain, key }: Request, reply: Result<Reply>) {
         let written = header.write_reply(chain.writable(), reply);
         // Under the lock, so that no flush can miss the request and yet overtake its reply.

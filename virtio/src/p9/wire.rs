@@ -51,7 +51,7 @@ pub(super) const MIN_REPLY_ROOM: usize = HEADER_SIZE + 4;
 /// The start of a request.
 #[derive(Clone, Copy)]
 pub(super) struct Header {
-    size: u32,
+    pub(super) size: u32,
     pub(super) op: u8,
     pub(super) tag: u16,
 }

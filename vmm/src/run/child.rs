@@ -38,6 +38,8 @@ pub struct Child {
     copied: [Option<Arc<UnixStream>>; 3],
     /// What has gone wrong with their output. It ends when that has.
     faults: Receiver<Errno>,
+    /// The bytes of its status that have come.
+    answer: Vec<u8>,
     status: Option<ExitStatus>,
 }
 
@@ -124,6 +126,7 @@ impl Child {
             remote: Remote(link.into()),
             copied,
             faults,
+            answer: Vec::new(),
             status: None,
         })
     }
@@ -153,13 +156,18 @@ impl Child {
     pub fn wait_timeout(&mut self, timeout: Duration) -> Result<Option<ExitStatus>, Error> {
         let (start, link) = (Instant::now(), &self.remote.0);
         if self.status.is_none() {
-            if !wait(&[readable(Some(link.as_fd()))], Some(timeout))[0] {
-                return Ok(None);
+            // A guest may stop in the middle of it.
+            while self.answer.len() < 8 {
+                let (left, mut byte) = (timeout.saturating_sub(start.elapsed()), [0]);
+                if !wait(&[readable(Some(link.as_fd()))], Some(left))[0] {
+                    return Ok(None);
+                } else if (&**link).read_exact(&mut byte).is_err() {
+                    break;
+                }
+                self.answer.extend(byte);
             }
-            self.status = link::receive(link)
-                .ok()
-                .and_then(|it| it.try_into().ok())
-                .map(ExitStatus::from_raw);
+            let number = self.answer[..].try_into().map(i64::from_le_bytes).ok();
+            self.status = number.and_then(|it| it.try_into().ok()).map(ExitStatus::from_raw);
             self.copied[0].as_ref().map(|input| input.shutdown(Shutdown::Both));
         }
         match self.faults.recv_timeout(timeout.saturating_sub(start.elapsed())) {
@@ -170,7 +178,7 @@ impl Child {
         }
     }
 
-    /// Waits for its end, and collects what is piped.
+    /// Waits for its end, and collects what is piped, however much that is.
     pub fn wait_with_output(mut self) -> Result<Output, Error> {
         let (_, output, errors) =
             (self.stdin.take().map(drop), self.stdout.take(), self.stderr.take());

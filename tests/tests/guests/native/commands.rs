@@ -94,6 +94,13 @@ fn signals_a_closed_pipe_and_a_terminal_reach_the_command() {
         "{screen:?}"
     );
     assert_eq!(scratch.read("errors"), b"apart\n");
+    // The command ends, and its terminal never takes the last output.
+    let script =
+        format!("exec <&1; {run} --timeout 5 head -c 200000 /dev/zero 2>errors; echo $? >late");
+    scratch.write("inner", script.as_bytes());
+    scratch
+        .run("socat -u EXEC:'sh inner',pty,setsid,ctty - | until [ -s late ]; do sleep 0.1; done");
+    assert_eq!(scratch.read("late"), b"124\n");
 }
 
 #[test]

@@ -13,11 +13,11 @@ use rustix::process::{Pid, PidfdFlags, WaitOptions, pidfd_open, waitpid};
 
 use super::poller::Poller;
 
-const MAX_RUNNING: usize = 1024;
-
-/// Each has a descriptor that tells of its end, where the kernel has such a thing.
-#[derive(Default)]
-pub(super) struct Commands(Vec<(Pid, Option<OwnedFd>)>);
+pub(super) struct Commands {
+    /// Each has a descriptor that tells of its end, where the kernel has such a thing.
+    running: Vec<(Pid, Option<OwnedFd>)>,
+    most: usize,
+}
 
 /// Runs `command` in a shell, on `socket` and with no signal blocked. The standard library could
 /// unblock them only in a fork, which would make all of the guest's memory copy-on-write.
@@ -65,31 +65,36 @@ fn is_running(pid: Pid) -> bool {
 }
 
 impl Commands {
+    pub(super) fn new(most: usize) -> Self {
+        Self { running: Vec::new(), most }
+    }
+
     /// Starts `command`, and returns our end of its socket.
     pub(super) fn start(&mut self, command: &str, poller: &Poller) -> io::Result<OwnedFd> {
-        self.0.retain(|(pid, end)| end.is_some() || is_running(*pid));
-        if self.0.len() == MAX_RUNNING {
-            return Err(io::Error::other(format!("{MAX_RUNNING} commands are running already")));
+        self.running.retain(|(pid, end)| end.is_some() || is_running(*pid));
+        if self.running.len() == self.most {
+            return Err(io::Error::other(format!("{} commands are running already", self.most)));
         }
         let (ours, theirs) = UnixStream::pair()?;
         ours.set_nonblocking(true)?;
         let command = command.to_owned();
         let pid = confine::outside(move || spawn(&command, theirs.as_raw_fd()))?;
         let end = pidfd_open(pid, PidfdFlags::empty()).ok();
-        self.0.push((pid, end.filter(|end| poller.watch_input(end).is_ok())));
+        self.running.push((pid, end.filter(|end| poller.watch_input(end).is_ok())));
         Ok(ours.into())
     }
 
     /// Collects the process that `fd` tells of, if it has ended.
     pub(super) fn serve(&mut self, fd: RawFd) {
         let is_other = |end: &Option<OwnedFd>| end.as_ref().is_none_or(|it| it.as_raw_fd() != fd);
-        self.0.retain(|(pid, end)| is_other(end) || is_running(*pid));
+        self.running.retain(|(pid, end)| is_other(end) || is_running(*pid));
     }
 }
 
 impl Drop for Commands {
     fn drop(&mut self) {
-        let left: Vec<_> = self.0.iter().map(|it| it.0).filter(|pid| is_running(*pid)).collect();
+        let left: Vec<_> =
+            self.running.iter().map(|it| it.0).filter(|pid| is_running(*pid)).collect();
         if left.is_empty() {
             return;
         }

@@ -83,11 +83,14 @@ impl Slot {
         stored
     }
 
-    /// Keeps `fd` for the slot's life, if `pins` allows. If not, it lasts as long as it is cached.
-    pub(super) fn pin(&self, fd: Fd, pins: &Quota) {
-        if pins.take(1).is_some_and(|permit| self.pinned.set((fd, permit)).is_ok()) {
+    /// Keeps `fd` for the slot's life, if `pins` allows. If not, this returns false, and it lasts as
+    /// long as it is cached.
+    pub(super) fn pin(&self, fd: Fd, pins: &Quota) -> bool {
+        let Some(permit) = pins.take(1) else { return false };
+        if self.pinned.set((fd, permit)).is_ok() {
             self.uncache();
         }
+        true
     }
 
     fn uncache(&self) {

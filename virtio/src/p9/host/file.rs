@@ -79,10 +79,14 @@ impl Host {
         if writes(flags) || flags.contains(OFlags::TRUNC) {
             self.writable()?;
         }
+        let open =
+            || fs::openat(&self.proc_fds, proc_name(fd), flags | OFlags::CLOEXEC, Mode::empty());
         match node.kind() {
-            FileType::RegularFile | FileType::Directory => retry_on_intr(|| {
-                fs::openat(&self.proc_fds, proc_name(fd), flags | OFlags::CLOEXEC, Mode::empty())
-            }),
+            // A read of some under /proc and /sys would wait for ever. As a flag of the opening, this
+            // would not wait for a lease either.
+            FileType::RegularFile => retry_on_intr(open)
+                .inspect(|file| _ = fs::fcntl_setfl(file, flags | OFlags::NONBLOCK)),
+            FileType::Directory => retry_on_intr(open),
             FileType::Symlink => Err(Errno::LOOP),
             _ => Err(Errno::NXIO),
         }
@@ -119,8 +123,9 @@ impl Host {
         for file in node.open_files() {
             if (file.can_write() || !mode.contains(Mode::RUSR))
                 && let Ok(fd) = self.file_fd(&file)
+                && !file.slot.pin(fd, &self.descriptors.pins)
             {
-                file.slot.pin(fd, &self.descriptors.pins);
+                break;
             }
         }
     }

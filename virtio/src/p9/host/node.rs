@@ -18,6 +18,9 @@ use super::saved::Mark;
 use super::{Host, Name, OpenFile, kind_of};
 use crate::p9::limits::{Permit, Quota};
 
+/// The most folders that one request goes through.
+const DEEPEST: usize = 1 << 14;
+
 /// What all the nodes of a share have in common.
 pub(super) struct Tree {
     nodes: Quota,
@@ -114,7 +117,10 @@ impl Tree {
     pub(super) fn relocate(&self, node: &Arc<Node>, place: Option<Place>) {
         let moving = self.moving.lock();
         // The tree may be out of date with the host, and so allow a move that would be a loop here.
-        let place = place.filter(|place| !place.folder.lineage().any(|up| Arc::ptr_eq(&up, node)));
+        let place = place.filter(|place| {
+            let mut above = place.folder.lineage();
+            !above.by_ref().take(DEEPEST).any(|up| Arc::ptr_eq(&up, node)) && above.next().is_none()
+        });
         let old = std::mem::replace(&mut *node.place.lock(), place.clone());
         if let Some(old) = &old {
             old.vacate(node);
@@ -187,6 +193,9 @@ impl Node {
         let mut fd = loop {
             if let Some(fd) = node.slot.get() {
                 break fd;
+            }
+            if steps.len() == DEEPEST {
+                return Err(Errno::NAMETOOLONG);
             }
             let Place { folder, name } = node.place().ok_or(Errno::STALE)?;
             steps.push((std::mem::replace(&mut node, folder), name));

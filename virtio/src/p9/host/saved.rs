@@ -35,7 +35,7 @@ pub(in crate::p9) struct SavedTree {
 /// A tree that is being saved.
 pub(in crate::p9) struct Census {
     pub(in crate::p9) tree: SavedTree,
-    numbers: HashMap<*const Node, usize>,
+    numbers: HashMap<*const Node, Option<usize>>,
 }
 
 impl Census {
@@ -46,16 +46,19 @@ impl Census {
             if let Some(number) = self.numbers.get(&Arc::as_ptr(&node)) {
                 break *number;
             }
-            let place = node.place()?;
+            let Some(place) = node.place() else { break None };
             steps.push((std::mem::replace(&mut node, place.folder), place.name));
         };
         while let Some((node, name)) = steps.pop() {
-            let name = name.as_c_str().to_bytes().into();
-            self.tree.nodes.push(&SavedNode { folder, name, mark: node.mark() });
-            folder = self.tree.nodes.len();
+            folder = folder.map(|folder| {
+                let name = name.as_c_str().to_bytes().into();
+                self.tree.nodes.push(&SavedNode { folder, name, mark: node.mark() });
+                self.tree.nodes.len()
+            });
+            // A failure too, or each fid would walk the same way again.
             self.numbers.insert(Arc::as_ptr(&node), folder);
         }
-        Some(folder)
+        folder
     }
 }
 
@@ -63,7 +66,7 @@ impl Host {
     pub(in crate::p9) fn census(&self) -> Census {
         let ranges = self.inodes.ranges().into_iter().collect();
         let tree = SavedTree { root: self.root.mark(), nodes: Packed::default(), ranges };
-        Census { tree, numbers: [(Arc::as_ptr(&self.root), 0)].into() }
+        Census { tree, numbers: [(Arc::as_ptr(&self.root), Some(0))].into() }
     }
 
     /// Each node by its number, if it is still there. In a copy of the folder, a name and a kind

@@ -24,6 +24,8 @@ mod saved;
 mod session;
 mod xattr;
 
+const MAX_MSIZE: u32 = 1 << 20;
+
 pub(super) struct Server {
     host: Host,
     fids: Fids,
@@ -45,6 +47,7 @@ impl Server {
     pub(super) fn serve(&self, header: Header, chain: &Chain) -> Result<Reply> {
         let request = &mut header.body(chain.readable())?;
         match header.op {
+            _ if header.size > MAX_MSIZE => Err(Errno::MSGSIZE),
             op::VERSION => self.version(request),
             _ if self.msize.load(Ordering::Relaxed) == 0 => Err(Errno::PROTO),
             op::ATTACH => self.attach(request),

@@ -13,7 +13,7 @@ use crate::p9::wire::{Fields, Qid, Reply};
 
 const VERSION: &[u8] = b"9P2000.L";
 const MIN_MSIZE: u32 = 4096;
-const MAX_MSIZE: u32 = 1 << 20;
+
 const MAX_WALK: u16 = 16;
 
 impl Server {
@@ -25,7 +25,7 @@ impl Server {
     }
 
     pub(super) fn version(&self, request: &mut Fields<'_>) -> Result<Reply> {
-        let (msize, version) = (request.u32()?.min(MAX_MSIZE), request.text()?);
+        let (msize, version) = (request.u32()?.min(super::MAX_MSIZE), request.text()?);
         self.end_session();
         if *version != *VERSION {
             return Ok(Reply::new().u32(msize).text(b"unknown"));

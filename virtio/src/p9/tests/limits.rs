@@ -47,6 +47,26 @@ fn fids_and_the_folders_above_them_are_counted() {
 }
 
 #[test]
+fn a_message_has_at_most_a_mebibyte_and_a_file_never_makes_a_read_wait() {
+    let mut client = Client::new();
+    client.put("file", "");
+    let fid = client.open("file", RDWR).unwrap();
+    let most = (1 << 20) - 23;
+    let write = |client: &mut Client, len: usize| {
+        client.send(&message(118).d(fid).q(0).d(len.try_into().unwrap()).raw(&vec![7; len]))
+    };
+    assert_eq!([most + 1, most].map(|len| write(&mut client, len)), [Err(Errno::MSGSIZE), Ok(())]);
+
+    let (path, fds) = (client.path("file").canonicalize().unwrap(), fs::read_dir("/proc/self/fd"));
+    let own = fds.unwrap().flatten().filter(|fd| fd.path().read_link().is_ok_and(|it| it == path));
+    let flags = own.map(|fd| {
+        let info = fs::read_to_string(format!("/proc/self/fdinfo/{}", fd.file_name().display()));
+        i32::from_str_radix(info.unwrap().split_whitespace().nth(3).unwrap(), 8).unwrap()
+    });
+    assert_eq!(flags.filter(|it| it & libc::O_NONBLOCK != 0).count(), 1);
+}
+
+#[test]
 fn attributes_in_transit_are_counted() {
     let mut client = Client::with(false, TIGHT);
     let fids = [(); 4].map(|()| client.fid(""));
@@ -62,7 +82,7 @@ fn attributes_in_transit_are_counted() {
 #[test]
 fn a_very_deep_tree_overflows_no_stack() {
     let mut client = Client::with(false, TIGHT);
-    let (top, spare, depth) = (client.path("d"), client.path("spare"), 16_000);
+    let (top, spare, depth) = (client.path("d"), client.path("spare"), 16_400);
     // Built and taken apart at the top, since no path and no recursion reaches the bottom.
     fs::create_dir(&top).unwrap();
     for _ in 1..depth {
@@ -72,11 +92,11 @@ fn a_very_deep_tree_overflows_no_stack() {
     }
     let fid = client.fid("");
     let descent = ["d"; 16].into_iter().fold(message(110).d(fid).d(fid).w(16), Message::s);
-    for _ in 0..depth / 16 {
-        assert_eq!(client.call(&descent).unwrap().int(2), 16);
+    for (levels, outcome) in [(16_000, Ok(())), (400, Err(Errno::NAMETOOLONG))] {
+        (0..levels / 16).for_each(|_| assert_eq!(client.call(&descent).unwrap().int(2), 16));
+        client.evict();
+        assert_eq!(client.getattr(fid).map(drop), outcome);
     }
-    client.evict();
-    client.getattr(fid).unwrap();
     client.clunk(fid).unwrap();
     for _ in 1..depth {
         fs::rename(top.join("d"), &spare).unwrap();

@@ -40,6 +40,27 @@ fn a_slow_request_blocks_only_its_flushes() {
     }
 }
 
+#[test]
+fn a_pause_leaves_requests_that_have_not_started_for_later() {
+    let mut client = Client::new();
+    client.put("slow", "");
+    let fids = Vec::from_iter((0..THREADS + 20).map(|_| client.fid("slow")));
+    let leased = File::open(client.path("slow")).unwrap();
+    take_lease(&leased);
+    for fid in &fids {
+        client.driver.submit(0, &[&message(12).d(*fid).d(RDWR).0], &[100]);
+    }
+    // The device answers this itself, and so has taken the others.
+    client.send(&message(108).w(50)).unwrap();
+    client.driver.common.hold();
+    drop(leased);
+    client.driver.common.pause().unwrap();
+    let early = std::iter::from_fn(|| client.driver.try_answer(0)).count();
+    assert!(early <= THREADS + 1, "{early}");
+    client.driver.common.resume();
+    (early..fids.len()).for_each(|_| assert_eq!(client.driver.answer(0).data[4], 13));
+}
+
 /// Sends a request without a pause after the last answer, so that a thread watches the queue.
 fn call_at_once(client: &mut Client, request: &Message) {
     client.driver.submit(0, &[&request.0], &[200]);

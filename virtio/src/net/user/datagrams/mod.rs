@@ -17,7 +17,7 @@ use super::addresses::{DNS_PORT, Route, loopback};
 use super::icmp::{self, Problem};
 use super::ip::{self, Header};
 use super::stack::Gateway;
-use super::{Ends, NetFlow, NetProtocol, UserNetwork};
+use super::{Ends, NetFlow, NetProtocol, UserNetwork, within_descriptors};
 
 const MAX_FLOWS: usize = 1024;
 /// A flow that has been unused for this long is closed when another opens, so none needs a timer.
@@ -69,11 +69,16 @@ struct Flow {
 pub(super) struct Datagrams {
     flows: LruCache<Key, Flow>,
     keys: HashMap<RawFd, Key>,
+    most: usize,
 }
 
 impl Datagrams {
     pub(super) fn new() -> Self {
-        Self { flows: LruCache::unbounded(), keys: HashMap::new() }
+        Self {
+            flows: LruCache::unbounded(),
+            keys: HashMap::new(),
+            most: within_descriptors(MAX_FLOWS),
+        }
     }
 
     fn close(&mut self, key: Key) {
@@ -82,7 +87,7 @@ impl Datagrams {
 
     fn open(&mut self, key: Key, peer: SocketAddr, net: &Gateway) -> io::Result<()> {
         while let Some((oldest, flow)) = self.flows.peek_lru()
-            && (self.flows.len() == MAX_FLOWS || flow.used.elapsed() > LIFETIME)
+            && (self.flows.len() == self.most || flow.used.elapsed() > LIFETIME)
         {
             self.close(*oldest);
         }

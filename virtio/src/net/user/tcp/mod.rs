@@ -22,7 +22,7 @@ use super::icmp::Problem;
 use super::ip::{HEADROOM, Header, MAX_PAYLOAD};
 use super::poller::Turn;
 use super::stack::Gateway;
-use super::{Ends, GuestTarget, NetFlow, NetProtocol};
+use super::{Ends, GuestTarget, NetFlow, NetProtocol, within_descriptors};
 
 const MAX_CONNECTIONS: usize = 2048;
 /// Buffers are large while no more than this many connections are open.
@@ -52,17 +52,19 @@ pub(super) struct Tcp {
     /// Those that the guest still knows.
     known: HashMap<Ends, RawFd>,
     pub(super) commands: Commands,
+    most: usize,
 }
 
 impl Tcp {
     pub(super) fn new() -> Self {
-        let (connections, known, commands) = Default::default();
-        Self { engine: Engine::new(), connections, known, commands }
+        let ((connections, known), most) =
+            (Default::default(), within_descriptors(MAX_CONNECTIONS));
+        Self { engine: Engine::new(), connections, known, commands: Commands::new(most / 2), most }
     }
 
     fn check_room(&self) -> io::Result<()> {
-        let why = || io::Error::other(format!("{MAX_CONNECTIONS} connections are open already"));
-        (self.connections.len() < MAX_CONNECTIONS).then_some(()).ok_or_else(why)
+        let why = || io::Error::other(format!("{} connections are open already", self.most));
+        (self.connections.len() < self.most).then_some(()).ok_or_else(why)
     }
 
     fn scale(&self) -> u8 {
