@@ -198,6 +198,25 @@ impl<'a> IoVecMut<'a> {
     pub(crate) fn zero(&mut self) {
         self.fill_from(&[]);
     }
+
+    /// The same, but quicker for memory that the processor's cache does not hold.
+    pub(crate) fn zero_uncached(&mut self) {
+        #[cfg(target_arch = "x86_64")]
+        if self.0.pieces().iter().all(|it| (it.iov_base.addr() | it.iov_len).is_multiple_of(16)) {
+            use std::arch::x86_64::{__m128i, _mm_setzero_si128, _mm_sfence, _mm_stream_si128};
+            // SAFETY: the pieces are writable and aligned, and the fence comes before any other access.
+            return unsafe {
+                for piece in self.0.pieces() {
+                    let start = piece.iov_base.cast::<__m128i>();
+                    for index in 0..piece.iov_len / 16 {
+                        _mm_stream_si128(start.add(index), _mm_setzero_si128());
+                    }
+                }
+                _mm_sfence();
+            };
+        }
+        self.zero();
+    }
 }
 
 impl<'a> From<&'a mut [u8]> for IoVecMut<'a> {

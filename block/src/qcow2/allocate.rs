@@ -21,6 +21,7 @@ pub(super) const BLOCK_MASK: u64 = !0x1ff;
 const MAX_FILE_LEN: u64 = 1 << 49;
 /// The most that the file grows ahead.
 const MAX_RESERVE: u64 = 64 << 20;
+const MIN_DIRECT_RESERVE: u64 = 16 << 20;
 
 /// Adjacent clusters, each with a refcount of one.
 pub(super) struct NewClusters {
@@ -182,11 +183,14 @@ impl Metadata {
             self.file_end = self.file_len.next_multiple_of(self.geometry.cluster_size());
             return Ok(());
         }
-        let ample = (needed + (needed / 4).min(MAX_RESERVE)).next_multiple_of(2 << 20);
+        // Past the page cache, each step waits for the writes in flight and holds up the next.
+        let is_direct = self.store.file().is_some_and(HostFile::is_direct);
+        let reserve = if is_direct { needed.max(MIN_DIRECT_RESERVE) } else { needed / 4 };
+        let ample = (needed + reserve.min(MAX_RESERVE)).next_multiple_of(2 << 20);
         let set = |len| self.store.set_len(len).map(|()| len);
         let (old, new) = (self.file_len, set(ample).or_else(|_| set(needed))?);
         self.file_len = new;
-        if self.store.file().is_some_and(HostFile::is_direct) {
+        if is_direct {
             // Direct writes into holes take turns. If there is no space, they will say so.
             _ = self.store.allocate(old..new);
         }

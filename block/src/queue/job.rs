@@ -124,7 +124,7 @@ impl<R: Request> Job<R> {
     }
 
     /// Without a ring, no step is begun that would most likely have to be given up. `may_zero`
-    /// says whether so many zeros may be written here and now.
+    /// says whether so many zeros are the only long work at hand.
     pub(super) fn next(&mut self, has_ring: bool, may_zero: impl FnMut(usize) -> bool) -> Next<'_> {
         match self.progress.plan(has_ring, may_zero) {
             Some(Some(transfer)) => Next::Transfer(self.progress.transfer.insert(transfer)),
@@ -177,6 +177,9 @@ impl<R: Request> Job<R> {
     }
 }
 
+/// A longer read of zeros goes to a thread, unless it is alone.
+const MOST_ZEROS: usize = 4 << 20;
+
 impl Progress {
     /// The next transfer, `Some(None)` at the end, or `None` if a thread must go on.
     fn plan(
@@ -188,6 +191,7 @@ impl Progress {
         match &mut self.operation {
             Operation::Read(target, offset) => {
                 image.range(*offset, target.len() as u64).ok()?;
+                let is_modest = target.len() <= MOST_ZEROS;
                 while self.done < target.len() {
                     let (offset, left) = (*offset + self.done as u64, target.len() - self.done);
                     let Source { place, len } = layer.find_source(offset, left)?;
@@ -195,7 +199,9 @@ impl Progress {
                     match place {
                         // SAFETY: the operation outlives the transfer, and waits for it.
                         Some(place) => return unsafe { Transfer::read(place, part) }.map(Some),
-                        None => may_zero(len).then(|| part.zero())?,
+                        None if may_zero(len) => part.zero(),
+                        // Requests that come in numbers are more than the cache holds.
+                        None => is_modest.then(|| part.zero_uncached())?,
                     }
                     self.done += len;
                 }

@@ -27,3 +27,22 @@ fn a_burst_on_tables_that_are_not_in_memory_takes_few_threads() {
     }
     assert!(queue.is_empty() && queue.workers.threads.len() <= 16);
 }
+
+#[test]
+fn many_long_reads_of_zeros_take_no_thread() {
+    let folder = tempfile::tempdir().unwrap();
+    let image = CreateOptions::new(Format::Qcow2).size(1 << 30).create(folder.path().join("disk"));
+    let (image, mut queue) = (Arc::new(image.unwrap()), Queue::new(Aio::IoUring).unwrap());
+    image.read_at(&mut [0], 0).unwrap();
+    // The last is no whole number of vectors.
+    for len in [1 << 20, 1 << 20, 4 << 20, (1 << 20) + 5] {
+        let mut buffer = Buffer::new(len);
+        buffer.fill(7);
+        queue.start(Read(image.clone(), buffer, 0));
+    }
+    for _ in 0..4 {
+        let (Read(_, bytes, _), result) = queue.wait().unwrap();
+        assert!(result.is_ok() && bytes.iter().all(|it| *it == 0));
+    }
+    assert!(queue.workers.threads.is_empty());
+}
