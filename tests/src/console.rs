@@ -103,15 +103,22 @@ impl Console {
     /// Runs a script in the guest's shell and returns its output. Every command must succeed.
     #[track_caller]
     pub fn run(&mut self, script: &str) -> String {
-        self.start(script);
+        self.begin("", script);
         self.finish()
     }
 
-    /// The first half of [`Self::run`]: returns once the script has started.
+    /// The first half of [`Self::run`], for a script that may stop the VM or never end.
     #[track_caller]
     pub fn start(&mut self, script: &str) {
+        // The guest's kernel sends output late, so the script waits until the mark has arrived.
+        self.begin("read -r _; ", script);
+        self.send("\n");
+    }
+
+    #[track_caller]
+    fn begin(&mut self, gate: &str, script: &str) {
         // The quotes keep an echo of the command from passing for its output.
-        self.send(format!("echo @''begin; (set -eo pipefail; {script}\n); echo @''end $?\n"));
+        self.send(format!("echo @''begin; {gate}(set -eo pipefail; {script}\n); echo @''end $?\n"));
         self.expect("@begin\n");
     }
 
