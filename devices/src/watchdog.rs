@@ -275,4 +275,20 @@ mod tests {
         watchdog.read_bar(0, RELOAD, &mut status);
         assert_eq!(status, [0, 2]);
     }
+
+    #[test]
+    fn running_freely_without_reboots_it_sleeps_until_it_may_bite() {
+        let (sender, bites) = std::sync::mpsc::channel();
+        let watchdog = Watchdog::new(move || sender.send(()).unwrap()).unwrap();
+        [FIRST_STAGE, SECOND_STAGE].into_iter().for_each(|stage| write(&watchdog, stage, 0));
+        watchdog.write_config(MODE, &[MODE_NO_REBOOT]);
+        watchdog.write_config(CONTROL, &[CONTROL_ENABLED | CONTROL_FREE_RUNNING]);
+        let is_asleep = |_| {
+            std::thread::sleep(SHORTEST);
+            watchdog.state.lock().deadline.is_none()
+        };
+        assert!((0..60_000).any(is_asleep) && bites.try_recv().is_err());
+        watchdog.write_config(MODE, &[0]);
+        bites.recv_timeout(Duration::from_secs(60)).unwrap();
+    }
 }

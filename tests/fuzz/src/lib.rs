@@ -16,7 +16,7 @@ use std::time::Duration;
 pub use fastrand::Rng;
 use rustix::time::{ClockId, clock_gettime};
 
-pub use self::cap::rerun_capped;
+pub use self::cap::{rerun_capped, under_ulimit};
 pub use self::mutation::{edge, mutate};
 use self::watch::Watch;
 

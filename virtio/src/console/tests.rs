@@ -96,6 +96,23 @@ fn a_request_larger_than_the_hosts_buffer_is_taken_in_parts() {
 }
 
 #[test]
+fn a_huge_request_that_nobody_reads_leaves_other_queues_their_turn() {
+    let is_overtaken = || {
+        let mut rig = Rig::new();
+        rig.host.shutdown(std::net::Shutdown::Both).unwrap();
+        rig.hear(PORT_OPEN, 0, b"");
+        let address = rig.driver.alloc(&[0]);
+        let parts: Vec<_> = (1..=64).map(|n| (address, 32 << 20, u16::from(n < 64), n)).collect();
+        rig.driver.submit_raw(TRANSMIT, 0, &parts);
+        // The second comes after the request has begun.
+        (0..2).for_each(|_| rig.say(1, PORT_OPEN, 1));
+        rig.driver.try_answer(TRANSMIT).is_none()
+    };
+    // A busy host may hold this thread up for as long as all of it takes.
+    assert!((0..10).any(|_| is_overtaken()));
+}
+
+#[test]
 fn a_port_that_is_replaced_is_first_removed() {
     let mut rig = Rig::new();
     let (port, is_open) = (Port::new().unwrap(), AtomicBool::new(false));

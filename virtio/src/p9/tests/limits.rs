@@ -6,6 +6,7 @@ use rustix::io::Errno;
 
 use super::client::*;
 use super::locks::{UNLOCK, WRITE, lock};
+use super::restoring::move_on;
 use crate::p9::limits::Limits;
 
 #[test]
@@ -79,8 +80,8 @@ fn attributes_in_transit_are_counted() {
     client.send(&begin(fids[3])).unwrap();
 }
 
-#[test]
-fn a_very_deep_tree_overflows_no_stack() {
+/// Runs `test` on a share in which folders named `d` go deeper than a guest may.
+fn with_deep_tree(test: impl FnOnce(&mut Client)) {
     let mut client = Client::with(false, TIGHT);
     let (top, spare, depth) = (client.path("d"), client.path("spare"), 16_400);
     // Built and taken apart at the top, since no path and no recursion reaches the bottom.
@@ -90,18 +91,45 @@ fn a_very_deep_tree_overflows_no_stack() {
         fs::rename(&top, spare.join("d")).unwrap();
         fs::rename(&spare, &top).unwrap();
     }
-    let fid = client.fid("");
-    let descent = ["d"; 16].into_iter().fold(message(110).d(fid).d(fid).w(16), Message::s);
-    for (levels, outcome) in [(16_000, Ok(())), (400, Err(Errno::NAMETOOLONG))] {
-        (0..levels / 16).for_each(|_| assert_eq!(client.call(&descent).unwrap().int(2), 16));
-        client.evict();
-        assert_eq!(client.getattr(fid).map(drop), outcome);
-    }
-    client.clunk(fid).unwrap();
+    test(&mut client);
     for _ in 1..depth {
         fs::rename(top.join("d"), &spare).unwrap();
         fs::rename(&spare, &top).unwrap();
     }
+}
+
+fn descend(client: &mut Client, fid: u32, levels: usize) {
+    let descent = ["d"; 16].into_iter().fold(message(110).d(fid).d(fid).w(16), Message::s);
+    (0..levels / 16).for_each(|_| assert_eq!(client.call(&descent).unwrap().int(2), 16));
+}
+
+#[test]
+fn a_very_deep_tree_overflows_no_stack() {
+    with_deep_tree(|client| {
+        let fid = client.fid("");
+        for (levels, outcome) in [(16_000, Ok(())), (400, Err(Errno::NAMETOOLONG))] {
+            descend(client, fid, levels);
+            client.evict();
+            assert_eq!(client.getattr(fid).map(drop), outcome);
+        }
+        client.clunk(fid).unwrap();
+    });
+}
+
+#[test]
+fn a_save_climbs_once_from_many_fids_below_a_folder_that_has_lost_its_name() {
+    quoll_fuzz::under_ulimit("-d 524288", || {
+        with_deep_tree(|client| {
+            let (fid, [top, aside]) = (client.fid(""), ["d", "aside"].map(|it| client.path(it)));
+            descend(client, fid, 16_000);
+            (0..30_000).for_each(|_| _ = client.walk_names(fid, &[]).unwrap());
+            fs::rename(top.join("d"), &aside).unwrap();
+            client.unlinkat(ROOT, "d", 0x200).unwrap();
+            move_on(client, || ());
+            fs::create_dir(&top).and_then(|()| fs::rename(aside, top.join("d"))).unwrap();
+            assert_eq!(client.getattr(fid).map(drop), Err(Errno::IO));
+        });
+    });
 }
 
 #[test]

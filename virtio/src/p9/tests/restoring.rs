@@ -13,7 +13,7 @@ use crate::p9::limits::Limits;
 use crate::p9::{Locks, Options, P9};
 use crate::testing::heap;
 
-fn move_on(client: &mut Client, between: impl FnOnce()) -> Locks {
+pub(super) fn move_on(client: &mut Client, between: impl FnOnce()) -> Locks {
     let options = Options { tag: "share".into(), path: client.path(""), ..Options::default() };
     let device = P9::new(options).unwrap();
     let locks = device.locks();

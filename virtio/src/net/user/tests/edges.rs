@@ -128,3 +128,22 @@ fn an_answer_is_read_even_if_a_write_finds_its_server_gone_first() {
     bench.send(segment(1, ACK, after, 1000, &[]));
     bench.expect(TcpPacket::rst);
 }
+
+#[test]
+fn each_protocol_takes_a_quarter_of_the_descriptors() {
+    quoll_fuzz::under_ulimit("-n 400", || {
+        let (lab, server) = (Lab::new(UserNetwork::default()), udp("127.0.0.1:9"));
+        for port in 2000..2500 {
+            let guest = lab.guest(|| udp(&format!("0.0.0.0:{port}")));
+            exchange(&guest, "10.0.2.2:9", &server, 1);
+        }
+        assert_eq!(lab.user.flows().len(), 100);
+        drop(lab);
+
+        let lab = Lab::new(UserNetwork::default());
+        let server = TcpListener::bind("127.0.0.1:80").unwrap();
+        let _open: Vec<_> = (0..100).map(|_| lab.pair("10.0.2.2:80", &server)).collect();
+        assert!(lab.call("10.0.2.2:80").is_err());
+        File::open("/dev/null").unwrap();
+    });
+}
