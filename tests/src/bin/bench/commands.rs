@@ -47,22 +47,34 @@ fn commands(options: &Options, scratch: &Scratch) {
 
 fn disk(options: &Options, scratch: &Scratch) {
     let debian = Guest::DEBIAN;
-    let boot = |is_given: &bool| {
+    let launch = |is_given: &bool| {
         let disk = format!("file={},if=virtio,snapshot=on", debian.file("root.qcow2").display());
         let launch =
             Launch::bare(&quoll(), scratch).headless().flags("-m 512").option("-drive", disk);
-        let launch = match is_given {
-            true => launch.linux(&debian.bzimage(), &debian.initrd(), "root=/dev/vda"),
+        match is_given {
+            true => launch.linux(&debian.bzimage(), &debian.initrd(), "root=/dev/vda ro"),
             false => launch.option("-append", "quiet"),
-        };
+        }
+    };
+    // These also fill the page cache for the boots.
+    let starts = Cost::interleaved(options.runs, &[false, true], |is_given| {
         timed(|| {
-            let mut vm = launch.spawn();
+            let mut vm = launch(is_given).flags("-S -qmp unix:qmp.sock,server=on,wait=off").spawn();
+            vm.qmp().state();
+            vm
+        })
+    });
+    let boots = Cost::interleaved(options.runs, &[false, true], |is_given| {
+        timed(|| {
+            let mut vm = launch(is_given).spawn();
             vm.console.expect("debian login: ");
             vm
         })
-    };
-    let costs = Cost::interleaved(options.runs, &[false, true], boot);
-    row("a disk's kernel, to -kernel", costs[0], Some(costs[1]), 1.1);
+    });
+    row("a disk's kernel, to -kernel", boots[0], Some(boots[1]), 1.1);
+    // From its first instruction on, the guest does the same in both, and only adds noise.
+    let wall = boots[1].wall + starts[0].wall - starts[1].wall;
+    row("  by the starts alone", Cost { wall, ..boots[1] }, Some(boots[1]), 1.1);
 }
 
 pub(crate) fn run(options: &Options) {

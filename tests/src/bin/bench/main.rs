@@ -69,7 +69,7 @@ impl Options {
             // More where a run is short and noisy.
             options.runs = match options.only.as_deref() {
                 Some("disk") => 7,
-                Some("qmp" | "tap" | "state" | "scale") => 5,
+                Some("qmp" | "tap" | "state" | "scale" | "bzimage") => 5,
                 _ => 3,
             };
         }
