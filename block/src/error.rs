@@ -50,6 +50,7 @@ impl Error {
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         // Names come out of untrusted images, and must not break the line or steer a terminal.
+        // The VM's crates have their own escaping, on which this one cannot depend.
         format!("{}: {}", self.path.display(), self.kind).chars().try_for_each(|c| {
             let turns = matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
             if c.is_control() || turns {

@@ -7,6 +7,7 @@ pub mod bus;
 pub mod chardev;
 pub mod confine;
 pub mod event_loop;
+pub mod host;
 pub mod interrupt;
 pub mod lifecycle;
 pub mod log_limit;

@@ -77,7 +77,9 @@ pub use vm::{
 #[doc(hidden)]
 pub mod internal {
     pub use quoll_devices::chardev::{Connection, socket};
-    pub use quoll_devices::{confine, poll, text, thread};
+    pub use quoll_devices::{confine, host, poll, text, thread};
+
+    pub use crate::custom::pci::is_bar_size;
 }
 
 // Their own crates cannot show them with a VM. Rustdoc adds what those say after the examples.
@@ -102,6 +104,49 @@ pub mod internal {
 /// assert_eq!(lines.next().unwrap()?, "login:");
 /// console.write_all(b"root\n")?;
 /// assert_eq!(lines.next().unwrap()?, "root");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+///
+/// For a person, the console goes on the program's own terminal, or on a new one:
+///
+/// ```
+/// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+/// # use std::io::{BufRead, BufReader};
+/// use quoll_vmm::{Chardev, Vm};
+///
+/// let (pty, path) = Chardev::pty()?;
+/// println!("Try: screen {}", path.display());
+/// # let screen = BufReader::new(std::fs::File::open(&path)?);
+/// let vm = Vm::builder()
+/// #   .accel(quoll_vmm::Accel::Software)
+/// #   .cmdline("login:")
+///     .kernel("vmlinuz")
+///     .serial(pty)
+///     .serial(Chardev::stdio()?)
+///     .build()?;
+/// vm.resume()?;
+/// # assert_eq!(screen.lines().next().unwrap()?, "login:");
+/// # Ok::<(), Box<dyn std::error::Error>>(())
+/// ```
+///
+/// Or it calls a server:
+///
+/// ```
+/// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+/// use std::io::{BufRead, BufReader};
+/// use std::os::unix::net::UnixListener;
+/// use quoll_vmm::{Chardev, SocketAddress, Vm};
+///
+/// let server = UnixListener::bind("console.sock")?;
+/// let vm = Vm::builder()
+/// #   .accel(quoll_vmm::Accel::Software)
+/// #   .cmdline("login:")
+///     .kernel("vmlinuz")
+///     .serial(Chardev::connect(&SocketAddress::Unix("console.sock".into()))?)
+///     .build()?;
+/// vm.resume()?;
+/// let mut lines = BufReader::new(server.accept()?.0).lines();
+/// assert_eq!(lines.next().unwrap()?, "login:");
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 ///

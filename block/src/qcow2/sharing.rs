@@ -165,7 +165,7 @@ impl Qcow2 {
     }
 
     /// The L1 table and the size of a snapshot. As in QEMU, an ID goes before a name here.
-    pub(super) fn find_disk(&self, name: &str) -> Result<(Range<u64>, u64)> {
+    fn find_disk(&self, name: &str) -> Result<(Range<u64>, u64)> {
         let all = self.read_snapshots()?;
         self.disk_of(&all[find(&all, name, [|it| &it.id, |it| &it.name])?])
     }

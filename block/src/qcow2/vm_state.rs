@@ -10,7 +10,7 @@ use super::clear::Clearing;
 use super::resize::check_size;
 use super::snapshots::Snapshot;
 use crate::SnapshotInfo;
-use crate::error::{Result, ensure};
+use crate::error::{ErrorKind, Result, ensure};
 use crate::layer::Layer;
 
 impl Qcow2 {
@@ -41,8 +41,9 @@ impl Qcow2 {
         read: impl FnOnce(&Self, Range<u64>) -> T,
     ) -> Result<T> {
         self.settle()?;
-        let len = self.snapshots()?.iter().find(|it| it.id == id).map_or(0, |it| it.vm_state_size);
-        self.show_state(self.find_disk(id)?, len, read)
+        let snapshot = self.read_snapshots()?.into_iter().find(|it| it.info.id == id);
+        let snapshot = snapshot.ok_or_else(|| ErrorKind::NoSuchSnapshot(id.to_owned()))?;
+        self.show_state(self.disk_of(&snapshot)?, snapshot.info.vm_state_size, read)
     }
 
     /// The same for each snapshot. There is nothing for one whose tables are damaged.

@@ -1,7 +1,6 @@
 //! Output, in qemu-img's forms.
 
-use std::mem::MaybeUninit;
-
+use quoll_vmm::internal::host;
 pub(super) use quoll_vmm::internal::text::tame;
 use serde_json::Value;
 
@@ -51,10 +50,7 @@ pub(super) fn human_size(bytes: u64) -> String {
 
 /// A moment, given in seconds of Unix time, in the host's time zone.
 pub(super) fn local_time(seconds: u64) -> String {
-    let (seconds, mut parts) = (seconds.try_into().unwrap_or_default(), MaybeUninit::uninit());
-    // SAFETY: both pointers are valid, and a result that is not null points at the filled structure.
-    let parts = unsafe { libc::localtime_r(&seconds, parts.as_mut_ptr()).as_ref() };
-    parts.map_or_else(String::new, |it| {
+    host::local_time(seconds.try_into().unwrap_or_default()).map_or_else(String::new, |it| {
         let date = format!("{}-{:02}-{:02}", it.tm_year + 1900, it.tm_mon + 1, it.tm_mday);
         format!("{date} {:02}:{:02}:{:02}", it.tm_hour, it.tm_min, it.tm_sec)
     })

@@ -228,8 +228,9 @@ impl Device for Balloon {
         queue.drain(|chain| {
             match index {
                 Some(INFLATE) => inflate(&chain, queue),
-                Some(DEFLATE) => {}
-                _ if self.takes_reports => chain.writable().slices().for_each(discard),
+                _ if index != Some(DEFLATE) && self.takes_reports => {
+                    chain.writable().slices().for_each(discard)
+                }
                 _ => {}
             }
             chain.complete(0);

@@ -216,7 +216,7 @@ impl Disk {
 
     /// Completes or postpones a request, which may have failed with an error number and a reason.
     fn conclude(&self, request: Request, failure: Option<(i32, String)>) {
-        let Request { chain, operation, bytes, arrived, .. } = request;
+        let (len, Request { chain, operation, bytes, arrived, .. }) = (request.len(), request);
         let mut failed = false;
         if let Some((errno, reason)) = failure {
             let policy = match operation {
@@ -246,7 +246,7 @@ impl Disk {
             counters.failed += 1;
         } else {
             counters.operations += 1;
-            counters.bytes += bytes.end - bytes.start;
+            counters.bytes += len;
         }
         drop(statistics);
         answer(chain, if failed { VIRTIO_BLK_S_IOERR } else { VIRTIO_BLK_S_OK });

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
-use rustix::process::{Resource, getrlimit};
+use quoll_devices::host::descriptor_share;
 
 #[derive(Clone, Copy)]
 pub(super) struct Limits {
@@ -18,10 +18,8 @@ pub(super) struct Limits {
 }
 
 impl Limits {
-    /// Leaves three quarters of the process's descriptors to other devices and other machines.
     pub(super) fn of_process() -> Self {
-        let allowed = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-        let descriptors = usize::try_from(allowed / 4).unwrap_or(usize::MAX).clamp(16, 16384);
+        let descriptors = descriptor_share(16384);
         Self { fids: 1 << 21, descriptors, xattr_bytes: 16 << 20, locks: 1 << 20 }
     }
 }

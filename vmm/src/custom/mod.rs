@@ -11,7 +11,7 @@
 
 mod function;
 mod network;
-mod pci;
+pub(crate) mod pci;
 mod virtio;
 mod window;
 

@@ -10,6 +10,11 @@ use crate::error::{ErrorKind, Result};
 /// All that the window for BARs can hold beside the others.
 const LARGEST_BAR: u64 = 256 << 20;
 
+/// Whether a BAR can have this size.
+pub fn is_bar_size(size: u64) -> bool {
+    size.is_power_of_two() && (16..=LARGEST_BAR).contains(&size)
+}
+
 /// What a guest finds in a function's configuration space.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -113,8 +118,7 @@ impl<M> fmt::Debug for Custom<M> {
 impl<M: PciModel> Model for Custom<M> {
     fn open(self: Box<Self>, site: &Site) -> Result<Hardware> {
         let (layout, Self(kind, model)) = (self.1.layout(), *self);
-        let fits =
-            |size: &u64| *size == 0 || size.is_power_of_two() && (16..=LARGEST_BAR).contains(size);
+        let fits = |size: &u64| *size == 0 || is_bar_size(*size);
         if !layout.bars.iter().all(fits) || layout.vectors > 128 {
             let why = "a BAR's size is a power of two from 16 bytes to 256 MiB, and there are at most 128 vectors";
             return Err(ErrorKind::Config.error(format_args!("{}: {why}", site.id)));

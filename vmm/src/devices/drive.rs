@@ -3,7 +3,6 @@
 mod options;
 
 use std::fs::File;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -12,6 +11,7 @@ use quoll_block::{
     BackingFile, CreateOptions, Format, Image, ImageInfo, OpenOptions, SnapshotInfo,
 };
 use quoll_devices::confine::{self, Access, Role};
+use quoll_devices::host::create_private;
 use quoll_virtio::blk::{Backend, DiskFault, DiskLimits, DiskStatistics};
 
 pub use self::options::{Cache, DriveOptions};
@@ -124,11 +124,7 @@ impl Drive {
         let base = BackingFile::new(base.unwrap_or_else(|| self.path()), chain[0].format);
         let overlay = CreateOptions::new(Format::Qcow2).size(self.size()).backing(base);
         // A later snapshot may put the guest's RAM there. If this fails, the next step says why.
-        if let Ok(file) = File::options().append(true).create(true).mode(0o600).open(path)
-            && file.metadata().is_ok_and(|it| it.is_file())
-        {
-            _ = rustix::fs::fchmod(file, 0o600.into());
-        }
+        _ = create_private(path, File::options().append(true));
         let overlay = overlay.open_with(OpenOptions::new().backing(false)).create(path);
         overlay.and_then(Image::close).map_err(disk_error)?;
         (sync_name(path).context(ErrorKind::Disk, path.display()))

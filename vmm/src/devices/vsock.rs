@@ -61,6 +61,23 @@ impl Vsock {
 
     /// The same for other programs too, in Firecracker's way. They connect to `path`, send
     /// `CONNECT PORT\n` and read a line of `OK`; the guest reaches those that listen at `PATH_PORT`.
+    ///
+    /// ```
+    /// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+    /// use std::os::unix::net::{UnixListener, UnixStream};
+    /// use quoll_vmm::{Vm, Vsock};
+    ///
+    /// let vm = Vm::builder()
+    /// #   .accel(quoll_vmm::Accel::Software)
+    ///     .device(Vsock::at(3, "vm.sock")?)
+    ///     .build()?;
+    /// // What other programs do, to serve the host's port 5000 and to call the guest:
+    /// let server = UnixListener::bind("vm.sock_5000")?;
+    /// let client = UnixStream::connect("vm.sock")?;
+    /// drop(vm);
+    /// assert!(!std::fs::exists("vm.sock")?);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn at(cid: u32, path: impl AsRef<Path>) -> Result<Self, Error> {
         Self::with(cid, Some(path.as_ref()))
     }

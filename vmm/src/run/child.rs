@@ -158,13 +158,15 @@ impl Child {
         if self.status.is_none() {
             // A guest may stop in the middle of it.
             while self.answer.len() < 8 {
-                let (left, mut byte) = (timeout.saturating_sub(start.elapsed()), [0]);
+                let (left, mut part) = (timeout.saturating_sub(start.elapsed()), [0; 8]);
                 if !wait(&[readable(Some(link.as_fd()))], Some(left))[0] {
                     return Ok(None);
-                } else if (&**link).read_exact(&mut byte).is_err() {
-                    break;
                 }
-                self.answer.extend(byte);
+                let missing = &mut part[self.answer.len()..];
+                match (&**link).read(missing) {
+                    Ok(count @ 1..) => self.answer.extend(&missing[..count]),
+                    _ => break,
+                }
             }
             let number = self.answer[..].try_into().map(i64::from_le_bytes).ok();
             self.status = number.and_then(|it| it.try_into().ok()).map(ExitStatus::from_raw);

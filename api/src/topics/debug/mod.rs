@@ -8,10 +8,10 @@ mod gdb;
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io::Write;
-use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use quoll_vmm::internal::host::create_private;
 use quoll_vmm::{Address, EventKind};
 
 use crate::cmdline::{Opt, Phase, Setup};
@@ -188,11 +188,8 @@ pub(crate) fn start(context: &crate::context::Context) -> Result<()> {
 
 /// A guest's memory and traffic are for its owner's eyes.
 pub(crate) fn create(path: &Path) -> Result<File> {
-    let file = File::options().write(true).create(true).truncate(true).mode(0o600).open(path);
-    // An older file keeps its mode otherwise; a device should.
-    let is_regular = |file: &&File| file.metadata().is_ok_and(|it| it.is_file());
-    file.as_ref().ok().filter(is_regular).map(|it| rustix::fs::fchmod(it, 0o600.into()));
-    file.map_err(|error| Error::new(format_args!("Could not open '{}': {error}", path.display())))
+    create_private(path, File::options().write(true).truncate(true))
+        .map_err(|error| Error::new(format_args!("Could not open '{}': {error}", path.display())))
 }
 
 fn address(vcpu: Option<u32>, address: u64) -> Address {

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use quoll_vmm::internal::is_bar_size;
 use quoll_vmm::{Entropy, PanicNotifier, SharedMemory, Vsock, Watchdog};
 
 use super::{Build, Built, Entry, model};
@@ -91,7 +92,7 @@ fn shared_memory(
     };
     let size = ram.size.0;
     // A size that the device refuses leaves the file alone.
-    if file.metadata()?.len() < size && size.is_power_of_two() && size <= 256 << 20 {
+    if file.metadata()?.len() < size && is_bar_size(size) {
         file.set_len(size)?;
     }
     Ok(Built::device(SharedMemory::new(file, size)))

@@ -2,7 +2,6 @@
 
 use std::ffi::OsStr;
 use std::fmt;
-use std::mem::MaybeUninit;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 use std::str::FromStr;
@@ -10,6 +9,7 @@ use std::str::FromStr;
 use jiff::Timestamp;
 use jiff::civil::DateTime;
 use jiff::tz::Offset;
+use quoll_vmm::internal::host::local_time;
 
 use crate::cmdline::Phase::Machine;
 use crate::cmdline::{Opt, Setup};
@@ -142,14 +142,6 @@ fn smbios(setup: &mut Setup, value: &OsStr) -> Result<()> {
     Ok(())
 }
 
-/// How far the host's time zone is ahead of UTC.
-fn local_offset(now: i64) -> i64 {
-    let mut local = MaybeUninit::uninit();
-    // SAFETY: both pointers are valid, and a result that is not null points at the filled structure.
-    unsafe { libc::localtime_r(&now, local.as_mut_ptr()).as_ref() }
-        .map_or(0, |local| local.tm_gmtoff)
-}
-
 fn rtc(setup: &mut Setup, value: &OsStr) -> Result<()> {
     let (rtc, now): (Rtc, _) = (keyval(value, "")?, Timestamp::now().as_second());
     if rtc.clock.is_some_and(|clock| clock != Clock::Host) {
@@ -158,7 +150,7 @@ fn rtc(setup: &mut Setup, value: &OsStr) -> Result<()> {
     let offset = match rtc.base.as_deref() {
         None => return Ok(()),
         Some("utc") => 0,
-        Some("localtime") => local_offset(now),
+        Some("localtime") => local_time(now).map_or(0, |local| local.tm_gmtoff),
         Some(date) => {
             match date.parse::<DateTime>().and_then(|time| Offset::UTC.to_timestamp(time)) {
                 Ok(time) => time.as_second() - now,

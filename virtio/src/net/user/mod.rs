@@ -27,7 +27,6 @@ use std::net::SocketAddr;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use parking_lot::Mutex;
-use rustix::process::{Resource, getrlimit};
 
 pub use self::options::{UserIpv4, UserIpv6, UserNetwork};
 pub use self::rules::{GuestForward, GuestTarget, NetFlow, NetProtocol, PortForward};
@@ -113,10 +112,4 @@ impl Backend for User {
     fn close(&self) {
         *self.stack.lock() = None;
     }
-}
-
-/// `most`, unless that is over a quarter of the descriptors that the process may have.
-fn within_descriptors(most: usize) -> usize {
-    let allowed = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-    usize::try_from(allowed / 4).map_or(most, |share| share.clamp(1, most))
 }

@@ -10,6 +10,7 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::time::{Duration, Instant};
 
 use lru::LruCache;
+use quoll_devices::host::descriptor_share;
 use smoltcp::wire::IpProtocol;
 
 use self::socket::{Complaint, Socket};
@@ -17,7 +18,7 @@ use super::addresses::{DNS_PORT, Route, loopback};
 use super::icmp::{self, Problem};
 use super::ip::{self, Header};
 use super::stack::Gateway;
-use super::{Ends, NetFlow, NetProtocol, UserNetwork, within_descriptors};
+use super::{Ends, NetFlow, NetProtocol, UserNetwork};
 
 const MAX_FLOWS: usize = 1024;
 /// A flow that has been unused for this long is closed when another opens, so none needs a timer.
@@ -77,7 +78,7 @@ impl Datagrams {
         Self {
             flows: LruCache::unbounded(),
             keys: HashMap::new(),
-            most: within_descriptors(MAX_FLOWS),
+            most: descriptor_share(MAX_FLOWS),
         }
     }
 

@@ -10,6 +10,7 @@ use std::net::{SocketAddr, TcpStream};
 use std::os::fd::{AsRawFd, RawFd};
 use std::time::Instant;
 
+use quoll_devices::host::descriptor_share;
 use smoltcp::socket::tcp::State;
 use smoltcp::wire::{IpProtocol, TcpPacket, TcpSeqNumber};
 
@@ -22,7 +23,7 @@ use super::icmp::Problem;
 use super::ip::{HEADROOM, Header, MAX_PAYLOAD};
 use super::poller::Turn;
 use super::stack::Gateway;
-use super::{Ends, GuestTarget, NetFlow, NetProtocol, within_descriptors};
+use super::{Ends, GuestTarget, NetFlow, NetProtocol};
 
 const MAX_CONNECTIONS: usize = 2048;
 /// Buffers are large while no more than this many connections are open.
@@ -57,8 +58,7 @@ pub(super) struct Tcp {
 
 impl Tcp {
     pub(super) fn new() -> Self {
-        let ((connections, known), most) =
-            (Default::default(), within_descriptors(MAX_CONNECTIONS));
+        let ((connections, known), most) = (Default::default(), descriptor_share(MAX_CONNECTIONS));
         Self { engine: Engine::new(), connections, known, commands: Commands::new(most / 2), most }
     }
 
