@@ -11,3 +11,8 @@ mod fuzz;
 mod judge;
 mod peers;
 mod server;
+
+#[test]
+fn bad_peers_are_met_with_memory_and_time_capped() {
+    quoll_fuzz::rerun_capped(&["bad_client::", "bad_server::"], 1024);
+}

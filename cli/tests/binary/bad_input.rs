@@ -178,5 +178,5 @@ fn a_disk_on_which_the_reader_of_ext4_panics() {
     let made = Command::new("sh").current_dir(lab.path("")).args(["-ec", script]).output().unwrap();
     assert!(made.status.success(), "{made:?}");
     let flags = "-accel tcg -nodefaults -drive file=disk,format=raw,if=virtio";
-    refused_as(lab.command(flags), &["no disk can be booted"]);
+    refused_as(lab.command(flags), &["no disk can be booted", "pass that with -kernel"]);
 }

@@ -1,8 +1,11 @@
 //! QMP on the wire.
 
-use std::io::{Read, Write};
+use std::io::{IoSlice, Read, Write};
+use std::mem::MaybeUninit;
+use std::os::fd::AsFd;
 
 use quoll_tiny_guest as tiny;
+use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
 use rustix::process::Signal;
 use serde_json::json;
 
@@ -179,4 +182,33 @@ fn the_first_command_finds_the_guest_started() {
             "{output}"
         );
     }
+}
+
+#[test]
+fn clients_named_descriptors_and_jobs_have_their_limits() {
+    let lab = Lab::new();
+    let _guest = paused(&lab);
+    let mut clients = Vec::from_iter((0..256).map(|_| Qmp::greeted(&lab)));
+    let mut late = lab.connect("qmp");
+    late.set_read_timeout(Some(std::time::Duration::from_millis(300))).unwrap();
+    assert!(late.read(&mut [0]).is_err());
+    clients.clear();
+    late.set_read_timeout(None).unwrap();
+    crate::support::expect(&mut late, r#"{"QMP""#);
+
+    let mut qmp = Qmp::negotiated(&lab);
+    let refused = (0..300).find(|number| {
+        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+        let (fds, mut rights) = ([late.as_fd()], SendAncillaryBuffer::new(&mut space));
+        rights.push(SendAncillaryMessage::ScmRights(&fds));
+        sendmsg(qmp.0.get_ref(), &[IoSlice::new(b" ")], &mut rights, SendFlags::empty()).unwrap();
+        qmp.call("getfd", json!({"fdname": format!("f{number}")})).get("error").is_some()
+    });
+    assert_eq!(refused, Some(256));
+
+    let refused = (0..11_000).find(|number| {
+        let job = json!({"job-id": format!("j{number}"), "tag": "t", "devices": []});
+        qmp.call("snapshot-delete", job).get("error").is_some()
+    });
+    assert_eq!(refused, Some(10_000));
 }

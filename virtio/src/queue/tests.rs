@@ -31,8 +31,8 @@ impl Device for Relay {
         Ok(())
     }
 
-    fn save(&self) -> Saved {
-        Saved::new(1, &())
+    fn save(&self) -> Result<Saved, String> {
+        Ok(Saved::new(1, &()))
     }
 
     fn check(&self, saved: &Saved) -> Result<(), String> {
@@ -208,4 +208,9 @@ fn a_forged_state_cannot_have_a_device_started_twice() {
         *saved = forged.read(1).unwrap();
     });
     assert_eq!(restored, Err(MALFORMED.into()));
+}
+
+#[test]
+fn they_pass_with_memory_and_time_capped() {
+    quoll_fuzz::rerun_capped(&["a_malformed_chain", "offering_one_request"], 256);
 }

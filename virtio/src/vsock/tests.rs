@@ -113,3 +113,16 @@ fn a_restored_guest_hears_that_its_connections_are_gone() {
     let (answer, _) = guest.receive();
     assert_eq!((answer.operation.get(), answer.source_port.get()), (RESET, 5));
 }
+
+#[test]
+fn a_guest_gets_768_streams() {
+    quoll_fuzz::under_ulimit("-n 2048", || {
+        let (mut guest, mut listeners) = (Guest::new(), Vec::new());
+        for port in 1000..1770 {
+            listeners.push(UnixListener::bind(guest.1.path().join(format!("v_{port}"))).unwrap());
+            guest.send(port, Header::of(REQUEST), &[]);
+            let answer = guest.receive().0.operation;
+            assert_eq!(answer, if port < 1768 { RESPONSE } else { RESET }, "{port}");
+        }
+    });
+}
