@@ -15,7 +15,7 @@ use quoll_vmm::custom::{DeviceState, PciLayout, PciModel, PciPort};
 use quoll_vmm::run::Guest;
 use rustix::mm::{MapFlags, ProtFlags, mmap};
 
-type Result<T> = std::result::Result<T, Box<dyn Error>>;
+type Result<T, E = Box<dyn Error>> = std::result::Result<T, E>;
 
 /// The registers, of 64 bits: the text's address, its length, whose writing starts the work, and a
 /// count of the jobs done.
@@ -48,8 +48,9 @@ impl PciModel for Shouter {
         layout
     }
 
-    fn attach(&mut self, port: PciPort) {
+    fn attach(&mut self, port: PciPort) -> std::io::Result<()> {
         self.port = Some(port);
+        Ok(())
     }
 
     fn read(&mut self, _bar: usize, offset: u64, data: &mut [u8]) {
@@ -74,11 +75,11 @@ impl DeviceState for Shouter {
         self.registers = [0; 3];
     }
 
-    fn save(&self) -> Vec<u8> {
-        self.registers.map(u64::to_le_bytes).concat()
+    fn save(&self) -> Result<Vec<u8>, String> {
+        Ok(self.registers.map(u64::to_le_bytes).concat())
     }
 
-    fn decode(&self, bytes: &[u8]) -> std::result::Result<[u64; 3], String> {
+    fn decode(&self, bytes: &[u8]) -> Result<[u64; 3], String> {
         match bytes.as_chunks() {
             (&[a, b, c], []) => Ok([a, b, c].map(u64::from_le_bytes)),
             _ => Err("it has three registers".into()),

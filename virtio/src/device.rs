@@ -92,7 +92,7 @@ pub trait Device: Send + 'static {
     fn sync(&mut self) -> io::Result<()>;
 
     /// What the paused device knows beside its queues and the features.
-    fn save(&self) -> Saved;
+    fn save(&self) -> Result<Saved, String>;
 
     /// Says why this device cannot take that state.
     fn check(&self, saved: &Saved) -> Result<(), String>;

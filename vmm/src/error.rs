@@ -80,6 +80,13 @@ impl Error {
     }
 }
 
+/// For a function that also makes calls of its own, or on a [`Chardev`](crate::Chardev).
+impl From<std::io::Error> for Error {
+    fn from(error: std::io::Error) -> Self {
+        ErrorKind::Host.error(error)
+    }
+}
+
 impl ErrorKind {
     pub(crate) fn error(self, message: impl Display) -> Error {
         Error { kind: self, message: tame(message.to_string()), console: None }

@@ -86,7 +86,7 @@ impl Session {
         };
         let reply = (command.run)(call, arguments)?;
         if negotiates {
-            self.events = Some(call.vm.events()?);
+            self.events = Some(call.vm.events_and_notes()?);
         }
         Ok(reply)
     }

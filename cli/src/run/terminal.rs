@@ -18,22 +18,22 @@ pub(super) fn size() -> Option<(u16, u16)> {
         .map(|it| (it.ws_row, it.ws_col))
 }
 
-/// Chooses the way of each stream.
-pub(super) fn prepare(command: &mut Command<'_>) -> [Stdio; 3] {
-    let way = |fd| if isatty(fd) { Stdio::Terminal } else { Stdio::Inherit };
+/// Chooses the way of each stream, and says which have the terminal.
+pub(super) fn prepare(command: &mut Command<'_>) -> [bool; 3] {
+    let way = |is_terminal| if is_terminal { Stdio::terminal() } else { Stdio::inherit() };
     let is_in_background =
         tcgetpgrp(stdin()).is_ok_and(|group| group != rustix::process::getpgrp());
-    let input = match way(stdin()) {
+    let [keyboard, output, errors] = [stdin(), stdout(), stderr()].map(isatty);
+    // In a pipeline the keyboard may be a pager's too, so it stays in lines.
+    let input = keyboard && output && !is_in_background;
+    command.stdin(way(input)).stdout(way(output)).stderr(way(errors));
+    if keyboard && is_in_background {
         // Reading would stop this process.
-        Stdio::Terminal if is_in_background => Stdio::Null,
-        // In a pipeline the keyboard may be a pager's too, so it stays in lines.
-        Stdio::Terminal => way(stdout()),
-        other => other,
-    };
-    command.stdin(input).stdout(way(stdout())).stderr(way(stderr()));
+        command.stdin(Stdio::null());
+    }
     size().map(|(rows, columns)| command.terminal_size(rows, columns));
     std::env::var_os("TERM").map(|name| command.env("TERM", name));
-    [input, way(stdout()), way(stderr())]
+    [input, output, errors]
 }
 
 /// Dropping it waits for the last output, and puts the terminal back.
@@ -48,16 +48,16 @@ fn copy(mut from: impl Read, mut to: impl Write) -> io::Result<()> {
 }
 
 impl Terminal {
-    pub(super) fn start(socket: UnixStream, ways: [Stdio; 3]) -> io::Result<Self> {
+    pub(super) fn start(socket: UnixStream, [input, output, _]: [bool; 3]) -> io::Result<Self> {
         let file = |fd: BorrowedFd<'_>| fd.try_clone_to_owned().map(File::from);
-        if ways[0] == Stdio::Terminal {
+        if input {
             let mut modes = tcgetattr(stdin())?;
             modes.make_raw();
             tcsetattr(stdin(), OptionalActions::Now, &modes)?;
             let (keyboard, socket) = (file(stdin())?, socket.try_clone()?);
             thread::Builder::new().spawn(|| copy(keyboard, socket))?;
         }
-        let screen = file(if ways[1] == Stdio::Terminal { stdout() } else { stderr() })?;
+        let screen = file(if output { stdout() } else { stderr() })?;
         Ok(Self(Some(thread::Builder::new().spawn(|| copy(socket, screen))?)))
     }
 }

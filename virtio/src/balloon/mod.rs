@@ -247,10 +247,10 @@ impl Device for Balloon {
         Ok(())
     }
 
-    fn save(&self) -> Saved {
+    fn save(&self) -> Result<Saved, String> {
         let mut target = [0; 4];
         self.controls.config.read(0, &mut target);
-        Saved::new(1, &u32::from_le_bytes(target))
+        Ok(Saved::new(1, &u32::from_le_bytes(target)))
     }
 
     fn check(&self, saved: &Saved) -> Result<(), String> {

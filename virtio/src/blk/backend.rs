@@ -45,7 +45,7 @@ pub struct DiskCounters {
 }
 
 /// What a drive has done since it was opened.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct DiskStatistics {
     /// Reads.
@@ -183,12 +183,12 @@ impl Backend {
 
     /// The counters as they are now.
     pub fn statistics(&self) -> DiskStatistics {
-        *self.statistics.lock()
+        self.statistics.lock().clone()
     }
 
     /// The limits in force.
     pub fn limits(&self) -> DiskLimits {
-        self.rules.lock().throttle.limits
+        self.rules.lock().throttle.limits.clone()
     }
 
     /// Replaces the limits, for the requests that wait too.

@@ -263,8 +263,8 @@ impl Device for Blk {
         self.flush().map_err(io::Error::other)
     }
 
-    fn save(&self) -> Saved {
-        Saved::new(1, &(self.disk.options.logical_block_size, self.disk.options.read_only))
+    fn save(&self) -> Result<Saved, String> {
+        Ok(Saved::new(1, &(self.disk.options.logical_block_size, self.disk.options.read_only)))
     }
 
     fn check(&self, saved: &Saved) -> Result<(), String> {

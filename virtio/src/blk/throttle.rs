@@ -15,7 +15,7 @@ pub struct DiskLimit {
 }
 
 /// All limits of a drive. The default is none.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct DiskLimits {
     /// On all data.

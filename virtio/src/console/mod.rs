@@ -201,14 +201,14 @@ impl Device for Console {
         Ok(())
     }
 
-    fn save(&self) -> Saved {
-        Saved::new(
+    fn save(&self) -> Result<Saved, String> {
+        Ok(Saved::new(
             1,
             &SavedConsole {
                 is_ready: self.is_ready,
                 lines: self.lines.iter().map(Line::save).collect(),
             },
-        )
+        ))
     }
 
     fn check(&self, saved: &Saved) -> Result<(), String> {

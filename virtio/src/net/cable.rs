@@ -200,7 +200,7 @@ impl Cable {
 
     /// The faults of one direction.
     pub fn faults(&self, direction: NetDirection) -> NetFaults {
-        self.state.lock().lanes[direction as usize].line.faults
+        self.state.lock().lanes[direction as usize].line.faults.clone()
     }
 
     /// The traffic of one direction, over all cards that the cable has served.

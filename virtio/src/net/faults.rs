@@ -12,7 +12,7 @@ const MAX_BACKLOG: Duration = Duration::from_millis(100);
 const MAX_DELAY: Duration = Duration::from_secs(3600);
 
 /// What goes wrong with the frames of one direction. The default is nothing.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 #[non_exhaustive]
 pub struct NetFaults {
     /// The chance that a frame is lost, from 0 to 1.
@@ -57,8 +57,8 @@ impl Line {
     /// Frames that the old faults held back are due at once.
     pub(super) fn set(&mut self, faults: NetFaults, now: Instant) {
         self.frames.iter_mut().for_each(|(due, _)| *due = now);
-        (self.faults, self.busy_until) = (faults, now);
         self.dice.seed(faults.seed);
+        (self.faults, self.busy_until) = (faults, now);
     }
 
     /// Whether frames may bypass the line, with no copy.

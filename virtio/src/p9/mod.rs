@@ -125,8 +125,8 @@ impl Device for P9 {
         Ok(())
     }
 
-    fn save(&self) -> Saved {
-        Saved::new(1, &(&self.config, self.server.save()))
+    fn save(&self) -> Result<Saved, String> {
+        Ok(Saved::new(1, &(&self.config, self.server.save())))
     }
 
     fn check(&self, saved: &Saved) -> Result<(), String> {

@@ -55,8 +55,8 @@ impl Device for Rng {
         Ok(())
     }
 
-    fn save(&self) -> Saved {
-        Saved::new(1, &())
+    fn save(&self) -> Result<Saved, String> {
+        Ok(Saved::new(1, &()))
     }
 
     fn check(&self, saved: &Saved) -> Result<(), String> {

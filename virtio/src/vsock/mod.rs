@@ -99,11 +99,11 @@ impl Device for Vsock {
         Ok(())
     }
 
-    fn save(&self) -> Saved {
-        Saved::new(
+    fn save(&self) -> Result<Saved, String> {
+        Ok(Saved::new(
             1,
             &SavedVsock { cid: self.0.cid, next_port: self.0.next_port, streams: self.0.known() },
-        )
+        ))
     }
 
     fn check(&self, saved: &Saved) -> Result<(), String> {

@@ -42,10 +42,11 @@ struct Registers {
 ///         layout
 ///     }
 ///
-///     fn attach(&mut self, port: PciPort) {
+///     fn attach(&mut self, port: PciPort) -> std::io::Result<()> {
 ///         // The guest has yet to make it a bus master.
 ///         assert!(port.write_memory(0x1000, b"too early").is_err());
 ///         self.0 = Some(port);
+///         Ok(())
 ///     }
 ///
 ///     fn read(&mut self, _bar: usize, _offset: u64, _data: &mut [u8]) {}
@@ -59,7 +60,7 @@ struct Registers {
 /// # impl DeviceState for Greeter {
 /// #     type Saved = ();
 /// #     fn reset(&mut self) {}
-/// #     fn save(&self) -> Vec<u8> { Vec::new() }
+/// #     fn save(&self) -> Result<Vec<u8>, String> { Ok(Vec::new()) }
 /// #     fn decode(&self, _: &[u8]) -> Result<(), String> { Ok(()) }
 /// #     fn restore(&mut self, (): ()) {}
 /// # }
@@ -143,7 +144,7 @@ impl<M: PciModel> Function<M> {
         mut model: M,
         layout: &PciLayout,
         host: &Attachment,
-    ) -> Arc<dyn PciDevice> {
+    ) -> io::Result<Arc<dyn PciDevice>> {
         let PciLayout { vendor, device, revision, class, bars, vectors } = *layout;
         // They have been checked, and fit.
         let bars = bars.map(|size| u32::try_from(size).unwrap_or(0));
@@ -156,10 +157,13 @@ impl<M: PciModel> Function<M> {
         });
         let registers =
             Arc::new(Mutex::new(Registers { config, msix, memory: Some(host.memory.clone()) }));
-        model.attach(PciPort { registers: Arc::clone(&registers), dirty: Arc::clone(&host.dirty) });
+        model.attach(PciPort {
+            registers: Arc::clone(&registers),
+            dirty: Arc::clone(&host.dirty),
+        })?;
         let file = |(bar, size)| FileBar::new(bar, size, model.memory(bar)?, &host.wiring);
         let files = Vec::from_iter(bars.into_iter().enumerate().filter_map(file)).into();
-        Arc::new(Self { model: model.into(), registers, files, memory: host.memory.clone() })
+        Ok(Arc::new(Self { model: model.into(), registers, files, memory: host.memory.clone() }))
     }
 
     /// Changes the configuration space, and brings along what depends on it.
@@ -213,9 +217,9 @@ impl<M: PciModel> PciDevice for Function<M> {
 
 impl<M: PciModel> Lifecycle for Function<M> {
     fn pause(&self) -> io::Result<()> {
-        self.model.lock().pause();
+        let paused = self.model.lock().pause();
         self.registers.lock().memory = None;
-        Ok(())
+        paused
     }
 
     fn resume(&self) {
@@ -234,7 +238,7 @@ impl<M: PciModel> Lifecycle for Function<M> {
     }
 
     fn save(&self) -> Result<Saved, String> {
-        let (own, registers) = (self.model.lock().save(), self.registers.lock());
+        let (own, registers) = (self.model.lock().save()?, self.registers.lock());
         let table = registers.msix.as_ref().map(Msix::save).unwrap_or_default();
         Ok(Saved::new(1, &(registers.config.save(), table, own)))
     }

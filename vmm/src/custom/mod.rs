@@ -39,8 +39,8 @@ pub use self::virtio::{Request, Served, VirtioLayout, VirtioModel};
 ///         self.0 = 0;
 ///     }
 ///
-///     fn save(&self) -> Vec<u8> {
-///         vec![1, self.0]
+///     fn save(&self) -> Result<Vec<u8>, String> {
+///         Ok(vec![1, self.0])
 ///     }
 ///
 ///     fn decode(&self, bytes: &[u8]) -> Result<u8, String> {
@@ -53,7 +53,7 @@ pub use self::virtio::{Request, Served, VirtioLayout, VirtioModel};
 /// }
 ///
 /// let mut copy = Latch(0);
-/// copy.restore(copy.decode(&Latch(7).save())?);
+/// copy.restore(copy.decode(&Latch(7).save()?)?);
 /// assert_eq!(copy.0, 7);
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
@@ -65,8 +65,9 @@ pub trait DeviceState {
     /// started it lets go, at a reboot too, and else never.
     fn reset(&mut self);
 
-    /// All that the guest can tell of the paused device.
-    fn save(&self) -> Vec<u8>;
+    /// All that the guest can tell of the paused device, or why it cannot be saved now. The snapshot
+    /// or the migration then fails, and the VM goes on.
+    fn save(&self) -> Result<Vec<u8>, String>;
 
     /// Checks bytes and changes nothing, or says why they are refused.
     fn decode(&self, bytes: &[u8]) -> Result<Self::Saved, String>;

@@ -1,6 +1,6 @@
 //! What a program says about a PCI function of its own.
 
-use std::fmt;
+use std::{fmt, io};
 
 use super::{DeviceState, Function, PciPort};
 use crate::Device;
@@ -68,7 +68,7 @@ impl PciLayout {
 /// # impl DeviceState for Latch {
 /// #     type Saved = [u8; 1];
 /// #     fn reset(&mut self) { self.0 = 0 }
-/// #     fn save(&self) -> Vec<u8> { vec![self.0] }
+/// #     fn save(&self) -> Result<Vec<u8>, String> { Ok(vec![self.0]) }
 /// #     fn decode(&self, it: &[u8]) -> Result<[u8; 1], String> { it.try_into().or(Err("no".into())) }
 /// #     fn restore(&mut self, [byte]: [u8; 1]) { self.0 = byte }
 /// # }
@@ -83,8 +83,11 @@ pub trait PciModel: DeviceState + Send + 'static {
     /// Describes it; asked once.
     fn layout(&self) -> PciLayout;
 
-    /// Gives it its way to the guest's memory and interrupts, before any access.
-    fn attach(&mut self, _port: PciPort) {}
+    /// Gives it its way to the guest's memory and interrupts, before any access. After an error, it
+    /// is not added.
+    fn attach(&mut self, _port: PciPort) -> io::Result<()> {
+        Ok(())
+    }
 
     /// A file whose bytes a BAR shows, so that on KVM the guest reaches them as it does RAM; asked
     /// once. [`read`](Self::read) and [`write`](Self::write) must serve them too, for the software
@@ -100,8 +103,10 @@ pub trait PciModel: DeviceState + Send + 'static {
     fn write(&mut self, bar: usize, offset: u64, data: &[u8]);
 
     /// The VM is pausing. Threads of the device's own should end their work, since its port fails
-    /// from the return on.
-    fn pause(&mut self) {}
+    /// from the return on. An error says that what the guest has written may be lost.
+    fn pause(&mut self) -> io::Result<()> {
+        Ok(())
+    }
 
     /// The VM is about to run, and the port works again. One that is plugged in needs no such call.
     fn resume(&mut self) {}

@@ -99,7 +99,7 @@ pub enum Served {
 /// impl DeviceState for Sevens {
 ///     type Saved = ();
 ///     fn reset(&mut self) {}
-///     fn save(&self) -> Vec<u8> { Vec::new() }
+///     fn save(&self) -> Result<Vec<u8>, String> { Ok(Vec::new()) }
 ///     fn decode(&self, _: &[u8]) -> Result<(), String> { Ok(()) }
 ///     fn restore(&mut self, (): ()) {}
 /// }
@@ -119,8 +119,10 @@ pub trait VirtioModel: DeviceState + Send + 'static {
         Vec::new()
     }
 
-    /// The driver is ready, and has accepted `features`.
-    fn activate(&mut self, _features: u64) {}
+    /// The driver is ready, and has accepted `features`. After an error, the device asks for a reset.
+    fn activate(&mut self, _features: u64) -> io::Result<()> {
+        Ok(())
+    }
 
     /// Serves a request. After an error, the device serves none until its driver resets it.
     fn serve(&mut self, queue: usize, request: &mut Request<'_>) -> io::Result<Served>;
@@ -145,8 +147,7 @@ impl<M: VirtioModel> quoll_virtio::Device for Custom<M> {
     }
 
     fn activate(&mut self, features: u64) -> Result<(), Fault> {
-        self.2.activate(features);
-        Ok(())
+        self.2.activate(features).map_err(|error| Fault::new(error.to_string()))
     }
 
     fn process(&mut self, wake: Wake, queues: &[Queue]) -> Result<(), Fault> {
@@ -178,8 +179,8 @@ impl<M: VirtioModel> quoll_virtio::Device for Custom<M> {
         Ok(())
     }
 
-    fn save(&self) -> Saved {
-        Saved::new(1, &self.2.save())
+    fn save(&self) -> Result<Saved, String> {
+        Ok(Saved::new(1, &self.2.save()?))
     }
 
     fn check(&self, saved: &Saved) -> Result<(), String> {

@@ -160,7 +160,7 @@ pub(crate) enum Hardware {
     PanicPort(Box<PvPanic>),
 }
 
-type Attach = Box<dyn FnOnce(&Attachment) -> Arc<dyn PciDevice>>;
+type Attach = Box<dyn FnOnce(&Attachment) -> std::io::Result<Arc<dyn PciDevice>>>;
 
 impl Hardware {
     pub(crate) fn virtio(kind: &'static str, device: impl quoll_virtio::Device) -> Self {

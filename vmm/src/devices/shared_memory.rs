@@ -77,13 +77,13 @@ impl DeviceState for Ivshmem {
 
     fn reset(&mut self) {}
 
-    fn save(&self) -> Vec<u8> {
+    fn save(&self) -> Result<Vec<u8>, String> {
         // No larger one gets this far.
-        self.size.to_le_bytes()[..4].into()
+        Ok(self.size.to_le_bytes()[..4].into())
     }
 
     fn decode(&self, bytes: &[u8]) -> Result<(), String> {
-        if bytes == self.save() { Ok(()) } else { Err("its memory had another size".into()) }
+        if bytes == self.save()? { Ok(()) } else { Err("its memory had another size".into()) }
     }
 
     fn restore(&mut self, (): ()) {}

@@ -187,7 +187,9 @@ impl Plugs {
                 (kind, Arc::new(function.context(ErrorKind::Host, &device.id)?), pumps, holding)
             }
             Hardware::Pci(kind, function) => (kind, function, Vec::new(), None),
-            Hardware::Custom(kind, attach) => (kind, attach(host), Vec::new(), None),
+            Hardware::Custom(kind, attach) => {
+                (kind, attach(host).context(ErrorKind::Host, &device.id)?, Vec::new(), None)
+            }
             _ => {
                 return Err(refusal(format_args!(
                     "{}: only a PCI device can be hot-plugged",

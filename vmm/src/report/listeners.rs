@@ -26,6 +26,7 @@ struct Inbox {
     backlog: Mutex<Backlog>,
     arrived: Condvar,
     ready: OwnedFd,
+    takes_notes: bool,
 }
 
 impl Inbox {
@@ -133,11 +134,11 @@ pub(crate) struct Listeners {
 }
 
 impl Listeners {
-    pub(crate) fn subscribe(&mut self) -> Result<Events> {
+    pub(crate) fn subscribe(&mut self, takes_notes: bool) -> Result<Events> {
         let ready = eventfd(self.ended.into(), EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)
             .context(ErrorKind::Host, "cannot listen for events")?;
         let backlog = Mutex::new(Backlog { ended: self.ended, ..Backlog::default() });
-        let inbox = Arc::new(Inbox { backlog, arrived: Condvar::new(), ready });
+        let inbox = Arc::new(Inbox { backlog, arrived: Condvar::new(), ready, takes_notes });
         self.inboxes.retain(|inbox| inbox.strong_count() > 0);
         self.inboxes.push(Arc::downgrade(&inbox));
         Ok(Events(inbox))
@@ -151,8 +152,10 @@ impl Listeners {
     }
 
     pub(crate) fn send(&mut self, kind: EventKind) {
+        let is_note = matches!(kind, EventKind::Posted(_));
         let event = Event { kind, time: SystemTime::now() };
-        for inbox in self.inboxes.iter().filter_map(Weak::upgrade) {
+        let inboxes = self.inboxes.iter().filter_map(Weak::upgrade);
+        for inbox in inboxes.filter(|inbox| inbox.takes_notes || !is_note) {
             inbox.update(|backlog| {
                 if backlog.events.len() == BACKLOG {
                     let least = backlog.events.iter().position(|it| it.kind.is_at_guests_will());
@@ -171,7 +174,8 @@ mod tests {
     #[test]
     fn a_guest_cannot_crowd_out_other_events() {
         let mut listeners = Listeners::default();
-        let events = listeners.subscribe().unwrap();
+        let events = listeners.subscribe(false).unwrap();
+        listeners.send(EventKind::Posted("for others".into()));
         listeners.send(EventKind::DeviceRemoved("disk".into()));
         (0..5000).for_each(|bytes| listeners.send(EventKind::BalloonResized { bytes }));
         listeners.close();

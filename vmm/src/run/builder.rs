@@ -18,7 +18,6 @@ use crate::{
 use quoll_devices::confine::Scope;
 
 const OPTIONS: &str = "console=ttyS0 quiet panic=-1 rdinit=/init";
-const PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 
 #[derive(Clone, Debug)]
 struct Folder {
@@ -119,6 +118,22 @@ impl GuestBuilder {
 
     /// Starts from a snapshot in this folder, which the first such guest leaves there. The snapshot
     /// holds none of the host's files. The folder keeps the newest eight.
+    ///
+    /// ```
+    /// # let kernel = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/linux.rs"));
+    /// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+    /// for _ in 0..2 {
+    ///     let guest = quoll_vmm::run::Guest::builder()
+    /// #       .accel(quoll_vmm::Accel::Software)
+    ///         .kernel(kernel)
+    ///         .root("/")
+    ///         .warm_start("cache")
+    ///         .boot()?;
+    ///     // Each starts afresh.
+    ///     assert!(guest.command("mkdir").arg("/only-once").status()?.success());
+    /// }
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn warm_start(self, cache: impl Into<PathBuf>) -> Self {
         Self { cache: Some(cache.into()), ..self }
     }
@@ -162,7 +177,7 @@ impl GuestBuilder {
                 ("/".into(), std::collections::BTreeMap::from([("HOME".into(), "/root".into())]))
             }
         };
-        variables.entry("PATH".into()).or_insert(PATH.into());
+        variables.entry("PATH".into()).or_insert(super::PATH.into());
         let vm = build(
             machine.kernel(&parts.kernel.path).cmdline(format!("{OPTIONS} {}", self.options)),
         )?;

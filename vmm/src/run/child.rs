@@ -13,7 +13,6 @@ use std::time::{Duration, Instant};
 use quoll_devices::poll::{readable, wait, writable};
 use rustix::event::PollFlags;
 use rustix::io::Errno;
-use rustix::stdio::{stderr, stdin, stdout};
 
 use super::protocol::{RESIZE, SIGNAL};
 use super::{Stdio, Witness, link};
@@ -34,7 +33,7 @@ pub struct Child {
     pub terminal: Option<UnixStream>,
     witness: Witness,
     remote: Remote,
-    /// The inherited streams, by their numbers.
+    /// The streams that threads copy, by their numbers.
     copied: [Option<Arc<UnixStream>>; 3],
     /// What has gone wrong with their output. It ends when that has.
     faults: Receiver<Errno>,
@@ -97,20 +96,21 @@ impl Child {
     pub(super) fn new(
         witness: Witness,
         link: UnixStream,
-        ways: [Stdio; 3],
+        ways: &[Stdio; 3],
         mut sockets: [Option<UnixStream>; 4],
     ) -> Result<Self, Error> {
         let (mut copied, (report, faults)) = ([None, None, None], channel());
-        for index in (0..3).filter(|index| ways[*index] == Stdio::Inherit) {
+        for index in (0..3).filter(|index| ways[*index].descriptor(*index).is_some()) {
             let Some(socket) = sockets[index].take().map(Arc::new) else { continue };
             let (own, report) =
                 (Arc::clone(copied[index].insert(socket)), (index > 0).then(|| report.clone()));
+            let way = ways[index].clone();
             // It is never joined, since a reader that has stalled would hold it for ever.
             let thread = std::thread::Builder::new().name("run-stream".into()).spawn(move || {
-                let result = match index {
-                    0 => copy(stdin(), own.as_fd()),
-                    _ => copy(own.as_fd(), if index == 1 { stdout() } else { stderr() }),
-                };
+                let result = way.descriptor(index).map_or(Ok(()), |far| match index {
+                    0 => copy(far, own.as_fd()),
+                    _ => copy(own.as_fd(), far),
+                });
                 result.err().zip(report.as_ref()).map(|(error, report)| report.send(error));
                 own.shutdown(Shutdown::Both)
             });
@@ -136,12 +136,13 @@ impl Child {
         self.remote.clone()
     }
 
-    /// Ends the command's process group.
-    pub fn kill(&self) {
+    /// Ends the command's process group. As in `std`, it is no error if that has ended already.
+    pub fn kill(&mut self) -> Result<(), Error> {
         self.remote.signal(libc::SIGKILL);
+        Ok(())
     }
 
-    /// Ends its piped input, and waits for its end and that of its inherited output. The error is
+    /// Ends its piped input, and waits for its end and that of output into a file. The error is
     /// that the guest has crashed, or that this output could not be written.
     pub fn wait(&mut self) -> Result<ExitStatus, Error> {
         self.stdin = None;
@@ -178,6 +179,11 @@ impl Child {
             Err(RecvTimeoutError::Timeout) => Ok(None),
             Err(RecvTimeoutError::Disconnected) => Ok(self.status),
         }
+    }
+
+    /// The same at once.
+    pub fn try_wait(&mut self) -> Result<Option<ExitStatus>, Error> {
+        self.wait_timeout(Duration::ZERO)
     }
 
     /// Waits for its end, and collects what is piped, however much that is.

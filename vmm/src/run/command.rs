@@ -7,25 +7,12 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::{ExitStatus, Output};
 
-use super::protocol::{JOINED, NULL, OF_FOLDER, PIPED, PORT, RUN, TERMINAL};
-use super::{Child, Guest, child, link};
+use super::protocol::{OF_FOLDER, PIPED, PORT, RUN, TERMINAL};
+use super::stdio::codes;
+use super::{Child, Guest, PATH, Stdio, child, link};
 use crate::error::{Error, ErrorKind};
 
 const SHELL: &str = "/bin/sh";
-
-/// Where one of a command's standard streams leads.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Stdio {
-    /// To this process's own.
-    Inherit,
-    /// To a socket in the [`Child`]. The command has a pipe.
-    Piped,
-    /// Nowhere.
-    Null,
-    /// To a pseudo-terminal in the guest, whose other end is [`Child::terminal`].
-    Terminal,
-}
 
 /// A command for a [`Guest`]. Its methods are those of [`std::process::Command`].
 #[derive(Debug)]
@@ -39,19 +26,6 @@ pub struct Command<'a> {
     size: [u16; 2],
 }
 
-/// The ways as the agent knows them. Two streams into one file share a pipe, to keep their order.
-fn codes(ways: [Stdio; 3]) -> [isize; 3] {
-    let [input, output, errors] = ways.map(|way| match way {
-        Stdio::Null => NULL,
-        Stdio::Terminal => TERMINAL,
-        Stdio::Inherit | Stdio::Piped => PIPED,
-    });
-    let file = |fd| rustix::fs::fstat(fd).map(|it| (it.st_dev, it.st_ino));
-    let are_one = ways[1..] == [Stdio::Inherit; 2]
-        && file(rustix::stdio::stdout()) == file(rustix::stdio::stderr());
-    [input, output, if are_one { JOINED } else { errors }]
-}
-
 impl<'a> Command<'a> {
     pub(super) fn new(guest: &'a Guest, program: &OsStr) -> Self {
         let (variables, folder) = (guest.variables.clone(), guest.folder.clone());
@@ -60,7 +34,7 @@ impl<'a> Command<'a> {
             words: vec![program.into()],
             variables,
             folder,
-            streams: [None; 3],
+            streams: [None, None, None],
             size: [24, 80],
         }
     }
@@ -85,14 +59,22 @@ impl<'a> Command<'a> {
         self.with(|it| _ = it.variables.insert(name.as_ref().into(), value.as_ref().into()))
     }
 
+    /// Sets several.
+    pub fn envs(
+        &mut self,
+        pairs: impl IntoIterator<Item = (impl AsRef<OsStr>, impl AsRef<OsStr>)>,
+    ) -> &mut Self {
+        pairs.into_iter().fold(self, |it, (name, value)| it.env(name, value))
+    }
+
     /// Removes one.
     pub fn env_remove(&mut self, name: impl AsRef<OsStr>) -> &mut Self {
         self.with(|it| _ = it.variables.remove(name.as_ref()))
     }
 
-    /// Removes all but `PATH`.
+    /// Removes all. Without `PATH`, the program is looked for in the system's usual folders.
     pub fn env_clear(&mut self) -> &mut Self {
-        self.with(|it| it.variables.retain(|name, _| name == "PATH"))
+        self.with(|it| it.variables.clear())
     }
 
     /// The folder to start in.
@@ -101,28 +83,28 @@ impl<'a> Command<'a> {
     }
 
     /// Its standard input.
-    pub fn stdin(&mut self, way: Stdio) -> &mut Self {
-        self.with(|it| it.streams[0] = Some(way))
+    pub fn stdin(&mut self, way: impl Into<Stdio>) -> &mut Self {
+        self.with(|it| it.streams[0] = Some(way.into()))
     }
 
     /// Its standard output.
-    pub fn stdout(&mut self, way: Stdio) -> &mut Self {
-        self.with(|it| it.streams[1] = Some(way))
+    pub fn stdout(&mut self, way: impl Into<Stdio>) -> &mut Self {
+        self.with(|it| it.streams[1] = Some(way.into()))
     }
 
     /// Its standard error.
-    pub fn stderr(&mut self, way: Stdio) -> &mut Self {
-        self.with(|it| it.streams[2] = Some(way))
+    pub fn stderr(&mut self, way: impl Into<Stdio>) -> &mut Self {
+        self.with(|it| it.streams[2] = Some(way.into()))
     }
 
-    /// The first size of a [`Stdio::Terminal`]; 24 by 80 by default.
+    /// The first size of a [`Stdio::terminal`]; 24 by 80 by default.
     pub fn terminal_size(&mut self, rows: u16, columns: u16) -> &mut Self {
         self.with(|it| it.size = [rows, columns])
     }
 
     /// Starts it. Its streams are inherited by default.
     pub fn spawn(&mut self) -> Result<Child, Error> {
-        self.start([Stdio::Inherit; 3])
+        self.start([(); 3].map(|()| Stdio::inherit()))
     }
 
     /// Runs it to its end.
@@ -132,16 +114,16 @@ impl<'a> Command<'a> {
 
     /// Runs it to its end, and by default collects its output and gives it no input.
     pub fn output(&mut self) -> Result<Output, Error> {
-        self.start([Stdio::Null, Stdio::Piped, Stdio::Piped])?.wait_with_output()
+        self.start([Stdio::null(), Stdio::piped(), Stdio::piped()])?.wait_with_output()
     }
 
     fn request(&self, words: &Vec<OsString>, ways: [isize; 3]) -> Option<Vec<u8>> {
         let program = &words[0];
-        let paths: Vec<OsString> = match self.variables.get(OsStr::new("PATH")) {
-            Some(list) if !program.as_bytes().contains(&b'/') => {
-                std::env::split_paths(list).map(|it| it.join(program).into()).collect()
-            }
-            _ => vec![program.clone()],
+        let list =
+            self.variables.get(OsStr::new("PATH")).map_or(PATH.as_ref(), OsString::as_os_str);
+        let paths: Vec<OsString> = match program.as_bytes().contains(&b'/') {
+            true => vec![program.clone()],
+            false => std::env::split_paths(list).map(|it| it.join(program).into()).collect(),
         };
         let variables: Vec<_> = self
             .variables
@@ -160,11 +142,12 @@ impl<'a> Command<'a> {
     fn start(&self, defaults: [Stdio; 3]) -> Result<Child, Error> {
         self.start_as(
             &self.words,
-            [0, 1, 2].map(|index| self.streams[index].unwrap_or(defaults[index])),
+            &[0, 1, 2]
+                .map(|index| self.streams[index].as_ref().unwrap_or(&defaults[index]).clone()),
         )
     }
 
-    fn start_as(&self, words: &Vec<OsString>, ways: [Stdio; 3]) -> Result<Child, Error> {
+    fn start_as(&self, words: &Vec<OsString>, ways: &[Stdio; 3]) -> Result<Child, Error> {
         let (guest, codes) = (self.guest, codes(ways));
         let request = self.request(words, codes).ok_or_else(|| {
             ErrorKind::Config.error("a command holds a zero byte, or is longer than 4 MiB")

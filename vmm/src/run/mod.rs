@@ -15,7 +15,7 @@
 //! let release = guest.command("uname").arg("-r").output()?;
 //! assert!(release.stdout.starts_with(b"6.12."));
 //!
-//! let mut sort = guest.command("sort").stdin(Stdio::Piped).stdout(Stdio::Piped).spawn()?;
+//! let mut sort = guest.command("sort").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
 //! sort.stdin.take().unwrap().write_all(b"b\na\n")?;
 //! assert_eq!(sort.wait_with_output()?.stdout, b"a\nb\n");
 //! # Ok::<(), Box<dyn std::error::Error>>(())
@@ -28,6 +28,7 @@ mod link;
 #[path = "../../agent/protocol.rs"]
 mod protocol;
 mod setup;
+mod stdio;
 mod warm;
 mod witness;
 
@@ -39,12 +40,14 @@ use std::time::{Duration, Instant};
 
 pub use self::builder::GuestBuilder;
 pub use self::child::{Child, Remote};
-pub use self::command::{Command, Stdio};
+pub use self::command::Command;
+pub use self::stdio::Stdio;
 use self::witness::Witness;
 use crate::error::{Error, ErrorKind, Result};
 use crate::{RunState, Vm, VmHandle, Vsock};
 
 const CONSOLE_BYTES: usize = 64 << 10;
+const PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 const RETRY: Duration = Duration::from_millis(5);
 
 /// A booted VM that runs any number of commands, at once too. Dropping it ends them all.

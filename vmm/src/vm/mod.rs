@@ -239,7 +239,7 @@ impl VmHandle {
         *self.0.state.lock()
     }
 
-    /// Sends every listener a note, in order with the VM's events. For `quoll-api` alone.
+    /// Sends a note to the listeners that take them, in order with the VM's events. For `quoll-api` alone.
     #[doc(hidden)]
     pub fn post(&self, text: impl Into<String>) {
         self.0.reporter.emit(EventKind::Posted(text.into()));
@@ -247,7 +247,13 @@ impl VmHandle {
 
     /// A stream of the events from now on.
     pub fn events(&self) -> Result<Events, Error> {
-        self.0.reporter.listeners().subscribe()
+        self.0.reporter.listeners().subscribe(false)
+    }
+
+    /// The same with the notes.
+    #[doc(hidden)]
+    pub fn events_and_notes(&self) -> Result<Events, Error> {
+        self.0.reporter.listeners().subscribe(true)
     }
 }
 

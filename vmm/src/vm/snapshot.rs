@@ -50,6 +50,18 @@ impl Snapshot {
     /// written to or cut while a VM uses it; replacing or deleting it is safe.
     ///
     /// The checksum of its RAM is compared only if the file's time of modification has changed.
+    ///
+    /// ```
+    /// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+    /// use quoll_vmm::{Snapshot, Vm};
+    ///
+    /// let machine = || Vm::builder().memory_mib(64);
+    /// # let machine = || machine().accel(quoll_vmm::Accel::Software);
+    /// machine().kernel("vmlinuz").build()?.snapshot_to("vm.state")?;
+    /// // Later, in any process:
+    /// machine().build_clone(&Snapshot::open("vm.state")?)?.resume()?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn open(path: impl AsRef<Path>) -> std::result::Result<Self, Error> {
         let (path, stream) =
             (path.as_ref(), "this state is a stream, which only a migration can read");

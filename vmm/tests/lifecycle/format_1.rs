@@ -90,8 +90,8 @@ impl DeviceState for Keeper {
 
     fn reset(&mut self) {}
 
-    fn save(&self) -> Vec<u8> {
-        vec![self.0.load(Ordering::SeqCst)]
+    fn save(&self) -> Result<Vec<u8>, String> {
+        Ok(vec![self.0.load(Ordering::SeqCst)])
     }
 
     fn decode(&self, bytes: &[u8]) -> Result<u8, String> {

@@ -43,7 +43,7 @@ pub(super) fn set(call: &mut Call, request: Request) -> Result<Empty> {
         [(NetDirection::Receive, Direction::Transmit), (NetDirection::Transmit, Direction::Receive)]
     {
         if request.direction != Some(other) {
-            network.set_faults(direction, faults)?;
+            network.set_faults(direction, faults.clone())?;
         }
     }
     Ok(Empty {})

@@ -3,7 +3,6 @@
 use std::io::{Read, Write};
 use std::net::TcpListener;
 use std::os::unix::process::ExitStatusExt;
-use std::time::Duration;
 
 use quoll_tests::{Console, Guest, Network, Scratch, quoll};
 use quoll_vmm::run::Stdio;
@@ -65,6 +64,12 @@ fn signals_a_closed_pipe_and_a_terminal_reach_the_command() {
          kill -HUP $!; until grep -q HUP said; do sleep 0.1; done; kill $!; wait $! || echo $?; cat said"
     );
     assert_eq!(scratch.run(&script), "Seccomp:\t2\n5\nready\nHUP\ncaught");
+    let script = format!(
+        "{} sh -c 'echo ready; sleep 1000' >free & until [ -s free ]; do sleep 0.1; done
+         grep -h ^Seccomp_filters: /proc/self/status /proc/$!/task/*/status | sort -u | wc -l; kill $!; wait $! || true",
+        run.replacen(" run ", " run --sandbox off ", 1)
+    );
+    assert_eq!(scratch.run(&script), "1");
     // One that will not end is left, at a second request.
     let script = format!(
         "{run} sh -c 'trap \"\" TERM; echo ready; sleep 1000' >deaf & until [ -s deaf ]; do sleep 0.1; done
@@ -180,22 +185,26 @@ fn the_library_runs_many_commands_in_one_guest() {
         b"20\n"
     );
 
+    let mut env = guest.command("env");
+    env.env_clear().envs([("A", "1"), ("B", "2")]).env_remove("A");
+    assert_eq!(env.output().unwrap().stdout, b"B=2\n");
+
     let mut child =
-        guest.command("cat").stdin(Stdio::Terminal).stdout(Stdio::Terminal).spawn().unwrap();
+        guest.command("cat").stdin(Stdio::terminal()).stdout(Stdio::terminal()).spawn().unwrap();
     let (mut terminal, mut echo) = (child.terminal.take().unwrap(), [0; 8]);
     terminal.write_all(b"hi\n").and_then(|()| terminal.read_exact(&mut echo)).unwrap();
-    assert_eq!((&echo, child.wait_timeout(Duration::ZERO).unwrap()), (b"hi\r\nhi\r\n", None));
+    assert_eq!((&echo, child.try_wait().unwrap()), (b"hi\r\nhi\r\n", None));
     terminal.write_all(b"\x03").unwrap();
     assert_eq!(child.wait().unwrap().signal(), Some(libc::SIGINT));
 
     let mut command = guest.command("sh");
     command.args(["-c", "until stty size | grep 12; do sleep 0.1; done; sleep 1000"]);
-    let mut child = command.stdin(Stdio::Terminal).stdout(Stdio::Terminal).spawn().unwrap();
+    let mut child = command.stdin(Stdio::terminal()).stdout(Stdio::terminal()).spawn().unwrap();
     let terminal = child.terminal.take().unwrap();
     let mut screen = Console::new(terminal.try_clone().unwrap(), terminal);
     child.remote().resize(12, 34);
     screen.expect("12 34");
-    child.kill();
+    child.kill().unwrap();
     let status = std::thread::spawn(move || child.wait()).join().unwrap();
     assert_eq!(status.unwrap().signal(), Some(libc::SIGKILL));
 
@@ -208,7 +217,7 @@ fn the_library_runs_many_commands_in_one_guest() {
     assert!(guest.command("true").status().is_err());
 
     let guest = builder.boot().unwrap();
-    let mut orphan = guest.command("sleep").arg("1000").stdin(Stdio::Null).spawn().unwrap();
+    let mut orphan = guest.command("sleep").arg("1000").stdin(Stdio::null()).spawn().unwrap();
     drop(guest);
     assert_eq!(orphan.wait().unwrap_err().kind(), ErrorKind::Ended);
 }

@@ -75,8 +75,8 @@ impl DeviceState for Letters {
 
     fn reset(&mut self) {}
 
-    fn save(&self) -> Vec<u8> {
-        vec![self.0]
+    fn save(&self) -> Result<Vec<u8>, String> {
+        Ok(vec![self.0])
     }
 
     fn decode(&self, bytes: &[u8]) -> Result<u8, String> {
@@ -88,11 +88,52 @@ impl DeviceState for Letters {
     }
 }
 
+const PAD: u64 = 0x8_0000;
+
+/// Leaves its letter in the guest's memory at the last moment.
+struct Scribe(&'static [u8], Option<PciPort>);
+
+impl PciModel for Scribe {
+    fn layout(&self) -> PciLayout {
+        PciLayout::new(0x1234, 1)
+    }
+
+    fn attach(&mut self, port: PciPort) -> io::Result<()> {
+        self.1 = Some(port);
+        if self.0.is_empty() { Err(io::Error::other("no letter")) } else { Ok(()) }
+    }
+
+    fn read(&mut self, _: usize, _: u64, _: &mut [u8]) {}
+
+    fn write(&mut self, _: usize, _: u64, _: &[u8]) {}
+
+    fn pause(&mut self) -> io::Result<()> {
+        _ = self.1.as_ref().unwrap().write_memory(PAD, self.0);
+        Ok(())
+    }
+}
+
+impl DeviceState for Scribe {
+    type Saved = ();
+
+    fn reset(&mut self) {}
+
+    fn save(&self) -> Result<Vec<u8>, String> {
+        if self.0 == b"busy" { Err("it is busy".into()) } else { Ok(Vec::new()) }
+    }
+
+    fn decode(&self, _: &[u8]) -> Result<(), String> {
+        Ok(())
+    }
+
+    fn restore(&mut self, (): ()) {}
+}
+
 #[test]
 fn own_devices_and_back_ends_serve_a_guest_and_migrate_with_it() {
     let (scratch, bytes) = (Scratch::default(), Arc::new(Mutex::new(vec![b'd'; 1 << 20])));
     scratch.write("memory", &[b'm'; 4096]);
-    let start = |builder: VmBuilder, letter| {
+    let start = |builder: VmBuilder, letter: &'static [u8]| {
         let ((near, far), (ours, theirs)) =
             (UnixDatagram::pair().unwrap(), UnixStream::pair().unwrap());
         near.set_nonblocking(true).and_then(|()| far.set_read_timeout(Some(PATIENCE))).unwrap();
@@ -107,21 +148,26 @@ fn own_devices_and_back_ends_serve_a_guest_and_migrate_with_it() {
         .cmdline("console=ttyS0 quiet ipv6.disable=1")
         .device(Disk::on(&Drive::options().open_backend("bytes", Bytes(bytes.clone())).unwrap()))
         .device(Nic::new(Network::on_backend(Wire(near)).unwrap()))
-        .device(Device::virtio("letters", Letters(letter)))
+        .device(Device::virtio("letters", Letters(letter[0])).mmio())
+        .device(Device::pci("scribe", Scribe(letter, None)).slot(8))
         .device(Device::from(SharedMemory::new(memory, 4096)).slot(9));
         let vm = Sandbox::new().scope(|| vm.build()).unwrap();
         vm.resume().unwrap();
         (vm, Console::new(ours.try_clone().unwrap(), ours), far)
     };
-    let (source, mut console, _wire) = start(Vm::builder(), b'x');
+    let (source, mut console, _wire) = start(Vm::builder(), b"x");
     console.wait_for_shell();
-    let (target, mut console, wire) = start(Vm::builder().incoming(), b'y');
+    console.run(r"printf '\4' | dd of=$(echo /sys/bus/pci/devices/*:08.0/config) bs=1 seek=4");
+    let (target, mut console, wire) = start(Vm::builder().incoming(), b"y");
     let (near, far) = UnixStream::pair().unwrap();
     target
         .receive(Endpoint::descriptor(far))
         .and_then(|()| source.migrate(Endpoint::descriptor(near)))
         .unwrap();
     target.wait_for_migration().unwrap();
+    let mut pad = [0];
+    target.read_memory(Address::Physical(PAD), &mut pad).unwrap();
+    assert_eq!(&pad, b"x");
 
     assert_eq!(
         console.run(
@@ -144,6 +190,12 @@ fn own_devices_and_back_ends_serve_a_guest_and_migrate_with_it() {
     let (guest, host) = (&frame[22..32], [2, 0, 0, 0, 0, 1, 192, 0, 2, 1]);
     wire.send(&[&guest[..6], &host[..6], &frame[12..21], &[2], &host, guest].concat()).unwrap();
     assert!(console.finish().contains("[02:00:00:00:00:01]"));
+
+    let plug = |letter| target.plug(Device::pci("scribe", Scribe(letter, None)));
+    assert!(plug(b"").unwrap_err().to_string().contains("no letter"));
+    plug(b"busy").unwrap();
+    assert!(target.snapshot().unwrap_err().to_string().contains("it is busy"));
+    assert_eq!(console.run("echo on"), "on");
 }
 
 /// An entropy device that gives what a socket brings.
@@ -172,8 +224,8 @@ impl DeviceState for Feed {
 
     fn reset(&mut self) {}
 
-    fn save(&self) -> Vec<u8> {
-        Vec::new()
+    fn save(&self) -> Result<Vec<u8>, String> {
+        Ok(Vec::new())
     }
 
     fn decode(&self, _: &[u8]) -> Result<(), String> {

@@ -93,7 +93,7 @@ fn held_requests_go_at_a_pause_or_when_the_rule_is_lifted() {
         DiskLimits { bytes: DiskLimit { rate: 1, ..Default::default() }, ..Default::default() };
     for (throttled, paused) in [(false, false), (false, true), (true, false), (true, true)] {
         if throttled {
-            backend.set_limits(slow);
+            backend.set_limits(slow.clone());
             assert_eq!(read(driver, 0, 1 << 20).1, OK);
         } else {
             backend.add_fault(DiskFault::delay(HOUR));

@@ -152,8 +152,8 @@ impl Device for Net {
         Ok(())
     }
 
-    fn save(&self) -> Saved {
-        self.state()
+    fn save(&self) -> Result<Saved, String> {
+        Ok(self.state())
     }
 
     fn check(&self, saved: &Saved) -> Result<(), String> {

@@ -69,7 +69,7 @@ impl Common {
             queues: self.setup.iter().enumerate().map(describe).collect(),
             config: self.identity.config.bytes(),
             generation: self.identity.config.generation(),
-            device: self.worker.call(|device| device.save()).map_err(|it| it.to_string())?,
+            device: self.worker.call(|device| device.save()).map_err(|it| it.to_string())??,
         })
     }
 

@@ -223,7 +223,7 @@ impl VmHandle {
 
     /// The limits for outgoing migrations.
     pub fn migration_limits(&self) -> MigrationLimits {
-        *self.0.migrations.limits.lock()
+        self.0.migrations.limits.lock().clone()
     }
 
     /// Replaces them, for one that is under way too.

@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::{Error, MigrationStatus, SocketAddress};
 
 /// What holds a migration back.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct MigrationLimits {
     /// The guest is stopped only once the rest can be sent in this time: 300 ms by default.
