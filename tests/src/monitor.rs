@@ -161,6 +161,12 @@ impl Monitor<'_> {
         }))
     }
 
+    /// Waits for a disk that was plugged in. Linux makes its node before it can be opened.
+    #[track_caller]
+    pub fn wait_for_disk(&mut self, name: &str) {
+        self.run(&format!("until true </dev/{name}; do usleep 100000; done 2>/dev/null"));
+    }
+
     /// Waits for the process to end, which it must do with status 0.
     #[track_caller]
     pub fn expect_exit(mut self) {

@@ -131,7 +131,7 @@ fn disks_grow_fail_and_come_and_go_under_a_guest() {
 
     monitor(qmp, "drive_add 0 file=extra.raw,format=raw,if=none,id=e");
     monitor(qmp, "device_add virtio-blk-pci,drive=e,id=extra");
-    vm.run("until [ -b /dev/vdc ]; do sleep 0.1; done");
+    vm.wait_for_disk("vdc");
     assert_eq!(vm.run(&write("vdc", 0)), "0");
     monitor(qmp, "device_del extra");
     assert_eq!(qmp.expect_event("DEVICE_DELETED")["device"], "extra");

@@ -51,7 +51,7 @@ fn round(vm: &mut Monitor, qmp: &mut Qmp, scratch: &Scratch, number: u64) {
     }
     // The last disk is still being written when it is pulled; by its name, dd could make a file.
     let seen = vm.run(&format!(
-        "until [ -b /dev/vdi -a -e /sys/class/net/eth0 ] && mount -t 9p -o trans=virtio share /share; do usleep 200000; done 2>/dev/null
+        "until true </dev/vdi && [ -e /sys/class/net/eth0 ] && mount -t 9p -o trans=virtio share /share; do usleep 200000; done 2>/dev/null
          for disk in /dev/vd[b-i]; do dd if=/share/word of=$disk bs=4k seek={number} oflag=direct 2>/dev/null; done
          sha256sum </share/word; umount /share
          ip address add 192.0.2.2/24 dev eth0; ip link set eth0 up; ping -c 1 192.0.2.1 >/dev/null

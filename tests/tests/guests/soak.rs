@@ -27,10 +27,10 @@ fn visit(vm: &mut Monitor, qmp: &mut Qmp, number: u32) {
     human(qmp, "drive_add 0 file=visitor.qcow2,if=none,id=visitor", "OK");
     qmp.call("device_add", json!({"driver": "virtio-blk-pci", "id": "v", "drive": "visitor"}));
     let (old, new) = (number % 3, (number + 1) % 3);
+    vm.wait_for_disk("vdb");
     vm.run(&format!(
-        "until [ -b /dev/vdb ]; do usleep 100000; done
-         dd if=/dev/vdb bs=64k count=4 iflag=direct 2>/dev/null | cmp - /tmp/blob{old} &&
-         dd if=/tmp/blob{new} of=/dev/vdb bs=64k oflag=direct 2>/dev/null"
+        "dd if=/dev/vdb bs=64k count=4 iflag=direct status=none | cmp - /tmp/blob{old} &&
+         dd if=/tmp/blob{new} of=/dev/vdb bs=64k oflag=direct status=none"
     ));
     qmp.forget_events();
     qmp.call("device_del", json!({"id": "v"}));

@@ -40,7 +40,10 @@ fn commands(options: &Options, scratch: &Scratch) {
         })
     };
     sides.iter().for_each(|side| _ = run(side));
-    let costs = Cost::interleaved(options.runs, sides, run);
+    // There virtme-ng waits minutes for udev.
+    let is_emulated = std::env::var_os("QUOLL_EMULATED_HOST").is_some();
+    let runs = if is_emulated { options.runs.div_ceil(3) } else { options.runs };
+    let costs = Cost::interleaved(runs, sides, run);
     row("true, to virtme-ng", costs[0], costs.get(2).copied(), 0.5);
     row("true, warm", costs[1], costs.get(2).copied(), 0.1);
 }
