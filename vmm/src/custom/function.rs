@@ -24,6 +24,13 @@ struct Registers {
     memory: Option<Memory>,
 }
 
+impl Registers {
+    /// A port may outlive the VM, and must not keep its parts.
+    fn detach(&mut self) {
+        (self.msix, self.memory) = (None, None);
+    }
+}
+
 /// A function's way to the guest, for any thread.
 ///
 /// Its calls fail while the VM is paused, and while the guest does not let the function be a bus
@@ -157,10 +164,8 @@ impl<M: PciModel> Function<M> {
         });
         let registers =
             Arc::new(Mutex::new(Registers { config, msix, memory: Some(host.memory.clone()) }));
-        model.attach(PciPort {
-            registers: Arc::clone(&registers),
-            dirty: Arc::clone(&host.dirty),
-        })?;
+        let port = PciPort { registers: Arc::clone(&registers), dirty: Arc::clone(&host.dirty) };
+        model.attach(port).inspect_err(|_| registers.lock().detach())?;
         let file = |(bar, size)| FileBar::new(bar, size, model.memory(bar)?, &host.wiring);
         let files = Vec::from_iter(bars.into_iter().enumerate().filter_map(file)).into();
         Ok(Arc::new(Self { model: model.into(), registers, files, memory: host.memory.clone() }))
@@ -177,10 +182,8 @@ impl<M: PciModel> Function<M> {
 }
 
 impl<M> Drop for Function<M> {
-    /// A port may outlive the VM, and must not keep its parts.
     fn drop(&mut self) {
-        let registers = &mut *self.registers.lock();
-        (registers.msix, registers.memory) = (None, None);
+        self.registers.lock().detach();
     }
 }
 

@@ -103,7 +103,8 @@ pub trait PciModel: DeviceState + Send + 'static {
     fn write(&mut self, bar: usize, offset: u64, data: &[u8]);
 
     /// The VM is pausing. Threads of the device's own should end their work, since its port fails
-    /// from the return on. An error says that what the guest has written may be lost.
+    /// from the return on. An error says that what the guest has written may be lost, and fails the
+    /// pause or the snapshot as a disk's would. It should name the device.
     fn pause(&mut self) -> io::Result<()> {
         Ok(())
     }

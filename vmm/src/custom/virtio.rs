@@ -119,7 +119,8 @@ pub trait VirtioModel: DeviceState + Send + 'static {
         Vec::new()
     }
 
-    /// The driver is ready, and has accepted `features`. After an error, the device asks for a reset.
+    /// The driver is ready, and has accepted `features`. A restore calls it too, before
+    /// [`DeviceState::restore`]. After an error, the device asks for a reset.
     fn activate(&mut self, _features: u64) -> io::Result<()> {
         Ok(())
     }

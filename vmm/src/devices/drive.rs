@@ -222,7 +222,7 @@ impl Drive {
     /// let drive = Drive::options().open("root.qcow2")?;
     /// let mut limits = DiskLimits::default();
     /// (limits.write_bytes.rate, limits.requests.rate) = (10 << 20, 500);
-    /// drive.set_limits(limits)?;
+    /// drive.set_limits(limits.clone())?;
     /// // A burst cannot be slower than the long run.
     /// limits.requests.burst_rate = 100;
     /// assert!(drive.set_limits(limits).is_err());

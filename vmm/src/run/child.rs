@@ -6,8 +6,8 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::ExitStatusExt;
 use std::process::{ExitStatus, Output};
-use std::sync::Arc;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use quoll_devices::poll::{readable, wait, writable};
@@ -18,8 +18,8 @@ use super::protocol::{RESIZE, SIGNAL};
 use super::{Stdio, Witness, link};
 use crate::error::{Context, Error, ErrorKind};
 
-/// A running command. Dropping it lets the command run on, without its streams. It ends
-/// when its [`Guest`](super::Guest) is dropped.
+/// A running command. Dropping it lets the command run on, without its piped and inherited streams.
+/// It ends when its [`Guest`](super::Guest) is dropped.
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Child {
@@ -35,6 +35,9 @@ pub struct Child {
     remote: Remote,
     /// The streams that threads copy, by their numbers.
     copied: [Option<Arc<UnixStream>>; 3],
+    are_inherited: [bool; 3],
+    /// Why the input ended early.
+    unread: Arc<OnceLock<Errno>>,
     /// What has gone wrong with their output. It ends when that has.
     faults: Receiver<Errno>,
     /// The bytes of its status that have come.
@@ -66,20 +69,27 @@ impl Remote {
     }
 }
 
-/// Copies until either side ends. Either may be non-blocking.
-fn copy(from: BorrowedFd<'_>, to: BorrowedFd<'_>) -> Result<(), Errno> {
+/// Copies until either side ends. Either may be non-blocking. The error is that of a write.
+fn copy(
+    from: BorrowedFd<'_>,
+    to: BorrowedFd<'_>,
+    unread: Option<&OnceLock<Errno>>,
+) -> Result<(), Errno> {
     let mut buffer = vec![0; 64 << 10];
     while !wait(&[readable(Some(from)), (Some(to), PollFlags::empty())], None)[1] {
         let mut left = match rustix::io::read(from, &mut buffer[..]) {
             Ok(len @ 1..) => &buffer[..len],
             Err(Errno::AGAIN | Errno::INTR) => continue,
-            _ => break,
+            end => {
+                end.err().zip(unread).map(|(error, unread)| unread.set(error));
+                break;
+            }
         };
         while !left.is_empty() {
             match rustix::io::write(to, left) {
                 Ok(len) => left = &left[len..],
                 Err(Errno::AGAIN | Errno::INTR) => _ = wait(&[writable(Some(to))], None),
-                Err(Errno::PIPE) => return Ok(()),
+                Err(Errno::PIPE | Errno::CONNRESET) => return Ok(()),
                 Err(error) => return Err(error),
             }
         }
@@ -100,16 +110,18 @@ impl Child {
         mut sockets: [Option<UnixStream>; 4],
     ) -> Result<Self, Error> {
         let (mut copied, (report, faults)) = ([None, None, None], channel());
+        let unread = Arc::new(OnceLock::new());
         for index in (0..3).filter(|index| ways[*index].descriptor(*index).is_some()) {
             let Some(socket) = sockets[index].take().map(Arc::new) else { continue };
             let (own, report) =
                 (Arc::clone(copied[index].insert(socket)), (index > 0).then(|| report.clone()));
-            let way = ways[index].clone();
+            let (way, unread) = (ways[index].clone(), Arc::clone(&unread));
             // It is never joined, since a reader that has stalled would hold it for ever.
             let thread = std::thread::Builder::new().name("run-stream".into()).spawn(move || {
                 let result = way.descriptor(index).map_or(Ok(()), |far| match index {
-                    0 => copy(far, own.as_fd()),
-                    _ => copy(own.as_fd(), far),
+                    // A process's own input may be unreadable on purpose, as under nohup.
+                    0 => copy(far, own.as_fd(), (!way.is_inherited()).then_some(&*unread)),
+                    _ => copy(own.as_fd(), far, None),
                 });
                 result.err().zip(report.as_ref()).map(|(error, report)| report.send(error));
                 own.shutdown(Shutdown::Both)
@@ -125,6 +137,8 @@ impl Child {
             witness,
             remote: Remote(link.into()),
             copied,
+            are_inherited: ways.each_ref().map(Stdio::is_inherited),
+            unread,
             faults,
             answer: Vec::new(),
             status: None,
@@ -143,7 +157,7 @@ impl Child {
     }
 
     /// Ends its piped input, and waits for its end and that of output into a file. The error is
-    /// that the guest has crashed, or that this output could not be written.
+    /// that the guest has crashed, or that such a file has failed.
     pub fn wait(&mut self) -> Result<ExitStatus, Error> {
         self.stdin = None;
         loop {
@@ -177,7 +191,12 @@ impl Child {
             _ if self.status.is_none() => Err(self.witness.lost()),
             Ok(error) => Err(error).context(ErrorKind::Host, "cannot write the command's output"),
             Err(RecvTimeoutError::Timeout) => Ok(None),
-            Err(RecvTimeoutError::Disconnected) => Ok(self.status),
+            Err(RecvTimeoutError::Disconnected) => match self.unread.get() {
+                Some(error) => {
+                    Err(error).context(ErrorKind::Host, "cannot read the command's input")
+                }
+                None => Ok(self.status),
+            },
         }
     }
 
@@ -201,6 +220,8 @@ impl Child {
 
 impl Drop for Child {
     fn drop(&mut self) {
-        self.copied.iter().flatten().for_each(|socket| _ = socket.shutdown(Shutdown::Both));
+        for (socket, is_inherited) in self.copied.iter().zip(self.are_inherited) {
+            socket.as_ref().filter(|_| is_inherited).map(|it| it.shutdown(Shutdown::Both));
+        }
     }
 }

@@ -64,6 +64,10 @@ impl Stdio {
         Self(Way::Terminal)
     }
 
+    pub(super) fn is_inherited(&self) -> bool {
+        matches!(self.0, Way::Inherit)
+    }
+
     /// What the stream with this number is copied from or to.
     pub(super) fn descriptor(&self, number: usize) -> Option<BorrowedFd<'_>> {
         match &self.0 {

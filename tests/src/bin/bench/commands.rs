@@ -46,6 +46,7 @@ fn commands(options: &Options, scratch: &Scratch) {
     let costs = Cost::interleaved(runs, sides, run);
     row("true, to virtme-ng", costs[0], costs.get(2).copied(), 0.5);
     row("true, warm", costs[1], costs.get(2).copied(), 0.1);
+    (runs != options.runs).then(|| println!("  (timed runs of those two: {runs})"));
 }
 
 fn disk(options: &Options, scratch: &Scratch) {

@@ -106,7 +106,7 @@ fn main() -> ExitCode {
     let options = Options::parse(env::args().skip(1));
     let Some((run, options)) = options.as_ref().and_then(Options::part).zip(options) else {
         eprintln!("{USAGE}");
-        return ExitCode::FAILURE;
+        return ExitCode::from(2);
     };
     run(&options);
     ExitCode::SUCCESS

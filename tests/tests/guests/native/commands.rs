@@ -185,6 +185,13 @@ fn the_library_runs_many_commands_in_one_guest() {
         b"20\n"
     );
 
+    let folder = std::fs::File::open("/").unwrap();
+    let error = guest.command("cat").stdin(folder).status().unwrap_err();
+    assert!(error.to_string().contains("cannot read the command's input"), "{error}");
+    let (reader, writer) = std::io::pipe().unwrap();
+    drop(guest.command("sh").args(["-c", "sleep 1; echo late"]).stdout(writer).spawn().unwrap());
+    assert_eq!(std::io::read_to_string(reader).unwrap(), "late\n");
+
     let mut env = guest.command("env");
     env.env_clear().envs([("A", "1"), ("B", "2")]).env_remove("A");
     assert_eq!(env.output().unwrap().stdout, b"B=2\n");

@@ -128,7 +128,8 @@ impl Common {
             config.restore(&bytes, saved.generation);
             device.restore(&saved.device);
         });
-        // The host may have changed a link or a size since.
-        self.owed = Some(self.identity.config.bytes() != saved.config);
+        // The host may have changed a link or a size since, or the device may have failed to start.
+        let has_failed = self.link.broken.load(Ordering::SeqCst) && !saved.is_broken;
+        self.owed = Some(has_failed || self.identity.config.bytes() != saved.config);
     }
 }
