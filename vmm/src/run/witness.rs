@@ -6,7 +6,16 @@ use super::RETRY;
 use crate::{Cause, Error, ErrorKind, Ring, RunState, VmHandle};
 
 const LAST_LINES: usize = 40;
+const PANIC: &str = "Kernel panic";
 const LAST_BREATH: Duration = Duration::from_secs(5);
+
+/// The last lines, after a panic's reason if a long call trace has pushed that out.
+fn tail(text: &str) -> String {
+    let lines: Vec<_> = text.lines().collect();
+    let (earlier, last) = lines.split_at(lines.len().saturating_sub(LAST_LINES));
+    let reason = earlier.iter().rfind(|line| line.contains(PANIC)).map(|line| [*line, "..."]);
+    [reason.as_slice().as_flattened(), last].concat().join("\n")
+}
 
 /// It outlives its guest.
 #[derive(Clone, Debug)]
@@ -17,9 +26,7 @@ pub(super) struct Witness {
 
 impl Witness {
     pub(super) fn last_lines(&self) -> String {
-        let text = String::from_utf8_lossy(&self.console.peek()).replace('\r', "");
-        let lines: Vec<_> = text.lines().collect();
-        lines[lines.len().saturating_sub(LAST_LINES)..].join("\n")
+        tail(&String::from_utf8_lossy(&self.console.peek()).replace('\r', ""))
     }
 
     pub(super) fn failure(&self, kind: ErrorKind, why: &str) -> Error {
@@ -39,10 +46,21 @@ impl Witness {
         match self.vm.wait() {
             Err(error) => error.with_console(self.last_lines()),
             Ok(Cause::HostQuit) => self.failure(ErrorKind::Ended, "the guest has been ended"),
-            Ok(_) if self.console.peek().windows(12).any(|it| it == b"Kernel panic") => {
+            Ok(_) if self.last_lines().contains(PANIC) => {
                 self.failure(ErrorKind::Guest, "the guest's kernel has panicked")
             }
             Ok(_) => self.failure(ErrorKind::Guest, "the guest has powered off or rebooted"),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_panics_reason_outlasts_its_call_trace() {
+        let trace = |count| "\nframe".repeat(count);
+        let tail = |count| super::tail(&format!("boot\nKernel panic - why{}", trace(count)));
+        assert_eq!(tail(39), format!("Kernel panic - why{}", trace(39)));
+        assert_eq!(tail(99), format!("Kernel panic - why\n...{}", trace(40)));
     }
 }
