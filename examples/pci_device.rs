@@ -10,9 +10,9 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-use quoll_vmm::Device;
 use quoll_vmm::custom::{DeviceState, PciLayout, PciModel, PciPort};
 use quoll_vmm::run::Guest;
+use quoll_vmm::{Device, Sandbox};
 use rustix::mm::{MapFlags, ProtFlags, mmap};
 
 type Result<T, E = Box<dyn Error>> = std::result::Result<T, E>;
@@ -136,13 +136,9 @@ fn drive() -> Result<()> {
     Ok(())
 }
 
-fn main() -> Result<()> {
-    let argument = std::env::args().nth(1);
-    if argument.as_deref() == Some("--in-guest") {
-        return drive();
-    }
-    let guest =
-        argument.into_iter().fold(Guest::builder(), |it, kernel| it.kernel(kernel)).boot()?;
+/// The host's side.
+fn host(kernel: Option<String>) -> Result<()> {
+    let guest = kernel.into_iter().fold(Guest::builder(), |it, kernel| it.kernel(kernel)).boot()?;
     guest.vm().plug(Device::pci("shouter", Shouter::default()))?;
     let run = || {
         guest
@@ -160,4 +156,11 @@ fn main() -> Result<()> {
         run()?;
     }
     Ok(())
+}
+
+fn main() -> Result<()> {
+    match std::env::args().nth(1) {
+        Some(flag) if flag == "--in-guest" => drive(),
+        kernel => Sandbox::new().scope(|| host(kernel)),
+    }
 }

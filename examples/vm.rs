@@ -1,9 +1,13 @@
-//! A VM with a disk, a network, a share and QMP. Run it in the folder that holds its files.
+//! A confined VM with a disk, a network, a share and QMP. Run it in the folder that holds its files.
 
 use quoll_api::QmpServer;
-use quoll_vmm::{Chardev, Disk, Format, Nic, Share, SocketAddress, Vm};
+use quoll_vmm::{Chardev, Disk, Format, Nic, Sandbox, Share, SocketAddress, Vm};
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
+    Sandbox::new().scope(run)
+}
+
+fn run() -> Result<(), Box<dyn std::error::Error>> {
     let vm = Vm::builder()
         .memory_mib(1024)
         .cpus(2)

@@ -137,16 +137,21 @@ pub mod internal {
 /// use std::os::unix::net::UnixListener;
 /// use quoll_vmm::{Chardev, SocketAddress, Vm};
 ///
+/// let address = SocketAddress::Unix("console.sock".into());
 /// let server = UnixListener::bind("console.sock")?;
 /// let vm = Vm::builder()
 /// #   .accel(quoll_vmm::Accel::Software)
 /// #   .cmdline("login:")
 ///     .kernel("vmlinuz")
-///     .serial(Chardev::connect(&SocketAddress::Unix("console.sock".into()))?)
+///     .serial(Chardev::connect(&address)?)
+///     .serial(Chardev::reconnect(&address, std::time::Duration::from_millis(10))?)
 ///     .build()?;
 /// vm.resume()?;
 /// let mut lines = BufReader::new(server.accept()?.0).lines();
 /// assert_eq!(lines.next().unwrap()?, "login:");
+/// // The second port calls again after a hang-up.
+/// drop(server.accept()?);
+/// server.accept()?;
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 ///

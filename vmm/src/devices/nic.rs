@@ -44,6 +44,19 @@ impl Nic {
     }
 
     /// A card on a [`Network::tap`] of its own, which is opened when the card joins a VM.
+    ///
+    /// ```
+    /// # // SAFETY: the call takes no pointer.
+    /// # assert_eq!(unsafe { libc::unshare(libc::CLONE_NEWNET) }, 0, "scripts/test gives the right");
+    /// use quoll_vmm::{Network, Nic, Vm};
+    ///
+    /// let vm = Vm::builder()
+    /// #   .accel(quoll_vmm::Accel::Software)
+    ///     .device(Nic::tap("tap0"))
+    ///     .build()?;
+    /// assert!(Network::tap("tap0").is_err(), "the card holds it");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn tap(name: impl Into<String>) -> Self {
         Self { peer: Peer::Tap(name.into()), mac: None, options: NetOptions::default() }
     }

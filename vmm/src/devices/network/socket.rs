@@ -78,6 +78,19 @@ impl Network {
 
     /// Connects to such a socket, and gives up after two seconds. With `retry` it does not fail, but
     /// tries again at that interval whenever it has no peer.
+    ///
+    /// ```
+    /// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+    /// use quoll_vmm::{Network, Nic, SocketAddress, Vm};
+    ///
+    /// // A cable between two VMs.
+    /// let address = SocketAddress::Unix("wire.sock".into());
+    /// let (near, far) = (Network::listen(&address)?, Network::connect(&address, None)?);
+    /// let builder = || Vm::builder().accel(quoll_vmm::Accel::Software);
+    /// let first = builder().device(Nic::new(near)).build()?;
+    /// let second = builder().device(Nic::new(far)).build()?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn connect(to: &SocketAddress, retry: Option<Duration>) -> Result<Self, Error> {
         let stream = Stream::connect(to, retry.map(|time| time.max(Duration::from_millis(1))));
         Self::on_stream(stream, format_args!("cannot connect to {to}"), address::random())
@@ -120,6 +133,22 @@ impl Network {
 
     /// Shares frames with all members of a multicast group, on the interface that has the address
     /// `interface`, or by default where the group's route leads.
+    ///
+    /// ```
+    /// # // SAFETY: the call takes no pointer.
+    /// # assert_eq!(unsafe { libc::unshare(libc::CLONE_NEWNET) }, 0, "scripts/test gives the right");
+    /// # assert!(std::process::Command::new("ip").args(["link", "set", "lo", "up"]).status()?.success());
+    /// use std::net::Ipv4Addr;
+    /// use quoll_vmm::{Network, Nic, Vm};
+    ///
+    /// // Every VM of this host that does the same is on one segment.
+    /// let network = Network::multicast("230.0.0.1:1234".parse()?, Some(Ipv4Addr::LOCALHOST))?;
+    /// let vm = Vm::builder()
+    /// #   .accel(quoll_vmm::Accel::Software)
+    ///     .device(Nic::new(network))
+    ///     .build()?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn multicast(group: SocketAddrV4, interface: Option<Ipv4Addr>) -> Result<Self, Error> {
         let socket = Datagram::multicast(group, interface.unwrap_or(Ipv4Addr::UNSPECIFIED));
         Self::on_datagram(socket, format_args!("multicast group {group}"), address::random())
@@ -133,6 +162,19 @@ impl Network {
 
     /// Takes over a stream socket that listens or is connected, or a datagram socket that is
     /// connected or in a multicast group.
+    ///
+    /// ```
+    /// use std::os::unix::net::UnixDatagram;
+    /// use quoll_vmm::{Network, Nic, Vm};
+    ///
+    /// // Each datagram on `wire` is a frame.
+    /// let (wire, far) = UnixDatagram::pair()?;
+    /// let vm = Vm::builder()
+    /// #   .accel(quoll_vmm::Accel::Software)
+    ///     .device(Nic::new(Network::socket(far.into())?))
+    ///     .build()?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn socket(fd: OwnedFd) -> Result<Self, Error> {
         let (what, mac) = ("a network's descriptor", address::random());
         match sockopt::socket_type(&fd).context(ErrorKind::Network, what)? {

@@ -52,6 +52,20 @@ impl Network {
     }
 
     /// Takes over a TAP or macvtap that is open already, with a descriptor for each queue.
+    ///
+    /// ```
+    /// # // SAFETY: the call takes no pointer.
+    /// # assert_eq!(unsafe { libc::unshare(libc::CLONE_NEWNET) }, 0, "scripts/test gives the right");
+    /// # let tap = std::fs::File::options().read(true).write(true).open("/dev/net/tun")?;
+    /// # let mut request = [0_u8; 40];
+    /// # request[16..20].copy_from_slice(&(libc::IFF_TAP | libc::IFF_NO_PI).to_le_bytes());
+    /// # // SAFETY: the request has the size of an `ifreq`.
+    /// # assert_eq!(unsafe { libc::ioctl(std::os::fd::AsRawFd::as_raw_fd(&tap), libc::TUNSETIFF, &mut request) }, 0);
+    /// // `tap` is a file that a helper with privileges has opened.
+    /// let network = quoll_vmm::Network::tap_fds([tap.into()])?;
+    /// assert_eq!(network.interface(), Some("tap0"));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn tap_fds(fds: impl IntoIterator<Item = OwnedFd>) -> Result<Self, Error> {
         let queues = explained(Tap::adopt_queues(fds.into_iter().collect()))?;
         // Its name may be of another namespace, so its own address is what sets it apart.
