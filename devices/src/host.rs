@@ -11,7 +11,7 @@ use rustix::process::{Resource, getrlimit};
 /// How many descriptors one device may keep: a quarter of the process's, and up to `most`.
 pub fn descriptor_share(most: usize) -> usize {
     let allowed = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
-    usize::try_from(allowed / 4).map_or(most, |share| share.clamp(16, most))
+    usize::try_from(allowed / 4).map_or(most, |share| share.clamp(1, most))
 }
 
 /// Opens or creates a file that its owner alone can read.

@@ -19,7 +19,8 @@ pub(super) struct Limits {
 
 impl Limits {
     pub(super) fn of_process() -> Self {
-        let descriptors = descriptor_share(16384);
+        // A request may hold several at once.
+        let descriptors = descriptor_share(16384).max(16);
         Self { fids: 1 << 21, descriptors, xattr_bytes: 16 << 20, locks: 1 << 20 }
     }
 }
