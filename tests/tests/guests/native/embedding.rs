@@ -109,7 +109,7 @@ impl PciModel for Scribe {
 
     fn pause(&mut self) -> io::Result<()> {
         _ = self.1.as_ref().unwrap().write_memory(PAD, self.0);
-        Ok(())
+        if self.0 == b"lost" { Err(io::Error::other("its letter is lost")) } else { Ok(()) }
     }
 }
 
@@ -149,6 +149,7 @@ fn own_devices_and_back_ends_serve_a_guest_and_migrate_with_it() {
         .device(Disk::on(&Drive::options().open_backend("bytes", Bytes(bytes.clone())).unwrap()))
         .device(Nic::new(Network::on_backend(Wire(near)).unwrap()))
         .device(Device::virtio("letters", Letters(letter[0])).mmio())
+        .device(Device::virtio("capitals", Letters(letter[0].to_ascii_uppercase())))
         .device(Device::pci("scribe", Scribe(letter, None)).slot(8))
         .device(Device::from(SharedMemory::new(memory, 4096)).slot(9));
         let vm = Sandbox::new().scope(|| vm.build()).unwrap();
@@ -169,12 +170,10 @@ fn own_devices_and_back_ends_serve_a_guest_and_migrate_with_it() {
     target.read_memory(Address::Physical(PAD), &mut pad).unwrap();
     assert_eq!(&pad, b"x");
 
-    assert_eq!(
-        console.run(
-            "head -c 3 /dev/vda; head -c 999 /dev/hwrng | tail -c 3; echo written >/dev/vda; sync"
-        ),
-        "dddxxx"
-    );
+    let script = "cd /sys/class/misc/hw_random; for it in $(cat rng_available); do
+        echo $it >rng_current; head -c 999 /dev/hwrng | tail -c 3; echo; done | sort";
+    assert_eq!(console.run(script), "XXX\nxxx");
+    assert_eq!(console.run("head -c 3 /dev/vda; echo written >/dev/vda; sync"), "ddd");
     assert!(bytes.lock().unwrap().starts_with(b"written\nddd"));
     let script = "bar=$(awk 'NR == 3 { print $1 }' /sys/bus/pci/devices/*:09.0/resource); devmem $bar 16; devmem $((bar + 2)) 16 0x4241";
     assert_eq!(
@@ -196,6 +195,10 @@ fn own_devices_and_back_ends_serve_a_guest_and_migrate_with_it() {
     plug(b"busy").unwrap();
     assert!(target.snapshot().unwrap_err().to_string().contains("it is busy"));
     assert_eq!(console.run("echo on"), "on");
+    plug(b"lost").unwrap();
+    assert!(target.snapshot().unwrap_err().to_string().contains("its letter is lost"));
+    assert_eq!(console.run("echo on"), "on");
+    assert!(target.pause().unwrap_err().to_string().contains("its letter is lost"));
 }
 
 /// An entropy device that gives what a socket brings.

@@ -1,6 +1,8 @@
 //! The part of a device's registers that every transport has: status, features and queue set-up.
 
 mod saved;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
