@@ -30,6 +30,11 @@ pub fn is_thorough() -> bool {
     std::env::var_os("QUOLL_THOROUGH").is_some()
 }
 
+/// Whether this runs on the emulated KVM host.
+pub fn is_emulated() -> bool {
+    std::env::var_os("QUOLL_EMULATED_HOST").is_some()
+}
+
 /// Calls `attempt` until it gives a value; `what` names the wait if it never does.
 #[track_caller]
 pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {

@@ -1,9 +1,9 @@
 //! Boots of stock kernels, which need a full KVM.
 
+use std::fs;
 use std::path::PathBuf;
-use std::{env, fs};
 
-use quoll_tests::{Guest, Network, Scratch, qemu, quoll};
+use quoll_tests::{Guest, Network, Scratch, is_emulated, qemu, quoll};
 
 use crate::Options;
 use crate::report::report;
@@ -16,8 +16,10 @@ pub(crate) fn run(options: &Options) {
     // Without this the host's own IPv6 announcements would wake an idle monitor.
     let _ = fs::write("/proc/sys/net/ipv6/conf/tap0/disable_ipv6", "1");
 
-    let emulated = env::var_os("QUOLL_EMULATED_HOST").is_some();
-    println!("Host: {}", if emulated { "the emulated KVM host" } else { "this machine's KVM" });
+    println!(
+        "Host: {}",
+        if is_emulated() { "the emulated KVM host" } else { "this machine's KVM" }
+    );
     if options.with_qemu {
         println!("Peer: {}", scratch.run(&format!("'{}' -version | head -n 1", qemu().display())));
     }

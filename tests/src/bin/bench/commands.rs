@@ -1,6 +1,8 @@
 //! `quoll run` beside virtme-ng on QEMU, and what finding a kernel in a disk costs.
 
-use quoll_tests::{Guest, Launch, Scratch, accel, qemu, quoll};
+use std::os::unix::net::UnixListener;
+
+use quoll_tests::{Guest, Launch, Qmp, Scratch, accel, is_emulated, qemu, quoll};
 
 use crate::Options;
 use crate::report::{Cost, cell, timed};
@@ -41,8 +43,7 @@ fn commands(options: &Options, scratch: &Scratch) {
     };
     sides.iter().for_each(|side| _ = run(side));
     // There virtme-ng waits minutes for udev.
-    let is_emulated = std::env::var_os("QUOLL_EMULATED_HOST").is_some();
-    let runs = if is_emulated { options.runs.div_ceil(3) } else { options.runs };
+    let runs = if is_emulated() { options.runs.div_ceil(3) } else { options.runs };
     let costs = Cost::interleaved(runs, sides, run);
     row("true, to virtme-ng", costs[0], costs.get(2).copied(), 0.5);
     row("true, warm", costs[1], costs.get(2).copied(), 0.1);
@@ -60,11 +61,13 @@ fn disk(options: &Options, scratch: &Scratch) {
             false => launch.option("-append", "quiet"),
         }
     };
+    // Quoll calls us, since polling for its socket would be too coarse.
+    let listener = UnixListener::bind(scratch.path("calls.sock")).expect("a socket for QMP");
     // These also fill the page cache for the boots.
     let starts = Cost::interleaved(options.runs, &[false, true], |is_given| {
         timed(|| {
-            let mut vm = launch(is_given).flags("-S -qmp unix:qmp.sock,server=on,wait=off").spawn();
-            vm.qmp().state();
+            let vm = launch(is_given).flags("-S -qmp unix:calls.sock").spawn();
+            Qmp::new(listener.accept().expect("a call from Quoll").0).state();
             vm
         })
     });
