@@ -76,8 +76,7 @@ fn execute(settings: &Settings) -> Result<u8> {
     let mut command = guest.command(&settings.program);
     command.args(&settings.arguments).current_dir(&settings.folder);
     let ways = terminal::prepare(&mut command);
-    settings.variables.iter().for_each(|(name, value)| _ = command.env(name, value));
-    let mut child = command.spawn()?;
+    let mut child = command.envs(settings.variables.clone()).spawn()?;
     recipient.get_or_init(|| child.remote());
     let terminal = child.terminal.take().map(|it| Terminal::start(it, ways)).transpose()?;
     let status = child.wait_timeout(

@@ -18,22 +18,20 @@ pub(super) fn size() -> Option<(u16, u16)> {
         .map(|it| (it.ws_row, it.ws_col))
 }
 
-/// Chooses the way of each stream, and says which have the terminal.
-pub(super) fn prepare(command: &mut Command<'_>) -> [bool; 3] {
+/// Chooses the way of each stream, and says whether the input and the output have the terminal.
+pub(super) fn prepare(command: &mut Command<'_>) -> [bool; 2] {
     let way = |is_terminal| if is_terminal { Stdio::terminal() } else { Stdio::inherit() };
     let is_in_background =
         tcgetpgrp(stdin()).is_ok_and(|group| group != rustix::process::getpgrp());
     let [keyboard, output, errors] = [stdin(), stdout(), stderr()].map(isatty);
     // In a pipeline the keyboard may be a pager's too, so it stays in lines.
     let input = keyboard && output && !is_in_background;
-    command.stdin(way(input)).stdout(way(output)).stderr(way(errors));
-    if keyboard && is_in_background {
-        // Reading would stop this process.
-        command.stdin(Stdio::null());
-    }
+    // In the background, reading the keyboard would stop this process.
+    let source = if keyboard && is_in_background { Stdio::null() } else { way(input) };
+    command.stdin(source).stdout(way(output)).stderr(way(errors));
     size().map(|(rows, columns)| command.terminal_size(rows, columns));
     std::env::var_os("TERM").map(|name| command.env("TERM", name));
-    [input, output, errors]
+    [input, output]
 }
 
 /// Dropping it waits for the last output, and puts the terminal back.
@@ -48,7 +46,7 @@ fn copy(mut from: impl Read, mut to: impl Write) -> io::Result<()> {
 }
 
 impl Terminal {
-    pub(super) fn start(socket: UnixStream, [input, output, _]: [bool; 3]) -> io::Result<Self> {
+    pub(super) fn start(socket: UnixStream, [input, output]: [bool; 2]) -> io::Result<Self> {
         let file = |fd: BorrowedFd<'_>| fd.try_clone_to_owned().map(File::from);
         if input {
             let mut modes = tcgetattr(stdin())?;

@@ -1,11 +1,8 @@
 //! Networks on the command line and in the monitors. Each test has a network namespace of its own.
 
-use std::io::IoSlice;
-use std::mem::MaybeUninit;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::AsRawFd;
 use std::process::Command;
 
-use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
 use serde_json::{Value, json};
 
 use crate::support::{Lab, Process, Qmp};
@@ -274,12 +271,7 @@ fn a_tap_comes_as_an_inherited_descriptor_or_through_getfd() {
     let mut command = lab.command("-M none -qmp unix:qmp,server=on,wait=off -netdev tap,id=a,fd=0");
     let mut session =
         Session(Process::spawn(command.stdin(open_tap(b"tap0"))), Qmp::negotiated(&lab));
-    let (tap, mut space) =
-        (open_tap(b"tap1"), [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))]);
-    let (fds, mut rights) = ([tap.as_fd()], SendAncillaryBuffer::new(&mut space));
-    rights.push(SendAncillaryMessage::ScmRights(&fds));
-    sendmsg(session.1.0.get_ref(), &[IoSlice::new(b" ")], &mut rights, SendFlags::empty()).unwrap();
-    assert_eq!(session.call("getfd", json!({"fdname": "t"}))["return"], json!({}));
+    assert_eq!(session.1.give("t", open_tap(b"tap1"))["return"], json!({}));
     assert_eq!(session.human("netdev_add tap,id=b,fds=t"), "");
     assert!(session.human("netdev_add tap,id=c,fd=t").contains("'t' has not been found"));
     assert_eq!(

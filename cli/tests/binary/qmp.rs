@@ -1,11 +1,8 @@
 //! QMP on the wire.
 
-use std::io::{IoSlice, Read, Write};
-use std::mem::MaybeUninit;
-use std::os::fd::AsFd;
+use std::io::{Read, Write};
 
 use quoll_tiny_guest as tiny;
-use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
 use rustix::process::Signal;
 use serde_json::json;
 
@@ -197,13 +194,8 @@ fn clients_named_descriptors_and_jobs_have_their_limits() {
     crate::support::expect(&mut late, r#"{"QMP""#);
 
     let mut qmp = Qmp::negotiated(&lab);
-    let refused = (0..300).find(|number| {
-        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
-        let (fds, mut rights) = ([late.as_fd()], SendAncillaryBuffer::new(&mut space));
-        rights.push(SendAncillaryMessage::ScmRights(&fds));
-        sendmsg(qmp.0.get_ref(), &[IoSlice::new(b" ")], &mut rights, SendFlags::empty()).unwrap();
-        qmp.call("getfd", json!({"fdname": format!("f{number}")})).get("error").is_some()
-    });
+    let refused =
+        (0..300).find(|number| qmp.give(&format!("f{number}"), &late).get("error").is_some());
     assert_eq!(refused, Some(256));
 
     let refused = (0..11_000).find(|number| {

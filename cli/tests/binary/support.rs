@@ -1,10 +1,13 @@
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::{BufRead, BufReader, IoSlice, Read, Write};
+use std::mem::MaybeUninit;
+use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Output, Stdio};
 use std::time::{Duration, Instant};
 
+use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -223,6 +226,15 @@ impl Qmp {
     /// The same without the events.
     pub(crate) fn call(&mut self, command: &str, arguments: Value) -> Value {
         self.exchange(command, arguments).0
+    }
+
+    /// Sends a descriptor, and returns the reply to its `getfd`.
+    pub(crate) fn give(&mut self, name: &str, descriptor: impl AsFd) -> Value {
+        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+        let (fds, mut rights) = ([descriptor.as_fd()], SendAncillaryBuffer::new(&mut space));
+        rights.push(SendAncillaryMessage::ScmRights(&fds));
+        sendmsg(self.0.get_ref(), &[IoSlice::new(b" ")], &mut rights, SendFlags::empty()).unwrap();
+        self.call("getfd", json!({"fdname": name}))
     }
 
     /// What the human monitor says to `line`.

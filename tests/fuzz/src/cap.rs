@@ -4,6 +4,7 @@ use std::process::Command;
 
 /// For all the tests together, in a debug build.
 const CPU_SECONDS: u32 = 60;
+/// Holds the limit that this process runs under.
 const INSIDE: &str = "QUOLL_TEST_CAPPED";
 
 /// Runs this binary's tests that match a filter in `mib` MiB. The caller's own name has `capped`.
@@ -15,9 +16,9 @@ pub fn rerun_capped(filters: &[&str], mib: u32) {
 /// Runs the body of a test in a process of its own, with little CPU time and this `ulimit`.
 #[track_caller]
 pub fn under_ulimit(limit: &str, body: impl FnOnce()) {
-    match std::env::var_os(INSIDE) {
-        Some(_) => body(),
-        None => rerun(limit, &["--exact", std::thread::current().name().expect("a test's name")]),
+    match std::env::var(INSIDE).is_ok_and(|it| it == limit) {
+        true => body(),
+        false => rerun(limit, &["--exact", std::thread::current().name().expect("a test's name")]),
     }
 }
 
@@ -29,7 +30,7 @@ fn rerun(limit: &str, arguments: &[&str]) {
         .arg(std::env::current_exe().expect("the test's binary"))
         .args(["--test-threads", "1"])
         .args(arguments)
-        .env(INSIDE, "1")
+        .env(INSIDE, limit)
         .output()
         .expect("a shell");
     let [said, errors] = [&output.stdout, &output.stderr].map(|it| String::from_utf8_lossy(it));

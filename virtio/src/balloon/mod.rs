@@ -228,10 +228,9 @@ impl Device for Balloon {
         queue.drain(|chain| {
             match index {
                 Some(INFLATE) => inflate(&chain, queue),
-                _ if index != Some(DEFLATE) && self.takes_reports => {
-                    chain.writable().slices().for_each(discard)
-                }
-                _ => {}
+                Some(DEFLATE) => {}
+                _ if !self.takes_reports => {}
+                _ => chain.writable().slices().for_each(discard),
             }
             chain.complete(0);
         });

@@ -1,19 +1,16 @@
 //! A command that has started.
 
 use std::io::{self, Read};
-use std::net::Shutdown;
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::ExitStatusExt;
 use std::process::{ExitStatus, Output};
-use std::sync::mpsc::{Receiver, RecvTimeoutError, channel};
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use quoll_devices::poll::{readable, wait, writable};
-use rustix::event::PollFlags;
-use rustix::io::Errno;
+use quoll_devices::poll::{readable, wait};
 
+use super::copier::Copier;
 use super::protocol::{RESIZE, SIGNAL};
 use super::{Stdio, Witness, link};
 use crate::error::{Context, Error, ErrorKind};
@@ -33,13 +30,7 @@ pub struct Child {
     pub terminal: Option<UnixStream>,
     witness: Witness,
     remote: Remote,
-    /// The streams that threads copy, by their numbers.
-    copied: [Option<Arc<UnixStream>>; 3],
-    are_inherited: [bool; 3],
-    /// Why the input ended early.
-    unread: Arc<OnceLock<Errno>>,
-    /// What has gone wrong with their output. It ends when that has.
-    faults: Receiver<Errno>,
+    copier: Copier,
     /// The bytes of its status that have come.
     answer: Vec<u8>,
     status: Option<ExitStatus>,
@@ -69,34 +60,6 @@ impl Remote {
     }
 }
 
-/// Copies until either side ends. Either may be non-blocking. The error is that of a write.
-fn copy(
-    from: BorrowedFd<'_>,
-    to: BorrowedFd<'_>,
-    unread: Option<&OnceLock<Errno>>,
-) -> Result<(), Errno> {
-    let mut buffer = vec![0; 64 << 10];
-    while !wait(&[readable(Some(from)), (Some(to), PollFlags::empty())], None)[1] {
-        let mut left = match rustix::io::read(from, &mut buffer[..]) {
-            Ok(len @ 1..) => &buffer[..len],
-            Err(Errno::AGAIN | Errno::INTR) => continue,
-            end => {
-                end.err().zip(unread).map(|(error, unread)| unread.set(error));
-                break;
-            }
-        };
-        while !left.is_empty() {
-            match rustix::io::write(to, left) {
-                Ok(len) => left = &left[len..],
-                Err(Errno::AGAIN | Errno::INTR) => _ = wait(&[writable(Some(to))], None),
-                Err(Errno::PIPE | Errno::CONNRESET) => return Ok(()),
-                Err(error) => return Err(error),
-            }
-        }
-    }
-    Ok(())
-}
-
 fn read_all(stream: Option<UnixStream>) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     stream.map_or(Ok(0), |mut it| it.read_to_end(&mut bytes)).map(|_| bytes)
@@ -109,25 +72,7 @@ impl Child {
         ways: &[Stdio; 3],
         mut sockets: [Option<UnixStream>; 4],
     ) -> Result<Self, Error> {
-        let (mut copied, (report, faults)) = ([None, None, None], channel());
-        let unread = Arc::new(OnceLock::new());
-        for index in (0..3).filter(|index| ways[*index].descriptor(*index).is_some()) {
-            let Some(socket) = sockets[index].take().map(Arc::new) else { continue };
-            let (own, report) =
-                (Arc::clone(copied[index].insert(socket)), (index > 0).then(|| report.clone()));
-            let (way, unread) = (ways[index].clone(), Arc::clone(&unread));
-            // It is never joined, since a reader that has stalled would hold it for ever.
-            let thread = std::thread::Builder::new().name("run-stream".into()).spawn(move || {
-                let result = way.descriptor(index).map_or(Ok(()), |far| match index {
-                    // A process's own input may be unreadable on purpose, as under nohup.
-                    0 => copy(far, own.as_fd(), (!way.is_inherited()).then_some(&*unread)),
-                    _ => copy(own.as_fd(), far, None),
-                });
-                result.err().zip(report.as_ref()).map(|(error, report)| report.send(error));
-                own.shutdown(Shutdown::Both)
-            });
-            thread.context(ErrorKind::Host, "cannot copy a command's stream")?;
-        }
+        let copier = Copier::start(ways, &mut sockets)?;
         let [stdin, stdout, stderr, terminal] = sockets;
         Ok(Self {
             stdin,
@@ -136,10 +81,7 @@ impl Child {
             terminal,
             witness,
             remote: Remote(link.into()),
-            copied,
-            are_inherited: ways.each_ref().map(Stdio::is_inherited),
-            unread,
-            faults,
+            copier,
             answer: Vec::new(),
             status: None,
         })
@@ -185,19 +127,10 @@ impl Child {
             }
             let number = self.answer[..].try_into().map(i64::from_le_bytes).ok();
             self.status = number.and_then(|it| it.try_into().ok()).map(ExitStatus::from_raw);
-            self.copied[0].as_ref().map(|input| input.shutdown(Shutdown::Both));
         }
-        match self.faults.recv_timeout(timeout.saturating_sub(start.elapsed())) {
-            _ if self.status.is_none() => Err(self.witness.lost()),
-            Ok(error) => Err(error).context(ErrorKind::Host, "cannot write the command's output"),
-            Err(RecvTimeoutError::Timeout) => Ok(None),
-            Err(RecvTimeoutError::Disconnected) => match self.unread.get() {
-                Some(error) => {
-                    Err(error).context(ErrorKind::Host, "cannot read the command's input")
-                }
-                None => Ok(self.status),
-            },
-        }
+        let is_through = self.copier.finish(timeout.saturating_sub(start.elapsed()));
+        let status = self.status.ok_or_else(|| self.witness.lost())?;
+        Ok(is_through?.then_some(status))
     }
 
     /// The same at once.
@@ -215,13 +148,5 @@ impl Child {
         });
         let (stdout, stderr) = both.context(ErrorKind::Host, "cannot read a command's output")?;
         Ok(Output { status: self.wait()?, stdout, stderr })
-    }
-}
-
-impl Drop for Child {
-    fn drop(&mut self) {
-        for (socket, is_inherited) in self.copied.iter().zip(self.are_inherited) {
-            socket.as_ref().filter(|_| is_inherited).map(|it| it.shutdown(Shutdown::Both));
-        }
     }
 }

@@ -24,6 +24,7 @@
 mod builder;
 mod child;
 mod command;
+mod copier;
 mod link;
 #[path = "../../agent/protocol.rs"]
 mod protocol;

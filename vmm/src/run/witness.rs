@@ -43,14 +43,16 @@ impl Witness {
             }
             std::thread::sleep(RETRY);
         }
-        match self.vm.wait() {
-            Err(error) => error.with_console(self.last_lines()),
-            Ok(Cause::HostQuit) => self.failure(ErrorKind::Ended, "the guest has been ended"),
-            Ok(_) if self.last_lines().contains(PANIC) => {
-                self.failure(ErrorKind::Guest, "the guest's kernel has panicked")
+        let (end, lines) = (self.vm.wait(), self.last_lines());
+        let error = match end {
+            Err(error) => error,
+            Ok(Cause::HostQuit) => ErrorKind::Ended.error("the guest has been ended"),
+            Ok(_) if lines.contains(PANIC) => {
+                ErrorKind::Guest.error("the guest's kernel has panicked")
             }
-            Ok(_) => self.failure(ErrorKind::Guest, "the guest has powered off or rebooted"),
-        }
+            Ok(_) => ErrorKind::Guest.error("the guest has powered off or rebooted"),
+        };
+        error.with_console(lines)
     }
 }
 
