@@ -6,13 +6,15 @@ mod partitions;
 mod window;
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::{self, Read, Write};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use self::fs::Volumes;
 use self::menu::Place;
 use self::window::Window;
 use crate::{memory_file, refusal};
+
+const MOST_INITRDS: usize = 64;
 
 /// A disk that can be read at any offset below its size.
 pub trait Medium: 'static {
@@ -42,7 +44,24 @@ fn examine<T>(
     let disk = Window::whole(medium);
     // The reader of ext4 is not ours, and a damaged disk must not end the process.
     let attempt = AssertUnwindSafe(|| look(&disk, &Volumes::of(&disk)?));
-    catch_unwind(attempt).unwrap_or_else(|_| Err(refusal("a file system is damaged")))
+    let found = catch_unwind(attempt).unwrap_or_else(|_| Err(refusal("a file system is damaged")));
+    // Once the time is over, every file seems to be missing.
+    found.or_else(|error| disk.check_time().and(Err(error)))
+}
+
+/// Adds `source` to `file`, and returns its length.
+fn append(disk: &Window, mut source: impl Read, mut file: &File) -> io::Result<u64> {
+    // Linux looks for each further archive at a multiple of four.
+    let gap = file.metadata()?.len().wrapping_neg() % 4;
+    io::copy(&mut io::repeat(0).take(gap), &mut file)?;
+    let (mut piece, mut total) = (Vec::with_capacity(1 << 20), 0);
+    while let len @ 1.. = source.by_ref().take(1 << 20).read_to_end(&mut piece)? as u64 {
+        file.write_all(&piece)?;
+        piece.clear();
+        disk.reward(len);
+        total += len;
+    }
+    Ok(total)
 }
 
 /// Finds the default entry. Its files may have `most` bytes together. The guest will know the disk
@@ -50,19 +69,16 @@ fn examine<T>(
 pub fn find(medium: impl Medium, device: &str, most: u64) -> io::Result<Boot> {
     examine(medium, |disk, volumes| {
         let (entry, mut left) = (menu::default_entry(volumes, device)?, most);
-        disk.allow(most);
+        if entry.initrds.len() > MOST_INITRDS {
+            return Err(refusal(format_args!("its entry has more than {MOST_INITRDS} initrds")));
+        }
         let mut copy = |role: &str, places: &[Place]| {
-            let mut file = memory_file(role)?;
+            let file = memory_file(role)?;
             for Place { volume, path } in places {
                 let about = |error| refusal(format_args!("the {role} {path}: {error}"));
                 let source = volumes.list[*volume].files.open(path).map_err(about)?;
-                // Linux looks for each further archive at a multiple of four.
-                let gap = file.metadata()?.len().wrapping_neg() % 4;
-                io::copy(&mut io::repeat(0).take(gap), &mut file)?;
-                let mut target = io::BufWriter::with_capacity(1 << 20, &file);
-                let len = io::copy(&mut source.take(left.saturating_add(1)), &mut target)
-                    .map_err(about)?;
-                target.into_inner()?;
+                let len =
+                    append(disk, source.take(left.saturating_add(1)), &file).map_err(about)?;
                 left = left
                     .checked_sub(len)
                     .ok_or_else(|| about(refusal("it does not fit into the guest's RAM")))?;

@@ -47,17 +47,59 @@ fn a_tree_of_extents_whose_branches_meet_is_not_walked() {
     }
 }
 
+/// A disk whose journal holds a newer kernel, and then what these commands of `debugfs` write.
+fn crashed(size: &str, options: &str, commands: &str) -> Lab {
+    let lab = Lab::with("root/vmlinuz");
+    lab.put("newer", &"journal".repeat(10_000));
+    lab.put("commands", commands);
+    lab.run(&format!(
+        "mke2fs -qF -t ext4 -d root -O 64bit,metadata_csum -E lazy_journal_init {options} disk {size}
+         block=$(debugfs -R 'bmap vmlinuz 0' disk)
+         {{ echo jo -c; echo jw -b $block newer; cat commands; echo jc; }} | debugfs -w disk >/dev/null"
+    ));
+    lab
+}
+
 #[test]
 fn a_journal_of_a_terabyte_is_not_replayed() {
-    let lab = Lab::with("root/vmlinuz");
-    lab.put("newer", &"journal".repeat(200));
-    lab.run(
-        "ext root 0 -b 1024 -O 64bit,metadata_csum; block=$(debugfs -R 'bmap vmlinuz 0' disk)
-             printf \"jo -c\\njw -b $block newer\\njc\\n\" | debugfs -w disk",
-    );
+    let lab = crashed("4G", "-b 4096 -J size=1024", "");
     assert!(lab.boot().starts_with("journal|"), "{}", lab.boot());
     lab.run("debugfs -w -R 'sif <8> size 0x10000000000' disk");
     assert!(lab.boot().starts_with("vmlinuz|"), "{}", lab.boot());
+}
+
+#[test]
+fn a_journal_that_has_a_block_twice_is_not_replayed() {
+    let lab = crashed("8M", "-b 1024", "");
+    // One more extent, of a block that is free, or else the journal's first.
+    let grow = |block: &str| {
+        lab.run(&format!(
+            "for it in '0] 0x4f30a' 'IND] 1024' 'DIND] 1' \"TIND] {block}\"; do echo \"sif <8> block[$it\"; done | debugfs -w disk"
+        ))
+        .boot()
+    };
+    assert!(grow("8000").starts_with("journal|"), "{}", lab.boot());
+    assert!(grow("$(debugfs -R 'bmap <8> 0' disk)").starts_with("vmlinuz|"), "{}", lab.boot());
+}
+
+#[test]
+fn a_journal_that_revokes_without_end_is_not_replayed() {
+    for (lists, kernel) in [(200, "journal|"), (300, "vmlinuz|")] {
+        let lab = crashed("1G", "-b 65536 -J size=64", &"jw -r 9999\n".repeat(lists));
+        assert!(lab.boot().starts_with(kernel), "{lists}: {}", lab.boot());
+    }
+}
+
+#[test]
+fn an_entry_of_countless_initrds_is_refused() {
+    let lab = Lab::with("root/vmlinuz root/a");
+    for (count, said) in [(64, "vmlinuz|a___a"), (65, "its entry has more than 64 initrds")] {
+        lab.put(
+            "root/syslinux.cfg",
+            &format!("label a\nlinux vmlinuz\ninitrd {}", "a,".repeat(count)),
+        );
+        assert!(lab.run("ext root 0").boot().starts_with(said), "{}", lab.boot());
+    }
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! ext2, ext3 and ext4.
 
+mod journal;
 mod reader;
 
 use std::io::{self, Read};
@@ -7,7 +8,8 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use ext4_view::{Ext4, Ext4Error, Metadata};
 
-use self::reader::{Reader, SUPERBLOCK, is_replayable, without_journal};
+use self::journal::{is_replayable, without_journal};
+use self::reader::{Reader, SUPERBLOCK};
 use super::{Files, MOST_NAMES, Volume, Window, label, missing};
 use crate::disk::window::number;
 use crate::refusal;
@@ -23,7 +25,8 @@ const LONGEST_LINK: u64 = 4096;
 
 /// Calls the reader of ext4, which is not ours, and panics on some damage.
 fn guarded<T>(window: &Window, call: impl FnOnce() -> Result<T, Ext4Error>) -> io::Result<T> {
-    match window.timed(|| catch_unwind(AssertUnwindSafe(call)))? {
+    window.check_time()?;
+    match catch_unwind(AssertUnwindSafe(call)) {
         Ok(Ok(value)) => Ok(value),
         Ok(Err(Ext4Error::NotFound)) => Err(missing()),
         Ok(Err(error)) => Err(refusal(error)),
@@ -32,6 +35,14 @@ fn guarded<T>(window: &Window, call: impl FnOnce() -> Result<T, Ext4Error>) -> i
 }
 
 struct Ext(Ext4, Window);
+
+struct Contents<'a>(ext4_view::File, &'a Window);
+
+impl Read for Contents<'_> {
+    fn read(&mut self, target: &mut [u8]) -> io::Result<usize> {
+        guarded(self.1, || self.0.read_bytes(target))
+    }
+}
 
 pub(super) fn open(window: &Window) -> io::Result<Option<Volume>> {
     if !window.has(1080, &[0x53, 0xef]) {
@@ -43,7 +54,7 @@ pub(super) fn open(window: &Window) -> io::Result<Option<Volume>> {
         return Err(refusal("its sizes are impossible"));
     }
     // An older kind of journal cannot be read. GRUB never reads one.
-    let load = |head| guarded(window, || Ext4::load(Box::new(Reader(window.clone(), head))));
+    let load = |head| guarded(window, || Ext4::load(Box::new(Reader::new(window, head))));
     let replayed = is_replayable(window, &head).then(|| load(head).ok()).flatten();
     let files = replayed.map_or_else(|| load(without_journal(head)), Ok)?;
     let (uuid, label) = (files.uuid().to_string(), label(&window.array::<16>(1144)?));
@@ -96,7 +107,7 @@ impl Ext {
 impl Files for Ext {
     fn open(&self, path: &str) -> io::Result<Box<dyn Read + '_>> {
         let path = self.resolve(path)?;
-        Ok(Box::new(guarded(&self.1, || self.0.open(&path[..]))?))
+        Ok(Box::new(Contents(guarded(&self.1, || self.0.open(&path[..]))?, &self.1)))
     }
 
     fn is_folder(&self, path: &str) -> bool {

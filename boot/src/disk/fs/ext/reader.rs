@@ -4,24 +4,32 @@
 //! long is hidden from it.
 
 use std::collections::HashSet;
-use std::io;
 
 use ext4_view::Ext4Read;
 
 use crate::disk::window::{Window, number};
 
 pub(super) const SUPERBLOCK: u64 = 1024;
-const NEEDS_RECOVERY: u8 = 4;
-const WIDE_NUMBERS: u8 = 0x80;
-const JOURNAL_INODE: u64 = 8;
-/// The most that `mke2fs` chooses.
-const MOST_JOURNAL_BYTES: u64 = 1 << 30;
+/// How a journal's list of revoked blocks starts.
+const REVOCATIONS: [u8; 8] = [0xc0, 0x3b, 0x39, 0x98, 0, 0, 0, 5];
+/// They are all kept in memory. That is two million blocks.
+const MOST_REVOCATION_BYTES: usize = 16 << 20;
 const NODE_MAGIC: u64 = 0xf30a;
 /// The length of a node's head, and of each of its entries.
-const ENTRY: usize = 12;
+pub(super) const ENTRY: usize = 12;
 
 /// A volume, with what stands for its superblock.
-pub(super) struct Reader(pub(super) Window, pub(super) [u8; 1024]);
+pub(super) struct Reader {
+    window: Window,
+    head: [u8; 1024],
+    revocation_bytes: usize,
+}
+
+impl Reader {
+    pub(super) fn new(window: &Window, head: [u8; 1024]) -> Self {
+        Self { window: window.clone(), head, revocation_bytes: 0 }
+    }
+}
 
 impl Ext4Read for Reader {
     fn read(
@@ -29,11 +37,17 @@ impl Ext4Read for Reader {
         offset: u64,
         target: &mut [u8],
     ) -> Result<(), Box<dyn std::error::Error + Send + Sync>> {
-        self.0.read(target, offset)?;
-        if offset == SUPERBLOCK && target.len() == self.1.len() {
-            target.copy_from_slice(&self.1);
+        self.window.read(target, offset)?;
+        if offset == SUPERBLOCK && target.len() == self.head.len() {
+            target.copy_from_slice(&self.head);
         }
-        let blocks = target.chunks_exact_mut(block_len(&self.1));
+        let len = block_len(&self.head);
+        let lists = target.chunks_exact(len).filter(|block| block.starts_with(&REVOCATIONS));
+        self.revocation_bytes += lists.count() * len;
+        if self.revocation_bytes > MOST_REVOCATION_BYTES {
+            return Err("its journal revokes too many blocks".into());
+        }
+        let blocks = target.chunks_exact_mut(len);
         // No error, since it reads ahead into what it may never use.
         blocks.filter(|block| is_tangled(block)).for_each(|block| block[..2].fill(0));
         Ok(())
@@ -41,7 +55,7 @@ impl Ext4Read for Reader {
 }
 
 /// The superblock has been checked for it.
-fn block_len(head: &[u8; 1024]) -> usize {
+pub(super) fn block_len(head: &[u8; 1024]) -> usize {
     1024 << head[0x18]
 }
 
@@ -57,30 +71,4 @@ fn is_tangled(block: &[u8]) -> bool {
         1 => (children.collect::<HashSet<_>>().len() as u64) < count,
         depth => (2..5).contains(&depth),
     }
-}
-
-/// Whether there is a journal to replay, and no larger one than a real volume has.
-pub(super) fn is_replayable(window: &Window, head: &[u8; 1024]) -> bool {
-    let len = || -> io::Result<u64> {
-        let block = block_len(head) as u64;
-        let group = window.array::<64>(block.max(2 * SUPERBLOCK))?;
-        let high = if head[0x60] & WIDE_NUMBERS != 0 { number(&group, 0x28, 4) } else { 0 };
-        let table = (high << 32 | number(&group, 8, 4)).saturating_mul(block);
-        let place = table.saturating_add((JOURNAL_INODE - 1) * number(head, 0x58, 2));
-        window.array::<128>(place).map(|it| number(&it, 0x6c, 4) << 32 | number(&it, 4, 4))
-    };
-    head[0x60] & NEEDS_RECOVERY != 0
-        && number(head, 0xe0, 4) == JOURNAL_INODE
-        && number(head, 0x28, 4) >= JOURNAL_INODE
-        && len().is_ok_and(|len| len <= MOST_JOURNAL_BYTES)
-}
-
-pub(super) fn without_journal(mut head: [u8; 1024]) -> [u8; 1024] {
-    head[0x60] &= !NEEDS_RECOVERY;
-    let crc32c = |sum: u32, byte: &u8| {
-        (0..8).fold(sum ^ u32::from(*byte), |sum, _| sum >> 1 ^ ((sum & 1) * 0x82f6_3b78))
-    };
-    let sum = head[..1020].iter().fold(!0, crc32c);
-    head[1020..].copy_from_slice(&sum.to_le_bytes());
-    head
 }
