@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
 use std::io;
-use std::os::fd::OwnedFd;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, Sender, SyncSender, channel, sync_channel};
@@ -12,7 +12,8 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use quoll_devices::chardev::SocketAddress;
 use quoll_devices::chardev::socket::{Listener, unix_socket};
-use quoll_devices::poll::Bell;
+use quoll_devices::poll::{Bell, wait};
+use rustix::event::PollFlags;
 use rustix::net::{SocketAddrUnix, SocketFlags, SocketType};
 
 /// Connections from the guest that a listener has yet to take.
@@ -23,6 +24,12 @@ pub(super) struct Call {
     pub(super) port: u32,
     pub(super) socket: OwnedFd,
     pub(super) accepted: Sender<()>,
+}
+
+impl Call {
+    fn is_wanted(&self) -> bool {
+        !wait(&[(Some(self.socket.as_fd()), PollFlags::empty())], Some(Duration::ZERO))[0]
+    }
 }
 
 /// What a device shares with the program.
@@ -55,7 +62,12 @@ impl Host {
         self.bell.ring();
         match answer.recv_timeout(patience) {
             Ok(()) => Ok(ours),
-            Err(RecvTimeoutError::Timeout) => Err(io::ErrorKind::TimedOut.into()),
+            Err(RecvTimeoutError::Timeout) => {
+                drop(ours);
+                // A paused device takes none, so they would pile up.
+                self.calls.lock().iter_mut().for_each(|calls| calls.retain(Call::is_wanted));
+                Err(io::ErrorKind::TimedOut.into())
+            }
             Err(RecvTimeoutError::Disconnected) => Err(io::ErrorKind::ConnectionRefused.into()),
         }
     }

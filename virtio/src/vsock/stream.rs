@@ -114,7 +114,9 @@ impl Stream {
 
     /// Nothing is left to do for either side.
     pub(super) fn is_over(&self) -> bool {
-        self.backlog.is_empty() && (self.is_orphan || self.told_ends == BOTH)
+        // Should the guest still answer such a call, it gets a reset.
+        let is_withdrawn = self.has_hung_up && matches!(self.caller, Some(Caller::Program(_)));
+        self.backlog.is_empty() && (self.is_orphan || is_withdrawn || self.told_ends == BOTH)
     }
 
     fn read(&mut self, room: Buffers<'_>) -> Option<u32> {

@@ -126,3 +126,25 @@ fn a_guest_gets_768_streams() {
         }
     });
 }
+
+#[test]
+fn calls_that_time_out_leave_nothing_behind() {
+    quoll_fuzz::under_ulimit("-n 100", || {
+        let host = Arc::new(Host::new(None).unwrap());
+        let mut driver = Driver::start(Vsock::new(3, host.clone()).unwrap(), u64::MAX);
+        let call = || {
+            let error = host.connect(GUEST_PORT, std::time::Duration::from_millis(1)).unwrap_err();
+            assert_eq!(error.kind(), io::ErrorKind::TimedOut);
+        };
+        // Once that is answered, the device has started.
+        driver.call(1, &[&[0]], &[]);
+        driver.common.pause().unwrap();
+        (0..200).for_each(|_| call());
+
+        driver.common.resume();
+        for _ in 0..200 {
+            call();
+            driver.call(1, &[&[0]], &[]);
+        }
+    });
+}
