@@ -46,6 +46,12 @@ struct Ivshmem {
     size: u64,
 }
 
+impl Ivshmem {
+    fn holds(&self, bar: usize, offset: u64, data: &[u8]) -> bool {
+        bar == MEMORY && offset + data.len() as u64 <= self.size
+    }
+}
+
 impl PciModel for Ivshmem {
     fn layout(&self) -> PciLayout {
         PciLayout {
@@ -63,12 +69,11 @@ impl PciModel for Ivshmem {
     // Without interrupts, its registers are all zeros; and so is what lies past the file's end.
     fn read(&mut self, bar: usize, offset: u64, data: &mut [u8]) {
         data.fill(0);
-        (bar == MEMORY).then(|| self.file.read_at(data, offset));
+        self.holds(bar, offset, data).then(|| self.file.read_at(data, offset));
     }
 
     fn write(&mut self, bar: usize, offset: u64, data: &[u8]) {
-        let is_inside = bar == MEMORY && offset + data.len() as u64 <= self.size;
-        is_inside.then(|| self.file.write_at(data, offset));
+        self.holds(bar, offset, data).then(|| self.file.write_at(data, offset));
     }
 }
 
