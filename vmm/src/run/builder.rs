@@ -3,9 +3,10 @@
 mod parts;
 
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use self::parts::Parts;
+use super::link::Deadline;
 use super::setup::Setup;
 use super::witness::Witness;
 use super::{CONSOLE_BYTES, Guest, warm};
@@ -191,7 +192,7 @@ impl GuestBuilder {
     /// Boots it, and waits until it takes commands.
     pub fn boot(&self) -> std::result::Result<Guest, Error> {
         let (deadline, parts) =
-            (self.timeout.and_then(|it| Instant::now().checked_add(it)), self.parts()?);
+            (self.timeout.map(Deadline::after).unwrap_or_default(), self.parts()?);
         let drive = parts
             .image
             .as_ref()
@@ -219,10 +220,7 @@ impl GuestBuilder {
             Ok::<_, Error>(guest)
         })?;
 
-        let setup = Setup { guest: &guest, link: guest.await_agent(deadline)? };
-        let left =
-            deadline.map(|it| it.saturating_duration_since(Instant::now()).max(super::RETRY));
-        setup.link.set_read_timeout(left).map_err(unbootable)?;
+        let setup = Setup { guest: &guest, link: guest.await_agent(deadline)?, deadline };
         partition.map_or_else(|| setup.root_from_share("quoll0"), |it| setup.root_from_disk(it))?;
         setup.enter_root()?;
         // Before the shares, one of which may be /etc.

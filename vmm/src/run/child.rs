@@ -1,16 +1,14 @@
 //! A command that has started.
 
 use std::io::{self, Read};
-use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::ExitStatusExt;
 use std::process::{ExitStatus, Output};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use quoll_devices::poll::{readable, wait};
-
 use super::copier::Copier;
+use super::link::Deadline;
 use super::protocol::{RESIZE, SIGNAL};
 use super::{Stdio, Witness, link};
 use crate::error::{Context, Error, ErrorKind};
@@ -33,10 +31,18 @@ pub struct Child {
     copier: Copier,
     /// The bytes of its status that have come.
     answer: Vec<u8>,
-    status: Option<ExitStatus>,
+    end: Option<End>,
 }
 
-/// Reaches a [`Child`] from any thread. After its end, calls do nothing.
+#[derive(Clone, Copy, Debug)]
+enum End {
+    Told(ExitStatus),
+    /// The agent fell silent then.
+    Lost(Instant),
+}
+
+/// Reaches a [`Child`] from any thread. Calls never wait. They do nothing after its end, or while a
+/// frozen guest has left some hundreds of them unread.
 #[derive(Clone, Debug)]
 pub struct Remote(Arc<UnixStream>);
 
@@ -45,18 +51,20 @@ pub(super) fn size([rows, columns]: [u16; 2]) -> isize {
 }
 
 impl Remote {
-    fn send(&self, kind: isize, value: isize) {
-        _ = link::send(&self.0, [kind, value].map(isize::to_le_bytes).as_flattened());
+    /// So few bytes go whole or not at all.
+    fn send(&self, kind: isize, value: isize) -> io::Result<()> {
+        let now = Deadline::after(Duration::ZERO);
+        link::send(&self.0, [kind, value].map(isize::to_le_bytes).as_flattened(), now)
     }
 
     /// Sends a signal to the command's process group.
     pub fn signal(&self, signal: i32) {
-        self.send(SIGNAL, signal as isize);
+        _ = self.send(SIGNAL, signal as isize);
     }
 
     /// Changes the size of its terminal.
     pub fn resize(&self, rows: u16, columns: u16) {
-        self.send(RESIZE, size([rows, columns]));
+        _ = self.send(RESIZE, size([rows, columns]));
     }
 }
 
@@ -83,7 +91,7 @@ impl Child {
             remote: Remote(link.into()),
             copier,
             answer: Vec::new(),
-            status: None,
+            end: None,
         })
     }
 
@@ -94,8 +102,12 @@ impl Child {
 
     /// Ends the command's process group. As in `std`, it is no error if that has ended already.
     pub fn kill(&mut self) -> Result<(), Error> {
-        self.remote.signal(libc::SIGKILL);
-        Ok(())
+        match self.remote.send(SIGNAL, libc::SIGKILL as isize) {
+            Err(error) if error.kind() == io::ErrorKind::TimedOut => {
+                Err(ErrorKind::Guest.error("the guest takes no signals"))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Ends its piped input, and waits for its end and that of output into a file. The error is
@@ -111,26 +123,28 @@ impl Child {
 
     /// The same without ending the input, or `None` after `timeout`.
     pub fn wait_timeout(&mut self, timeout: Duration) -> Result<Option<ExitStatus>, Error> {
-        let (start, link) = (Instant::now(), &self.remote.0);
-        if self.status.is_none() {
-            // A guest may stop in the middle of it.
-            while self.answer.len() < 8 {
-                let (left, mut part) = (timeout.saturating_sub(start.elapsed()), [0; 8]);
-                if !wait(&[readable(Some(link.as_fd()))], Some(left))[0] {
-                    return Ok(None);
-                }
-                let missing = &mut part[self.answer.len()..];
-                match (&**link).read(missing) {
-                    Ok(count @ 1..) => self.answer.extend(&missing[..count]),
-                    _ => break,
-                }
+        let deadline = Deadline::after(timeout);
+        let end = match self.end {
+            Some(end) => end,
+            None => {
+                *self.end.insert(match link::resume(&self.remote.0, &mut self.answer, deadline) {
+                    Err(error) if error.kind() == io::ErrorKind::TimedOut => return Ok(None),
+                    number => match number.ok().and_then(|it| it.try_into().ok()) {
+                        Some(number) => End::Told(ExitStatus::from_raw(number)),
+                        None => End::Lost(Instant::now()),
+                    },
+                })
             }
-            let number = self.answer[..].try_into().map(i64::from_le_bytes).ok();
-            self.status = number.and_then(|it| it.try_into().ok()).map(ExitStatus::from_raw);
+        };
+        let is_through = self.copier.finish(deadline.left());
+        match end {
+            End::Told(status) => Ok(is_through?.then_some(status)),
+            End::Lost(since) => self
+                .witness
+                .await_end(since, deadline)
+                .then(|| Err(self.witness.verdict()))
+                .transpose(),
         }
-        let is_through = self.copier.finish(timeout.saturating_sub(start.elapsed()));
-        let status = self.status.ok_or_else(|| self.witness.lost())?;
-        Ok(is_through?.then_some(status))
     }
 
     /// The same at once.

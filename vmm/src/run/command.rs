@@ -6,7 +6,9 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::{ExitStatus, Output};
+use std::time::Duration;
 
+use super::link::Deadline;
 use super::protocol::{OF_FOLDER, PIPED, PORT, RUN, TERMINAL};
 use super::stdio::codes;
 use super::{Child, Guest, PATH, Stdio, child, link};
@@ -24,6 +26,7 @@ pub struct Command<'a> {
     folder: PathBuf,
     streams: [Option<Stdio>; 3],
     size: [u16; 2],
+    timeout: Duration,
 }
 
 impl<'a> Command<'a> {
@@ -36,6 +39,7 @@ impl<'a> Command<'a> {
             folder,
             streams: [None, None, None],
             size: [24, 80],
+            timeout: Duration::MAX,
         }
     }
 
@@ -102,6 +106,25 @@ impl<'a> Command<'a> {
         self.with(|it| it.size = [rows, columns])
     }
 
+    /// How long the guest has to start it. By default that is for ever, so set one if the guest may
+    /// be frozen or hostile. [`Child::wait_timeout`] bounds the rest.
+    ///
+    /// ```
+    /// # let kernel = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/linux.rs"));
+    /// # let guest = quoll_vmm::run::Guest::builder().accel(quoll_vmm::Accel::Software).kernel(kernel).boot()?;
+    /// use std::time::Duration;
+    ///
+    /// guest.vm().pause()?;
+    /// let late = guest.command("true").start_timeout(Duration::from_millis(10)).status();
+    /// assert_eq!(late.unwrap_err().kind(), quoll_vmm::ErrorKind::Timeout);
+    /// guest.vm().resume()?;
+    /// assert!(guest.command("true").status()?.success());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn start_timeout(&mut self, timeout: Duration) -> &mut Self {
+        self.with(|it| it.timeout = timeout)
+    }
+
     /// Starts it. Its streams are inherited by default.
     pub fn spawn(&mut self) -> Result<Child, Error> {
         self.start([(); 3].map(|()| Stdio::inherit()))
@@ -144,30 +167,34 @@ impl<'a> Command<'a> {
             &self.words,
             &[0, 1, 2]
                 .map(|index| self.streams[index].as_ref().unwrap_or(&defaults[index]).clone()),
+            Deadline::after(self.timeout),
         )
     }
 
-    fn start_as(&self, words: &Vec<OsString>, ways: &[Stdio; 3]) -> Result<Child, Error> {
+    fn start_as(
+        &self,
+        words: &Vec<OsString>,
+        ways: &[Stdio; 3],
+        deadline: Deadline,
+    ) -> Result<Child, Error> {
         let (guest, codes) = (self.guest, codes(ways));
         let request = self.request(words, codes).ok_or_else(|| {
             ErrorKind::Config.error("a command holds a zero byte, or is longer than 4 MiB")
         })?;
-        let link = guest.connect(PORT)?;
-        let port = link::send(&link, &request)
-            .and_then(|()| link::receive(&link))
-            .ok()
-            .and_then(|it| it.try_into().ok());
-        let port = port.ok_or_else(|| guest.witness.lost())?;
-        let connect = |is_wanted: bool| is_wanted.then(|| guest.connect(port)).transpose();
+        let link = guest.connect(PORT, deadline)?;
+        let port = link::ask(&link, &request, deadline).map_err(|it| guest.not_started(&it))?;
+        let port = port.try_into().map_err(|_| guest.witness.lost())?;
+        let connect =
+            |is_wanted: bool| is_wanted.then(|| guest.connect(port, deadline)).transpose();
         let piped = |index: usize| connect(codes[index] == PIPED);
         let sockets = [piped(0)?, piped(1)?, piped(2)?, connect(codes.contains(&TERMINAL))?];
         let error = |number: isize| io::Error::from_raw_os_error(number.try_into().unwrap_or(0));
-        match link::receive(&link).map_err(|_| guest.witness.lost())? {
+        match link::receive(&link, deadline).map_err(|it| guest.not_started(&it))? {
             0 => Child::new(guest.witness.clone(), link, ways, sockets),
             // A script without `#!` is the shell's.
             number if error(number).raw_os_error() == Some(libc::ENOEXEC) && words[0] != SHELL => {
                 let shell = [SHELL, "-c", r#"exec "$0" "$@""#].map(OsString::from);
-                self.start_as(&[&shell[..], words].concat(), ways)
+                self.start_as(&[&shell[..], words].concat(), ways, deadline)
             }
             number @ OF_FOLDER.. => Err(ErrorKind::Config.error(format_args!(
                 "{} in the guest: {}",

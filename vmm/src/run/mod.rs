@@ -37,11 +37,12 @@ use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 pub use self::builder::GuestBuilder;
 pub use self::child::{Child, Remote};
 pub use self::command::Command;
+use self::link::Deadline;
 pub use self::stdio::Stdio;
 use self::witness::Witness;
 use crate::error::{Error, ErrorKind, Result};
@@ -101,8 +102,9 @@ impl Guest {
         self.witness.last_lines()
     }
 
-    fn connect(&self, port: u32) -> Result<UnixStream> {
-        self.vsock.connect(port, Duration::MAX).map_err(|error| match error.kind() {
+    fn connect(&self, port: u32, deadline: Deadline) -> Result<UnixStream> {
+        self.vsock.connect(port, deadline.left()).map_err(|error| match error.kind() {
+            std::io::ErrorKind::TimedOut => self.not_started(&error),
             std::io::ErrorKind::ConnectionRefused if self.vm.state() != RunState::Ended => {
                 ErrorKind::Host.error(
                     "the guest takes no further command; each needs up to five of 768 streams",
@@ -116,16 +118,25 @@ impl Guest {
     }
 
     /// Waits until the agent listens.
-    fn await_agent(&self, deadline: Option<Instant>) -> Result<UnixStream> {
+    fn await_agent(&self, deadline: Deadline) -> Result<UnixStream> {
         loop {
-            let left =
-                deadline.map_or(Duration::MAX, |it| it.saturating_duration_since(Instant::now()));
+            let left = deadline.left();
             match self.vsock.connect(protocol::PORT, left) {
                 Ok(socket) => return Ok(socket),
                 Err(_) if self.vm.state() == RunState::Ended => return Err(self.witness.lost()),
                 Err(_) if left.is_zero() => return Err(self.late()),
                 Err(_) => std::thread::sleep(RETRY),
             }
+        }
+    }
+
+    /// Why a command's link has failed with `error`.
+    fn not_started(&self, error: &std::io::Error) -> Error {
+        match error.kind() {
+            std::io::ErrorKind::TimedOut => {
+                self.witness.failure(ErrorKind::Timeout, "the command has not started in time")
+            }
+            _ => self.witness.lost(),
         }
     }
 

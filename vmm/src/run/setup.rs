@@ -38,6 +38,7 @@ fn socket_address(address: [u8; 4]) -> Vec<u8> {
 pub(super) struct Setup<'a> {
     pub(super) guest: &'a Guest,
     pub(super) link: UnixStream,
+    pub(super) deadline: link::Deadline,
 }
 
 impl Setup<'_> {
@@ -53,12 +54,12 @@ impl Setup<'_> {
         }
         let request = link::encode(CALL, &words.map(|it| it.try_into().unwrap_or(0)), &pointers);
         let request = request.ok_or_else(|| ErrorKind::Config.error("a path is too long"))?;
-        match link::send(&self.link, &request).and_then(|()| link::receive(&self.link)) {
+        match link::ask(&self.link, &request, self.deadline) {
             Ok(error @ -4095..0) => {
                 Ok(Err(io::Error::from_raw_os_error(-i32::try_from(error).unwrap_or(0))))
             }
             Ok(value) => Ok(Ok(value as i64)),
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => Err(self.guest.late()),
+            Err(error) if error.kind() == io::ErrorKind::TimedOut => Err(self.guest.late()),
             Err(_) => Err(self.guest.witness.lost()),
         }
     }

@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::RETRY;
+use super::link::Deadline;
 use crate::{Cause, Error, ErrorKind, Ring, RunState, VmHandle};
 
 const LAST_LINES: usize = 40;
@@ -35,13 +36,26 @@ impl Witness {
 
     /// Why the agent has fallen silent.
     pub(super) fn lost(&self) -> Error {
-        // A guest that powers off resets its devices first.
-        let start = Instant::now();
-        while self.vm.state() != RunState::Ended {
-            if start.elapsed() > LAST_BREATH {
-                return self.failure(ErrorKind::Guest, "the guest's agent has ended");
+        self.await_end(Instant::now(), Deadline::default());
+        self.verdict()
+    }
+
+    /// A guest that powers off resets its devices first, so it gets a while after the agent has
+    /// fallen silent. False if `deadline` comes before that is over.
+    pub(super) fn await_end(&self, since: Instant, deadline: Deadline) -> bool {
+        while self.vm.state() != RunState::Ended && since.elapsed() < LAST_BREATH {
+            if deadline.left().is_zero() {
+                return false;
             }
             std::thread::sleep(RETRY);
+        }
+        true
+    }
+
+    /// The cause, after [`await_end`](Self::await_end).
+    pub(super) fn verdict(&self) -> Error {
+        if self.vm.state() != RunState::Ended {
+            return self.failure(ErrorKind::Guest, "the guest's agent has ended");
         }
         let (end, lines) = (self.vm.wait(), self.last_lines());
         let error = match end {

@@ -4,7 +4,7 @@ use std::io::{Read, Write};
 use std::net::TcpListener;
 use std::os::unix::process::ExitStatusExt;
 
-use quoll_tests::{Console, Guest, Network, Scratch, quoll};
+use quoll_tests::{Console, Guest, Network, Scratch, eventually, quoll};
 use quoll_vmm::run::Stdio;
 use quoll_vmm::{Accel, ErrorKind, Sandbox};
 
@@ -214,6 +214,17 @@ fn the_library_runs_many_commands_in_one_guest() {
     child.kill().unwrap();
     let status = std::thread::spawn(move || child.wait()).join().unwrap();
     assert_eq!(status.unwrap().signal(), Some(libc::SIGKILL));
+
+    // A frozen guest holds up no call.
+    let mut child = guest.command("sleep").arg("1000").stdin(Stdio::null()).spawn().unwrap();
+    guest.vm().pause().unwrap();
+    (0..10_000).for_each(|_| child.remote().signal(libc::SIGTERM));
+    assert_eq!(child.kill().unwrap_err().kind(), ErrorKind::Guest);
+    guest.vm().resume().unwrap();
+    assert_eq!(child.wait().unwrap().signal(), Some(libc::SIGTERM));
+    let mut child = guest.command("sh").args(["-c", "kill -9 $PPID"]).spawn().unwrap();
+    let error = eventually("the loss", || child.try_wait().err());
+    assert!(error.to_string().contains("agent has ended"), "{error}");
 
     let error = guest
         .command("sh")

@@ -170,8 +170,8 @@ fn own_devices_and_back_ends_serve_a_guest_and_migrate_with_it() {
     target.read_memory(Address::Physical(PAD), &mut pad).unwrap();
     assert_eq!(&pad, b"x");
 
-    let script = "cd /sys/class/misc/hw_random; for it in $(cat rng_available); do
-        echo $it >rng_current; head -c 999 /dev/hwrng | tail -c 3; echo; done | sort";
+    let script = "cd /sys/class/misc/hw_random; for it in 0 1; do
+        echo virtio_rng.$it >rng_current; head -c 999 /dev/hwrng | tail -c 3; echo; done | sort";
     assert_eq!(console.run(script), "XXX\nxxx");
     assert_eq!(console.run("head -c 3 /dev/vda; echo written >/dev/vda; sync"), "ddd");
     assert!(bytes.lock().unwrap().starts_with(b"written\nddd"));
