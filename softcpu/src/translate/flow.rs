@@ -77,8 +77,8 @@ impl Block<'_> {
         use Form::*;
         let (target, next) = (instruction.near_branch_target(), instruction.next_ip());
         let kept = field(offset_of!(Frame, kept));
-        // Every loop has a branch that goes back.
-        let goes_back = (target as i64) < next as i64;
+        // Every loop within a page has a branch that goes back. `go_to` pays for leaving the page.
+        let goes_back = target < next;
         match instruction.code() {
             _ if instruction.is_jcc_short_or_near() => {
                 goes_back.then(|| self.spend());
@@ -130,6 +130,8 @@ impl Block<'_> {
         } else {
             self.note(way);
             self.locate(ADDRESS, target);
+            // A guest can map one page so often that running straight on never ends.
+            (way != Way::Call).then(|| self.code.spend(self.stubs.unknown));
             self.code.find_key();
             Open::Exit(Cause::Far, 0)
         };

@@ -37,7 +37,8 @@ use crate::{Cpu, Engine, Exit};
 
 /// More than the code of any block.
 const BLOCK_ROOM: usize = 64 << 10;
-/// Calls, and backward and indirect branches, between two looks at the interrupt controller and the clock.
+/// Calls, backward and indirect branches, and steps out of a page, between two looks at the interrupt
+/// controller and the clock.
 const SLICE: u64 = 4096;
 /// Instructions of cold code between two looks for a translation.
 const COLD_RUN: u32 = 64;
@@ -126,6 +127,7 @@ impl Translator {
     fn make(&mut self, key: Key, arrival: Arrival) -> Option<(u32, u32)> {
         self.code.restart(self.arena.next());
         let (page, start) = (self.pages.get_mut(key)?, self.code.here());
+        let labels = page.label_count();
         let mut block = Block::new(&mut self.code, page, &self.stubs);
         let is_detour = matches!(arrival, Arrival::Detour(_, wanted) if wanted == key);
         if matches!(arrival, Arrival::Table | Arrival::Far(_)) {
@@ -133,6 +135,7 @@ impl Translator {
         }
         let label = block.code.here();
         block.translate(key.offset(), is_detour, &mut self.tools);
+        self.pages.labels += page.label_count() - labels;
         self.arena.append(&self.code);
         Some((label, start))
     }

@@ -10,6 +10,8 @@ use crate::memory::{Host, PAGE, SLOTS};
 pub(super) const PAGE_LEN: usize = PAGE as usize;
 /// Past this many, the cache starts afresh.
 const MOST_PAGES: usize = 8192;
+/// The same. A `nop` has a label and no code, so the arena does not bound them.
+const MOST_LABELS: usize = 4 << 20;
 
 /// A place in translated code: a page's ID above an offset in it. No page has the ID 0 or the last.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -69,6 +71,10 @@ impl Page {
         self.places.get(&offset).copied()
     }
 
+    pub(super) fn label_count(&self) -> usize {
+        self.places.len()
+    }
+
     pub(super) fn gate(&self, offset: u16) -> Option<u32> {
         self.label(offset + PAGE as u16)
     }
@@ -94,11 +100,15 @@ pub(super) struct Pages {
     /// By the host's address.
     ids: HashMap<(u64, Kind), u16>,
     pub(super) claims: HashSet<u32>,
+    /// How many have been made.
+    pub(super) labels: usize,
 }
 
 impl Pages {
     pub(super) fn is_full(&self) -> bool {
-        self.ids.len() >= MOST_PAGES || self.all.len() + 1 >= Key::IMPOSSIBLE.id()
+        self.ids.len() >= MOST_PAGES
+            || self.labels >= MOST_LABELS
+            || self.all.len() + 1 >= Key::IMPOSSIBLE.id()
     }
 
     pub(super) fn get(&self, key: Key) -> Option<&Page> {

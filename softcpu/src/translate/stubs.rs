@@ -45,6 +45,8 @@ impl Cause {
 pub(super) struct Stubs {
     /// Leaves with what ECX has.
     pub(super) exit: u32,
+    /// Leaves, to go on at `ADDRESS`.
+    pub(super) unknown: u32,
     /// Where a gate turns `ADDRESS` away to.
     pub(super) turned_away: u32,
     /// The return address below all others.
@@ -91,7 +93,7 @@ impl Stubs {
             code.jump(None).aim(code, exit);
         }
         assert_eq!(code.here() - instructions, EXIT_LEN * PAGE as u32);
-        Self { exit, turned_away, bottom, closed_gate, instructions, end: code.here() }
+        Self { exit, unknown, turned_away, bottom, closed_gate, instructions, end: code.here() }
     }
 
     /// Leaves the instruction at this offset of the running page to the interpreter.

@@ -126,6 +126,30 @@ fn no_change_to_code_is_missed_while_another_processor_runs_in_its_page() {
 }
 
 #[test]
+fn code_that_runs_straight_through_many_pages_still_comes_up_for_interrupts() {
+    const PAGES: u64 = 256;
+    let nop = [0x0f, 0x1f, 0x84, 0, 0, 0, 0, 0];
+    // jmp or jnc to the next page, or nothing but nops
+    for code in [vec![0xe9, 0xfb, 0x0f, 0, 0], vec![0x0f, 0x83, 0xfa, 0x0f, 0, 0], nop.repeat(512)]
+    {
+        let entries = |laps: u64| {
+            // dec edi; jz end; jmp rsi; end:
+            let machine = load(1, &[0xff, 0xcf, 0x74, 2, 0xff, 0xe6]);
+            machine.memory.write_slice(&code, GuestAddress(DATA_RAM)).unwrap();
+            (1..=PAGES).for_each(|page| machine.map(page, 7_u64.wrapping_sub((page - 1) << 12)));
+            machine.map(PAGES + 1, 7_u64.wrapping_sub((PAGES + 1) << 12));
+            let change = |it: &mut State| (it.general[6], it.general[7]) = (DATA, laps);
+            let mut processor = start(&machine, 0, true, change);
+            assert_eq!((processor.run(), processor.cpu.state().general[7]), (UNDEFINED, 0));
+            processor.cpu.counts().entries
+        };
+        // A slice is 4,096 pages.
+        let further = entries(200 + 4096) - entries(200);
+        assert!(further >= PAGES - 2, "{further} entries with {:x?}", &code[..2]);
+    }
+}
+
+#[test]
 fn a_table_at_the_last_physical_address_is_like_any_other_without_ram() {
     // sgdt [rbx] and mov eax, [rbx], with paging off
     for code in [&[0x0f, 0x01, 0x03][..], &[0x8b, 0x03]] {
