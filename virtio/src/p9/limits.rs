@@ -13,7 +13,8 @@ pub(super) struct Limits {
     pub(super) descriptors: usize,
     /// Bytes of extended attributes on their way in or out.
     pub(super) xattr_bytes: usize,
-    /// Locked ranges, each counted for every open file that shares it.
+    /// Locked ranges, each counted for every open file that shares it. The host's kernel takes quadratic
+    /// time over them, and a restore waits for that.
     pub(super) locks: usize,
 }
 
@@ -21,7 +22,7 @@ impl Limits {
     pub(super) fn of_process() -> Self {
         // A request may hold several at once.
         let descriptors = descriptor_share(16384).max(16);
-        Self { fids: 1 << 21, descriptors, xattr_bytes: 16 << 20, locks: 1 << 20 }
+        Self { fids: 1 << 21, descriptors, xattr_bytes: 16 << 20, locks: 1 << 16 }
     }
 }
 

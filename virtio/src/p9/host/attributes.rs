@@ -115,7 +115,7 @@ impl Host {
             // The host refuses this for its own special files.
             _ if self.is_mapped() => Record::held(fd).store_mode(kind, mode),
             _ => {
-                self.keep_open_despite(node, mode);
+                self.keep_open_despite(node, fd, mode);
                 self.chmod(fd, mode)
             }
         }

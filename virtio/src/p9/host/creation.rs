@@ -39,7 +39,9 @@ impl Host {
         match self.make_file(place, flags, wanted, b"") {
             Ok((node, fd, stat)) => {
                 let file = self.track(node, flags, fd);
-                self.keep_open_despite(&file.node, self.first_mode(wanted));
+                if let Some(held) = file.fd_at_hand() {
+                    self.keep_open_despite(&file.node, &held, self.first_mode(wanted));
+                }
                 Ok((file, stat))
             }
             Err(Errno::EXIST) if !flags.contains(OFlags::EXCL) => {

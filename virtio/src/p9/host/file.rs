@@ -115,14 +115,16 @@ impl Host {
         }
     }
 
-    /// Pins the open files of `node` that could not be opened again once it has `mode`.
-    pub(super) fn keep_open_despite(&self, node: &Node, mode: Mode) {
+    /// Pins the open files of `node` that could not be opened again once it has `mode`. `held` is
+    /// a descriptor of it, since a search by name for each could take hours.
+    pub(super) fn keep_open_despite(&self, node: &Node, held: &OwnedFd, mode: Mode) {
         if mode.contains(Mode::RUSR | Mode::WUSR) {
             return;
         }
         for file in node.open_files() {
+            let reopened = || Some(file.slot.fill(self.reopen(node, held, file.flags).ok()?));
             if (file.can_write() || !mode.contains(Mode::RUSR))
-                && let Ok(fd) = self.file_fd(&file)
+                && let Some(fd) = file.slot.get().or_else(reopened)
                 && !file.slot.pin(fd, &self.descriptors.pins)
             {
                 break;

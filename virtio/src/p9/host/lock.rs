@@ -6,9 +6,10 @@
 //! they pass between processes, and the protocol does not say which kind is meant. Where that leaves
 //! doubt, a lock is freed early rather than have the guest wait for itself.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use quoll_devices::state::Packed;
@@ -18,7 +19,7 @@ use serde::{Deserialize, Serialize};
 
 use super::descriptors::Fd;
 use super::file::errno;
-use super::{Host, Node, OpenFile};
+use super::{Host, OpenFile};
 use crate::p9::limits::Permit;
 
 const WHOLE_FILE: Range<u64> = 0..u64::MAX;
@@ -117,12 +118,29 @@ impl Holder {
         }
         Ok(taken)
     }
+
+    /// Frees the range of `lock`, and says whether nothing is left.
+    fn free(self: &Arc<Self>, lock: Lock) -> Result<bool> {
+        let lock = Lock { kind: LockKind::Unlock, ..lock };
+        self.reserve(lock)?;
+        set(&self.fd, lock)?;
+        let (span, range) = (self.span.lock(), lock.range());
+        Ok(range.start <= span.start && span.end <= range.end)
+    }
 }
 
-impl Node {
-    fn holder(&self, process: u32) -> Option<Arc<Holder>> {
-        let own = |holder: &&Arc<Holder>| holder.process == process;
-        self.open_files().iter().find_map(|file| file.holders.lock().iter().find(own).cloned())
+/// A file's holders, by their processes. The open files keep them alive.
+#[derive(Default)]
+pub(super) struct Holders(BTreeMap<u32, Weak<Holder>>);
+
+impl Holders {
+    fn of(&self, process: u32) -> Option<Arc<Holder>> {
+        self.0.get(&process)?.upgrade()
+    }
+
+    fn add(&mut self, holder: &Arc<Holder>) {
+        self.0.retain(|_, it| it.strong_count() > 0);
+        self.0.insert(holder.process, Arc::downgrade(holder));
     }
 }
 
@@ -145,37 +163,33 @@ impl OpenFile {
         self.holders.lock().iter().filter(may).cloned().collect()
     }
 
-    /// Frees the range of `lock`, and lets go of a holder that then has nothing left.
-    fn free(&self, holder: &Arc<Holder>, lock: Lock) -> Result<()> {
-        let lock = Lock { kind: LockKind::Unlock, ..lock };
-        holder.reserve(lock)?;
-        set(&holder.fd, lock)?;
-        let (span, range) = (holder.span.lock().clone(), lock.range());
-        if range.start <= span.start && span.end <= range.end {
-            for file in self.node.open_files() {
-                file.holders.lock().retain(|other| !Arc::ptr_eq(other, holder));
-            }
-        }
-        Ok(())
-    }
-
     /// Frees a lock. `blocking` is the flag of the request.
     pub(in crate::p9) fn unlock(&self, lock: Lock, blocking: bool) -> Result<()> {
-        let _in_turn = self.node.locking.lock();
+        let (known, mut emptied) = (self.node.holders.lock(), BTreeSet::new());
         // Linux unlocks the whole file for each process that closes it, as any child may, but
         // without the flag. `flock` has the flag.
         let others = if blocking { self.flock_holders(lock) } else { Vec::new() };
-        let own = self.node.holder(lock.process);
-        own.iter().chain(&others).try_for_each(|holder| self.free(holder, lock))
+        let freed = known.of(lock.process).into_iter().chain(others).try_for_each(|holder| {
+            holder.free(lock).map(|is_empty| emptied.extend(is_empty.then_some(holder.process)))
+        });
+        let let_go = |file: &Self| file.holders.lock().retain(|it| !emptied.contains(&it.process));
+        let_go(self);
+        // There may be millions of open files, so the others are asked only if one has a share.
+        if emptied.iter().any(|process| known.of(*process).is_some()) {
+            self.node.open_files().iter().for_each(|file| let_go(file));
+        }
+        freed
     }
 }
 
 impl Host {
     /// Takes a lock, without waiting. False if another's lock is in the way.
     pub(in crate::p9) fn lock(&self, file: &OpenFile, lock: Lock) -> Result<bool> {
-        let _in_turn = file.node.locking.lock();
-        let holder = file.node.holder(lock.process);
-        let holder = holder.map_or_else(|| self.new_holder(file, lock), Ok)?;
+        let mut known = file.node.holders.lock();
+        let holder = match known.of(lock.process) {
+            Some(holder) => holder,
+            None => self.new_holder(file, lock).inspect(|holder| known.add(holder))?,
+        };
         if !holder.take(lock)? {
             // The guest saw no conflict, so a lock of this open file is the one that is to change.
             return file.flock_holders(lock).first().map_or(Ok(false), |other| other.take(lock));
@@ -203,10 +217,8 @@ impl Host {
 
     /// A lock of another's that is in the way of `lock`.
     pub(in crate::p9) fn conflict(&self, file: &OpenFile, lock: Lock) -> Result<Option<Lock>> {
-        let fd = match file.node.holder(lock.process) {
-            Some(holder) => Arc::clone(&holder.fd),
-            None => self.file_fd(file)?,
-        };
+        let own = file.node.holders.lock().of(lock.process).map(|holder| Arc::clone(&holder.fd));
+        let fd = own.map_or_else(|| self.file_fd(file), Ok)?;
         let found = fcntl(&fd, libc::F_OFD_GETLK, lock)?;
         let kind = match found.l_type.into() {
             libc::F_RDLCK => LockKind::Read,

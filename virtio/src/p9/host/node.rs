@@ -13,6 +13,7 @@ use rustix::fs::{AtFlags, FileType, Mode, OFlags, Statx, StatxFlags, makedev};
 use rustix::io::{Errno, Result};
 
 use super::descriptors::{Descriptors, Fd, Slot};
+use super::lock::Holders;
 use super::mapped::Record;
 use super::saved::Mark;
 use super::{Host, Name, OpenFile, kind_of};
@@ -57,7 +58,7 @@ pub(in crate::p9) struct Node {
     children: Mutex<BTreeMap<Name, Weak<Node>>>,
     pub(super) opens: Mutex<BTreeMap<u64, Weak<OpenFile>>>,
     /// Held while the file's locks change.
-    pub(super) locking: Mutex<()>,
+    pub(super) holders: Mutex<Holders>,
     slot: Slot,
     _permit: Permit,
 }
@@ -107,7 +108,7 @@ impl Tree {
             place: Mutex::default(),
             children: Mutex::default(),
             opens: Mutex::default(),
-            locking: Mutex::default(),
+            holders: Mutex::default(),
             slot: descriptors.paths.slot(),
             _permit: self.nodes.take(1).ok_or(Errno::NFILE)?,
         }))

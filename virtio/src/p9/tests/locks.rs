@@ -126,3 +126,15 @@ fn processes_that_share_an_open_file_keep_their_own_ranges_and_leave_nothing_beh
     }
     assert_eq!(getlock(&mut client, other, WRITE, 99), [1, 0, 10]);
 }
+
+#[test]
+fn a_holder_that_is_freed_through_one_open_file_leaves_the_others_too() {
+    let (mut client, a, b) = two_opens(RDWR, RDWR);
+    // Far more processes than there are descriptors for.
+    for process in 1..50 {
+        assert_eq!(lock(&mut client, a, WRITE, 0, process), Ok(true));
+        assert_eq!(lock(&mut client, b, WRITE, 20, process), Ok(true));
+        assert_eq!(lock_all(&mut client, a, UNLOCK, 0, process), Ok(true));
+    }
+    assert_eq!(getlock(&mut client, b, WRITE, 99), [2, 0, 0]);
+}
