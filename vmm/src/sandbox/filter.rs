@@ -23,9 +23,9 @@ pub(super) struct Terms {
 const OPTIONAL: [(i64, i32); 2] =
     [(libc::SYS_clone3, libc::ENOSYS), (libc::SYS_openat, libc::EACCES)];
 
-/// That the masked arguments with these indices have these values.
-fn rule(mask: u32, arguments: &[(u8, u32)]) -> Result<SeccompRule, BackendError> {
-    let condition = |&(index, value): &(u8, u32)| {
+/// That the arguments with these indices, under these masks, have these values.
+fn rule(arguments: &[(u8, u32, u32)]) -> Result<SeccompRule, BackendError> {
+    let condition = |&(index, mask, value): &(u8, u32, u32)| {
         let test = SeccompCmpOp::MaskedEq(mask.into());
         SeccompCondition::new(index, SeccompCmpArgLen::Dword, test, value.into())
     };
@@ -49,15 +49,13 @@ fn compile(role: Role, terms: &Terms) -> Result<BpfProgram, BackendError> {
         match *permit {
             Permit::Calls(calls) => free.extend(calls),
             Permit::With { call, index, mask, values } => {
-                let new = values.iter().map(|value| rule(mask, &[(index, *value)]));
+                let new = values.iter().map(|value| rule(&[(index, mask, *value)]));
                 rules.entry(call).or_default().extend(new.collect::<Result<Vec<_>, _>>()?);
             }
             Permit::OwnProcess(call) => {
-                rules.entry(call).or_default().push(rule(u32::MAX, &[(0, std::process::id())])?);
+                rules.entry(call).or_default().push(rule(&[(0, u32::MAX, std::process::id())])?);
             }
-            Permit::Exactly(call, arguments) => {
-                rules.entry(call).or_default().push(rule(u32::MAX, arguments)?)
-            }
+            Permit::All(call, arguments) => rules.entry(call).or_default().push(rule(arguments)?),
         }
     }
     // A call with no rules is allowed whatever its arguments are.

@@ -76,3 +76,18 @@ fn a_devices_thread_is_stopped_and_the_programs_is_left_alone() {
         assert_eq!(inside.join().unwrap().unwrap(), [false, has_sockets, false, true, false]);
     }
 }
+
+#[test]
+fn no_thread_has_a_back_door_to_named_sockets_or_to_signals() {
+    use std::os::unix::net::{UnixDatagram, UnixStream};
+
+    use rustix::fs::{OFlags, fcntl_setfl};
+
+    let inside = std::thread::spawn(|| {
+        Sandbox::new().enter(Duty::Run).unwrap();
+        let (socket, _) = UnixStream::pair().unwrap();
+        let set = |flags| fcntl_setfl(&socket, flags).is_ok();
+        [set(OFlags::NONBLOCK), set(OFlags::ASYNC), UnixDatagram::pair().is_ok()]
+    });
+    assert_eq!(inside.join().unwrap(), [true, false, false]);
+}

@@ -6,7 +6,7 @@ use libc::*;
 use quoll_devices::confine::Role;
 use seccompiler::TargetArch;
 
-use self::Permit::{Calls, Exactly, OwnProcess, With};
+use self::Permit::{All, Calls, OwnProcess, With};
 
 pub(crate) const ARCHITECTURE: TargetArch = TargetArch::x86_64;
 
@@ -19,16 +19,18 @@ pub(crate) enum Permit {
         mask: u32,
         values: &'static [u32],
     },
-    /// If the arguments with these indices have these values.
-    Exactly(i64, &'static [(u8, u32)]),
+    /// If the arguments with these indices, under these masks, all have these values.
+    All(i64, &'static [(u8, u32, u32)]),
     /// If the first argument is this process.
     OwnProcess(i64),
 }
 
+const WHOLE: u32 = u32::MAX;
+
 type Permits = &'static [Permit];
 
 const fn one_of(call: i64, index: u8, values: &'static [u32]) -> Permit {
-    With { call, index, mask: u32::MAX, values }
+    With { call, index, mask: WHOLE, values }
 }
 
 /// The kernel takes these arguments as 32 bits, whatever the type of their constants.
@@ -65,8 +67,9 @@ const EVERY: Permits = &[
     never_executable(SYS_mmap),
     never_executable(SYS_mprotect),
     OwnProcess(SYS_tgkill),
-    // Not F_SETOWN, which would aim signals at other processes.
-    one_of(SYS_fcntl, 1, numbers![F_GETFD, F_SETFD, F_GETFL, F_SETFL, F_DUPFD_CLOEXEC]),
+    // Not F_SETOWN or O_ASYNC, which would aim signals at other processes.
+    one_of(SYS_fcntl, 1, numbers![F_GETFD, F_SETFD, F_GETFL, F_DUPFD_CLOEXEC]),
+    All(SYS_fcntl, &[(1, WHOLE, F_SETFL.cast_unsigned()), (2, O_ASYNC.cast_unsigned(), 0)]),
     requests(INTERRUPTS),
     // Any thread may have to put the terminal back, after a fatal signal.
     requests(numbers![TCGETS, TCGETS2, TCSETS, TCSETS2, TIOCGPGRP, TIOCGWINSZ]),
@@ -140,7 +143,11 @@ const PATHS: Permits = &[Calls(&[
     SYS_unlink, SYS_faccessat, SYS_faccessat2, SYS_lstat, SYS_stat,
 ])];
 
-const PAIRS: Permits = &[one_of(SYS_socketpair, 0, numbers![AF_UNIX])];
+/// One of a pair for datagrams could send to any named socket.
+const PAIRS: Permits = &[All(
+    SYS_socketpair,
+    &[(0, WHOLE, AF_UNIX.cast_unsigned()), (1, 0xf, SOCK_STREAM.cast_unsigned())],
+)];
 
 const CONNECTIONS: Permits = &[
     one_of(SYS_socket, 0, numbers![AF_UNIX, AF_INET, AF_INET6]),
@@ -150,8 +157,11 @@ const CONNECTIONS: Permits = &[
 
 /// The C library asks the kernel for the host's addresses when it looks a name up.
 const NAMES: Permits = &[
-    Exactly(SYS_socket, &[(0, AF_NETLINK.cast_unsigned()), (2, NETLINK_ROUTE.cast_unsigned())]),
-    Exactly(SYS_prlimit64, &[(0, 0)]),
+    All(
+        SYS_socket,
+        &[(0, WHOLE, AF_NETLINK.cast_unsigned()), (2, WHOLE, NETLINK_ROUTE.cast_unsigned())],
+    ),
+    All(SYS_prlimit64, &[(0, WHOLE, 0)]),
     Calls(&[SYS_access, SYS_getuid, SYS_geteuid, SYS_uname]),
 ];
 
