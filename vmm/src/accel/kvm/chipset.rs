@@ -6,6 +6,7 @@ use kvm_bindings::{
 };
 use kvm_ioctls::VmFd;
 use parking_lot::Mutex;
+use quoll_devices::state::short_list;
 use serde::{Deserialize, Serialize};
 
 use super::Request;
@@ -14,6 +15,7 @@ use crate::error::Result;
 /// KVM's structs are kept as their bytes.
 #[derive(Serialize, Deserialize)]
 pub(super) struct SavedChipset {
+    #[serde(deserialize_with = "short_list")]
     controllers: Vec<kvm_irqchip>,
     pit: kvm_pit_state2,
     clock: u64,
@@ -93,5 +95,19 @@ impl Chipset {
         let Some(clock) = self.stopped_at.lock().take() else { return Ok(()) };
         vm.set_clock(&kvm_clock_data { clock, ..Default::default() })
             .asking("set the guest's clock")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use quoll_devices::state::Saved;
+
+    use super::SavedChipset;
+
+    #[test]
+    fn an_endless_list_of_empty_controllers_is_refused() {
+        // One byte stands for each struct of 520.
+        let read = |count| Saved::new(1, &(vec![""; count], "", 0_u64)).read::<SavedChipset>(1);
+        assert!(read(3).is_ok() && read(2000).is_err());
     }
 }

@@ -8,7 +8,7 @@ use kvm_bindings::{
     kvm_vcpu_events, kvm_xcrs,
 };
 use kvm_ioctls::VcpuFd;
-use quoll_devices::state::{Saved, ensure};
+use quoll_devices::state::{Saved, ensure, short_list};
 use serde::{Deserialize, Serialize};
 use zerocopy::IntoBytes;
 
@@ -38,6 +38,7 @@ pub(super) struct SavedVcpu {
     xcrs: kvm_xcrs,
     debug: kvm_debugregs,
     lapic: kvm_lapic_state,
+    #[serde(deserialize_with = "short_list")]
     msrs: Vec<(u32, u64)>,
     events: kvm_vcpu_events,
     pub(super) tsc_khz: u32,

@@ -1,5 +1,6 @@
 //! The other end of a migration, and the link to it.
 
+use std::cell::Cell;
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, OwnedFd};
@@ -7,7 +8,7 @@ use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
 use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use quoll_devices::chardev::socket::{self, Listener};
 use quoll_devices::confine;
@@ -146,7 +147,15 @@ impl Endpoint {
         let what = name.as_deref().unwrap_or("the link");
         let (kind, file) = fd.and_then(ready).context(ErrorKind::State, what)?;
         let patience = (sends && kind.is_socket()).then_some(PATIENCE);
-        Ok(Link { file: Arc::new(file), kind, name, child, patience, migration })
+        Ok(Link {
+            file: Arc::new(file),
+            kind,
+            name,
+            child,
+            patience,
+            asked: None.into(),
+            migration,
+        })
     }
 }
 
@@ -181,10 +190,17 @@ pub(super) struct Link<'a> {
     pub(super) name: Option<String>,
     child: Option<Helper>,
     patience: Option<Duration>,
+    /// When the answer that is being read was asked for.
+    asked: Cell<Option<Instant>>,
     migration: &'a Migration,
 }
 
 impl Link<'_> {
+    /// From now on, the patience is for all reads together: the machine waits for the answer.
+    pub(super) fn expect_answer(&self) {
+        self.asked.set(Some(Instant::now()));
+    }
+
     /// Closes the link, and waits until what was written is safe.
     pub(super) fn finish(self) -> Result<()> {
         if self.kind.is_file() {
@@ -209,7 +225,9 @@ impl Read for &Link<'_> {
     fn read(&mut self, target: &mut [u8]) -> io::Result<usize> {
         loop {
             // First, since a named pipe that has had no writer yet would read as ended.
-            await_ready(self.migration, readable(Some(self.file.as_fd())), self.patience)?;
+            let spent = self.asked.get().map_or(Duration::ZERO, |it| it.elapsed());
+            let patience = self.patience.map(|it| it.saturating_sub(spent));
+            await_ready(self.migration, readable(Some(self.file.as_fd())), patience)?;
             match (&*self.file).read(target) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                 result => return result,

@@ -91,6 +91,7 @@ struct Sender<'a> {
 impl Sender<'_> {
     /// The target's consent, or its reason.
     fn answer(&mut self) -> Result<std::result::Result<(), String>> {
+        self.link.expect_answer();
         let answer = self.answers.as_mut().map_or(Ok(Ok(())), |it| it.answer(Kind::Accept));
         answer.map_err(|error| error.about("no answer from the target"))
     }
