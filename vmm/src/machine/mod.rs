@@ -140,7 +140,9 @@ impl Machine {
     pub(crate) fn pause(&self) -> Result<()> {
         self.vcpus.pause();
         let clock = self.accelerator.pause();
-        let results: Vec<_> = self.board.devices.iter().map(|(_, device)| device.pause()).collect();
+        let ejected = self.plugs.ejected(&self.board).map(|(_, function)| function.pause());
+        let results: Vec<_> =
+            self.board.devices.iter().map(|(_, device)| device.pause()).chain(ejected).collect();
         let synced: std::io::Result<()> = results.into_iter().collect();
         synced.context(ErrorKind::Disk, "the guest's writes may be lost").and(clock)
     }

@@ -228,14 +228,28 @@ impl Plugs {
         self.reporter.emit(EventKind::DeviceRemoved(id));
     }
 
+    /// The functions that the guest has taken off the bus, and the control thread has yet to hear of.
+    pub(super) fn ejected<'a>(
+        &'a self,
+        board: &'a Board,
+    ) -> impl Iterator<Item = &'a (u8, Arc<dyn PciDevice>)> {
+        let functions = self.list.iter().filter_map(|plug| plug.function.as_ref());
+        functions
+            .filter(|(slot, _)| board.pci.as_ref().is_some_and(|pci| !pci.root.is_filled(*slot)))
+    }
+
+    /// Takes those apart. The vCPUs stand still.
+    pub(crate) fn finish_ejects(&mut self, board: &Board) {
+        let slots: Vec<u8> = self.ejected(board).map(|(slot, _)| *slot).collect();
+        slots.into_iter().for_each(|slot| self.finish_eject(board, slot));
+    }
+
     /// At a reset, no guest is left to ask.
     pub(super) fn finish_leaving(&mut self, board: &Board) {
-        let leaving: Vec<u8> =
-            self.list.iter().filter(|plug| plug.leaving).filter_map(Plug::slot).collect();
-        for slot in leaving {
+        for slot in self.list.iter().filter(|plug| plug.leaving).filter_map(Plug::slot) {
             board.pci.as_ref().inspect(|pci| _ = pci.root.remove(slot));
-            self.finish_eject(board, slot);
         }
+        self.finish_ejects(board);
     }
 }
 

@@ -223,6 +223,7 @@ impl Control {
             }
             staging = staging.against(&machine.memory, &machine.backing);
         }
+        machine.plugs.finish_ejects(&machine.board);
         let checked = read_checked(machine, &drives, (holder, whole), &mut staging);
         if checked.is_err() && self.is_running() {
             machine.resume_devices().inspect_err(|_| _ = self.stop(machine, RunState::Paused))?;

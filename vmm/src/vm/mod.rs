@@ -6,6 +6,8 @@ mod internal;
 mod migration;
 mod saving;
 mod snapshot;
+#[cfg(test)]
+mod tests;
 
 use std::fmt;
 use std::ops::Deref;

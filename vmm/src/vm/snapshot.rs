@@ -205,8 +205,9 @@ impl VmHandle {
     ///
     /// From the second time on, only the pages and the overlays that were written are put back.
     pub fn restore(&self, snapshot: &Snapshot) -> std::result::Result<(), Error> {
-        self.0.with_machine(|machine| {
+        self.0.while_still(|machine| {
             self.0.check_at_rest()?;
+            machine.plugs.finish_ejects(&machine.board);
             snapshot.check(machine, true)?;
             self.0.replacing_guest(machine, |machine| snapshot.apply(machine, true))
         })
