@@ -95,6 +95,21 @@ fn of_the_specifications_entries_the_newest_or_the_chosen_boots() {
 }
 
 #[test]
+fn entries_are_chosen_however_they_are_typed_and_spent_ones_come_last() {
+    let lab = Lab::with("boot/a boot/b boot/c");
+    lab.put("boot/loader/entries/Arch.CONF", "\u{feff}linux /a\r\noptions one\r\n");
+    lab.put("boot/loader/entries/x-1.conf", "linux /b");
+    lab.put("boot/loader/entries/x-2+0-3.conf", "linux /c");
+    assert_eq!(lab.run("ext boot 0").boot(), "b||console=ttyS0");
+    for default in ["\u{feff}default a*", "default \"arch.conf\"", "default ARCH"] {
+        lab.put("boot/loader/loader.conf", default);
+        assert_eq!(lab.run("ext boot 0").boot(), "a||one console=ttyS0", "{default}");
+    }
+    lab.put("boot/extlinux.conf", "\u{feff}Default B\nLABEL a\nLINUX a\nLABEL b\nLINUX b");
+    assert_eq!(lab.run("rm -r boot/loader; ext boot 0").boot(), "b||console=ttyS0");
+}
+
+#[test]
 fn extlinux_in_alpines_manner_on_a_disk_without_a_table() {
     let lab = Lab::with("root/boot/vmlinuz-virt root/boot/initramfs-virt root/boot/other");
     lab.put("root/boot/extlinux.conf", "SERIAL 0 115200\nDEFAULT menu.c32\nMENU TITLE Boot\nAPPEND common\nLABEL other\n  KERNEL other\nINCLUDE more.cfg\n");
@@ -127,6 +142,12 @@ fn a_script_that_never_ends_or_is_broken_is_refused() {
         (&"if ".repeat(100_000), "nests deeper"),
         (&"#".repeat(2 << 20), "larger than 1 MiB"),
         ("menuentry a {", "'}' is missing"),
+        ("echo 'open\nmenuentry a { linux /file }", "/grub/grub.cfg: it yields no entry"),
+        ("probe --part-uuid -s id $root; linux /file root=PARTUUID=$id", "needs a `probe`"),
+        (
+            "x=y; for n in n n n n n n n n n n n n n n n; do x=\"$x$x\"; done; while true; do regexp '(y*){99}z' $x; done",
+            "loops",
+        ),
         ("menuentry a { linux /gone }", "/gone, which is missing"),
     ] {
         lab.put("root/grub/grub.cfg", script);

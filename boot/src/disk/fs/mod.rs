@@ -54,7 +54,11 @@ impl Volume {
     pub(super) fn text(&self, path: &str) -> io::Result<Option<String>> {
         let (Ok(file), mut bytes) = (self.files.open(path), Vec::new()) else { return Ok(None) };
         match file.take(MOST_TEXT + 1).read_to_end(&mut bytes) {
-            Ok(len) if len as u64 <= MOST_TEXT => Ok(Some(String::from_utf8_lossy(&bytes).into())),
+            Ok(len) if len as u64 <= MOST_TEXT => {
+                // As an editor on Windows leaves it.
+                let text = String::from_utf8_lossy(&bytes);
+                Ok(Some(text.trim_start_matches('\u{feff}').replace("\r\n", "\n")))
+            }
             Ok(_) => Err(refusal(format_args!("{path} is larger than 1 MiB"))),
             Err(error) => Err(refusal(format_args!("{path}: {error}"))),
         }

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 use std::io;
 
-use super::{Entry, Place, Volumes, settings};
+use super::{Entry, Place, Volumes, matches, settings};
 use crate::version::sort_key;
 
 const MOST_ENTRIES: usize = 256;
@@ -19,27 +19,28 @@ pub(super) struct Item {
     pub(super) options: String,
     sort_key: Option<String>,
     version: String,
+    /// Its boots have failed as often as they might.
+    is_spent: bool,
+}
+
+/// FAT may have it in capitals.
+fn stem(name: &str) -> Option<&str> {
+    name.rsplit_once('.').filter(|it| it.1.eq_ignore_ascii_case("conf")).map(|it| it.0)
 }
 
 /// Those for Linux, in the order of a menu: the newest first.
 pub(super) fn items(volumes: &Volumes, folder: &Place) -> io::Result<Vec<Item>> {
     let (volume, mut items) = (&volumes.list[folder.volume], Vec::new());
     let names = volume.files.list(&folder.path).unwrap_or_default();
-    for (name, stem) in
-        names.iter().filter_map(|it| Some((it, it.strip_suffix(".conf")?))).take(MOST_ENTRIES)
-    {
+    for (name, stem) in names.iter().filter_map(|it| Some((it, stem(it)?))).take(MOST_ENTRIES) {
         let text = volume.text(&format!("{}/{name}", folder.path))?.unwrap_or_default();
         if text.len() > LONGEST_ENTRY {
             return Err(crate::refusal(format_args!("{name} is larger than 16 KiB")));
         }
-        let mut item = Item {
-            id: stem
-                .rsplit_once('+')
-                .filter(|it| it.1.bytes().all(|c| c == b'-' || c.is_ascii_digit()))
-                .map_or(stem, |it| it.0)
-                .into(),
-            ..Item::default()
-        };
+        let is_count = |text: &str| text.bytes().all(|it| it == b'-' || it.is_ascii_digit());
+        let (id, tries) = stem.rsplit_once('+').filter(|it| is_count(it.1)).unwrap_or((stem, ""));
+        let is_spent = tries.split('-').next().is_some_and(|left| left.parse() == Ok(0));
+        let mut item = Item { id: id.into(), is_spent, ..Item::default() };
         for (key, value) in settings(&text) {
             match key.as_str() {
                 "title" => item.title = value.into(),
@@ -58,6 +59,7 @@ pub(super) fn items(volumes: &Volumes, folder: &Place) -> io::Result<Vec<Item>> 
         // Its name starts with a digit, and would come first.
         (
             it.id.contains("-0-rescue"),
+            it.is_spent,
             it.sort_key.is_none(),
             it.sort_key.clone(),
             Reverse((version, sort_key(&format!("{}.conf", it.id)))),
@@ -66,21 +68,13 @@ pub(super) fn items(volumes: &Volumes, folder: &Place) -> io::Result<Vec<Item>> 
     Ok(items)
 }
 
-/// Only `*` is special.
-fn matches(pattern: &str, name: &str) -> bool {
-    let Some((head, rest)) = pattern.split_once('*') else { return pattern == name };
-    let (middle, tail) = rest.rsplit_once('*').unwrap_or(("", rest));
-    let inside = name.strip_prefix(head).and_then(|it| it.strip_suffix(tail));
-    inside
-        .and_then(|it| middle.split('*').try_fold(it, |left, part| Some(left.split_once(part)?.1)))
-        .is_some()
-}
-
 pub(super) fn default_entry(volumes: &Volumes, folder: &Place) -> io::Result<Option<Entry>> {
     let (items, volume) = (items(volumes, folder)?, &volumes.list[folder.volume]);
     let loader = volume.text(&folder.beside("loader.conf").path)?.unwrap_or_default();
     let wanted = settings(&loader).filter(|it| it.0 == "default").last().map_or("*", |it| it.1);
-    let chosen = items.iter().find(|it| matches(wanted.trim_end_matches(".conf"), &it.id));
+    let wanted = wanted.trim_matches(['"', '\'']).to_lowercase();
+    let chosen =
+        items.iter().find(|it| matches(stem(&wanted).unwrap_or(&wanted), &it.id.to_lowercase()));
     let place = |path: &str| {
         // From the volume's root; or from `/boot`, where that is a mere folder.
         let path = format!("/{}", path.trim_start_matches('/'));

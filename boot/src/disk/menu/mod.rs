@@ -71,16 +71,23 @@ pub(super) fn default_entry(volumes: &Volumes, device: &str) -> io::Result<Entry
         (GRUB.into_iter().flat_map(everywhere).chain(for_uefi).map(by(grub::default_entry)))
             .chain(everywhere("loader/entries").map(by(bls::default_entry)))
             .chain(SYSLINUX.into_iter().flat_map(everywhere).map(by(syslinux::default_entry)));
+    let has = |place: &Place| volumes.list[place.volume].has_file(&place.path);
+    let mut empty = None;
     for (read, place) in menus {
         if let Some(entry) =
             read(volumes, &place).map_err(|why| refusal(format_args!("{}: {why}", place.path)))?
         {
             return Ok(entry);
         }
+        empty = empty.or_else(|| Some(place).filter(has));
     }
-    let has = |place: &Place| volumes.list[place.volume].has_file(&place.path);
     let kernel = everywhere("vmlinuz").find(has);
-    let kernel = kernel.ok_or_else(|| volumes.explain("it has no boot menu and no /vmlinuz"))?;
+    let kernel = kernel.ok_or_else(|| match empty {
+        Some(Place { path, .. }) => {
+            refusal(format_args!("{path}: it yields no entry; is it mistyped, or not UTF-8?"))
+        }
+        None => volumes.explain("it has no boot menu and no /vmlinuz"),
+    })?;
     let initrd =
         ["initrd.img", "initrd", "initramfs"].map(|it| kernel.beside(it)).into_iter().find(has);
     let root = volumes.system().unwrap_or(&volumes.list[kernel.volume]);
@@ -91,6 +98,16 @@ pub(super) fn default_entry(volumes: &Volumes, device: &str) -> io::Result<Entry
         (None, number) => format!("root={device}{number} ro"),
     };
     Ok(Entry { kernel, initrds: initrd.into_iter().collect(), options })
+}
+
+/// Only `*` is special.
+fn matches(pattern: &str, name: &str) -> bool {
+    let Some((head, rest)) = pattern.split_once('*') else { return pattern == name };
+    let (middle, tail) = rest.rsplit_once('*').unwrap_or(("", rest));
+    let inside = name.strip_prefix(head).and_then(|it| it.strip_suffix(tail));
+    inside
+        .and_then(|it| middle.split('*').try_fold(it, |left, part| Some(left.split_once(part)?.1)))
+        .is_some()
 }
 
 /// The lines of a file of keys and values, without comments. Keys are in lower case.

@@ -74,7 +74,8 @@ pub(super) fn default_entry(volumes: &Volumes, file: &Place) -> io::Result<Optio
     let labels = || menu.labels.iter();
     let (marked, named) = (
         labels().find(|it| it.is_default),
-        [&menu.default, word].into_iter().find_map(|name| labels().find(|it| it.name == name)),
+        ([&menu.default, word].into_iter().find_map(|name| labels().find(|it| it.name == name)))
+            .or_else(|| labels().find(|it| it.name.eq_ignore_ascii_case(word))),
     );
     let chosen = (marked.filter(|_| menu.is_drawn).or(named).or(marked))
         .or(labels().next())

@@ -58,6 +58,24 @@ fi
 if [ -f ${config_directory}/custom.cfg ]; then source ${config_directory}/custom.cfg; fi
 "#;
 
+/// What people write by hand. It is saved with the line ends of Windows.
+const HANDMADE: &str = r#"
+insmod regexp
+set timeout=0
+set default=gone
+set fallback=1
+probe -u $root --set=uuid
+probe --set label --label ($root)
+regexp --set=1:kind --set 2:number '^hd0,([a-z]+)([0-9]+)$' hd0,gpt16
+for it in /initrd-o* /none*; do set files="$files:$it"; done
+menuentry --class os gone { linux /gone wrong; }
+menuentry --class os second /vmlinuz-new --id two {
+	linux $2 root=UUID=$uuid $label $kind/$number $files $1 \
+		console=ttyS0 earlyprintk=ttyS0
+	initrd /initrd-new
+}
+"#;
+
 /// What Alpine's images have, after their line with `DEFAULT`.
 const ALPINE: &str = "
 PROMPT 0
@@ -105,7 +123,7 @@ fn booted(launch: Launch<'_>, disk: &str) -> (String, u64) {
 }
 
 #[test]
-fn ubuntus_layout_boots_what_grub_boots() {
+fn ubuntus_layout_and_a_handmade_menu_boot_what_grub_boots() {
     let scratch = lab();
     scratch.write("boot/grub.cfg", UBUNTU.replace(" UUID", &format!(" {UUID}")).as_bytes());
     scratch.run(
@@ -130,6 +148,11 @@ fn ubuntus_layout_boots_what_grub_boots() {
         set(settings);
         assert_eq!(booted(Launch::bare(&quoll(), &scratch), "disk"), expected);
     }
+    scratch.write("boot/grub/grub.cfg", HANDMADE.replace('\n', "\r\n").as_bytes());
+    set("a=b");
+    let expected = booted(Launch::bare(&qemu(), &scratch).flags("-kernel grub"), "disk");
+    assert!(expected.0.contains(&format!("={UUID} BOOT gpt/16 :/initrd-old")), "{expected:?}");
+    assert_eq!(booted(Launch::bare(&quoll(), &scratch), "disk"), expected);
 }
 
 #[test]

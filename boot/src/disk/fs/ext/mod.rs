@@ -29,6 +29,9 @@ fn guarded<T>(window: &Window, call: impl FnOnce() -> Result<T, Ext4Error>) -> i
     match catch_unwind(AssertUnwindSafe(call)) {
         Ok(Ok(value)) => Ok(value),
         Ok(Err(Ext4Error::NotFound)) => Err(missing()),
+        Ok(Err(Ext4Error::Incompatible(why))) => {
+            Err(refusal(format_args!("it uses a rare feature of ext4; {why}")))
+        }
         Ok(Err(error)) => Err(refusal(error)),
         Err(_) => Err(refusal("it is damaged")),
     }

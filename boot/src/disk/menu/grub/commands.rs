@@ -3,19 +3,33 @@
 use std::io;
 
 use super::super::{bls, not_linux};
+use super::queries::UNKNOWN;
 use super::shell::{LONGEST_WORD, Shell};
 use super::syntax::{Block, parse};
 use super::{Entry, Item, Place};
 use crate::refusal;
 
 /// What a look at the disk costs, in steps.
-const LOOK: usize = 200;
+pub(super) const LOOK: usize = 200;
 
-fn option<'a>(words: &'a [String], names: &[&str]) -> Option<&'a str> {
+pub(super) fn option<'a>(words: &'a [String], names: &[&str]) -> Option<&'a str> {
     words.iter().enumerate().find_map(|(index, word)| match word.split_once('=') {
         Some((name, value)) if names.contains(&name) => Some(value),
         _ => words.get(index + 1).filter(|_| names.contains(&word.as_str())).map(String::as_str),
     })
+}
+
+/// A menu entry's title, and what follows it, without the options.
+fn arguments(words: &[String]) -> Vec<String> {
+    let (mut words, mut plain) = (words.iter(), Vec::new());
+    while let Some(word) = words.next() {
+        match word.as_str() {
+            "--class" | "--hotkey" | "--id" | "--source" | "--users" => _ = words.next(),
+            _ if word.starts_with("--") => {}
+            _ => plain.push(word.clone()),
+        }
+    }
+    if plain.is_empty() { vec![String::new()] } else { plain }
 }
 
 /// A word as GRUB puts it on a kernel's command line.
@@ -33,7 +47,7 @@ impl Shell<'_> {
     }
 
     /// A path like `(hd0,gpt1)/boot`, or one on `$root`.
-    fn place(&self, path: &str) -> Option<Place> {
+    pub(super) fn place(&self, path: &str) -> Option<Place> {
         let named = path.strip_prefix('(').and_then(|it| it.split_once(')'));
         let (device, path) = named.unwrap_or((self.get("root"), path));
         let partition = device.split_once(',').map_or("0", |it| it.1);
@@ -49,7 +63,8 @@ impl Shell<'_> {
         let anywhere =
             (0..self.volumes.list.len()).map(|volume| Place { volume, path: bare.clone() });
         let found = self.place(path).into_iter().chain(anywhere).find(has);
-        found.ok_or_else(|| self.volumes.explain(&format!("it names {bare}, which is missing")))
+        let missing = || self.volumes.explain(&format!("it names {bare}, which is missing"));
+        found.ok_or_else(|| io::Error::new(io::ErrorKind::NotFound, missing()))
     }
 
     fn text(&mut self, path: &str) -> io::Result<Option<String>> {
@@ -68,10 +83,10 @@ impl Shell<'_> {
         match (name.as_str(), block) {
             ("function", Some(block)) => _ = self.functions.insert(first.into(), block.clone()),
             ("menuentry" | "submenu", Some(block)) => {
-                let id = option(rest, &["--id"]).unwrap_or(first).into();
+                let words = arguments(rest);
                 self.menu.push(Item {
-                    title: first.into(),
-                    id,
+                    id: option(rest, &["--id"]).unwrap_or(&words[0]).into(),
+                    words,
                     body: block.clone(),
                     is_menu: name == "submenu",
                 });
@@ -97,7 +112,15 @@ impl Shell<'_> {
             ("search" | "search.fs_uuid" | "search.fs_label" | "search.file", _) => {
                 return self.search(name, rest);
             }
+            ("probe", _) => return Ok(self.probe(rest)),
+            ("regexp", _) => return self.regexp(rest),
+            ("insmod", _) => self.has_globs |= first == "regexp",
             ("linux" | "linux16" | "linuxefi", _) => {
+                if rest.iter().any(|it| it.contains(UNKNOWN)) {
+                    return Err(refusal(
+                        "its kernel's line needs a `probe` for more than a file system's UUID or label",
+                    ));
+                }
                 self.spend(LOOK * self.volumes.list.len())?;
                 let (kernel, options) = (
                     self.file(first)?,
@@ -111,7 +134,7 @@ impl Shell<'_> {
                 let initrds = rest.iter().map(|it| self.file(it)).collect::<io::Result<_>>()?;
                 self.entry.as_mut().ok_or_else(|| not_linux(first))?.initrds = initrds;
             }
-            ("false" | "keystatus" | "loadfont" | "hwmatch" | "regexp", _) => return Ok(false),
+            ("false" | "keystatus" | "loadfont" | "hwmatch", _) => return Ok(false),
             _ => name.split_once('=').into_iter().for_each(|(name, value)| self.set(name, value)),
         }
         Ok(true)
@@ -120,48 +143,6 @@ impl Shell<'_> {
     fn negate(&mut self, words: &[String]) -> io::Result<bool> {
         let more = words.iter().take_while(|it| *it == "!").count();
         self.command(&words[more..], None).map(|holds| holds == (more % 2 == 1))
-    }
-
-    fn test(&mut self, words: &[String]) -> io::Result<bool> {
-        self.spend(
-            LOOK * words
-                .iter()
-                .filter(|it| ["-d", "-e", "-f", "-s"].contains(&it.as_str()))
-                .count(),
-        )?;
-        let words: Vec<_> = words.iter().map(String::as_str).collect();
-        let all = |terms: &[&str]| terms.split(|it| *it == "-a").all(|term| self.holds(term));
-        Ok(words.split(|it| *it == "-o").any(all))
-    }
-
-    fn holds(&self, term: &[&str]) -> bool {
-        let on_disk = |path: &str, file: bool, folder: bool| {
-            self.place(path).is_some_and(|Place { volume, path }| {
-                let volume = &self.volumes.list[volume];
-                file && volume.has_file(&path) || folder && volume.files.is_folder(&path)
-            })
-        };
-        let (is_negated, term) =
-            if let ["!", rest @ ..] = term { (true, rest) } else { (false, term) };
-        let value = |text: &str| text.parse::<i64>().unwrap_or(0);
-        let holds = match *term {
-            [a, "=" | "==", b] => a == b,
-            [a, "!=", b] => a != b,
-            [a, how @ ("-eq" | "-ne" | "-lt" | "-le" | "-gt" | "-ge"), b] => {
-                match value(a).cmp(&value(b)) {
-                    std::cmp::Ordering::Less => ["-ne", "-lt", "-le"].contains(&how),
-                    std::cmp::Ordering::Equal => ["-eq", "-le", "-ge"].contains(&how),
-                    std::cmp::Ordering::Greater => ["-ne", "-gt", "-ge"].contains(&how),
-                }
-            }
-            ["-z", text] => text.is_empty(),
-            ["-f" | "-s", path] => on_disk(path, true, false),
-            ["-d", path] => on_disk(path, false, true),
-            ["-e", path] => on_disk(path, true, true),
-            ["-n", text] | [text] => !text.is_empty(),
-            _ => false,
-        };
-        holds != is_negated
     }
 
     fn load_environment(&mut self, words: &[String]) -> io::Result<bool> {
@@ -174,30 +155,6 @@ impl Shell<'_> {
         // That is for one boot, and nothing here could clear it.
         settings.filter(|it| it.0 != "next_entry").for_each(|(name, value)| self.set(name, value));
         Ok(true)
-    }
-
-    fn search(&mut self, name: &str, words: &[String]) -> io::Result<bool> {
-        self.spend(LOOK * self.volumes.list.len())?;
-        let has = |flags: &[&str]| {
-            flags.contains(&name) || words.iter().any(|it| flags.contains(&it.as_str()))
-        };
-        let plain: Vec<_> =
-            words.iter().map(String::as_str).filter(|it| !it.starts_with('-')).collect();
-        let named = words.iter().find_map(|it| it.strip_prefix("--set="));
-        let (key, variable) = match (name, &plain[..]) {
-            ("search", [variable, .., key]) if named.is_none() && !has(&["--hint", "-h"]) => {
-                (*key, *variable)
-            }
-            ("search", [.., key]) | (_, [key]) => (*key, named.unwrap_or("root")),
-            (_, [key, variable, ..]) => (*key, *variable),
-            _ => return Err(refusal("a search has nothing to look for")),
-        };
-        let found = self.volumes.list.iter().position(|it| match () {
-            () if has(&["search.fs_uuid", "--fs-uuid", "-u"]) => it.uuid.eq_ignore_ascii_case(key),
-            () if has(&["search.fs_label", "--label", "-l"]) => it.label == key,
-            () => it.has_file(key) || it.files.is_folder(key),
-        });
-        Ok(found.map(|volume| self.set(variable, self.device_name(volume))).is_some())
     }
 
     fn add_bls_entries(&mut self) -> io::Result<()> {
@@ -216,7 +173,7 @@ impl Shell<'_> {
                 );
                 self.spend(script.len())?;
                 self.menu.push(Item {
-                    title: it.title,
+                    words: vec![it.title],
                     id: it.id,
                     body: parse(&script)?,
                     is_menu: false,

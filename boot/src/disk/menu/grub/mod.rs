@@ -1,6 +1,7 @@
 //! GRUB 2. Its configuration is a program, which is run to find the menu and the default.
 
 mod commands;
+mod queries;
 mod shell;
 mod syntax;
 
@@ -10,7 +11,8 @@ use self::shell::Shell;
 use super::{Entry, Place, Volumes, not_linux};
 
 struct Item {
-    title: String,
+    /// Its title, and further arguments for its body.
+    words: Vec<String>,
     id: String,
     body: syntax::Block,
     is_menu: bool,
@@ -32,20 +34,34 @@ pub(super) fn default_entry(volumes: &Volumes, file: &Place) -> io::Result<Optio
     shell.set("grub_cpu", "i386");
     shell.source(&file.path)?;
 
-    // It is a number, an ID or a title for each level of menus.
-    let default = shell.get("default").to_owned();
-    let mut path = default.split('>');
-    while !shell.menu.is_empty() && shell.entry.is_none() {
-        let (mut menu, wanted) = (std::mem::take(&mut shell.menu), path.next().unwrap_or("0"));
-        let named = menu.iter().position(|it| it.id == wanted || it.title == wanted);
-        let item = menu
-            .swap_remove(wanted.parse().ok().filter(|it| *it < menu.len()).or(named).unwrap_or(0));
-        // Ubuntu would first try without an initrd, and note a failure on the disk.
-        shell.set("initrdfail", "1");
-        shell.call(&item.body, std::slice::from_ref(&item.title))?;
-        if !item.is_menu && shell.menu.is_empty() && shell.entry.is_none() {
-            return Err(not_linux(&item.title));
+    let (menu, default) = (std::mem::take(&mut shell.menu), shell.get("default").to_owned());
+    let fallbacks = shell.get("fallback").to_owned();
+    let mut result = boot(&mut shell, &menu, &default);
+    for path in fallbacks.split_whitespace() {
+        if result.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::NotFound) {
+            (shell.entry, shell.menu) = (None, Vec::new());
+            shell.spend(menu.len())?;
+            result = boot(&mut shell, &menu, path).or(result);
         }
     }
-    Ok(shell.entry)
+    result.map(|()| shell.entry)
+}
+
+/// Runs the entry that `path` names, with a number, an ID or a title for each level of menus.
+fn boot(shell: &mut Shell<'_>, top: &[Item], path: &str) -> io::Result<()> {
+    let (mut path, mut inner) = (path.split('>'), None::<Vec<Item>>);
+    while let (menu @ [first, ..], None) = (inner.as_deref().unwrap_or(top), &shell.entry) {
+        let wanted = path.next().unwrap_or("0");
+        let numbered = wanted.parse().ok().and_then(|it: usize| menu.get(it));
+        let named = || menu.iter().find(|it| it.id == wanted || it.words[0] == wanted);
+        let item = numbered.or_else(named).unwrap_or(first);
+        // Ubuntu would first try without an initrd, and note a failure on the disk.
+        shell.set("initrdfail", "1");
+        shell.call(&item.body, &item.words)?;
+        if !item.is_menu && shell.menu.is_empty() && shell.entry.is_none() {
+            return Err(not_linux(&item.words[0]));
+        }
+        inner = Some(std::mem::take(&mut shell.menu));
+    }
+    Ok(())
 }

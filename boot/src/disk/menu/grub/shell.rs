@@ -19,13 +19,15 @@ pub(super) struct Shell<'a> {
     pub(super) functions: HashMap<String, Block>,
     pub(super) menu: Vec<Item>,
     pub(super) entry: Option<Entry>,
+    /// The module `regexp` is loaded, which also expands `*`.
+    pub(super) has_globs: bool,
     depth: u32,
 }
 
 impl<'a> Shell<'a> {
     pub(super) fn new(volumes: &'a Volumes) -> Self {
-        let (variables, functions, menu, entry, depth) = Default::default();
-        Self { volumes, variables, functions, menu, entry, depth }
+        let (variables, functions, menu, entry, has_globs, depth) = Default::default();
+        Self { volumes, variables, functions, menu, entry, has_globs, depth }
     }
 
     pub(super) fn get(&self, name: &str) -> &str {
@@ -92,15 +94,16 @@ impl<'a> Shell<'a> {
     /// Returns whether the last statement has succeeded.
     pub(super) fn run(&mut self, block: &Block) -> io::Result<bool> {
         self.depth += 1;
-        self.spend(1)?;
-        let mut holds = true;
-        for statement in block.iter() {
-            self.spend(1)?;
-            holds = self.step(statement)?;
-            self.set("?", if holds { "0" } else { "1" });
-        }
+        let result = self.spend(1).and_then(|()| {
+            block.iter().try_fold(true, |_, statement| {
+                self.spend(1)?;
+                let holds = self.step(statement)?;
+                self.set("?", if holds { "0" } else { "1" });
+                Ok(holds)
+            })
+        });
         self.depth -= 1;
-        Ok(holds)
+        result
     }
 
     fn step(&mut self, statement: &Statement) -> io::Result<bool> {
@@ -118,9 +121,11 @@ impl<'a> Shell<'a> {
             }
             Statement::For(words, body) => {
                 if let [_, name, _, values @ ..] = &self.expand(words)?[..] {
-                    for value in values {
-                        self.set(name, value);
-                        self.run(body)?;
+                    for pattern in values {
+                        for value in self.glob(pattern)? {
+                            self.set(name, value);
+                            self.run(body)?;
+                        }
                     }
                 }
             }
