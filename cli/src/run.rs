@@ -5,7 +5,7 @@ mod signals;
 mod terminal;
 
 use std::os::unix::process::ExitStatusExt;
-use std::process::ExitCode;
+use std::process::{ExitCode, ExitStatus};
 use std::time::{Duration, Instant};
 
 use quoll_vmm::internal::confine::Role;
@@ -33,7 +33,11 @@ pub(crate) fn run(parser: lexopt::Parser) -> Result<ExitCode> {
             crate::sandbox::new().scope(|| execute(&settings))
         }
         Some(settings) => execute(&settings),
-        None => crate::tool::print(USAGE).map(|_| 0),
+        None => crate::tool::print(USAGE).map(|_| ExitStatus::default()),
+    });
+    let status = status.map(|it| match it.signal() {
+        Some(signal) => crate::signals::leave_for(signal),
+        None => it.code().and_then(|code| code.try_into().ok()).unwrap_or(FAILED),
     });
     Ok(ExitCode::from(status.unwrap_or_else(|error| {
         log::error!("{error}");
@@ -67,7 +71,7 @@ fn guard(timeout: Duration) -> std::io::Result<()> {
     Thread::spawn("timeout", Role::Device, watch).map(std::mem::forget)
 }
 
-fn execute(settings: &Settings) -> Result<u8> {
+fn execute(settings: &Settings) -> Result<ExitStatus> {
     crate::raise_file_limit();
     crate::terminal::remember();
     let (start, recipient) = (Instant::now(), signals::pass_on()?);
@@ -91,10 +95,5 @@ fn execute(settings: &Settings) -> Result<u8> {
         crate::signals::leave(TIMED_OUT.into());
     };
     drop(terminal);
-    let status = status?;
-    Ok(status
-        .code()
-        .or(status.signal().map(|it| 128 + it))
-        .and_then(|it| it.try_into().ok())
-        .unwrap_or(FAILED))
+    Ok(status?)
 }

@@ -148,6 +148,20 @@ fn serve(set: &sigset_t, vm: Option<VmHandle>) {
     }
 }
 
+/// Ends the process as `signal` would. A shell leaves its loop only after a real death by `SIGINT`.
+pub(crate) fn leave_for(signal: c_int) -> ! {
+    terminal::restore();
+    if signal == libc::SIGINT {
+        let set = block(&[signal]);
+        // SAFETY: the set is valid, and the signal has no handler.
+        unsafe {
+            libc::pthread_sigmask(libc::SIG_UNBLOCK, &set, null_mut());
+            libc::raise(signal);
+        }
+    }
+    leave(128 + signal)
+}
+
 pub(crate) fn leave(status: c_int) -> ! {
     terminal::restore();
     // SAFETY: the call takes no pointer, and runs no destructor that could race with other threads.

@@ -9,7 +9,7 @@ mod system;
 
 use core::ffi::CStr;
 
-use protocol::{CALL, LONGEST_REQUEST, PORT, RUN};
+use protocol::{CALL, LONGEST_REQUEST, NO_VSOCK, PORT, RUN};
 use system::*;
 
 const SIGCHLD: Word = 17;
@@ -70,10 +70,7 @@ extern "C" fn main() -> ! {
     // So orphans leave no zombie.
     set_handler(SIGCHLD, &[IGNORE, 0, 0, 0]);
     let Some((listener, _)) = serve(PORT) else {
-        write(
-            2,
-            b"quoll: this kernel has no CONFIG_VIRTIO_VSOCKETS, or its modules were not found\n",
-        );
+        write(2, NO_VSOCK.as_bytes());
         exit(1)
     };
     let buffer = &raw mut REQUEST;

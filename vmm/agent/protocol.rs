@@ -29,3 +29,6 @@ pub(crate) const OF_FOLDER: isize = 4096;
 /// While a command runs, the host may send one of these with a value.
 pub(crate) const SIGNAL: isize = 0;
 pub(crate) const RESIZE: isize = 1;
+
+/// What the agent prints on the console before it gives up.
+pub(crate) const NO_VSOCK: &str = "quoll: no vsock\n";

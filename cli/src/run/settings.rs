@@ -3,7 +3,7 @@
 use std::env;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use lexopt::prelude::*;
@@ -24,7 +24,7 @@ usage: quoll run [OPTION...] [--] COMMAND [ARG...]
 -m, --memory SIZE   the RAM, in MiB or with a suffix such as G; 1G by default
 --cpus N            the vCPUs; 1 by default
 --accel kvm|tcg     by default KVM where it works
---timeout SECONDS   give up after this long, with status 124
+--timeout SECONDS   give up after this long, with status 124; a suffix m, h or d may follow
 -e, --env NAME[=VALUE]
                     set a variable, or pass the host's on
 -C, --cwd DIR       the folder to start in
@@ -46,7 +46,9 @@ fn share(guest: GuestBuilder, text: &OsStr) -> GuestBuilder {
     let bytes = text.as_bytes();
     let paths = bytes.strip_suffix(b":ro").or(bytes.strip_suffix(b":rw")).unwrap_or(bytes);
     // The host's path may hold a colon too. One path alone is the same on both sides.
-    let (host, inside) = match paths.iter().rposition(|it| *it == b':') {
+    let is_folder = || Path::new(OsStr::from_bytes(paths)).is_dir();
+    let colon = paths.iter().rposition(|it| *it == b':');
+    let (host, inside) = match colon.filter(|at| paths[*at..].starts_with(b":/") || !is_folder()) {
         Some(at) => {
             (OsStr::from_bytes(&paths[..at]), PathBuf::from(OsStr::from_bytes(&paths[at + 1..])))
         }
@@ -73,6 +75,20 @@ fn variable(text: OsString) -> Option<(OsString, OsString)> {
     }
 }
 
+/// As `timeout` takes it.
+fn duration(text: &str) -> Option<Duration> {
+    let units = [('s', 1.0), ('m', 60.0), ('h', 3600.0), ('d', 86_400.0)];
+    let counted = units.into_iter().find_map(|(unit, len)| Some((text.strip_suffix(unit)?, len)));
+    let (count, len) = counted.unwrap_or((text, 1.0));
+    Duration::try_from_secs_f64(count.parse::<f64>().ok()? * len).ok()
+}
+
+/// What a shell's `cd` would make of `PWD`. Makefiles take it for the working folder.
+fn working_folder(has_root: bool, folder: &Path) -> OsString {
+    let start = env::current_dir().ok().filter(|_| !has_root).unwrap_or("/".into());
+    start.join(folder).components().collect::<PathBuf>().into()
+}
+
 fn cache() -> Result<PathBuf> {
     let own = env::var_os("XDG_CACHE_HOME").filter(|it| !it.is_empty()).map(PathBuf::from);
     let folder = own.or_else(|| Some(env::home_dir()?.join(".cache")));
@@ -84,13 +100,16 @@ impl Settings {
     pub(super) fn parse(mut parser: lexopt::Parser) -> Result<Option<Self>> {
         let (mut guest, mut timeout, mut variables, mut folder) =
             (Guest::builder().enter_sandbox(true), None, Vec::new(), PathBuf::from("."));
-        let mut is_confined = true;
+        let (mut is_confined, mut has_root) = (true, false);
         let program = loop {
             guest = match parser.next()?.ok_or("no command is given; see quoll run --help")? {
                 Value(program) => break program,
                 Long("kernel") => guest.kernel(parser.value()?),
                 Long("append") => guest.kernel_options(parser.value()?.string()?),
-                Long("root") => guest.root(parser.value()?),
+                Long("root") => {
+                    has_root = true;
+                    guest.root(parser.value()?)
+                }
                 Long("share") => share(guest, &parser.value()?),
                 Long("net") => guest.network(true),
                 Short('m') | Long("memory") => {
@@ -99,20 +118,26 @@ impl Settings {
                         if text.ends_with(|it: char| it.is_ascii_digit()) { "M" } else { "" };
                     guest.memory_bytes(tool::size(&(text + unit))?)
                 }
-                Long("cpus") => guest.cpus(parser.value()?.parse()?),
+                Long("cpus") => {
+                    let text = parser.value()?.string()?;
+                    guest.cpus(text.parse().map_err(|_| format!("--cpus {text}: give a number"))?)
+                }
                 Long("accel") => guest.accel(match &*parser.value()?.string()? {
                     "kvm" => Accel::Kvm,
                     "tcg" | "soft" => Accel::Software,
                     other => Err(format!("--accel {other}: use kvm or tcg"))?,
                 }),
                 Long("timeout") => {
-                    let seconds = Duration::try_from_secs_f64(parser.value()?.parse()?);
-                    guest.boot_timeout(
-                        *timeout.insert(seconds.map_err(|why| format!("--timeout: {why}"))?),
-                    )
+                    let text = parser.value()?.string()?;
+                    let wrong = || format!("--timeout {text}: give seconds, or a time such as 5m");
+                    guest.boot_timeout(*timeout.insert(duration(&text).ok_or_else(wrong)?))
                 }
                 Short('e') | Long("env") => {
-                    variables.extend(variable(parser.value()?));
+                    let text = parser.value()?;
+                    if text.as_bytes().first().is_none_or(|it| *it == b'=') {
+                        Err(format!("-e {}: the variable has no name", text.display()))?;
+                    }
+                    variables.extend(variable(text));
                     guest
                 }
                 Short('C') | Long("cwd") => {
@@ -129,9 +154,15 @@ impl Settings {
                 }
                 Long("warm") => guest.warm_start(cache()?),
                 Short('h') | Long("help") => return Ok(None),
+                Short(letter) => Err(format!(
+                    "invalid option '-{letter}'; long ones have two dashes here, see quoll run --help"
+                ))?,
                 other => Err(format!("{}; see quoll run --help", other.unexpected()))?,
             };
         };
+        if has_root || folder != Path::new(".") {
+            variables.insert(0, ("PWD".into(), working_folder(has_root, &folder)));
+        }
         Ok(Some(Self {
             guest,
             is_confined,

@@ -9,7 +9,7 @@ use quoll_vmm::internal::confine::Role;
 use quoll_vmm::internal::thread::Thread;
 use quoll_vmm::run::Remote;
 
-use crate::signals::{block, catch_fatal, leave, take};
+use crate::signals::{block, catch_fatal, leave_for, take};
 
 /// A guest may be frozen, so a request to end that is repeated after this long is obeyed here.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -30,10 +30,10 @@ pub(super) fn pass_on() -> io::Result<Arc<OnceLock<Remote>>> {
             (signal @ (SIGINT | SIGTERM), Some(_))
                 if first_asked.get_or_insert_with(Instant::now).elapsed() > PATIENCE =>
             {
-                leave(128 + signal)
+                leave_for(signal)
             }
             (signal, Some(remote)) => remote.signal(signal),
-            (signal, None) => leave(128 + signal),
+            (signal, None) => leave_for(signal),
         }
     };
     // It lasts as long as the process.

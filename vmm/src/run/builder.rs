@@ -5,6 +5,9 @@ mod parts;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use quoll_devices::confine::Scope;
+use rustix::process::{getegid, geteuid};
+
 use self::parts::Parts;
 use super::link::Deadline;
 use super::setup::Setup;
@@ -16,7 +19,6 @@ use crate::{
     Accel, Action, Chardev, Disk, Drive, Duty, Network, Nic, Share, Snapshot, Trigger, UserNetwork,
     Vm, VmBuilder, Vsock, sandbox,
 };
-use quoll_devices::confine::Scope;
 
 const OPTIONS: &str = "console=ttyS0 quiet panic=-1 rdinit=/init";
 
@@ -85,7 +87,8 @@ impl GuestBuilder {
         Self { root: Some(path.into()), ..self }
     }
 
-    /// Shows a folder of the host's at `guest`. Writes there are real.
+    /// Shows a folder of the host's at `guest`. Writes there are real. One share may lie inside
+    /// another, in either order.
     pub fn share(mut self, host: impl Into<PathBuf>, guest: impl Into<PathBuf>) -> Self {
         self.shares.push(Folder { host: host.into(), guest: guest.into(), read_only: false });
         self
@@ -179,6 +182,12 @@ impl GuestBuilder {
             }
         };
         variables.entry("PATH".into()).or_insert(super::PATH.into());
+        let (user, group) = (geteuid(), getegid());
+        if !user.is_root() {
+            // Commands run as root on this user's files, which git would otherwise distrust.
+            let ids = [("SUDO_UID", user.as_raw()), ("SUDO_GID", group.as_raw())];
+            variables.extend(ids.map(|(name, id)| (name.into(), id.to_string().into())));
+        }
         let vm = build(
             machine.kernel(&parts.kernel.path).cmdline(format!("{OPTIONS} {}", self.options)),
         )?;
@@ -224,7 +233,8 @@ impl GuestBuilder {
         partition.map_or_else(|| setup.root_from_share("quoll0"), |it| setup.root_from_disk(it))?;
         setup.enter_root()?;
         // Before the shares, one of which may be /etc.
-        setup.freshen().and_then(|()| setup.start_network(self.network))?;
+        setup.freshen().and_then(|()| setup.take_name())?;
+        setup.start_network(self.network)?;
         for (number, it) in parts.shares.iter().enumerate().skip(partition.is_none().into()) {
             setup.mount_share(&format!("quoll{number}"), &it.guest, it.read_only)?;
         }

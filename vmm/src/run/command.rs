@@ -178,6 +178,9 @@ impl<'a> Command<'a> {
         deadline: Deadline,
     ) -> Result<Child, Error> {
         let (guest, codes) = (self.guest, codes(ways));
+        if words[0].is_empty() {
+            return Err(ErrorKind::NotFound.error("the command's name is empty"));
+        }
         let request = self.request(words, codes).ok_or_else(|| {
             ErrorKind::Config.error("a command holds a zero byte, or is longer than 4 MiB")
         })?;

@@ -123,7 +123,9 @@ impl Guest {
             let left = deadline.left();
             match self.vsock.connect(protocol::PORT, left) {
                 Ok(socket) => return Ok(socket),
-                Err(_) if self.vm.state() == RunState::Ended => return Err(self.witness.lost()),
+                Err(_) if self.vm.state() == RunState::Ended => {
+                    return Err(self.witness.stillborn());
+                }
                 Err(_) if left.is_zero() => return Err(self.late()),
                 Err(_) => std::thread::sleep(RETRY),
             }

@@ -18,6 +18,7 @@ use crate::error::{Context, ErrorKind, Result};
 const ADDRESS: [u8; 4] = [10, 0, 2, 15];
 const GATEWAY: [u8; 4] = [10, 0, 2, 2];
 const RESOLVER: &[u8] = b"nameserver 10.0.2.3\n";
+const OWN_NAME: &[u8] = b"\n127.0.1.1 quoll\n";
 const RNDADDENTROPY: i64 = 0x4008_5203;
 const RNDRESEEDCRNG: i64 = 0x5207;
 
@@ -181,7 +182,19 @@ impl Setup<'_> {
             let (link, target) = (format!("/dev/{name}"), format!("/proc/self/fd{end}"));
             self.call("fill /dev", libc::SYS_symlink, &[text(&target), text(&link)])?;
         }
-        self.call("name itself", libc::SYS_sethostname, &[text("quoll"), Number(5)]).map(drop)
+        Ok(())
+    }
+
+    pub(super) fn take_name(&self) -> Result<()> {
+        self.call("name itself", libc::SYS_sethostname, &[text("quoll"), Number(5)])?;
+        // Many programs look it up. A root may well have no such file.
+        let flags = Number((libc::O_WRONLY | libc::O_APPEND | libc::O_NONBLOCK).into());
+        if let Ok(file) = self.attempt(libc::SYS_open, &[text("/etc/hosts"), flags])?.map(Number) {
+            let len = Number(OWN_NAME.len().cast_signed() as i64);
+            _ = self.attempt(libc::SYS_write, &[file, Bytes(OWN_NAME), len])?;
+            _ = self.attempt(libc::SYS_close, &[file])?;
+        }
+        Ok(())
     }
 
     fn with_file(

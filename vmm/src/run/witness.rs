@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use super::RETRY;
 use super::link::Deadline;
+use super::protocol::NO_VSOCK;
 use crate::{Cause, Error, ErrorKind, Ring, RunState, VmHandle};
 
 const LAST_LINES: usize = 40;
@@ -32,6 +33,16 @@ impl Witness {
 
     pub(super) fn failure(&self, kind: ErrorKind, why: &str) -> Error {
         kind.error(why).with_console(self.last_lines())
+    }
+
+    /// Why the VM has ended before the agent has answered.
+    pub(super) fn stillborn(&self) -> Error {
+        match String::from_utf8_lossy(&self.console.peek()).contains(NO_VSOCK.trim_end()) {
+            true => ErrorKind::Boot.error(
+                "the kernel has no CONFIG_VIRTIO_VSOCKETS, or its modules are neither beside it nor in /lib/modules",
+            ),
+            false => self.lost(),
+        }
     }
 
     /// Why the agent has fallen silent.

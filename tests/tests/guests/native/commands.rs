@@ -19,7 +19,21 @@ fn warm(guest: Guest) -> String {
 fn each_kind_of_end_has_its_status() {
     let scratch = Scratch::default();
     scratch.run("echo 'echo $1' >plain; chmod +x plain");
+    scratch.run("mkdir -p outer/inner a:b; ln -s outer/inner link");
+    std::fs::copy(Guest::LINUX_6_1.elf(), scratch.path("lone")).unwrap();
     for (words, status, said) in [
+        ("--share link:ro --share outer touch outer/inner/new", "1", "Read-only file system"),
+        ("--share a:b grep -o 'a:b 9p' /proc/mounts", "0", "a:b 9p"),
+        ("--share / true", "125", "takes no real writes"),
+        ("--share outer:/m --share link:/m/ true", "125", "another share is there already"),
+        ("--share outer:m true", "125", "must start with a slash"),
+        ("-C /usr/./lib printenv PWD", "0", "/usr/lib"),
+        ("getent hosts quoll", "0", "127.0.1.1"),
+        ("--kernel lone true", "125", "its modules are neither beside it"),
+        ("--timeout 5x true", "125", "--timeout 5x: give seconds"),
+        ("--timeout 1h ''", "127", "name is empty"),
+        ("-e =x true", "125", "has no name"),
+        ("-kernel x true", "125", "two dashes"),
         ("true", "0", ""),
         ("sh -c 'sleep 1000 & echo early'", "0", "early"),
         ("sh -c 'kill -TERM $$'", "143", ""),
@@ -70,6 +84,8 @@ fn signals_a_closed_pipe_and_a_terminal_reach_the_command() {
         run.replacen(" run ", " run --sandbox off ", 1)
     );
     assert_eq!(scratch.run(&script), "1");
+    let script = "import subprocess, sys; print(subprocess.call(sys.argv[1:]))";
+    assert_eq!(scratch.run(&format!("python3 -c '{script}' {run} sh -c 'kill -INT $$'")), "-2");
     // One that will not end is left, at a second request.
     let script = format!(
         "{run} sh -c 'trap \"\" TERM; echo ready; sleep 1000' >deaf & until [ -s deaf ]; do sleep 0.1; done
@@ -149,6 +165,10 @@ fn it_runs_cargos_tests_and_needs_no_root() {
         env!("CARGO")
     ));
     assert!(said.contains("test host ... ok"), "{said}");
+    let script = format!(
+        "unshare --map-user 1234 --map-group 56 {runner} sh -c 'echo $SUDO_UID $SUDO_GID $(stat -c %u .)'"
+    );
+    assert_eq!(scratch.run(&script), "1234 56 1234");
 }
 
 #[test]

@@ -1,11 +1,14 @@
 //! What a guest is made of: its kernel, the modules that it needs, and its shares.
 
+use std::collections::BTreeMap;
+use std::path::{Component, Path, PathBuf};
+
+use quoll_boot::kernel::{Archive, Kernel, Modules};
+
 use super::{Folder, GuestBuilder, unbootable};
 use crate::Drive;
 use crate::error::{ErrorKind, Result};
 use crate::run::warm;
-use quoll_boot::kernel::{Archive, Kernel, Modules};
-use std::path::{Path, PathBuf};
 
 const AGENT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/agent"));
 
@@ -48,13 +51,44 @@ impl GuestBuilder {
             guest: installed.clone(),
             read_only: true,
         }));
-        if let Some(Folder { guest, .. }) = self.shares.iter().find(|it| !it.guest.is_absolute()) {
-            return Err(ErrorKind::Config.error(format_args!(
-                "the guest's path {} must start with a slash",
-                guest.display()
-            )));
+        Ok(Parts { kernel, modules, shares: [shares, self.ordered_shares()?].concat(), image })
+    }
+
+    /// Where the guest will mount on `path`. By default it follows the host's links.
+    fn mount_point(&self, path: &Path) -> PathBuf {
+        let followed = self.root.is_none().then(|| path.canonicalize().ok()).flatten();
+        followed.unwrap_or_else(|| {
+            path.components().fold(PathBuf::new(), |mut all, part| {
+                if part == Component::ParentDir {
+                    _ = all.pop()
+                } else {
+                    all.push(part)
+                }
+                all
+            })
+        })
+    }
+
+    /// Each after those around it, which would hide it otherwise.
+    fn ordered_shares(&self) -> Result<Vec<Folder>> {
+        let mut ordered = BTreeMap::new();
+        for share in &self.shares {
+            let place = self.mount_point(&share.guest);
+            let why = if !share.guest.is_absolute() {
+                "the guest's path must start with a slash"
+            } else if place.parent().is_none() {
+                "the guest's root takes no real writes; share a folder below it, or give a root"
+            } else if ordered.insert(place, share.clone()).is_some() {
+                "another share is there already"
+            } else {
+                continue;
+            };
+            let (host, guest) = (share.host.display(), share.guest.display());
+            return Err(
+                ErrorKind::Config.error(format_args!("cannot share {host} at {guest}: {why}"))
+            );
         }
-        Ok(Parts { kernel, modules, shares: [shares, self.shares.clone()].concat(), image })
+        Ok(ordered.into_values().collect())
     }
 
     pub(super) fn initramfs(&self, parts: &Parts) -> Result<std::fs::File> {
