@@ -20,6 +20,9 @@ const VANGUARD: usize = 4;
 const OPERATIONS: [u8; 4] =
     [opcode::Read::CODE, opcode::Write::CODE, opcode::Readv::CODE, opcode::Writev::CODE];
 
+/// It only lists the kernel's operations.
+const REGISTER_PROBE: u8 = 8;
+
 pub(super) struct Ring<R> {
     ring: IoUring,
     /// The host uses the memory of these, so only its word lets them go.
@@ -37,7 +40,10 @@ impl<R: Request> Ring<R> {
         let ring = ring.or_else(|_| plain.build(DEPTH))?;
         ring.submitter().register_eventfd(signal.as_raw_fd())?;
         // No system call filter sees what a ring does, so the ring itself refuses all else.
-        ring.submitter().register_restrictions(&mut OPERATIONS.map(Restriction::sqe_op))?;
+        let mut allowed = Vec::from(OPERATIONS.map(Restriction::sqe_op));
+        // Newer kernels allow every registration unless one is named.
+        allowed.push(Restriction::register_op(REGISTER_PROBE));
+        ring.submitter().register_restrictions(&mut allowed)?;
         ring.submitter().register_enable_rings()?;
         // A sandbox may allow making a ring and forbid using it.
         ring.submit()?;
