@@ -2,6 +2,7 @@
 
 mod connection;
 mod handshake;
+mod pace;
 mod reply;
 
 use std::io;

@@ -16,6 +16,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use zerocopy::IntoBytes;
 
 use super::handshake::Dialect;
+use super::pace::Pace;
 use super::reply::{Exchange, Header, Input, Lookahead};
 use crate::nbd::socket::{Socket, violation};
 use crate::nbd::wire::{self, RequestHeader, command, flag};
@@ -55,15 +56,23 @@ pub(super) struct Connection {
     dialect: Dialect,
     sending: Mutex<()>,
     state: Mutex<State>,
+    pace: Pace,
 }
 
 impl Connection {
-    /// It is lost if a caller waits for `patience`, and the server neither sends nor takes a byte.
+    /// It is lost if a caller waits for `patience`, and the server neither sends nor takes a byte;
+    /// or after up to three times that, if it drips bytes and answers no request.
     pub(super) fn new(socket: Socket, dialect: Dialect, patience: Duration) -> io::Result<Self> {
         socket.set_patience(Some(patience))?;
         let (slots, lookahead) = (BTreeMap::new(), Some(Lookahead::default()));
         let state = State { slots, next_cookie: 1, lookahead, loss: None, is_dismissed: false };
-        Ok(Self { socket, dialect, sending: Mutex::default(), state: state.into() })
+        Ok(Self {
+            socket,
+            dialect,
+            sending: Mutex::default(),
+            state: state.into(),
+            pace: Pace::new(patience),
+        })
     }
 
     /// Fails if the connection is known to be lost.
@@ -105,6 +114,7 @@ impl Connection {
         state.next_cookie += 1;
         let header = header(exchange.command, flags, cookie, &exchange.bytes);
         let slot = Slot { exchange: Some(exchange), is_answered: false, waiter: None };
+        state.slots.is_empty().then(|| self.pace.restart());
         state.slots.insert(cookie, slot);
         let is_sent = MutexGuard::unlocked(&mut state, || self.send(&header, payload)).is_ok();
 
@@ -140,7 +150,9 @@ impl Connection {
         let (_alone, mut done) = (self.sending.lock(), 0);
         while done < message.len() {
             // No other request may follow half of this one.
-            let sent = self.socket.send(&message.slice(done..message.len()), 0);
+            let is_in_time = if done > 0 { self.pace.check() } else { Ok(()) };
+            let sent =
+                is_in_time.and_then(|()| self.socket.send(&message.slice(done..message.len()), 0));
             done += sent.inspect_err(|error| self.lose(&mut self.state.lock(), error))?;
         }
         Ok(())
@@ -153,7 +165,7 @@ impl Connection {
                 return;
             }
             if let Some(mut lookahead) = state.lookahead.take() {
-                let input = &mut Input(&self.socket, &mut lookahead);
+                let input = &mut Input(&self.socket, &mut lookahead, &self.pace);
                 if let Err(error) = self.receive(state, input) {
                     self.lose(state, &error);
                 }
@@ -172,6 +184,7 @@ impl Connection {
         let mut exchange = exchange.ok_or_else(|| violation("a reply to no request"))?;
         let is_answered =
             MutexGuard::unlocked(state, || exchange.receive(header, input, self.dialect))?;
+        is_answered.then(|| self.pace.restart());
         if let Some(slot) = state.slots.get_mut(&cookie) {
             (slot.exchange, slot.is_answered) = (Some(exchange), is_answered);
             slot.waiter.take_if(|_| is_answered).map(|waiter| waiter.notify_one());

@@ -6,6 +6,7 @@ use std::ops::Range;
 use zerocopy::big_endian::{U16, U32, U64};
 
 use super::handshake::Dialect;
+use super::pace::Pace;
 use super::within;
 use crate::IoVecMut;
 use crate::nbd::socket::{Socket, require, take, take_bytes, violation};
@@ -30,7 +31,11 @@ impl Default for Lookahead {
     }
 }
 
-pub(super) struct Input<'a>(pub(super) &'a Socket, pub(super) &'a mut Lookahead);
+pub(super) struct Input<'a>(
+    pub(super) &'a Socket,
+    pub(super) &'a mut Lookahead,
+    pub(super) &'a Pace,
+);
 
 impl Input<'_> {
     fn ahead(&mut self, limit: usize) -> &[u8] {
@@ -44,6 +49,7 @@ impl Input<'_> {
         let mut done = ahead.len();
         target.slice(0..done).fill_from(ahead);
         while done < len {
+            self.2.check()?;
             done += self.0.receive(target.slice(done..len), libc::MSG_WAITALL)?;
         }
         Ok(())
@@ -53,6 +59,7 @@ impl Input<'_> {
 impl Read for Input<'_> {
     fn read(&mut self, target: &mut [u8]) -> io::Result<usize> {
         if self.1.unused.is_empty() {
+            self.2.check()?;
             self.1.unused = 0..self.0.read(&mut self.1.bytes)?;
         }
         self.ahead(target.len()).read(target)

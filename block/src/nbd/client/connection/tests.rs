@@ -56,3 +56,16 @@ fn a_server_that_owes_nothing_may_be_silent() {
     server.write_all(&reply()).unwrap();
     connection.order(command::FLUSH, 0, 0..0).unwrap();
 }
+
+#[test]
+fn a_server_that_drips_is_as_good_as_silent() {
+    let (connection, mut server) = connect(&reply());
+    std::thread::scope(|scope| {
+        scope.spawn(move || {
+            while server.write_all(&[7]).is_ok() {
+                std::thread::sleep(PATIENCE / 10);
+            }
+        });
+        assert_given_up(connection.read((&mut [0; 4096][..]).into(), 0..4096));
+    });
+}
