@@ -188,6 +188,7 @@ impl Layer for Qcow2 {
     }
 
     fn extent(&self, bytes: Range<u64>) -> Result<Extent> {
+        self.metadata.lock().check_walkable()?;
         let (content, len, _epoch) = self.look_up(bytes.start, bytes.end - bytes.start)?;
         match (content, &self.backing) {
             (Content::Absent, Some(backing)) => backing.extent(bytes.start..bytes.start + len),

@@ -3,12 +3,13 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::cache::Cache;
+use super::cache::{Cache, entries};
 use super::commit::{Epoch, Releases};
+use super::entry::OFFSET_MASK;
 use super::geometry::Geometry;
 use super::header::{CORRUPT, Header};
 use super::overlap::Tables;
-use crate::error::{ErrorKind, Result};
+use crate::error::{ErrorKind, Result, ensure};
 use crate::storage::Store;
 
 /// The tables of an image, as they will be after the next commit.
@@ -33,6 +34,8 @@ pub(super) struct Metadata {
     /// The parts of the disk that are getting new clusters just now.
     pub(super) allocating: Vec<Range<u64>>,
     pub(super) releases: Releases,
+    /// The L1 table is known to name no more tables than the file can hold.
+    pub(super) is_walkable: bool,
     /// Whether the file says that it is being changed.
     changing: bool,
 }
@@ -59,6 +62,7 @@ impl Metadata {
             tables: Tables::default(),
             allocating: Vec::new(),
             releases: Releases::default(),
+            is_walkable: writable,
             changing: false,
         };
         if writable {
@@ -70,6 +74,19 @@ impl Metadata {
 
     pub(super) fn find_tables(&mut self) -> Result<()> {
         Tables::find(&self.store, &self.header, self.file_end).map(|tables| self.tables = tables)
+    }
+
+    /// For whoever may go over the whole disk: with one table named again and again, a small file
+    /// would take hours. [`Tables::find`] has seen to a writable one.
+    pub(super) fn check_walkable(&mut self) -> Result<()> {
+        if !self.is_walkable {
+            let l1 = self.store.read_range(&self.header.l1)?;
+            let named = entries(&l1).filter(|entry| entry & OFFSET_MASK != 0).count() as u64;
+            let room = self.file_end >> self.geometry.cluster_bits;
+            ensure!(named <= room, "it names {named} L2 tables in a file of {room} clusters");
+            self.is_walkable = true;
+        }
+        Ok(())
     }
 
     fn check_not_corrupt(&self) -> Result<()> {

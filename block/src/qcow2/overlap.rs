@@ -1,5 +1,6 @@
 //! Which clusters hold metadata, so that a damaged table cannot steer a write onto another.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use super::allocate::BLOCK_MASK;
@@ -12,12 +13,12 @@ use crate::iovec::at_most;
 use crate::storage::Store;
 
 /// Room for the largest L1 and refcount tables with all that they point to, and for snapshots.
-const MAX_CLUSTERS: usize = 6 << 20;
+pub(super) const MAX_CLUSTERS: usize = 6 << 20;
 
-/// The sorted numbers of the clusters with the header, the refcounts, the active L1 and L2 tables,
+/// The numbers of the clusters with the header, the refcounts, the active L1 and L2 tables,
 /// the snapshots' list and L1 tables, and the list of bitmaps.
 #[derive(Default)]
-pub(super) struct Tables(Vec<u64>);
+pub(super) struct Tables(BTreeSet<u64>);
 
 impl Tables {
     /// Finds the tables, and checks that they are inside the file and apart from each other.
@@ -35,28 +36,21 @@ impl Tables {
         for pair in clusters.windows(2) {
             ensure!(pair[0] != pair[1], "two tables overlap in cluster {}", pair[0]);
         }
-        Ok(Self(clusters))
+        Ok(Self(clusters.into_iter().collect()))
     }
 
     /// The first table among `clusters`.
     pub(super) fn among(&self, clusters: &Range<u64>) -> Option<u64> {
-        self.0.get(self.position(clusters.start)).copied().filter(|it| clusters.contains(it))
+        self.0.range(clusters.start..).next().copied().filter(|it| clusters.contains(it))
     }
 
     /// Adds clusters that are outside all tables.
     pub(super) fn insert(&mut self, clusters: Range<u64>) {
-        let position = self.position(clusters.start);
-        self.0.splice(position..position, clusters);
+        self.0.extend(clusters);
     }
 
     pub(super) fn remove(&mut self, cluster: u64) {
-        if let Ok(position) = self.0.binary_search(&cluster) {
-            self.0.remove(position);
-        }
-    }
-
-    fn position(&self, cluster: u64) -> usize {
-        self.0.partition_point(|table| *table < cluster)
+        self.0.remove(&cluster);
     }
 }
 

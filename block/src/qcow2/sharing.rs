@@ -161,6 +161,7 @@ impl Qcow2 {
 
     pub(crate) fn view_snapshot(&mut self, name: &str) -> Result<()> {
         (self.metadata.get_mut().header.l1, self.size) = self.find_disk(name)?;
+        self.metadata.get_mut().is_walkable = false;
         Ok(())
     }
 
@@ -242,9 +243,13 @@ impl Qcow2 {
     }
 }
 
-fn find(all: &[Snapshot], name: &str, keys: Keys) -> Result<usize> {
+pub(super) fn find(all: &[Snapshot], name: &str, keys: Keys) -> Result<usize> {
     let found = keys.iter().find_map(|key| all.iter().position(|it| key(&it.info) == name));
-    found.ok_or_else(|| ErrorKind::NoSuchSnapshot(name.to_owned()))
+    let found = found.ok_or_else(|| ErrorKind::NoSuchSnapshot(name.to_owned()))?;
+    // The wrong one would be deleted or loaded without a word.
+    let namesakes = all[found..].iter().filter(|it| it.info.id == name).count();
+    ensure!(all[found].info.id != name || namesakes == 1, "two snapshots have the ID {name}");
+    Ok(found)
 }
 
 /// An L1 table with no entry exclusive.

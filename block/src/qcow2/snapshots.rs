@@ -1,5 +1,6 @@
 //! The table of internal snapshots.
 
+use std::collections::HashSet;
 use std::ops::Range;
 use std::time::{Duration, SystemTime};
 
@@ -145,7 +146,10 @@ pub(super) fn new_entry(
     stamp: Stamp,
 ) -> Vec<u8> {
     let last = others.iter().filter_map(|other| other.info.id.parse::<u64>().ok()).max();
-    let id = (u128::from(last.unwrap_or(0)) + 1).to_string();
+    // Past 64 bits, the others' do not count above.
+    let taken: HashSet<_> = others.iter().map(|other| &other.info.id).collect();
+    let mut ids = (u128::from(last.unwrap_or(0)) + 1..).map(|it| it.to_string());
+    let id = ids.find(|it| !taken.contains(it)).unwrap_or_default();
     let [id_len, name_len] = [&id, name].map(|it| it.len().try_into().unwrap_or(MAX_NAME).into());
     let mut entry = Entry {
         l1_offset: l1.start.into(),

@@ -8,9 +8,10 @@ use std::ops::Range;
 use super::Qcow2;
 use super::clear::Clearing;
 use super::resize::check_size;
+use super::sharing::find;
 use super::snapshots::Snapshot;
 use crate::SnapshotInfo;
-use crate::error::{ErrorKind, Result, ensure};
+use crate::error::{Result, ensure};
 use crate::layer::Layer;
 
 impl Qcow2 {
@@ -41,9 +42,9 @@ impl Qcow2 {
         read: impl FnOnce(&Self, Range<u64>) -> T,
     ) -> Result<T> {
         self.settle()?;
-        let snapshot = self.read_snapshots()?.into_iter().find(|it| it.info.id == id);
-        let snapshot = snapshot.ok_or_else(|| ErrorKind::NoSuchSnapshot(id.to_owned()))?;
-        self.show_state(self.disk_of(&snapshot)?, snapshot.info.vm_state_size, read)
+        let all = self.read_snapshots()?;
+        let snapshot = &all[find(&all, id, [|it| &it.id, |it| &it.name])?];
+        self.show_state(self.disk_of(snapshot)?, snapshot.info.vm_state_size, read)
     }
 
     /// The same for each snapshot. There is nothing for one whose tables are damaged.

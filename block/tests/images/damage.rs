@@ -138,6 +138,38 @@ fn a_sparse_file_that_claims_millions_of_tables_is_checked_without_reading_them(
 }
 
 #[test]
+fn a_small_file_that_names_one_table_a_million_times_is_not_walked() {
+    let folder = Folder::new();
+    folder.img("create -f qcow2 disk 512T");
+    folder.patch("disk", folder.peek("disk", 40), &(16_u64 << 20).to_be_bytes().repeat(1 << 20));
+    folder.patch("disk", 17 << 20, &[0]);
+    let image = folder.open_read_only("disk").unwrap();
+    assert_damaged(image.extent(0, image.size()).map(drop), "names 1048576 L2 tables");
+}
+
+#[test]
+fn no_id_stands_for_two_snapshots() {
+    let folder = Folder::new();
+    folder.img("create -f qcow2 disk 1M");
+    folder.img(&format!("snapshot -c {}x disk", "9".repeat(19)));
+    // The first 19 letters of its name join its ID, which is then the largest of 64 bits.
+    let (entry, id) = (folder.peek("disk", 64), u64::MAX.to_string());
+    let text = entry + 40 + (folder.peek("disk", entry + 32) & 0xffff_ffff);
+    folder.patch("disk", entry + 12, &[0, 20, 0, 1]);
+    folder.patch("disk", text, id.as_bytes());
+    let mut image = folder.open("disk");
+    ["a", "b"].iter().for_each(|name| image.create_snapshot(name).unwrap());
+    let ids = Vec::from_iter(image.snapshots().unwrap().into_iter().map(|it| it.id));
+    assert_eq!(ids, [&id, "18446744073709551616", "18446744073709551617"]);
+    image.close().unwrap();
+
+    let bytes = folder.read("disk");
+    let last = bytes.windows(20).rposition(|it| it == ids[2].as_bytes()).unwrap();
+    folder.patch("disk", last as u64, ids[1].as_bytes());
+    assert_damaged(folder.open("disk").apply_snapshot(&ids[1]), "two snapshots have the ID");
+}
+
+#[test]
 fn they_pass_with_memory_and_time_capped() {
     quoll_fuzz::rerun_capped(&["damage::", "a_16_tib_image"], 512);
 }

@@ -11,6 +11,7 @@ use crate::qcow2::cache::entries;
 use crate::qcow2::entry::{Entry, Host, Space};
 use crate::qcow2::geometry::{Geometry, span};
 use crate::qcow2::header::Header;
+use crate::qcow2::overlap::MAX_CLUSTERS;
 use crate::storage::Store;
 
 pub(super) struct Census<'a> {
@@ -166,6 +167,10 @@ impl<'a> Census<'a> {
         let inactive = snapshots.iter().map(|snapshot| (&snapshot.l1, false));
         for (l1, active) in [(&header.l1, true)].into_iter().chain(inactive) {
             self.add_pointers(["an L1 table", "an L2 table"], l1, |this, offset| {
+                if l2_tables.len() > MAX_CLUSTERS {
+                    let what = format!("checking over {MAX_CLUSTERS} L2 tables");
+                    return Err(ErrorKind::unsupported(what, "use `qemu-img check`"));
+                }
                 let parents = l2_tables.entry(offset).or_default();
                 if parents.last.replace(l1.start) == Some(l1.start) {
                     this.fail(format_args!("the L2 table at {offset:#x} is used twice"));
