@@ -33,6 +33,14 @@ pub(crate) trait Protocol {
     fn announce(&mut self, _call: &Call, _output: &mut Vec<u8>) {}
 }
 
+/// Writes what the client takes. A terminal takes little at a time, so the rest is seldom moved.
+fn pass_on(connection: &mut Connection, output: &mut Vec<u8>, sent: &mut usize) {
+    *sent += connection.write(&output[*sent..]).unwrap_or(0);
+    if *sent >= output.len() - *sent {
+        output.drain(..std::mem::take(sent));
+    }
+}
+
 pub(super) fn serve(
     mut protocol: impl Protocol,
     mut call: Call,
@@ -40,20 +48,20 @@ pub(super) fn serve(
     closing: &Closing,
 ) {
     let (mut buffer, mut unread, mut output) = ([0; 4096], 0..0, Vec::new());
-    let mut give_up = None::<Instant>;
+    let (mut give_up, mut sent) = (None::<Instant>, 0);
     protocol.greet(&mut output);
     loop {
         while let Some(index) = (output.len() < BACKLOG).then(|| unread.next()).flatten() {
             protocol.receive(buffer[index], &mut call, &mut output);
             if let Some(sequel) = call.after_reply.take() {
-                output.drain(..connection.write(&output).unwrap_or(0));
+                pass_on(&mut connection, &mut output, &mut sent);
                 sequel(&call);
                 protocol.announce(&call, &mut output);
             }
         }
         if connection.output().is_none() {
             // Commands that were sent before the client left still count.
-            output.clear();
+            (output, sent) = Default::default();
             if !unread.is_empty() {
                 continue;
             }
@@ -80,7 +88,7 @@ pub(super) fn serve(
             give_up = Some(Instant::now() + PATIENCE);
         }
         if ready[1] {
-            output.drain(..connection.write(&output).unwrap_or(0));
+            pass_on(&mut connection, &mut output, &mut sent);
         }
         if ready[0] || ready[3] || due.is_some() {
             protocol.announce(&call, &mut output);

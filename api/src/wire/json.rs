@@ -86,7 +86,10 @@ fn gap(f: &mut fmt::Formatter<'_>, index: usize, depth: usize) -> fmt::Result {
     match (f.alternate(), index) {
         (false, 0) => Ok(()),
         (false, _) => f.write_str(", "),
-        (true, _) => write!(f, "{}\r\n{:2$}", if index == 0 { "" } else { "," }, "", 4 * depth),
+        // A client's `id` comes back, and may be deep and long.
+        (true, _) => {
+            write!(f, "{}\r\n{:2$}", if index == 0 { "" } else { "," }, "", 4 * depth.min(10))
+        }
     }
 }
 

@@ -123,6 +123,8 @@ impl Connection {
         let result = retry_on_intr(|| {
             if self.is_client {
                 receive(input, buffer, fds)
+            } else if self.output_type == FileType::Socket {
+                receive(input, buffer, &mut Vec::new())
             } else {
                 rustix::io::read(input, &mut *buffer)
             }
@@ -168,7 +170,8 @@ fn receive(
         input,
         &mut [IoSliceMut::new(buffer)],
         &mut extras,
-        RecvFlags::CMSG_CLOEXEC,
+        // An urgent byte makes a socket readable, and yet a read would wait.
+        RecvFlags::CMSG_CLOEXEC | RecvFlags::DONTWAIT,
     ) {
         Err(rustix::io::Errno::NOTSOCK) => return rustix::io::read(input, buffer),
         other => other?.bytes,

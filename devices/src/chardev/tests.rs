@@ -178,3 +178,18 @@ fn a_socket_may_have_the_longest_path() {
     let name = rustix::net::getsockname(&listener).unwrap();
     assert_eq!(socket::address_of(name), Some(SocketAddress::Unix("".into())));
 }
+
+#[test]
+fn an_urgent_byte_does_not_make_a_read_wait() {
+    for is_client in [true, false] {
+        let (ours, theirs) = UnixStream::pair().unwrap();
+        let chardev = match is_client {
+            true => Chardev::socket(ours).unwrap(),
+            false => Chardev::pair(ours.try_clone().unwrap(), ours),
+        };
+        let mut connection = chardev.accept().unwrap().unwrap();
+        // A kernel without urgent bytes on Unix sockets has nothing to read either.
+        _ = rustix::net::send(&theirs, b"!", rustix::net::SendFlags::OOB);
+        assert_eq!((connection.read(&mut [0; 9]), connection.has_ended), (0, false));
+    }
+}
