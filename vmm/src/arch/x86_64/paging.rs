@@ -1,5 +1,6 @@
 //! Reading a guest's page tables, which may be garbage.
 
+use std::cmp::Reverse;
 use std::collections::HashSet;
 
 use quoll_virtio::Memory;
@@ -84,7 +85,7 @@ impl<'a> PageTables<'a> {
         Some(address)
     }
 
-    /// At most `limit` mappings, in order; `None` without paging. A table that is reached a second
+    /// At most `limit` mappings, with the larger half of that for sure; `None` without paging. A table that is reached a second
     /// time is left out, which keeps the work in proportion to the guest's RAM.
     pub(crate) fn mappings(&self, limit: usize) -> Option<Vec<Mapping>> {
         let mut found = Vec::new();
@@ -95,10 +96,14 @@ impl<'a> PageTables<'a> {
                     && last.physical_address + last.len == mapping.physical_address
             };
             if let Some(last) = found.last_mut().filter(follows) {
-                last.len += mapping.len;
-            } else if found.len() < limit {
-                found.push(mapping);
+                return last.len += mapping.len;
             }
+            if found.len() == limit {
+                // Among equals, the kernel's.
+                found.sort_unstable_by_key(|it| Reverse((it.len, it.virtual_address)));
+                found.truncate(limit / 2);
+            }
+            found.push(mapping);
         });
         Some(found)
     }
@@ -168,5 +173,6 @@ mod tests {
             len: 4 << 20,
         };
         assert_eq!((mappings.len(), mappings[512]), (513, text));
+        assert_eq!(tables.mappings(10).unwrap().last(), Some(&text));
     }
 }
