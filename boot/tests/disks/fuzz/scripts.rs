@@ -53,7 +53,13 @@ fn word(rng: &mut Rng) -> String {
         1 => edge(rng).cast_signed().to_string(),
         2 => one(rng, r#"$a|${b}|"$a $b"|"$a$a"|$1|$?|${}|$|'x y'|\;|""|$feature_x|$"é""#).into(),
         3 => one(rng, "!|=|!=|-a|-o|-z|-n|-e|-d|-f|-s|-lt|-ge|--id|--set=a|-u|-l|--hint|--").into(),
-        4 => one(rng, &format!("{UUID}|root=/dev/sda1|initrd=|initrd=,|*|a-*.9*|0>1|>|-")).into(),
+        4 => one(
+            rng,
+            &format!(
+                "{UUID}|root=/dev/sda1|initrd=|initrd=,|*|a-*.9*|0>1|>|-|/boot/*|'(.*)(a)?'|2:b"
+            ),
+        )
+        .into(),
         _ => one(rng, "a|b|0|1|root|default").into(),
     }
 }
@@ -80,14 +86,17 @@ fn statement(rng: &mut Rng, depth: u8) -> String {
         4 | 5 => format!("i=; until [ \"$i\" = xx ]; do {}i=\"x$i\"; i=xx; done", block(rng)),
         6 => format!("[ {} ]", words(rng)),
         7 | 8 => {
-            let name = one(rng, "a|a|b|b|default|default|root|prefix|blsdir|1|");
+            let name = one(rng, "a|a|b|b|default|default|fallback|root|prefix|blsdir|1|");
             format!("{}{name}={}", one(rng, "set |"), word(rng))
         }
         9 => format!("{} {} {}", one(rng, "linux|initrd|source|configfile"), path(rng), words(rng)),
         10 => format!("{} {} a", one(rng, "search|search.fs_uuid|search.file"), words(rng)),
         _ => format!(
             "{} {}",
-            one(rng, "f|g|!|test|unset|load_env|load_env -f|blscfg|false"),
+            one(
+                rng,
+                "f|g|!|test|unset|load_env|load_env -f|blscfg|false|probe -s a|regexp|insmod regexp"
+            ),
             words(rng)
         ),
     }
