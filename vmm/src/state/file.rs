@@ -148,9 +148,12 @@ impl StateFile {
         {
             return Err(damaged("its RAM is out of place"));
         }
+        let mut order = overlays::Order::default();
         let state = loop {
             match reader.next()? {
-                (Kind::Overlay, record) => _ = overlays::parse(&description, record)?,
+                (Kind::Overlay, record) => {
+                    overlays::parse(&description, record).and(order.check(record))?
+                }
                 (Kind::Machine, record) => break decode(record)?,
                 _ => return Err(damaged("its records are out of order")),
             }
@@ -191,13 +194,7 @@ impl StateFile {
         }
         let mut reader = Reader::new(Cursor(&self.ram.file, RAM_START + self.description.ram));
         reader.next()?;
-        let mut reached = (0, 0);
         while let (Kind::Overlay, record) = reader.next()? {
-            // Or a small file could have the whole disk cleared again and again.
-            let (disk, offset, len, _) = overlays::parse(&self.description, record)?;
-            if std::mem::replace(&mut reached, (disk, offset + len)) > (disk, offset) {
-                return Err(damaged("the records of a disk are out of order"));
-            }
             overlays::put_overlay(&self.description, drives, record)?;
         }
         Ok(())

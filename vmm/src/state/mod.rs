@@ -43,10 +43,11 @@ pub(crate) fn read_body(
     mut place: impl FnMut(u64, Option<&[u8]>) -> Option<()>,
     mut overlay: impl FnMut(&[u8]) -> Result<()>,
 ) -> Result<MachineState> {
+    let mut order = overlays::Order::default();
     loop {
         match reader.next()? {
             (Kind::Pages, bytes) => pages::put(bytes, &mut place)?,
-            (Kind::Overlay, bytes) => overlay(bytes)?,
+            (Kind::Overlay, bytes) => order.check(bytes).and_then(|()| overlay(bytes))?,
             (Kind::Machine, bytes) => {
                 let state = records::decode(bytes)?;
                 return reader.expect(Kind::End).map(|()| state);

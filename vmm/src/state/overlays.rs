@@ -46,6 +46,23 @@ pub(crate) fn write_overlays(writer: &mut Writer<impl Write>, drives: &[Drive]) 
         .try_for_each(|(disk, it)| it.with_image(|image| write_overlay(writer, image, disk))?)
 }
 
+/// Holds records to ascending order, or a small state could have a whole disk cleared without end.
+#[derive(Default)]
+pub(super) struct Order((u64, u64));
+
+impl Order {
+    pub(super) fn check(&mut self, record: &[u8]) -> Result<()> {
+        let mut follows = |(Stretch { disk, offset, len }, _)| {
+            let end = (disk.get(), offset.get().saturating_add(len.get()));
+            std::mem::replace(&mut self.0, end) <= (disk.get(), offset.get())
+        };
+        match Stretch::read_from_prefix(record).is_ok_and(&mut follows) {
+            true => Ok(()),
+            false => Err(damaged("a record of a disk is out of order")),
+        }
+    }
+}
+
 /// Checks a record, and returns its disk's place, its bytes of that disk, and its data.
 pub(super) fn parse<'a>(
     description: &Description,
@@ -74,4 +91,19 @@ pub(crate) fn put_overlay(
         _ => image.write_at(data, offset),
     });
     written?.context(ErrorKind::Disk, "cannot restore an overlay")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn records_ascend_and_do_not_overlap() {
+        let accepts = |records: &[[u64; 3]]| {
+            let mut order = Order::default();
+            records.iter().all(|it| order.check(it.map(U64::new).as_bytes()).is_ok())
+        };
+        assert!(accepts(&[[0, 0, 9], [0, 9, 1], [1, 0, 9]]));
+        assert!(!accepts(&[[0, 0, 9], [0, 8, 1]]) && !accepts(&[[1, 0, 9], [0, 9, 1]]));
+    }
 }
