@@ -150,9 +150,13 @@ impl Connection {
         let (_alone, mut done) = (self.sending.lock(), 0);
         while done < message.len() {
             // No other request may follow half of this one.
-            let is_in_time = if done > 0 { self.pace.check() } else { Ok(()) };
             let sent =
-                is_in_time.and_then(|()| self.socket.send(&message.slice(done..message.len()), 0));
+                match self.socket.send(&message.slice(done..message.len()), libc::MSG_DONTWAIT) {
+                    Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                        self.pace.await_room(&self.socket).map(|()| 0)
+                    }
+                    sent => sent,
+                };
             done += sent.inspect_err(|error| self.lose(&mut self.state.lock(), error))?;
         }
         Ok(())

@@ -69,3 +69,16 @@ fn a_server_that_drips_is_as_good_as_silent() {
         assert_given_up(connection.read((&mut [0; 4096][..]).into(), 0..4096));
     });
 }
+
+#[test]
+fn so_is_one_that_sips_a_write() {
+    let ((connection, mut server), bytes) = (connect(&reply()), vec![0; 32 << 20]);
+    std::thread::scope(|scope| {
+        scope.spawn(move || {
+            while io::Read::read(&mut server, &mut [0; 64 << 10]).is_ok_and(|len| len > 0) {
+                std::thread::sleep(PATIENCE / 10);
+            }
+        });
+        assert_given_up(connection.write(&(&*bytes).into(), 0..32 << 20));
+    });
+}
