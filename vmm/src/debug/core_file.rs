@@ -27,7 +27,7 @@ fn note(thread: u32, registers: &Registers) -> Vec<u8> {
 }
 
 impl Machine {
-    /// The virtual mappings that lie in RAM, the largest first. Those of the first vCPU that pages
+    /// The virtual mappings that lie in RAM, the largest first, and among equals the kernel's. Those of the first vCPU that pages
     /// stand for all: a kernel's are the same on each.
     fn mappings(&self, registers: &[Registers]) -> Vec<Mapping> {
         let tables = registers.iter().map(|registers| PageTables::new(&self.memory, registers));
@@ -40,7 +40,7 @@ impl Machine {
             ram.inspect(|ram| mapping.len = mapping.len.min(ram.end - mapping.physical_address))
                 .is_some()
         });
-        mappings.sort_by_key(|mapping| std::cmp::Reverse(mapping.len));
+        mappings.sort_by_key(|mapping| std::cmp::Reverse((mapping.len, mapping.virtual_address)));
         mappings.truncate(MAX_SEGMENTS);
         mappings
     }
