@@ -145,6 +145,10 @@ fn a_script_that_never_ends_or_is_broken_is_refused() {
         ("echo 'open\nmenuentry a { linux /file }", "/grub/grub.cfg: it yields no entry"),
         ("probe --part-uuid -s id $root; linux /file root=PARTUUID=$id", "needs a `probe`"),
         (
+            "probe --part-uuid -s id $root; if [ x$id = x ]; then linux /spare; fi",
+            "/spare, which is missing",
+        ),
+        (
             "x=y; for n in n n n n n n n n n n n n n n n; do x=\"$x$x\"; done; while true; do regexp '(y*){99}z' $x; done",
             "loops",
         ),

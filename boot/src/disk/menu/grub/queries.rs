@@ -10,7 +10,7 @@ use super::commands::{LOOK, option};
 use super::shell::Shell;
 use crate::refusal;
 
-/// The value of what only GRUB could have found out. No kernel's line may hold it.
+/// The value of what only GRUB could have found out. Tests see it as empty, and no kernel's line may hold it.
 pub(super) const UNKNOWN: &str = "\0";
 const LARGEST_PATTERN: usize = 16 << 10;
 
@@ -22,7 +22,7 @@ impl Shell<'_> {
                 .filter(|it| ["-d", "-e", "-f", "-s"].contains(&it.as_str()))
                 .count(),
         )?;
-        let words: Vec<_> = words.iter().map(String::as_str).collect();
+        let words: Vec<_> = words.iter().map(|it| it.trim_end_matches(UNKNOWN)).collect();
         let all = |terms: &[&str]| terms.split(|it| *it == "-a").all(|term| self.holds(term));
         Ok(words.split(|it| *it == "-o").any(all))
     }
@@ -95,7 +95,7 @@ impl Shell<'_> {
             () => UNKNOWN,
         };
         variable.into_iter().for_each(|name| self.set(name, value));
-        true
+        value != UNKNOWN
     }
 
     pub(super) fn regexp(&mut self, words: &[String]) -> io::Result<bool> {
