@@ -23,6 +23,7 @@ use super::terminal::RawMode;
 pub struct Connection {
     input: Option<OwnedFd>,
     output: Option<OwnedFd>,
+    input_type: FileType,
     output_type: FileType,
     /// The most that one write takes without waiting.
     write_limit: usize,
@@ -41,8 +42,10 @@ pub struct Connection {
 
 impl Connection {
     pub(super) fn new(input: Option<OwnedFd>, output: Option<OwnedFd>) -> Self {
-        let stat = output.as_ref().and_then(|output| fstat(output).ok());
-        let output_type = stat.map_or(FileType::Unknown, |s| FileType::from_raw_mode(s.st_mode));
+        let [input_type, output_type] = [&input, &output].map(|fd| {
+            let stat = fd.as_ref().and_then(|fd| fstat(fd).ok());
+            stat.map_or(FileType::Unknown, |it| FileType::from_raw_mode(it.st_mode))
+        });
         let flags = output.as_ref().and_then(|output| fcntl_getfl(output).ok());
         let write_limit = match output_type {
             _ if flags.is_some_and(|flags| flags.contains(OFlags::NONBLOCK)) => usize::MAX,
@@ -54,6 +57,7 @@ impl Connection {
         Self {
             input,
             output,
+            input_type,
             output_type,
             write_limit,
             is_client: false,
@@ -123,7 +127,7 @@ impl Connection {
         let result = retry_on_intr(|| {
             if self.is_client {
                 receive(input, buffer, fds)
-            } else if self.output_type == FileType::Socket {
+            } else if self.input_type == FileType::Socket {
                 receive(input, buffer, &mut Vec::new())
             } else {
                 rustix::io::read(input, &mut *buffer)

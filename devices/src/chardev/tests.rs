@@ -185,7 +185,7 @@ fn an_urgent_byte_does_not_make_a_read_wait() {
         let (ours, theirs) = UnixStream::pair().unwrap();
         let chardev = match is_client {
             true => Chardev::socket(ours).unwrap(),
-            false => Chardev::pair(ours.try_clone().unwrap(), ours),
+            false => Chardev::pair(ours, tempfile::tempfile().unwrap()),
         };
         let mut connection = chardev.accept().unwrap().unwrap();
         // A kernel without urgent bytes on Unix sockets has nothing to read either.
