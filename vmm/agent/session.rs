@@ -109,8 +109,10 @@ pub(crate) fn run(link: Word, ways: [Word; 3], size: Word, pointers: &[Word]) ->
     let ([failure, failing], mut status) = (pipe(), 0);
     let command = spawn(|| _ = send(failing, execute(streams, terminal, pointers)));
     keep_only(&[link, master, doing, failure]);
-    send(link, if command < 0 { -command } else { receive(failure).unwrap_or(0) })?;
+    let told = send(link, if command < 0 { -command } else { receive(failure).unwrap_or(0) });
     (command > 0).then_some(())?;
+    // A host that has given up on the start cannot end it later.
+    told.is_none().then(|| kill(-command, SIGKILL));
     let listener = spawn(|| _ = obey(link, command, master));
     wait_for(command, &mut status);
     (listener > 0).then(|| kill(listener, SIGKILL));

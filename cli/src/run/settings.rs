@@ -3,7 +3,7 @@
 use std::env;
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 use std::time::Duration;
 
 use lexopt::prelude::*;
@@ -86,7 +86,15 @@ fn duration(text: &str) -> Option<Duration> {
 /// What a shell's `cd` would make of `PWD`. Makefiles take it for the working folder.
 fn working_folder(has_root: bool, folder: &Path) -> OsString {
     let start = env::current_dir().ok().filter(|_| !has_root).unwrap_or("/".into());
-    start.join(folder).components().collect::<PathBuf>().into()
+    let step = |mut all: PathBuf, part| {
+        if part == Component::ParentDir {
+            _ = all.pop()
+        } else {
+            all.push(part)
+        }
+        all
+    };
+    start.join(folder).components().fold(PathBuf::new(), step).into()
 }
 
 fn cache() -> Result<PathBuf> {

@@ -107,7 +107,8 @@ impl<'a> Command<'a> {
     }
 
     /// How long the guest has to start it. By default that is for ever, so set one if the guest may
-    /// be frozen or hostile. [`Child::wait_timeout`] bounds the rest.
+    /// be frozen or hostile. [`Child::wait_timeout`] bounds the rest. After the time-out, a guest that
+    /// was only slow may run it all the same.
     ///
     /// ```
     /// # let kernel = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/linux.rs"));

@@ -24,11 +24,16 @@ fn each_kind_of_end_has_its_status() {
     for (words, status, said) in [
         ("--share link:ro --share outer touch outer/inner/new", "1", "Read-only file system"),
         ("--share a:b grep -o 'a:b 9p' /proc/mounts", "0", "a:b 9p"),
+        (
+            "--share a:b:$PWD/link/new:ro --share outer:$PWD/link touch link/new/x",
+            "1",
+            "Read-only file system",
+        ),
         ("--share / true", "125", "takes no real writes"),
         ("--share outer:/m --share link:/m/ true", "125", "another share is there already"),
         ("--share outer:m true", "125", "must start with a slash"),
-        ("-C /usr/./lib printenv PWD", "0", "/usr/lib"),
-        ("getent hosts quoll", "0", "127.0.1.1"),
+        ("-C /usr/./bin/../lib printenv PWD", "0", "/usr/lib"),
+        ("grep quoll /etc/hosts", "0", "127.0.1.1 quoll"),
         ("--kernel lone true", "125", "its modules are neither beside it"),
         ("--timeout 5x true", "125", "--timeout 5x: give seconds"),
         ("--timeout 1h ''", "127", "name is empty"),

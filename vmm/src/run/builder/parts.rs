@@ -56,16 +56,13 @@ impl GuestBuilder {
 
     /// Where the guest will mount on `path`. By default it follows the host's links.
     fn mount_point(&self, path: &Path) -> PathBuf {
-        let followed = self.root.is_none().then(|| path.canonicalize().ok()).flatten();
-        followed.unwrap_or_else(|| {
-            path.components().fold(PathBuf::new(), |mut all, part| {
-                if part == Component::ParentDir {
-                    _ = all.pop()
-                } else {
-                    all.push(part)
-                }
-                all
-            })
+        path.components().fold(PathBuf::new(), |mut all, part| {
+            if part == Component::ParentDir {
+                _ = all.pop()
+            } else {
+                all.push(part)
+            }
+            self.root.is_none().then(|| all.canonicalize().ok()).flatten().unwrap_or(all)
         })
     }
 
