@@ -56,8 +56,17 @@ impl SavedLine {
 }
 
 impl Line {
-    pub(super) fn save(&self) -> SavedLine {
+    fn is_on(&self, socket: &Option<Arc<Socket>>) -> bool {
+        self.socket.as_ref().map(Arc::as_ptr) == socket.as_ref().map(Arc::as_ptr)
+    }
+
+    /// `present` is what the panel has now, of which a paused device has not heard.
+    pub(super) fn save(&self, present: &Option<Arc<Socket>>) -> SavedLine {
         let Self { ref socket, stage, told_open, taken, .. } = *self;
+        if !self.is_on(present) {
+            let stage = stage.min(Stage::Stale);
+            return SavedLine { socket: None, is_open: false, stage, told_open: false, taken };
+        }
         let is_open = socket.as_ref().is_some_and(|it| it.is_open.load(Ordering::Relaxed));
         let socket = socket.as_ref().map(|it| (it.name.clone(), it.is_console));
         SavedLine { socket, is_open, stage, told_open, taken }
@@ -73,7 +82,7 @@ impl Line {
     }
 
     pub(super) fn connect(&mut self, socket: Option<Arc<Socket>>) {
-        if self.socket.as_ref().map(Arc::as_ptr) != socket.as_ref().map(Arc::as_ptr) {
+        if !self.is_on(&socket) {
             self.release();
             let stage = self.stage.min(Stage::Stale);
             *self = Self { socket, stage, taken: self.taken, ..Self::default() };

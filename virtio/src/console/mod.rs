@@ -202,13 +202,9 @@ impl Device for Console {
     }
 
     fn save(&self) -> Result<Saved, String> {
-        Ok(Saved::new(
-            1,
-            &SavedConsole {
-                is_ready: self.is_ready,
-                lines: self.lines.iter().map(Line::save).collect(),
-            },
-        ))
+        let sockets = self.panel.sockets.lock();
+        let lines = self.lines.iter().zip(&*sockets).map(|(line, socket)| line.save(socket));
+        Ok(Saved::new(1, &SavedConsole { is_ready: self.is_ready, lines: lines.collect() }))
     }
 
     fn check(&self, saved: &Saved) -> Result<(), String> {

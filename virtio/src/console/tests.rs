@@ -124,3 +124,12 @@ fn a_port_that_is_replaced_is_first_removed() {
     rig.hear(CONSOLE_PORT, 1, b"");
     rig.hear(PORT_OPEN, 1, b"");
 }
+
+#[test]
+fn a_port_that_has_gone_during_a_pause_is_not_in_the_state_and_the_guest_hears_of_that() {
+    let mut rig = Rig::new();
+    rig.driver.common.pause().unwrap();
+    rig.panel.set(1, None);
+    rig.driver.reload(|_| ()).unwrap();
+    rig.hear(DEVICE_REMOVE, 1, b"");
+}
