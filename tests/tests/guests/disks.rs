@@ -124,7 +124,8 @@ fn disks_grow_fail_and_come_and_go_under_a_guest() {
     vm.run("dd if=/dev/vda of=/tmp/read bs=4k count=3 iflag=direct status=none & sleep 2");
     assert_ne!(vm.run("wc -c </tmp/read"), "12288");
     monitor(qmp, "block_set_io_throttle d 0 0 0 0 0 0");
-    assert_eq!(vm.run("wait; wc -c </tmp/read"), "12288");
+    // Each script has a shell of its own, so `wait` knows nothing of it.
+    assert_eq!(vm.run("while pidof dd >/dev/null; do sleep 0.1; done; wc -c </tmp/read"), "12288");
 
     monitor(qmp, "snapshot_blkdev d top.qcow2");
     assert_eq!(vm.run(&write("vda", 16)), "0");
