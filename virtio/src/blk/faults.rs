@@ -35,7 +35,7 @@ impl DiskFault {
         Self::new(Effect::Error(errno))
     }
 
-    /// Holds requests back, for a day at most. A pause or a reset ends the wait.
+    /// Holds requests back, for a day at most. A pause or a reset ends the delay.
     pub fn delay(delay: Duration) -> Self {
         Self::new(Effect::Delay(delay))
     }

@@ -237,8 +237,11 @@ impl Device for Blk {
     }
 
     fn hurry(&mut self) {
-        self.waiting.release();
+        self.waiting.end_delays();
+        self.waiting.advance(&self.disk.backend);
+        // What a limit still holds is not served either, or each reboot would be a way past it.
         let room = self.room();
+        self.waiting.release();
         // One that a fault has hit takes no time, and would be judged anew.
         self.waiting
             .ready

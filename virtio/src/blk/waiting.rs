@@ -50,7 +50,7 @@ impl Waiting {
         }
     }
 
-    fn end_delays(&mut self) {
+    pub(super) fn end_delays(&mut self) {
         std::mem::take(&mut self.delayed).into_values().for_each(|request| self.enqueue(request));
     }
 
@@ -86,9 +86,8 @@ impl Waiting {
         self.throttled.iter_mut().flat_map(|side| side.drain(..)).for_each(Request::cancel);
     }
 
-    /// Readies all requests.
+    /// Puts the throttled requests behind those that are ready.
     pub(super) fn release(&mut self) {
-        self.end_delays();
         self.ready.extend(self.throttled.iter_mut().flat_map(|side| side.drain(..)));
     }
 }

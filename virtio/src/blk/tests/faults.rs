@@ -86,7 +86,7 @@ fn a_request_that_stops_the_vm_is_tried_again_at_the_resume() {
 }
 
 #[test]
-fn held_requests_go_at_a_pause_or_when_the_rule_is_lifted() {
+fn a_pause_ends_a_delay_but_no_limit_and_lifting_the_rule_ends_both() {
     let scratch = Scratch::new();
     let (driver, backend, _errors) = &mut start(&scratch, Options::default());
     let slow =
@@ -103,12 +103,12 @@ fn held_requests_go_at_a_pause_or_when_the_rule_is_lifted() {
         assert!(driver.try_answer(0).is_none());
         if paused {
             driver.common.pause().unwrap();
-            assert_eq!(driver.try_answer(0).unwrap().data, [OK]);
+            assert_eq!(driver.try_answer(0).map(|it| it.data), (!throttled).then(|| vec![OK]));
             driver.common.resume();
         }
         backend.clear_faults();
         backend.set_limits(DiskLimits::default());
-        if !paused {
+        if throttled || !paused {
             assert_eq!(driver.answer(0).data, [OK]);
         }
     }
@@ -126,7 +126,12 @@ fn stopping_the_device_gets_no_write_past_a_limit() {
         driver.common.resume();
         assert_eq!(driver.answer(0).data, [IOERR]);
     };
-    for stop in [reset, fence] {
+    let reboot = |driver: &mut Driver| {
+        driver.common.pause().unwrap();
+        driver.restart(u64::MAX);
+        driver.common.resume();
+    };
+    for stop in [reset, fence, reboot] {
         let scratch = Scratch::new();
         let (driver, backend, errors) = &mut start(&scratch, Options::default());
         let bytes = DiskLimit { rate: 1, ..Default::default() };
