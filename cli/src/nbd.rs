@@ -9,6 +9,7 @@ use std::process::ExitCode;
 use std::sync::Arc;
 
 use quoll_block::{Format, Image, NbdServer};
+use quoll_vmm::internal::confine::{Role, Scope};
 
 use self::listener::Listener;
 pub(crate) use self::settings::HELP;
@@ -31,8 +32,10 @@ pub(crate) fn run(parser: lexopt::Parser) -> Result<ExitCode> {
         Ok(daemon) => daemon,
         Err(status) => return Ok(status),
     };
+    let work = || serve(&settings, inherited, daemon.as_mut());
+    let served = if settings.is_confined { crate::sandbox::new().scope(work) } else { work() };
     // The message is out before the waiting parent ends.
-    Ok(serve(&settings, inherited, daemon.as_mut()).map_or_else(
+    Ok(served.map_or_else(
         |error| {
             log::error!("{error}");
             ExitCode::FAILURE
@@ -65,10 +68,13 @@ fn serve(
         std::fs::write(path, format!("{}\n", std::process::id()))
             .map_err(|error| format!("cannot write the pid file {}: {error}", path.display()))?;
     }
-    if let Some(daemon) = daemon {
+    if daemon.is_some() {
         // It opens nothing more, unlike a VM, and so need not keep the caller's folder busy.
-        std::env::set_current_dir("/").and_then(|()| daemon.ready())?;
+        std::env::set_current_dir("/")?;
     }
+    // No other thread exists yet, so this holds for all.
+    Scope::current().enter(Role::Export)?;
+    daemon.map_or(Ok(()), Daemon::ready)?;
     let served = server.serve_until(&listener, stop);
     drop(server);
     // The socket goes last, so whoever waits for that finds the image closed and unlocked.

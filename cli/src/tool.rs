@@ -64,6 +64,15 @@ pub(crate) fn aio(mode: &str) -> Result<Aio> {
     }
 }
 
+/// The value of `--sandbox`: whether it is on.
+pub(crate) fn sandbox(mode: &str) -> Result<bool> {
+    match mode {
+        "on" => Ok(true),
+        "off" => Ok(false),
+        _ => Err(format!("--sandbox {mode}: use on or off").into()),
+    }
+}
+
 /// Makes `image` show the snapshot `ID_OR_NAME`, `snapshot.id=ID`, `snapshot.name=NAME` or both.
 pub(crate) fn view_snapshot(image: &mut Image, text: &str) -> Result<()> {
     if !text.starts_with("snapshot.") {

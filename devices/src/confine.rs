@@ -28,6 +28,8 @@ pub enum Role {
     Port,
     /// Does that, and connects to its peer.
     Stream,
+    /// Serves an image to the clients of a socket that listens, in a process without a VM.
+    Export,
     /// Pauses, resets, restores and ends the VM.
     Control,
     /// Does that, and adds to the VM or moves it.

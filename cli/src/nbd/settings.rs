@@ -35,6 +35,7 @@ Serves a raw or qcow2 image over NBD.
       --detect-zeroes=MODE  off (default), on or unmap
       --remote-backing      trust the image to name backing files across the network
 
+      --sandbox=on|off      whether the server confines itself once it listens (on)
       --fork                return once the server is ready, and leave it running
       --pid-file=PATH       write the server's process ID there
   -v, --verbose             report the address, and clients as they come and go
@@ -82,6 +83,7 @@ pub(super) struct Settings {
     pub(super) shared: usize,
     pub(super) persistent: bool,
     pub(super) handshake_limit: Option<Duration>,
+    pub(super) is_confined: bool,
     pub(super) fork: bool,
     pub(super) pid_file: Option<PathBuf>,
     pub(super) verbose: bool,
@@ -89,7 +91,7 @@ pub(super) struct Settings {
 
 impl Settings {
     pub(super) fn parse(mut parser: Parser) -> Result<Order> {
-        let mut this = Self { shared: 1, ..Self::default() };
+        let mut this = Self { shared: 1, is_confined: true, ..Self::default() };
         let (mut open, mut files, mut seconds) = (OpenOptions::new(), Vec::new(), 10);
         let (mut caches, mut detect_zeros) = (Vec::new(), DetectZeros::Off);
         let parser = &mut parser;
@@ -120,6 +122,7 @@ impl Settings {
                 Long("discard") => this.discard = discard(&text(parser)?)?,
                 Long("detect-zeroes") => detect_zeros = detection(&text(parser)?)?,
                 Long("remote-backing") => open = open.remote_backing(true),
+                Long("sandbox") => this.is_confined = tool::sandbox(&text(parser)?)?,
                 Long("fork") => this.fork = true,
                 Long("pid-file") => this.pid_file = Some(parser.value()?.into()),
                 Short('v') | Long("verbose") => this.verbose = true,

@@ -153,11 +153,7 @@ impl Settings {
                     guest
                 }
                 Long("sandbox") => {
-                    is_confined = match &*parser.value()?.string()? {
-                        "on" => true,
-                        "off" => false,
-                        other => Err(format!("--sandbox {other}: use on or off"))?,
-                    };
+                    is_confined = crate::tool::sandbox(&parser.value()?.string()?)?;
                     guest
                 }
                 Long("warm") => guest.warm_start(cache()?),

@@ -2,6 +2,7 @@
 
 use std::io::{BufRead, BufReader};
 use std::os::unix::net::UnixListener;
+use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -28,7 +29,14 @@ fn io(lab: &Lab, line: &str) -> Result<String, String> {
 
 /// Starts a server, and returns it once it listens, with the address that it has reported.
 fn serve(lab: &Lab, arguments: &str) -> (Process, String) {
-    let mut server = Process::spawn(&mut lab.command(&format!("nbd -v {arguments}")));
+    let heed_hang_ups = || {
+        // SAFETY: the call takes no pointer. Under nohup, the tests inherit that it is ignored.
+        unsafe { libc::signal(libc::SIGHUP, libc::SIG_DFL) };
+        Ok(())
+    };
+    let mut command = lab.command(&format!("nbd -v {arguments}"));
+    // SAFETY: the closure makes one system call, and allocates nothing.
+    let mut server = Process::spawn(unsafe { command.pre_exec(heed_hang_ups) });
     let lines = BufReader::new(server.0.stderr.as_mut().unwrap()).lines();
     let mut lines = lines.map(Result::unwrap);
     let address = lines.find_map(|line| Some(line.split_once("listening on ")?.1.to_owned()));
@@ -146,6 +154,7 @@ fn mistakes_get_one_line_and_leave_nothing_behind() {
         ("-l none disk.qcow2", "no snapshot named 'none'"),
         ("-n --cache=unsafe disk.qcow2", "only be given once"),
         ("--detect-zeroes=unmap disk.qcow2", "needs --discard=unmap"),
+        ("--sandbox=maybe disk.qcow2", "use on or off"),
         ("--pid-file=no/pid disk.qcow2", "pid file"),
         ("-k disk.raw disk.qcow2", "cannot listen on disk.raw"),
     ] {

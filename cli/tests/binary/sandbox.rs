@@ -77,6 +77,17 @@ fn every_thread_is_confined_unless_the_sandbox_is_off_or_programs_are_allowed() 
 }
 
 #[test]
+fn so_is_the_nbd_server() {
+    for (flags, free) in [("", 0), ("--sandbox=off", 2)] {
+        let lab = Lab::furnished();
+        let server = Process::spawn(&mut lab.command(&format!("nbd -k socket {flags} disk.qcow2")));
+        let mut client = lab.connect("socket");
+        expect(&mut client, "NBDMAGIC");
+        assert_eq!((of_each_thread(&server, "Name:").len(), free_threads(&server)), (2, free));
+    }
+}
+
+#[test]
 fn a_monitor_reaches_only_what_is_named_or_granted() {
     let lab = Lab::furnished();
     for folder in ["read", "write"] {

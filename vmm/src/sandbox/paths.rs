@@ -86,7 +86,8 @@ impl Grants {
     pub(super) fn of(&self, role: Role) -> Vec<Grant> {
         let usual = match role {
             Role::Stream => vec![(NAME_SERVICE, Access::Read)],
-            Role::Control => vec![(&["/dev/null"][..], Access::Write)],
+            // For a daemon's streams.
+            Role::Export | Role::Control => vec![(&["/dev/null"][..], Access::Write)],
             Role::Monitor => vec![
                 (&["/dev/null"][..], Access::Write),
                 (DEVICES, Access::Write),
@@ -103,7 +104,7 @@ impl Grants {
         let servers = matches!(role, Role::Stream | Role::Monitor)
             .then(|| (name_servers("/etc/resolv.conf".as_ref()), Access::Read));
         // Whichever of these lets go of a socket last deletes its file.
-        let removes = matches!(role, Role::Network | Role::Port | Role::Stream);
+        let removes = matches!(role, Role::Network | Role::Port | Role::Stream | Role::Export);
         let own = self.list.iter().filter(|(owner, (_, access))| {
             *owner == role
                 || role >= Role::Control

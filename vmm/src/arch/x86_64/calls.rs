@@ -118,6 +118,11 @@ const FILES: Permits = &[
 
 const DISK: Permits = &[Calls(&[SYS_io_uring_enter]), requests(numbers![DISCARD, BLKSSZGET])];
 
+const NEW_RINGS: Permits = &[Calls(&[SYS_io_uring_register, SYS_io_uring_setup])];
+
+/// Letting go of the caller's streams.
+const DAEMON: Permits = &[Calls(&[SYS_dup2])];
+
 /// On sockets that are open.
 #[rustfmt::skip]
 const SOCKETS: Permits = &[
@@ -168,19 +173,19 @@ const NAMES: Permits = &[
 /// For programs that were started outside.
 const CHILDREN: Permits = &[Calls(&[SYS_pidfd_open, SYS_wait4, SYS_waitid])];
 
-/// Writing states, and letting go of the caller as a daemon.
+/// Writing states.
 #[rustfmt::skip]
 const CONTROL: Permits = &[Calls(&[
-    SYS_dup2, SYS_flock, SYS_getcwd, SYS_getdents64, SYS_memfd_create, SYS_mkdir,
-    SYS_readlink, SYS_rename, SYS_utimensat,
+    SYS_flock, SYS_getcwd, SYS_getdents64, SYS_memfd_create, SYS_mkdir, SYS_readlink, SYS_rename,
+    SYS_utimensat,
 ])];
 
 /// Opening back ends, and confining their threads.
 #[rustfmt::skip]
 const MONITOR: Permits = &[
     Calls(&[
-        SYS_epoll_create1, SYS_io_uring_register, SYS_io_uring_setup, SYS_landlock_add_rule,
-        SYS_landlock_create_ruleset, SYS_landlock_restrict_self, SYS_listen, SYS_pipe2, SYS_seccomp,
+        SYS_epoll_create1, SYS_landlock_add_rule, SYS_landlock_create_ruleset,
+        SYS_landlock_restrict_self, SYS_listen, SYS_pipe2, SYS_seccomp,
     ]),
     one_of(SYS_prctl, 0, numbers![PR_GET_NO_NEW_PRIVS, PR_SET_NO_NEW_PRIVS]),
     requests(numbers![
@@ -192,7 +197,7 @@ const MONITOR: Permits = &[
 #[rustfmt::skip]
 pub(crate) fn of(role: Role) -> Vec<Permits> {
     let control = [
-        KVM, EVENT_LOOP, THREADS, FILES, DISK, SOCKETS, SHARE, PATHS, PAIRS, CHILDREN, CONTROL,
+        KVM, EVENT_LOOP, THREADS, FILES, DISK, SOCKETS, SHARE, PATHS, PAIRS, CHILDREN, DAEMON, CONTROL,
     ];
     let own: &[Permits] = match role {
         Role::KvmVcpu => &[KVM],
@@ -203,8 +208,9 @@ pub(crate) fn of(role: Role) -> Vec<Permits> {
         Role::Network => &[EVENT_LOOP, THREADS, SOCKETS, PATHS, PAIRS, CONNECTIONS, CHILDREN],
         Role::Port => &[EVENT_LOOP, SOCKETS, PATHS],
         Role::Stream => &[EVENT_LOOP, SOCKETS, PATHS, CONNECTIONS, NAMES, EXECUTABLE],
+        Role::Export => &[THREADS, FILES, DISK, NEW_RINGS, SOCKETS, PATHS, DAEMON],
         Role::Control => &control,
-        Role::Monitor => &[&control[..], &[CONNECTIONS, NAMES, EXECUTABLE, MONITOR]].concat(),
+        Role::Monitor => &[&control[..], &[CONNECTIONS, NAMES, EXECUTABLE, NEW_RINGS, MONITOR]].concat(),
     };
     [own, &[EVERY]].concat()
 }
