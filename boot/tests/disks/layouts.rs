@@ -58,14 +58,18 @@ fn a_journal_of_any_kind_that_needs_recovery_stops_no_boot() {
 #[test]
 fn what_cannot_be_booted_is_named() {
     let lab = Lab::with("empty/file");
+    lab.put("stub/EFI/rocky/grub.cfg", "search --fs-uuid --set=dev 12\nconfigfile ($dev)/grub.cfg");
     for (offset, mark, name) in [
         (0, "XFSB", "XFS"),
         (0x10040, "_BHRfS_M", "btrfs"),
         (0x218, "LVM2 001", "LVM"),
         (3, "NTFS    ", "NTFS"),
     ] {
-        lab.run(&format!("rm -f disk; table 1MiB,8MiB 9MiB; ext empty 1; printf '{mark}' | dd of=disk bs=1 seek={} conv=notrunc", (9 << 20) + offset));
-        assert!(lab.boot().starts_with(&format!("partition 2 is {name}")), "{}", lab.boot());
+        lab.run(&format!("rm -f disk; table 1MiB,8MiB 9MiB; printf '{mark}' | dd of=disk bs=1 seek={} conv=notrunc", (9 << 20) + offset));
+        for first in ["empty", "stub"] {
+            let said = lab.run(&format!("ext {first} 1")).boot();
+            assert!(said.starts_with(&format!("partition 2 is {name}")), "{said}");
+        }
     }
     assert_eq!(lab.run("rm disk; ext empty 0").boot(), "it has no boot menu and no /vmlinuz");
     assert!(

@@ -84,7 +84,8 @@ pub(super) fn default_entry(volumes: &Volumes, device: &str) -> io::Result<Entry
     let kernel = everywhere("vmlinuz").find(has);
     let kernel = kernel.ok_or_else(|| match empty {
         Some(Place { path, .. }) => {
-            refusal(format_args!("{path}: it yields no entry; is it mistyped, or not UTF-8?"))
+            // It may be a stub that leads to a file system which cannot be read.
+            volumes.explain(&format!("{path}: it yields no entry; is it mistyped, or not UTF-8?"))
         }
         None => volumes.explain("it has no boot menu and no /vmlinuz"),
     })?;
