@@ -58,6 +58,7 @@ pub struct Plan {
     options: Vec<Given>,
     sandbox: Option<Sandbox>,
     inherits: bool,
+    has_bare_disk: bool,
 }
 
 /// An option as it stands on the command line.
@@ -107,14 +108,14 @@ impl Invocation {
     ///
     /// A descriptor that they name by its number, as in `fd=3`, is the VM's to close from the launch on.
     pub fn parse(arguments: impl IntoIterator<Item = impl Into<OsString>>) -> Result<Self> {
-        let mut plan = Vec::new();
+        let (mut plan, mut has_bare_disk) = (Vec::new(), false);
         let mut arguments = arguments.into_iter().map(Into::<OsString>::into);
         while let Some(argument) = arguments.next() {
             let mut word = argument.to_string_lossy().into_owned();
             // A bare file is the first disk.
             let mut value = (!word.starts_with('-')).then_some(argument);
             if value.is_some() {
-                word = "-hda".into();
+                (word, has_bare_disk) = ("-hda".into(), true);
             }
             let name = word.strip_prefix("--").unwrap_or(&word[1..]);
             let Some(option) = options().find(|option| option.names.contains(&name)) else {
@@ -137,7 +138,7 @@ impl Invocation {
             }
             plan.push(Given { option, word, value });
         }
-        Ok(Self::Launch(Plan { options: plan, sandbox: None, inherits: false }))
+        Ok(Self::Launch(Plan { options: plan, sandbox: None, inherits: false, has_bare_disk }))
     }
 }
 

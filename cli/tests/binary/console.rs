@@ -3,12 +3,13 @@
 use std::fs::File;
 use std::io::{Read, Write};
 use std::os::unix::process::ExitStatusExt;
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 
 use quoll_tiny_guest as tiny;
 use rustix::process::Signal;
 use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer, openpt, unlockpt};
 use rustix::termios::{LocalModes, tcgetattr};
+use serde_json::json;
 
 use crate::support::{Lab, Process, Qmp, eventually, expect};
 
@@ -114,13 +115,50 @@ fn a_socket_console_keeps_output_for_its_client_and_is_removed() {
     assert!(guest.wait().success() && !lab.path("console").exists());
 }
 
-#[test]
-fn the_terminal_is_put_back_however_the_process_ends() {
-    let lab = Lab::new();
+/// A person's end of a new terminal, and a program's.
+fn new_terminal() -> (File, File) {
     let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
-    let mut keyboard = File::from(openpt(flags).unwrap());
+    let keyboard = File::from(openpt(flags).unwrap());
     unlockpt(&keyboard).unwrap();
     let terminal = ioctl_tiocgptpeer(&keyboard, flags).unwrap();
+    (keyboard, terminal.into())
+}
+
+#[test]
+fn a_bare_disk_gets_room_to_boot_and_its_console_on_a_terminal() {
+    let lab = Lab::new();
+    let script = "mkdir tree; mv tiny tree/vmlinuz; PATH=$PATH:/sbin; mke2fs -qd tree disk 4M";
+    let made = Command::new("sh").current_dir(lab.path("")).args(["-ec", script]).output();
+    assert!(made.unwrap().status.success());
+    for (flags, mib, has_hint) in [
+        ("disk", 1024, true),
+        ("disk -m 64 -display none", 64, false),
+        ("-hda disk", 128, true),
+        ("disk -kernel tree/vmlinuz", 128, true),
+    ] {
+        let line = format!("{flags} -accel tcg -S -nic none -qmp unix:qmp,server=on,wait=off");
+        let (mut process, mut qmp) =
+            (Process::spawn(&mut lab.command(&line)), Qmp::negotiated(&lab));
+        let reply = qmp.call("query-memory-size-summary", json!({}));
+        assert_eq!(reply["return"]["base-memory"], mib << 20, "{flags}");
+        qmp.execute("quit");
+        assert!(process.wait().success());
+        assert_eq!(process.messages().concat().contains("add -nographic"), has_hint, "{flags}");
+    }
+
+    let (mut screen, terminal) = new_terminal();
+    let mut guest = Process::spawn(
+        lab.command("disk -accel tcg").stdin(terminal.try_clone().unwrap()).stdout(terminal),
+    );
+    expect(&mut screen, "root=/dev/vda ro console=ttyS0");
+    screen.write_all(b"\x01x").unwrap();
+    assert!(guest.wait().success());
+    assert!(!guest.messages().concat().contains("add -nographic"));
+}
+
+#[test]
+fn the_terminal_is_put_back_however_the_process_ends() {
+    let (lab, (mut keyboard, terminal)) = (Lab::new(), new_terminal());
     let is_cooked = || {
         tcgetattr(&terminal).unwrap().local_modes.contains(LocalModes::ICANON | LocalModes::ECHO)
     };

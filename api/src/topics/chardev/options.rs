@@ -4,6 +4,7 @@
 //! written, and those of `-serial` after them. Clients that wait for one rely on the others.
 
 use std::ffi::OsStr;
+use std::io::{IsTerminal, stdin, stdout};
 
 use super::backend::{self, Definition, Origin};
 use super::shorthand::{self, Form};
@@ -139,7 +140,15 @@ fn mon(setup: &mut Setup, value: &OsStr) -> Result<()> {
 /// QEMU's serial port and monitor. They yield to any option that has taken standard output.
 fn default_users(setup: &mut Setup) -> Result<()> {
     let (settings, chardevs) = (&setup.machine, &setup.inventory.chardevs);
-    let has_stdio = settings.no_graphic && !chardevs.uses_stdio();
+    let expects_window = !settings.no_graphic && !settings.no_display;
+    // Only for a person, since a script may have other uses for its streams.
+    let stands_in = expects_window
+        && settings.is_short_form()
+        && !settings.is_daemon
+        && chardevs.given.serials == 0
+        && stdin().is_terminal()
+        && stdout().is_terminal();
+    let has_stdio = (settings.no_graphic || stands_in) && !chardevs.uses_stdio();
     let form = match (chardevs.given.serials > 0, chardevs.given.has_monitor) {
         (true, false) if has_stdio => return monitor(setup, "stdio".as_ref(), Mode::Human),
         (true, _) => return Ok(()),
@@ -147,7 +156,7 @@ fn default_users(setup: &mut Setup) -> Result<()> {
         (false, true) if has_stdio => "stdio",
         (false, _) => "null",
     };
-    if !settings.no_graphic && !settings.no_display {
+    if expects_window && !has_stdio {
         let hint = "Quoll has no display; add -nographic to see the guest's serial port here";
         setup.inventory.notice(hint);
     }

@@ -41,6 +41,16 @@ pub(crate) struct Settings {
     pub(crate) start_paused: bool,
     /// The guest comes from a saved state.
     pub(crate) is_restored: bool,
+    /// A disk is named without an option, as in `quoll disk.qcow2`.
+    pub(crate) has_bare_disk: bool,
+    pub(crate) is_daemon: bool,
+}
+
+impl Settings {
+    /// Whether this is the short way to boot an image, which has defaults that suit one.
+    pub(crate) fn is_short_form(&self) -> bool {
+        self.has_bare_disk && self.kernel.is_none()
+    }
 }
 
 /// What stays known of the machine while it runs.

@@ -66,6 +66,9 @@ pub(crate) const TOPIC: Topic = Topic {
     ..Topic::EMPTY
 };
 
+/// Few distributions boot in QEMU's 128 MiB, and RAM costs nothing until it is touched.
+const MEMORY_FOR_AN_IMAGE: u64 = 1 << 30;
+
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Kind {
     #[default]
@@ -235,8 +238,9 @@ fn memory(setup: &mut Setup) -> Result<()> {
     if most.is_some() && most != size {
         setup.notice("memory cannot be plugged in, so maxmem has no effect");
     }
-    setup
-        .edit(|builder| size.into_iter().fold(builder, |builder, size| builder.memory_bytes(size)));
+    if let Some(size) = size.or(setup.machine.is_short_form().then_some(MEMORY_FOR_AN_IMAGE)) {
+        setup.edit(|builder| builder.memory_bytes(size));
+    }
     objects::back_memory(setup, size)
 }
 

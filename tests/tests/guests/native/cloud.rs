@@ -17,7 +17,7 @@ fn a_cloud_image_takes_its_seed_and_reboots_by_the_menu_that_grub_has_made() {
         xorriso -as mkisofs -quiet -R -V cidata -o seed.iso seed"#,
     );
     let mut vm = Launch::bare(&quoll(), &scratch)
-        .flags("disk.qcow2 -m 512 -nographic -cdrom seed.iso -nic user,restrict=on,hostfwd=tcp:127.0.0.1:2222-:22")
+        .flags("disk.qcow2 -nographic -cdrom seed.iso -nic user,restrict=on,hostfwd=tcp:127.0.0.1:2222-:22")
         .spawn();
     vm.console.expect("seeded login: ");
     let ssh = |script: &str| {
