@@ -179,6 +179,14 @@ impl Cpu {
         (self.translator, self.engine) = (None, Some(engine));
     }
 
+    /// Does now what a restored guest would wait for at its first instruction.
+    pub fn warm_up(&mut self) {
+        self.decoded.warm_up();
+        if let Some(engine) = self.engine.take() {
+            self.translator = Translator::new(engine, true, &mut self.tlb);
+        }
+    }
+
     /// Its counters.
     pub fn counts(&self) -> Counts {
         self.counts

@@ -18,9 +18,44 @@ const STRIDE: usize = 2048;
 /// One more than the longest instruction, which leaves a byte for the mode.
 const WINDOW: usize = 16;
 
+/// Of a hash in [`Twins`].
+const TWIN_BITS: u32 = 14;
+
+#[derive(Clone, Copy)]
 struct Entry {
     key: u128,
     op: Op,
+}
+
+/// Finds an entry by its bytes alone. Most instructions stand in many places, and a copy is far
+/// cheaper than decoding. Both lists hold only guesses.
+#[derive(Default)]
+struct Twins {
+    /// By a hash of an instruction's first bytes.
+    lengths: Vec<u8>,
+    /// By a hash of its key.
+    entries: Vec<u32>,
+}
+
+impl Twins {
+    fn new() -> Self {
+        Self { lengths: vec![0; 1 << TWIN_BITS], entries: vec![0; 1 << TWIN_BITS] }
+    }
+
+    fn slot(key: u128) -> usize {
+        let folded = key as u64 ^ ((key >> 64) as u64).rotate_left(32);
+        (folded.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> (u64::BITS - TWIN_BITS)) as usize
+    }
+
+    fn guess(&self, bytes: [u8; WINDOW], width: u8) -> Option<usize> {
+        let len = *self.lengths.get(Self::slot(key(bytes, 3, width)))?;
+        Some(self.entries[Self::slot(key(bytes, len, width))] as usize)
+    }
+
+    fn note(&mut self, bytes: [u8; WINDOW], len: u8, width: u8, index: usize) {
+        self.lengths[Self::slot(key(bytes, 3, width))] = len;
+        self.entries[Self::slot(key(bytes, len, width))] = index as u32;
+    }
 }
 
 /// Empty until its processor runs.
@@ -30,6 +65,7 @@ pub(crate) struct Decoded {
     entries: Vec<Entry>,
     /// By a hash of the address.
     places: Vec<u32>,
+    twins: Twins,
     last: usize,
 }
 
@@ -52,22 +88,40 @@ impl Decoded {
         (address ^ address >> 16) as usize & self.places.len().wrapping_sub(1)
     }
 
+    /// This entry, if it is of the instruction that `bytes` start with.
+    #[inline(always)]
+    fn fitting(&self, index: usize, bytes: [u8; WINDOW], width: u8) -> Option<&Entry> {
+        self.entries.get(index).filter(|it| key(bytes, it.op.len, width) == it.key)
+    }
+
     /// The entry for the instruction that `bytes` start with.
     #[inline(always)]
     fn find(&self, address: u64, bytes: [u8; WINDOW], width: u8) -> Option<usize> {
-        let fits = |index: &usize| {
-            self.entries.get(*index).is_some_and(|it| key(bytes, it.op.len, width) == it.key)
-        };
+        let fits = |index: &usize| self.fitting(*index, bytes, width).is_some();
         Some(self.last + 1)
             .filter(fits)
             .or_else(|| Some(*self.places.get(self.slot(address))? as usize).filter(fits))
     }
 
+    /// Readies the memory for a restored guest's first instructions.
+    pub(crate) fn warm_up(&mut self) {
+        if self.places.is_empty() {
+            self.start_afresh();
+            // The decoder makes its tables when it is first used.
+            decode(&[0x90], 8);
+        }
+    }
+
+    fn start_afresh(&mut self) {
+        let capacity = if self.places.is_empty() { FIRST_CAPACITY } else { CAPACITY };
+        (self.entries, self.places) = (Vec::with_capacity(capacity), vec![0; capacity]);
+        self.twins = Twins::new();
+        populate(&mut self.places);
+    }
+
     fn add(&mut self, address: u64, entry: Entry) -> usize {
         if self.entries.len() == self.places.len() {
-            let capacity = if self.places.is_empty() { FIRST_CAPACITY } else { CAPACITY };
-            (self.entries, self.places) = (Vec::with_capacity(capacity), vec![0; capacity]);
-            populate(&mut self.places);
+            self.start_afresh();
         }
         if self.entries.len().is_multiple_of(STRIDE) {
             populate(&mut self.entries.spare_capacity_mut()[..STRIDE]);
@@ -90,14 +144,37 @@ impl Cpu {
     pub(crate) fn fetch<'a>(&mut self, decoded: &'a mut Decoded) -> Result<&'a Op> {
         let address = self.program_counter();
         let host = self.tlb.find(address, WINDOW as u64, Access::Execute, self.mode.is_user());
-        decoded.last =
-            match host.and_then(|host| decoded.find(address, host.window(), self.mode.width)) {
+        decoded.last = match host {
+            Some(host) => match decoded.find(address, host.window(), self.mode.width) {
                 Some(index) => index,
-                None => self.fetch_slowly(decoded, address)?,
-            };
+                None => self.fetch_new(decoded, address, host.window())?,
+            },
+            None => self.fetch_slowly(decoded, address)?,
+        };
         Ok(&decoded.entries[decoded.last].op)
     }
 
+    /// Adds the instruction that `bytes` hold whole.
+    #[inline(never)]
+    fn fetch_new(
+        &mut self,
+        decoded: &mut Decoded,
+        address: u64,
+        bytes: [u8; WINDOW],
+    ) -> Result<usize> {
+        let width = self.mode.width;
+        let guess = decoded.twins.guess(bytes, width);
+        if let Some(&twin) = guess.and_then(|it| decoded.fitting(it, bytes, width)) {
+            return Ok(decoded.add(address, twin));
+        }
+        let op = decode(&bytes, width).ok_or(Fault::UNDEFINED)??;
+        self.counts.decoded += 1;
+        let index = decoded.add(address, Entry { key: key(bytes, op.len, width), op });
+        decoded.twins.note(bytes, op.len, width, index);
+        Ok(index)
+    }
+
+    /// For a page that the TLB lacks, or near a page's end.
     #[cold]
     fn fetch_slowly(&mut self, decoded: &mut Decoded, address: u64) -> Result<usize> {
         let (mut bytes, width) = ([0; WINDOW], self.mode.width);

@@ -83,6 +83,9 @@ pub(crate) trait Vcpu: Send {
     /// Makes the calling thread the one that runs this vCPU.
     fn attach(&mut self) -> Result<Kick>;
 
+    /// A state is on its way, and the thread has nothing else to do until then.
+    fn warm_up(&mut self) {}
+
     /// Runs the guest until it needs the monitor. The next call completes a read with its `data`.
     fn run(&mut self) -> Result<Exit<'_>>;
 

@@ -106,7 +106,8 @@ impl Machine {
         let firmware = board.firmware(topology, &config.identity)?;
 
         let buses = Arc::new(buses);
-        let vcpus = Vcpus::new(&*accelerator, topology.count(), &buses, reporter)?;
+        let awaits_state = config.opening != Opening::Plain;
+        let vcpus = Vcpus::new(&*accelerator, topology.count(), awaits_state, &buses, reporter)?;
         let backing = config.memory_file.map(|(file, is_shared)| Backing::new(file, is_shared));
         let mut machine = Self {
             has_guest: false,
@@ -130,7 +131,7 @@ impl Machine {
             memory,
         };
         // A machine that waits for a state has no use for a kernel yet.
-        if config.opening == Opening::Plain {
+        if !awaits_state {
             machine.reset()?;
         }
         Ok(machine)

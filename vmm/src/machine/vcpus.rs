@@ -37,6 +37,7 @@ impl Vcpus {
     pub(super) fn new(
         accelerator: &dyn Accelerator,
         count: u32,
+        awaits_state: bool,
         buses: &Arc<Buses>,
         reporter: &Reporter,
     ) -> Result<Self> {
@@ -57,6 +58,7 @@ impl Vcpus {
                 (reporter.clone(), Arc::clone(buses), channel());
             let thread = Thread::spawn(&format!("vcpu{index}"), role, move || {
                 let _ = attached.send((gettid().as_raw_nonzero().get(), vcpu.lock().attach()));
+                awaits_state.then(|| vcpu.lock().warm_up());
                 while let Some(_pass) = Pass::get(&reporter, index) {
                     if let Some(notice) = run(&mut **vcpu.lock(), index, &buses) {
                         reporter.post(notice);

@@ -64,6 +64,10 @@ impl Vcpu for SoftVcpu {
         Ok(Box::new(move || chipset.kick(index)))
     }
 
+    fn warm_up(&mut self) {
+        self.cpu.warm_up();
+    }
+
     fn run(&mut self) -> Result<Exit<'_>> {
         Ok(match self.cpu.run() {
             soft::Exit::Kicked => Exit::Kicked,
