@@ -3,9 +3,13 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::time::Duration;
 
 use sha2::{Digest, Sha256};
 use tempfile::TempDir;
+
+/// A script may wait for several things.
+const LONGEST_SCRIPT: Duration = crate::PATIENCE.saturating_mul(4);
 
 /// A folder that is removed on drop. It is in `/dev/shm`, the emulated host's only fast storage.
 #[derive(Debug)]
@@ -57,8 +61,10 @@ impl Scratch {
 
 #[track_caller]
 pub(crate) fn shell(folder: &Path, script: &str) -> String {
-    let output = Command::new("sh")
-        .args(["-ec", &format!("PATH=$PATH:/usr/sbin:/sbin\n{script}")])
+    // Under nohup, or as a background job, the tests inherit signals that are ignored.
+    let output = Command::new("timeout")
+        .args(["-s", "KILL", &LONGEST_SCRIPT.as_secs().to_string(), "env", "--default-signal"])
+        .args(["sh", "-ec", &format!("PATH=$PATH:/usr/sbin:/sbin\n{script}")])
         .current_dir(folder)
         .stdin(Stdio::null())
         .output()

@@ -89,8 +89,7 @@ fn signals_a_closed_pipe_and_a_terminal_reach_the_command() {
         run.replacen(" run ", " run --sandbox off ", 1)
     );
     assert_eq!(scratch.run(&script), "1");
-    // A shell's background job ignores that signal.
-    let script = "from signal import *; import subprocess, sys; signal(SIGINT, SIG_DFL); print(subprocess.call(sys.argv[1:]))";
+    let script = "import subprocess, sys; print(subprocess.call(sys.argv[1:]))";
     assert_eq!(scratch.run(&format!("python3 -c '{script}' {run} sh -c 'kill -INT $$'")), "-2");
     // One that will not end is left, at a second request.
     let script = format!(
