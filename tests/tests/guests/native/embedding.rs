@@ -3,9 +3,10 @@
 use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::{UnixDatagram, UnixListener, UnixStream};
+use std::path::Path;
 use std::sync::{Arc, Mutex};
 
-use quoll_tests::{Console, Guest, PATIENCE, Scratch, eventually, target};
+use quoll_tests::{Console, Guest, Launch, PATIENCE, Scratch, eventually, quoll, target};
 use quoll_vmm::custom::*;
 use quoll_vmm::*;
 
@@ -246,6 +247,42 @@ for port in (1, 2):
 for _ in (1, 2):
     peer = server.accept()[0]; peer.send(peer.recv(9).upper()); peer.close()";
 
+/// Calls the server of [`CALLS`] as another program would.
+fn call_through(door: &Path) {
+    let call = UnixStream::connect(door).unwrap();
+    let mut call = Console::new(call.try_clone().unwrap(), call);
+    call.send("CONNECT 7\n");
+    call.expect("OK ");
+    call.send("two");
+    call.expect("TWO");
+}
+
+fn text(socket: UnixStream) -> String {
+    socket.set_read_timeout(Some(PATIENCE)).and_then(|()| io::read_to_string(socket)).unwrap()
+}
+
+#[test]
+fn the_binary_has_vsock_on_unix_sockets() {
+    let (scratch, debian) = (Scratch::default(), Guest::DEBIAN);
+    crate::debian::overlay(&scratch, "tools.qcow2");
+    let servers = ["door_1", "door_2"].map(|name| UnixListener::bind(scratch.path(name)).unwrap());
+    let mut vm = Launch::bare(&quoll(), &scratch)
+        .headless()
+        .linux(&debian.bzimage(), &debian.initrd(), "root=/dev/vda init=/bin/bash TERM=dumb")
+        .flags("-m 512 -drive file=disk.qcow2,if=virtio")
+        .flags("-device virtio-vsock-pci,guest-cid=5,path=door")
+        .spawn();
+    vm.console.expect("# ");
+    vm.console.quieten();
+    vm.console.start(&format!("modprobe vmw_vsock_virtio_transport; python3 -c \"{CALLS}\""));
+    for (server, said) in servers.iter().zip(["to 1", "to 2"]) {
+        server.set_nonblocking(true).unwrap();
+        assert_eq!(text(eventually("a call", || server.accept().ok()).0), said);
+    }
+    (0..2).for_each(|_| call_through(&scratch.path("door")));
+    vm.console.finish();
+}
+
 #[test]
 fn vsock_carries_calls_both_ways_and_a_device_answers_when_it_can() {
     let (scratch, debian) = (Scratch::default(), Guest::DEBIAN);
@@ -274,19 +311,11 @@ fn vsock_carries_calls_both_ways_and_a_device_answers_when_it_can() {
         (vsock.listen(1).unwrap(), UnixListener::bind(scratch.path("door_2")).unwrap());
     outside.set_nonblocking(true).unwrap();
     console.start(&format!("modprobe vmw_vsock_virtio_transport; python3 -c \"{CALLS}\""));
-    let text = |socket: UnixStream| {
-        socket.set_read_timeout(Some(PATIENCE)).and_then(|()| io::read_to_string(socket)).unwrap()
-    };
     assert_eq!(text(inside.accept(PATIENCE).unwrap()), "to 1");
     assert_eq!(text(eventually("a call", || outside.accept().ok()).0), "to 2");
     let mut call = vsock.connect(7, PATIENCE).unwrap();
     assert_eq!(call.write_all(b"one").map(|()| text(call)).unwrap(), "ONE");
-    let call = UnixStream::connect(scratch.path("door")).unwrap();
-    let mut call = Console::new(call.try_clone().unwrap(), call);
-    call.send("CONNECT 7\n");
-    call.expect("OK ");
-    call.send("two");
-    call.expect("TWO");
+    call_through(&scratch.path("door"));
     console.finish();
 
     console.start("modprobe virtio_rng; echo waiting; head -c 999 /dev/hwrng | tail -c 3");
