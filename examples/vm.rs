@@ -1,13 +1,14 @@
 //! A confined VM with a disk, a network, a share and QMP. Run it in the folder that holds its files.
 
 use quoll_api::QmpServer;
-use quoll_vmm::{Chardev, Disk, Format, Nic, Sandbox, Share, SocketAddress, Vm};
+use quoll_vmm::{Chardev, Disk, Duty, Format, Nic, Sandbox, Share, SocketAddress, Vm};
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
-    Sandbox::new().scope(run)
+    let sandbox = Sandbox::new();
+    sandbox.scope(|| run(&sandbox))
 }
 
-fn run() -> Result<(), Box<dyn std::error::Error>> {
+fn run(sandbox: &Sandbox) -> Result<(), Box<dyn std::error::Error>> {
     let vm = Vm::builder()
         .memory_mib(1024)
         .cpus(2)
@@ -21,6 +22,8 @@ fn run() -> Result<(), Box<dyn std::error::Error>> {
         .build()?;
     let socket = Chardev::listen(&SocketAddress::Unix("qmp.sock".into()))?;
     let _qmp = QmpServer::start(vm.handle(), socket)?;
+    // Threads share memory, so the sandbox holds only once this one is in it too.
+    sandbox.enter(Duty::Run)?;
     vm.run()?;
     Ok(())
 }

@@ -46,8 +46,8 @@ fn the_example_runs_its_vm() {
     let mut vm = Launch::bare(&example, &scratch).spawn();
     use_devices(&mut vm.console, &scratch, &network);
     assert_eq!(vm.qmp().state(), RunState::running);
-    let filters = format!("cat /proc/{0}/status $(grep -l vcpu0 /proc/{0}/task/*/status)", vm.id());
-    assert_eq!(scratch.run(&format!("{filters} | grep ^Seccomp_filters: | uniq | wc -l")), "2");
+    let free = "grep -cx \"$(grep ^Seccomp_filters: /proc/self/status)\" || true";
+    assert_eq!(scratch.run(&format!("cat /proc/{}/task/*/status | {free}", vm.id())), "0");
     vm.power_off();
     check_disk(&scratch);
 }
