@@ -47,6 +47,8 @@ pub use cmdline::{Invocation, Plan};
 pub use error::Error;
 pub use instance::Instance;
 pub use qmp::QmpServer;
+/// The library itself, so that a program needs only one dependency.
+pub use quoll_vmm;
 // For the binary alone.
 #[doc(hidden)]
 pub use wire::parse_size;

@@ -82,6 +82,22 @@ impl Image {
 
     /// Writes all that the top file holds into its backing file, which grows if it must. The disk
     /// reads the same at every moment. `progress` hears how many bytes of the disk are done.
+    ///
+    /// ```
+    /// # let folder = tempfile::tempdir()?;
+    /// # std::env::set_current_dir(&folder)?;
+    /// use quoll_block::{BackingFile, CreateOptions, Format, Preallocation};
+    ///
+    /// CreateOptions::new(Format::Raw).size(4096).create("base.img")?.close()?;
+    /// let base = BackingFile::new("base.img", Format::Raw);
+    /// let mut top = CreateOptions::new(Format::Qcow2).backing(base).create("top.qcow2")?;
+    /// top.resize(8192, Preallocation::Off)?;
+    /// top.write_at(b"end", 8189)?;
+    /// top.commit(|done| println!("{done} bytes"))?;
+    /// top.close()?;
+    /// assert!(std::fs::read("base.img")?.ends_with(b"end"));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn commit(&mut self, mut progress: impl FnMut(u64)) -> Result<(), Error> {
         self.restructure(|layer| {
             let top = layer.qcow2_mut().ok_or(ErrorKind::NoBackingFile)?;

@@ -135,6 +135,28 @@ impl VmBuilder {
     /// The kernel: a bzImage, or an ELF file with a PVH or a 64-bit Linux entry point.
     ///
     /// Without one, the first disk that has a Linux is booted, as its boot loader would.
+    ///
+    /// ```
+    /// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+    /// # let script = "mkdir tree; mv vmlinuz tree; PATH=$PATH:/sbin; mke2fs -qd tree linux.img 4M";
+    /// # assert!(std::process::Command::new("sh").args(["-ec", script]).output()?.status.success());
+    /// use std::io::{BufRead, BufReader};
+    /// use std::os::unix::net::UnixStream;
+    /// use quoll_vmm::{Chardev, Disk, Vm};
+    ///
+    /// let (console, far) = UnixStream::pair()?;
+    /// let vm = Vm::builder()
+    /// #   .accel(quoll_vmm::Accel::Software)
+    ///     .memory_mib(1024)
+    ///     .device(Disk::new("linux.img"))
+    ///     .serial(Chardev::socket(far)?)
+    ///     .build()?;
+    /// vm.resume()?;
+    /// // This image's kernel prints its command line.
+    /// let line = BufReader::new(console).lines().next().unwrap()?;
+    /// assert_eq!(line, "root=/dev/vda ro console=ttyS0");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn kernel(mut self, path: impl Into<PathBuf>) -> Self {
         self.boot.kernel = Some(path.into());
         self

@@ -8,6 +8,10 @@
 //! | The far end of a card | [`NetworkBackend`] | [`Network::on_backend`](crate::Network::on_backend) |
 //!
 //! All that a guest sends is untrusted, and so is a saved state.
+//!
+//! The VM waits for these traits' methods whenever it stops. So one that calls the VM's
+//! [`VmHandle`](crate::VmHandle), even to quit, waits for itself for ever. Send the wish to a thread
+//! of the program's instead, as over a channel.
 
 mod function;
 mod network;

@@ -122,6 +122,15 @@ impl Machine {
 impl VmHandle {
     /// Writes the guest's RAM and registers to `file`, which may be a pipe, as an ELF core, and
     /// returns the size of the RAM. A running guest is paused meanwhile.
+    ///
+    /// ```
+    /// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+    /// # let vm = quoll_vmm::Vm::builder().accel(quoll_vmm::Accel::Software).memory_mib(16).kernel("vmlinuz").build()?;
+    /// let file = std::fs::File::create("guest.core")?;
+    /// let ram = vm.dump_core(&file)?;
+    /// assert!(ram == vm.memory_size()? && file.metadata()?.len() > ram);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn dump_core(&self, file: &File) -> std::result::Result<u64, Error> {
         self.dump(file, false)
     }

@@ -109,6 +109,17 @@ impl Drive {
 
     /// Freezes the present file, and sends further writes to a new qcow2 overlay at `path`, which
     /// names that file by its absolute path.
+    ///
+    /// ```
+    /// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+    /// let drive = quoll_vmm::Drive::options().open("root.qcow2")?;
+    /// drive.create_overlay("top.qcow2")?;
+    /// // Now root.qcow2 can be backed up while a guest runs.
+    /// drive.grow(32 << 20)?;
+    /// drive.commit()?;
+    /// assert_eq!(Vec::from_iter(drive.chain()?.iter().map(|file| file.size)), [32 << 20; 2]);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn create_overlay(&self, path: impl AsRef<Path>) -> Result<(), Error> {
         let (path, chain) = (path.as_ref(), self.chain()?);
         // Locks see to this too, unless they are off.

@@ -18,6 +18,12 @@
 //! let mut sort = guest.command("sort").stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?;
 //! sort.stdin.take().unwrap().write_all(b"b\na\n")?;
 //! assert_eq!(sort.wait_with_output()?.stdout, b"a\nb\n");
+//!
+//! let mut sleep = guest.command("sleep").arg("1000").stdin(Stdio::null()).spawn()?;
+//! if sleep.wait_timeout(std::time::Duration::from_millis(100))?.is_none() {
+//!     sleep.kill()?;
+//! }
+//! assert!(!sleep.wait()?.success());
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 

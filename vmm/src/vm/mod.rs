@@ -96,7 +96,8 @@ impl Drop for Vm {
 
 /// Controls a [`Vm`] from any thread. After its end, changes fail with [`ErrorKind::Ended`].
 ///
-/// When a call returns, its event is in every stream.
+/// When a call returns, its event is in every stream. Calls wait for the VM's devices, so a
+/// [device's own methods](crate::custom) must make none.
 ///
 /// ```
 /// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
@@ -156,6 +157,15 @@ impl VmHandle {
     }
 
     /// Presses the ACPI power button, which asks the guest to shut down.
+    ///
+    /// ```
+    /// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+    /// # let vm = quoll_vmm::Vm::builder().accel(quoll_vmm::Accel::Software).kernel("vmlinuz").build()?;
+    /// let mut events = vm.events()?;
+    /// vm.power_down()?;
+    /// assert_eq!(events.next().unwrap().kind, quoll_vmm::EventKind::PowerButton);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn power_down(&self) -> Result<(), Error> {
         self.0.with_machine(|machine| {
             self.0.press_power_button(machine);

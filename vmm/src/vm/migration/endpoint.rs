@@ -81,6 +81,28 @@ impl Endpoint {
     }
 
     /// A program's standard input or output. It must end with success.
+    ///
+    /// ```
+    /// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+    /// # let vm = quoll_vmm::Vm::builder().accel(quoll_vmm::Accel::Software).kernel("vmlinuz").build()?;
+    /// use std::fs::File;
+    /// use std::process::Command;
+    /// use quoll_vmm::{Endpoint, Vm};
+    ///
+    /// let mut copy = Command::new("dd");
+    /// copy.args(["of=guest.state", "status=none"]);
+    /// vm.migrate(Endpoint::command(copy))?;
+    /// vm.wait_for_migration()?;
+    ///
+    /// let later = Vm::builder()
+    /// #   .accel(quoll_vmm::Accel::Software)
+    ///     .incoming()
+    ///     .build()?;
+    /// later.receive(Endpoint::descriptor(File::open("guest.state")?))?;
+    /// later.wait_for_migration()?;
+    /// assert_eq!(later.registers(0)?.rip, vm.registers(0)?.rip);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn command(command: Command) -> Self {
         Self(Kind::Command(command))
     }
