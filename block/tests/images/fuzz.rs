@@ -1,5 +1,6 @@
 //! Images of many kinds, spoiled in their headers and tables, and then used in every way.
 
+use std::collections::HashSet;
 use std::fs::File;
 use std::io::Read;
 use std::os::unix::fs::FileExt;
@@ -97,6 +98,25 @@ impl Specimen {
         }
         bytes
     }
+}
+
+/// What a check may come to find of each cluster that is twice in the disk of a sound `file`. A write
+/// through one entry leaves the other's flag clear, in QEMU too.
+fn twins(file: &[u8]) -> Vec<String> {
+    let word = |at: usize| {
+        file.get(at..at + 8).map_or(0, |it| usize::from_be_bytes(it.try_into().unwrap()))
+    };
+    // Compressed and empty entries give nothing.
+    let offsets = |start: usize, len: usize, step| {
+        let entries = (start..start + len).step_by(step).map(word).filter(|it| it >> 62 & 1 == 0);
+        entries.map(|it| it & 0xff_ffff_ffff_fe00).filter(|it| *it != 0)
+    };
+    let step = if file[7] == 3 && file[79] & 16 != 0 { 16 } else { 8 };
+    let tables = offsets(word(40), 8 * (word(32) & 0xffff_ffff), 8);
+    let mut seen = HashSet::new();
+    let again =
+        tables.flat_map(|it| offsets(it, 1 << file[23], step)).filter(|it| !seen.insert(*it));
+    again.map(|it| format!("ERROR OFLAG_COPIED=0 on the data cluster at {it:#x}")).collect()
 }
 
 /// Drops a backing file's name unless it is that of a file in the same folder.
@@ -206,12 +226,21 @@ fn qcow2() {
         let how = options().format(Format::Qcow2).read_only(rng.u8(..6) == 0).metadata_cache(0);
         let Ok(mut image) = how.open(folder.path("disk")) else { return };
         opened += 1;
-        let failures = (0..8).filter(|_| use_once(rng, &mut image, is_sound).is_err()).count();
+        let (mut failures, mut table, mut excused) = (0, None, Vec::new());
+        for _ in 0..8 {
+            // Applying a snapshot brings another.
+            let now = is_sound.then(|| folder.peek("disk", 40));
+            if std::mem::replace(&mut table, now) != now {
+                excused.extend(twins(&folder.read("disk")));
+            }
+            failures += usize::from(use_once(rng, &mut image, is_sound).is_err());
+        }
         if image.close().is_ok() && is_sound {
             let report = options().check(folder.path("disk"), None).unwrap();
+            let excused = report.findings.iter().filter(|it| excused.contains(it)).count() as u64;
             // A change that fails half way leaves the image marked for repair.
             assert!(
-                report.errors == 0 || failures > 0 && errors(Some(Repair::All)) == Some(0),
+                report.errors == excused || failures > 0 && errors(Some(Repair::All)) == Some(0),
                 "{report:?}"
             );
         }

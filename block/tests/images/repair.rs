@@ -130,3 +130,25 @@ fn a_repair_frees_nothing_that_a_damaged_table_may_have_lost() {
     assert!(folder.refusal("disk").contains("dirty, and is damaged"));
     assert!(folder.read("disk") == before);
 }
+
+#[test]
+fn a_cluster_that_is_twice_in_the_disk_is_copied_on_a_write_as_by_qemu() {
+    let folder = Folder::new();
+    folder.img("create -f qcow2 disk 128k");
+    folder.io("disk", "write -P 1 0 64k");
+    let offset = |at| folder.peek("disk", at) & !(1 << 63);
+    let table = offset(offset(40));
+    folder.patch("disk", table, &offset(table).to_be_bytes().repeat(2));
+    assert_eq!(check(&folder, Some(Repair::All)).errors, 0);
+    folder.write("theirs", &folder.read("disk"));
+
+    folder.open("disk").write_at(&[2; 512], 0).unwrap();
+    folder.io("theirs", "write -P 2 0 512");
+    folder.compare("disk", &[vec![2; 512], vec![1; (128 << 10) - 512]].concat());
+    // Neither looks for the other entry, whose flag now costs a needless copy.
+    let [ours, theirs] =
+        ["disk", "theirs"].map(|it| folder.try_img(&format!("check {it}")).unwrap_err());
+    assert!([ours, theirs].iter().all(|it| it.matches("ERROR OFLAG_COPIED").count() == 1));
+    assert_eq!(check(&folder, Some(Repair::All)).errors, 0);
+    folder.check("disk");
+}
