@@ -93,7 +93,6 @@ impl Plan {
         let mut setup = Setup { confinement, ..Setup::default() };
         setup.inventory.inherits = self.inherits;
         setup.machine.has_bare_disk = self.has_bare_disk;
-        setup.machine.is_daemon = self.daemonize();
         setup.apply(&self, Phase::Process)?;
         match setup.confinement.settle() {
             Some(sandbox) => sandbox.scope(|| self.build(setup, Some(sandbox.clone()))),

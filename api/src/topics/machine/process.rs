@@ -42,7 +42,7 @@ pub(crate) const TOPIC: Topic = Topic {
             "",
             "go into the background once the VM is ready",
             Machine,
-            |_, _| Ok(()),
+            |setup, _| set(&mut setup.machine.is_daemon),
         ),
         Opt::new(&["pidfile"], "FILE", "write the process's ID", Backend, pid_file),
     ],
