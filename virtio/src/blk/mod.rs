@@ -237,11 +237,10 @@ impl Device for Blk {
     }
 
     fn hurry(&mut self) {
-        self.waiting.end_delays();
-        self.waiting.advance(&self.disk.backend);
-        // What a limit still holds is not served either, or each reboot would be a way past it.
+        let throttled = self.waiting.hurry(&self.disk.backend);
         let room = self.room();
-        self.waiting.release();
+        // These get no room, or each reboot would be a way past the limit.
+        self.waiting.ready.extend(throttled);
         // One that a fault has hit takes no time, and would be judged anew.
         self.waiting
             .ready

@@ -50,7 +50,7 @@ impl Waiting {
         }
     }
 
-    pub(super) fn end_delays(&mut self) {
+    fn end_delays(&mut self) {
         std::mem::take(&mut self.delayed).into_values().for_each(|request| self.enqueue(request));
     }
 
@@ -86,8 +86,10 @@ impl Waiting {
         self.throttled.iter_mut().flat_map(|side| side.drain(..)).for_each(Request::cancel);
     }
 
-    /// Puts the throttled requests behind those that are ready.
-    pub(super) fn release(&mut self) {
-        self.ready.extend(self.throttled.iter_mut().flat_map(|side| side.drain(..)));
+    /// Ends the delays, and returns what a limit still holds.
+    pub(super) fn hurry(&mut self, backend: &Backend) -> Vec<Request> {
+        self.end_delays();
+        self.advance(backend);
+        self.throttled.iter_mut().flat_map(|side| side.drain(..)).collect()
     }
 }
