@@ -147,6 +147,24 @@ impl NbdServer {
 
     /// Like [`serve`](Self::serve), but cuts all clients off and returns once `stop`, such as a
     /// pipe or a signalfd, can be read or is closed. No request is under way by then.
+    ///
+    /// ```
+    /// # let folder = tempfile::tempdir()?;
+    /// # std::env::set_current_dir(&folder)?;
+    /// # quoll_block::CreateOptions::new(quoll_block::Format::Qcow2).size(1 << 20).create("disk.qcow2")?;
+    /// use quoll_block::{Image, NbdServer};
+    ///
+    /// let server = NbdServer::new(Image::open("disk.qcow2")?.into());
+    /// let listener = std::os::unix::net::UnixListener::bind("disk.sock")?;
+    /// let (stop, stopper) = std::io::pipe()?;
+    /// let thread = std::thread::spawn(move || server.serve_until(listener, stop));
+    ///
+    /// let client = Image::open("nbd+unix:///?socket=disk.sock")?;
+    /// drop(stopper);
+    /// thread.join().unwrap()?;
+    /// assert!(client.read_at(&mut [0; 512], 0).is_err());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn serve_until(&self, listener: impl AsFd, stop: impl AsFd) -> io::Result<()> {
         self.check()?;
         rustix::io::ioctl_fionbio(&listener, true)?;

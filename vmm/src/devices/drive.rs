@@ -114,8 +114,9 @@ impl Drive {
     /// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
     /// let drive = quoll_vmm::Drive::options().open("root.qcow2")?;
     /// drive.create_overlay("top.qcow2")?;
-    /// // Now root.qcow2 can be backed up while a guest runs.
     /// drive.grow(32 << 20)?;
+    /// // Until a commit, root.qcow2 stays as it is, whatever a guest writes.
+    /// std::fs::copy("root.qcow2", "backup.qcow2")?;
     /// drive.commit()?;
     /// assert_eq!(Vec::from_iter(drive.chain()?.iter().map(|file| file.size)), [32 << 20; 2]);
     /// # Ok::<(), Box<dyn std::error::Error>>(())
@@ -246,6 +247,23 @@ impl Drive {
     }
 
     /// Adds a fault. A request gets the sum of the delays and the first of the errors that hit it.
+    ///
+    /// ```
+    /// # let _lab = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/lab.rs"));
+    /// use std::time::Duration;
+    /// use quoll_vmm::{Disk, DiskFault, DiskOperation, Drive, Vm};
+    ///
+    /// let (drive, delay) = (Drive::options().open("root.qcow2")?, Duration::from_millis(50));
+    /// drive.add_fault(DiskFault::delay(delay).on(DiskOperation::Write))?;
+    /// let vm = Vm::builder()
+    ///     .kernel("vmlinuz")
+    /// #   .accel(quoll_vmm::Accel::Software).kernel("poller").cmdline("job=write count=1")
+    ///     .device(Disk::on(&drive))
+    ///     .build()?;
+    /// vm.run()?;
+    /// assert!(drive.statistics().write.time >= delay);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn add_fault(&self, fault: DiskFault) -> Result<(), Error> {
         fault.check().context(ErrorKind::Config, self.path().display())?;
         self.backend.add_fault(fault);

@@ -36,6 +36,15 @@ impl VirtioPort {
     }
 
     /// A terminal, `hvcN` to Linux. The guest does not wait for a client that has stopped reading.
+    ///
+    /// ```
+    /// use quoll_vmm::{Chardev, VirtioPort, VirtioSerial};
+    ///
+    /// let controller = VirtioSerial::new(2)?;
+    /// // With `console=hvc0`, Linux logs to this port.
+    /// assert_eq!(controller.add(VirtioPort::console(Chardev::null()))?, 0);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn console(chardev: Chardev) -> Self {
         Self { is_console: true, ..Self::new(chardev) }
     }

@@ -89,6 +89,20 @@ impl Network {
     }
 
     /// A link with nothing at its far end.
+    ///
+    /// ```
+    /// use quoll_vmm::{Network, Nic, Vm};
+    ///
+    /// let network = Network::disconnected()?;
+    /// let vm = Vm::builder()
+    /// #   .accel(quoll_vmm::Accel::Software)
+    ///     .device(Nic::new(network.clone()))
+    ///     .build()?;
+    /// // The guest has a card, with its cable pulled.
+    /// network.set_link(false);
+    /// assert!(!network.link_is_up());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn disconnected() -> Result<Self, Error> {
         Self::new(Kind::Other)
     }

@@ -45,6 +45,14 @@ impl Network {
     }
 
     /// The same with up to 64 queues. A card on it has a pair of queues for each.
+    ///
+    /// ```
+    /// # // SAFETY: the call takes no pointer.
+    /// # assert_eq!(unsafe { libc::unshare(libc::CLONE_NEWNET) }, 0, "scripts/test gives the right");
+    /// let network = quoll_vmm::Network::tap_with_queues("lab0", 4)?;
+    /// assert_eq!(network.interface(), Some("lab0"));
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
     pub fn tap_with_queues(name: &str, queues: usize) -> Result<Self, Error> {
         let queues = explained(Tap::open_queues(name, queues))?;
         let mac = address::for_holder_of(&format!("tap:{}", queues[0].name()));
