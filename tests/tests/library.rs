@@ -46,8 +46,13 @@ fn the_example_runs_its_vm() {
     let mut vm = Launch::bare(&example, &scratch).spawn();
     use_devices(&mut vm.console, &scratch, &network);
     assert_eq!(vm.qmp().state(), RunState::running);
-    let free = "grep -cx \"$(grep ^Seccomp_filters: /proc/self/status)\" || true";
-    assert_eq!(scratch.run(&format!("cat /proc/{}/task/*/status | {free}", vm.id())), "0");
+    let filters = |files: &str| -> Vec<u32> {
+        let counts = scratch.run(&format!("cat {files} | sed -n 's/^Seccomp_filters:\t//p'"));
+        counts.lines().map(|count| count.parse().unwrap()).collect()
+    };
+    let inherited = filters("/proc/self/status")[0];
+    let threads = filters(&format!("/proc/{}/task/*/status", vm.id()));
+    assert!(threads.len() > 3 && threads.iter().all(|it| *it > inherited), "{threads:?}");
     vm.power_off();
     check_disk(&scratch);
 }
