@@ -2,7 +2,6 @@
 
 use std::io::{BufRead, BufReader};
 use std::os::unix::net::UnixListener;
-use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use rustix::process::{Pid, Signal, kill_process};
@@ -29,14 +28,7 @@ fn io(lab: &Lab, line: &str) -> Result<String, String> {
 
 /// Starts a server, and returns it once it listens, with the address that it has reported.
 fn serve(lab: &Lab, arguments: &str) -> (Process, String) {
-    let heed_hang_ups = || {
-        // SAFETY: the call takes no pointer. Under nohup, the tests inherit that it is ignored.
-        unsafe { libc::signal(libc::SIGHUP, libc::SIG_DFL) };
-        Ok(())
-    };
-    let mut command = lab.command(&format!("nbd -v {arguments}"));
-    // SAFETY: the closure makes one system call, and allocates nothing.
-    let mut server = Process::spawn(unsafe { command.pre_exec(heed_hang_ups) });
+    let mut server = Process::spawn(&mut lab.command(&format!("nbd -v {arguments}")));
     let lines = BufReader::new(server.0.stderr.as_mut().unwrap()).lines();
     let mut lines = lines.map(Result::unwrap);
     let address = lines.find_map(|line| Some(line.split_once("listening on ")?.1.to_owned()));

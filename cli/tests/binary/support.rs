@@ -68,6 +68,16 @@ impl Lab {
         command.current_dir(&self.0).args(arguments.split_whitespace());
         command.env("QUOLL_SANDBOX", "write=.");
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+        // Under nohup or as a background job, the tests inherit that these are ignored.
+        let heed_signals = || {
+            for signal in [libc::SIGHUP, libc::SIGINT, libc::SIGQUIT] {
+                // SAFETY: the call takes no pointer.
+                unsafe { libc::signal(signal, libc::SIG_DFL) };
+            }
+            Ok(())
+        };
+        // SAFETY: the closure only makes system calls, and allocates nothing.
+        unsafe { command.pre_exec(heed_signals) };
         command
     }
 
