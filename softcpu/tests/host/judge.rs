@@ -119,6 +119,12 @@ pub(crate) fn excuse(sample: &Sample, ours: &mut Outcome, host: &Outcome) -> boo
     }
     // An instruction that an x87 exception has stopped may or may not have compared.
     if host.fpu[2] & 0x80 != 0 {
+        // Nor does Intel look at the page of a store that it has stopped.
+        if ours.vector == PAGE_FAULT
+            && matches!(mnemonic, Fst | Fstp | Fist | Fistp | Fisttp | Fbstp)
+        {
+            return false;
+        }
         status |= 0x4700;
         flags |= if matches!(mnemonic, Fcomi | Fcomip | Fucomi | Fucomip) { 0x8d5 } else { 0 };
     }
@@ -140,6 +146,16 @@ pub(crate) fn excuse(sample: &Sample, ours: &mut Outcome, host: &Outcome) -> boo
                 | Enter
         ) {
             return false;
+        }
+        // Intel writes the first eight of ten bytes before it faults on the rest.
+        if matches!(mnemonic, Fstp | Fbstp) && instruction.memory_size().size() == 10 {
+            hidden = 0..8;
+        }
+        // Intel has already reset the top of the x87 stack when an MMX store faults.
+        if instruction.op0_kind() == OpKind::Memory && instruction.op1_register().is_mm() {
+            status |= 0x3800;
+            let turn = usize::from((ours.fpu[3] >> 3).wrapping_sub(host.fpu[3] >> 3) & 7);
+            ours.fpu[32..160].rotate_right(16 * turn);
         }
         flags |= if instruction.is_string_instruction() { 0x8d5 } else { 0 };
     }
