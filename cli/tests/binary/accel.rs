@@ -4,34 +4,38 @@ use quoll_tiny_guest as tiny;
 
 use crate::support::{Lab, Process, Qmp};
 
+pub(crate) fn assert_choice(arguments: &str, uses_kvm: bool, notices: usize) {
+    let lab = Lab::new();
+    let mut command =
+        lab.command("-display none -serial stdio -qmp unix:qmp,server=on,wait=off -append up");
+    let mut guest =
+        Process::spawn(command.args(["-kernel", "tiny"]).args(arguments.split_whitespace()));
+    guest.expect("up\n");
+    assert_eq!(
+        Qmp::negotiated(&lab).execute("query-kvm")["return"]["enabled"],
+        uses_kvm,
+        "{arguments}"
+    );
+    guest.type_in(&[tiny::POWER_OFF]);
+    assert!(guest.wait().success());
+    let messages = guest.messages();
+    assert!(
+        messages.len() == notices
+            && messages.iter().all(|it| it.contains("software processor, because")),
+        "{messages:?}"
+    );
+}
+
+pub(crate) fn assert_default() {
+    let kvm_works = Lab::new().command("-check-kvm").output().unwrap().status.success();
+    for arguments in ["", "-M accel=hvf:kvm:tcg"] {
+        assert_choice(arguments, kvm_works, usize::from(!kvm_works));
+    }
+}
+
 #[test]
 fn the_default_is_kvm_where_it_works_and_else_software_with_one_notice() {
-    let lab = Lab::new();
-    let kvm_works = lab.command("-check-kvm").output().unwrap().status.success();
-    for (arguments, uses_kvm, notices) in [
-        ("", kvm_works, usize::from(!kvm_works)),
-        ("-M accel=hvf:kvm:tcg", kvm_works, usize::from(!kvm_works)),
-        ("-accel tcg -accel kvm", false, 0),
-        ("-accel soft", false, 0),
-        ("-accel kvm", true, 0),
-    ] {
-        let mut command =
-            lab.command("-display none -serial stdio -qmp unix:qmp,server=on,wait=off -append up");
-        let mut guest =
-            Process::spawn(command.args(["-kernel", "tiny"]).args(arguments.split_whitespace()));
-        guest.expect("up\n");
-        assert_eq!(
-            Qmp::negotiated(&lab).execute("query-kvm")["return"]["enabled"],
-            uses_kvm,
-            "{arguments}"
-        );
-        guest.type_in(&[tiny::POWER_OFF]);
-        assert!(guest.wait().success());
-        let messages = guest.messages();
-        assert!(
-            messages.len() == notices
-                && messages.iter().all(|it| it.contains("software processor, because")),
-            "{messages:?}"
-        );
-    }
+    assert_default();
+    assert_choice("-accel tcg -accel kvm", false, 0);
+    assert_choice("-accel soft", false, 0);
 }

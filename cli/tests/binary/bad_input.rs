@@ -160,17 +160,6 @@ fn a_name_cannot_break_the_line() {
 }
 
 #[test]
-fn the_warning_of_a_partial_kvm_agrees_with_the_trial() {
-    let lab = Lab::new();
-    let check = lab.command("-check-kvm").output().unwrap();
-    let mut guest = lab.boot("-accel kvm -serial stdio");
-    guest.type_in(&[tiny::POWER_OFF]);
-    assert!(guest.wait().success());
-    let warning = std::io::read_to_string(guest.0.stderr.take().unwrap()).unwrap();
-    assert_eq!(warning.contains("KVM is partial"), !check.status.success(), "{warning}");
-}
-
-#[test]
 fn a_disk_on_which_the_reader_of_ext4_panics() {
     let lab = Lab::new();
     // The root folder claims an index that it lacks.

@@ -1,4 +1,4 @@
-//! The binary as its users run it, with a tiny guest on this machine's KVM.
+//! The binary as its users run it, with a tiny guest.
 
 #![expect(clippy::unwrap_used, reason = "helpers of tests")]
 
@@ -15,6 +15,7 @@ mod manual;
 mod monitor;
 mod nbd;
 mod net;
+mod on_kvm;
 mod poller;
 mod qmp;
 mod sandbox;

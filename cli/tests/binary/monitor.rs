@@ -114,50 +114,6 @@ fn no_shutdown_keeps_the_vm_until_it_is_reset_and_a_reset_finishes_an_unplug() {
 }
 
 #[test]
-fn traces_counters_and_stalls_follow_the_guest() {
-    let lab = Lab::new();
-    let mut guest = lab.boot(&format!("{QMP} -trace file=trace"));
-    let mut qmp = Qmp::negotiated(&lab);
-    guest.expect("up\n");
-    qmp.call("trace-event-set-state", json!({"name": "cpu_o*", "enable": true}));
-    qmp.call("x-quoll-stall-vcpu", json!({"cpu-index": 0, "milliseconds": 1_000_000}));
-    guest.type_in(b"z");
-    let exits = |qmp: &mut Qmp| {
-        let filter =
-            json!({"target": "vcpu", "providers": [{"provider": "kvm", "names": ["io_exits"]}]});
-        qmp.call("query-stats", filter)["return"][0]["stats"][0]["value"].as_u64().unwrap()
-    };
-    let stalled = exits(&mut qmp);
-    assert!(
-        (0..20).all(|_| exits(&mut qmp) == stalled)
-            && std::fs::read(lab.path("trace")).unwrap().is_empty()
-    );
-    assert_eq!(qmp.human("stall_vcpu 0 1 1.0 7"), "");
-    assert!((0..20).all(|_| exits(&mut qmp) == stalled));
-    assert!(qmp.human("stall_vcpu 0 1 1.5").contains("from 0 to 1"));
-    let schemas = qmp.execute("query-stats-schemas");
-    for meaning in [
-        json!({"name": "io_exits", "type": "cumulative", "exponent": 0}),
-        json!({"name": "halt_wait_ns", "type": "cumulative", "unit": "seconds", "base": 10, "exponent": -9}),
-    ] {
-        assert!(schemas["return"][0]["stats"].as_array().unwrap().contains(&meaning), "{schemas}");
-    }
-    qmp.call("x-quoll-stall-vcpu", json!({"cpu-index": 0, "milliseconds": 0}));
-    guest.expect("z");
-    assert!(
-        std::fs::read_to_string(lab.path("trace"))
-            .unwrap()
-            .ends_with(":cpu_out addr 0x3f8 value 0x7a size 1\n")
-    );
-    let now_and_then = json!({"cpu-index": 0, "milliseconds": 1, "rate": 0.5, "seed": 7});
-    assert_eq!(qmp.call("x-quoll-stall-vcpu", now_and_then), json!({"return": {}}));
-    guest.type_in(b"z");
-    guest.expect("z");
-    qmp.execute("quit");
-    assert!(guest.wait().success());
-}
-
-#[test]
 fn libvirts_probe_finds_a_daemon_listening_and_ends_it_by_its_pid_file() {
     let lab = Lab::new();
     let probe = "-S -no-user-config -nodefaults -nographic -machine none,accel=kvm:tcg -pidfile pid -daemonize";

@@ -1,7 +1,7 @@
-//! Shares under the polling guest, with QEMU as the judge of what is stored.
+//! Shares under the polling guest.
 
-use std::collections::BTreeMap;
-use std::ffi::OsString;
+mod on_kvm;
+
 use std::fs;
 use std::io::Read;
 use std::os::unix::fs::MetadataExt;
@@ -16,13 +16,6 @@ fn lab(folders: &[&str]) -> Lab {
     lab.write("poller", quoll_poller::ELF);
     folders.iter().for_each(|name| fs::create_dir(lab.path(name)).unwrap());
     lab
-}
-
-fn qemu() -> Command {
-    let program = std::env::var_os("QUOLL_QEMU");
-    let mut command = Command::new(program.unwrap_or_else(|| OsString::from("qemu-system-x86_64")));
-    command.args("-accel kvm -cpu host -M q35 -bios qboot.rom".split(' '));
-    command
 }
 
 /// Runs the guest on a share with these options, and returns what it has to say of its work.
@@ -46,28 +39,6 @@ fn run(lab: &Lab, mut monitor: Command, share: &str, work: &str) -> Vec<String> 
     lines.map(str::to_owned).collect()
 }
 
-/// All that the host has of each entry of a folder, but for its times and inode number.
-fn stored(lab: &Lab, folder: &str) -> BTreeMap<OsString, String> {
-    let entries = fs::read_dir(lab.path(folder)).unwrap().map(Result::unwrap);
-    let describe = |entry: fs::DirEntry| {
-        let (path, file) = (entry.path(), entry.metadata().unwrap());
-        let (mut names, mut value) = ([0; 1024], [0; 1024]);
-        let len = rustix::fs::llistxattr(&path, &mut names).unwrap();
-        let attributes: BTreeMap<_, _> =
-            (str::from_utf8(&names[..len]).unwrap().split_terminator('\0'))
-                .map(|name| {
-                    let len = rustix::fs::lgetxattr(&path, name, &mut value).unwrap();
-                    (name, value[..len].escape_ascii().to_string())
-                })
-                .collect();
-        let contents =
-            (file.is_file().then(|| fs::read(&path).unwrap()), fs::read_link(&path).ok());
-        let numbers = (file.uid(), file.gid(), file.nlink(), file.rdev());
-        (entry.file_name(), format!("{:o} {numbers:?} {contents:?} {attributes:?}", file.mode()))
-    };
-    entries.map(describe).collect()
-}
-
 #[test]
 fn large_and_small_files_arrive_intact() {
     for model in ["none,writeout=immediate", "mapped"] {
@@ -82,33 +53,6 @@ fn large_and_small_files_arrive_intact() {
             quoll_poller::checksum(&data)
         });
         assert_eq!(files.collect::<std::collections::BTreeSet<_>>().len(), 201);
-    }
-}
-
-#[test]
-fn quoll_and_qemu_store_the_same_and_each_reads_the_others_share() {
-    for model in ["mapped-xattr", "mapped,fmode=0640,dmode=0750", "passthrough"] {
-        let lab = lab(&["ours", "theirs"]);
-        let [ours, theirs] =
-            ["ours", "theirs"].map(|path| format!("path={path},security_model={model}"));
-        let refusals = run(&lab, Command::new(QUOLL), &ours, "furnish");
-        assert_eq!(refusals, run(&lab, qemu(), &theirs, "furnish"), "{model}");
-        assert_eq!(stored(&lab, "ours"), stored(&lab, "theirs"), "{model}");
-
-        let seen = run(&lab, Command::new(QUOLL), &theirs, "describe");
-        assert_eq!(seen, run(&lab, qemu(), &ours, "describe"), "{model}");
-        // Without privileges, both refuse all that passthrough is asked for.
-        if model != "passthrough" || refusals.is_empty() {
-            for line in [
-                "file: 106751 1001:2002 type=0 links=1 device=0",
-                "char: 20620 1001:2005 type=0 links=1 device=1110f070",
-                "twin: 102711 70000:4000000000 type=0 links=2 device=0",
-                "twin: user.colour=blue",
-                "link: size=11 to ../far/away",
-            ] {
-                assert!(seen.iter().any(|said| said == line), "{model}: no `{line}` in {seen:#?}");
-            }
-        }
     }
 }
 

@@ -26,6 +26,12 @@ pub(crate) fn eventually<T>(mut attempt: impl FnMut() -> Option<T>) -> T {
     }
 }
 
+/// `QUOLL_ACCEL`; else KVM, even a partial one; else the software processor.
+fn accel() -> String {
+    let has_kvm = std::fs::File::options().read(true).write(true).open("/dev/kvm").is_ok();
+    std::env::var("QUOLL_ACCEL").unwrap_or(if has_kvm { "kvm" } else { "tcg" }.into())
+}
+
 /// A folder to run in. It holds the tiny guest as `tiny`.
 pub(crate) struct Lab(TempDir);
 
@@ -58,12 +64,12 @@ impl Lab {
         std::fs::write(self.path(name), content).unwrap();
     }
 
-    /// The binary with these space-separated arguments, and pipes all round. A guest runs on KVM,
-    /// even a partial one, unless the arguments or `QUOLL_ACCEL` say otherwise.
+    /// The binary with these space-separated arguments, and pipes all round. A guest runs on
+    /// [`accel`], unless the arguments say otherwise.
     pub(crate) fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_quoll"));
         if arguments.contains("-kernel") && !arguments.contains("accel") {
-            command.args(["-accel", &std::env::var("QUOLL_ACCEL").unwrap_or("kvm".into())]);
+            command.args(["-accel", &accel()]);
         }
         command.current_dir(&self.0).args(arguments.split_whitespace());
         command.env("QUOLL_SANDBOX", "write=.");

@@ -7,10 +7,12 @@ mod format_1;
 mod fuzz;
 mod lab;
 
+/// Without `/dev/kvm`, `scripts/test` takes these to the emulated host.
 #[path = "."]
-mod kvm {
+mod on_kvm {
     const ACCEL: quoll_vmm::Accel = quoll_vmm::Accel::Kvm;
     mod cases;
+    mod crossing;
     mod migration;
     mod refusals;
     mod sandbox;
@@ -25,4 +27,9 @@ mod software {
     mod refusals;
     mod sandbox;
     mod snapshots;
+
+    #[test]
+    fn refusals_pass_with_memory_and_time_capped() {
+        quoll_fuzz::rerun_capped(&["software::refusals::"], 1024);
+    }
 }

@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::FileExt;
 use std::process::Command;
 
-use quoll_vmm::{Accel, Disk, Endpoint, Entropy, Error, RunState, Snapshot, VmBuilder};
+use quoll_vmm::{Disk, Endpoint, Entropy, Error, RunState, Snapshot, VmBuilder};
 
 use super::ACCEL;
 use crate::lab::{Console, Lab, assert_refused, mark, set_mark};
@@ -135,11 +135,9 @@ fn a_state_of_another_machine_leaves_the_running_guest_alone() {
     let bare = || lab.machine();
     let usual = || bare().device(disk("a"));
     let snapshot = lab.tiny(usual()).0.snapshot().unwrap();
-    let other = if ACCEL == Accel::Kvm { Accel::Software } else { Accel::Kvm };
-    let cases: [(VmBuilder, &str); 8] = [
+    let cases: [(VmBuilder, &str); 7] = [
         (usual().memory_mib(65), "a RAM of 64 MiB, and this one has 65 MiB"),
         (usual().cpus(2), "vCPUs"),
-        (usual().accel(other), "accelerator"),
         (usual().cpu_feature("cx16", false), "lacks: cx16"),
         (usual().device(Entropy::new()), "without virtio-rng"),
         (bare(), "with virtio-blk"),
@@ -245,9 +243,4 @@ fn a_save_that_cannot_be_done_lets_the_guest_run_on() {
     assert_eq!(vm.state(), RunState::Running);
     console.echo();
     assert_refused(lab.tiny(lab.machine()).0.internal_snapshots().save("one"), "no block device");
-}
-
-#[test]
-fn they_pass_with_memory_and_time_capped() {
-    quoll_fuzz::rerun_capped(&["refusals::"], 1024);
 }
