@@ -12,9 +12,7 @@ use quoll_tiny_guest as tiny;
 use rustix::net::{SendAncillaryBuffer, SendAncillaryMessage, SendFlags, sendmsg};
 use serde_json::{Value, json};
 
-use crate::support::{Lab, Process, Qmp, eventually, expect};
-
-const QMP: &str = "-qmp unix:qmp,server=on,wait=off";
+use crate::support::{Lab, Process, QMP, Qmp, eventually, expect};
 
 #[track_caller]
 fn succeed(qmp: &mut Qmp, command: &str, arguments: Value) -> Value {

@@ -11,9 +11,7 @@ use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer, openpt, unlockpt};
 use rustix::termios::{LocalModes, tcgetattr};
 use serde_json::json;
 
-use crate::support::{Lab, Process, Qmp, eventually, expect};
-
-const QMP: &str = "-qmp unix:qmp,server=on,wait=off";
+use crate::support::{Lab, Process, QMP, Qmp, eventually, expect};
 
 /// Returns once the guest has written more than a pipe holds, and has powered off.
 fn flood(lab: &Lab, guest: &mut Process) {

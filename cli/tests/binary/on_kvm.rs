@@ -4,9 +4,7 @@ use quoll_tiny_guest as tiny;
 use serde_json::json;
 
 use crate::accel::{assert_choice, assert_default};
-use crate::support::{Lab, Qmp};
-
-const QMP: &str = "-qmp unix:qmp,server=on,wait=off";
+use crate::support::{Lab, QMP, Qmp};
 
 #[test]
 fn kvm_is_used_if_it_is_named_or_if_it_works() {

@@ -12,6 +12,8 @@ use serde_json::{Value, json};
 use tempfile::TempDir;
 
 pub(crate) const TIMEOUT: Duration = Duration::from_secs(120);
+/// Listens where [`Qmp`] connects.
+pub(crate) const QMP: &str = "-qmp unix:qmp,server=on,wait=off";
 
 /// Tries `attempt` until it gives something.
 #[track_caller]
