@@ -9,8 +9,9 @@ use super::{CONSOLE_PORT, DEVICE_ADD, DEVICE_REMOVE, Observer, PORT_NAME, PORT_O
 use crate::{Chain, Queue};
 
 const CHUNK: usize = 32 << 10;
-/// After this many bytes, other ports and a pause get their turn.
-const TURN: usize = 1 << 20;
+/// After this many bytes, other ports and a pause get their turn. It is all that a port can
+/// hold, so that a power-off between two turns leaves nothing behind that had room.
+const TURN: usize = 16 << 20;
 
 /// How far the driver has been told of a port.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
