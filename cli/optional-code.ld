@@ -1,0 +1,45 @@
+/*
+ * Groups the code of each optional feature, apart from the code that every VM runs.
+ *
+ * On a page fault in a file, Linux maps the 64 KiB around the address (fault-around). If used and
+ * unused functions are interleaved, nearly all of the binary therefore becomes resident.
+ *
+ * Each function has a section that is named after its mangled symbol. The first pattern that matches
+ * decides its place. A pattern that is missing or out of date costs only memory.
+ */
+SECTIONS {
+  .text.optional : {
+    /* Error paths, debug output and backtraces. */
+    *(.text.unlikely.*)
+    *(.text.*core*fmt*Debug*)
+    *(.text.*gimli* .text.*addr2line* .text.*rustc_demangle* .text.*backtrace_rs* .text.*miniz_oxide*)
+
+    /* VM specs as JSON, snapshots and migration. */
+    *(.text.*JsonSchema* .text.*schemars*)
+    *(.text.*serde* .text.*postcard*)
+    *(.text.*migration* .text.*snapshot* .text.*quoll_vmm*vm*internal*)
+
+    /* The software CPU. */
+    *(.text.*quoll_softcpu* .text.*iced_x86* .text.*quoll_vmm*accel*soft*)
+
+    /* Disks, and booting from them. */
+    *(.text.*quoll_block* .text.*quoll_api*block* .text.*quoll_vmm*devices*drive*)
+    *(.text.*zlib_rs* .text.*ZSTD* .text.*HUF_* .text.*FSE_*)
+    *(.text.*quoll_boot* .text.*ext4_view* .text.*lzma_rust2* .text.*regex_lite* .text.*sha2*)
+
+    /* Networks, shares and the other devices. */
+    *(.text.*quoll_net* .text.*smoltcp* .text.*quoll_api*topics*net* .text.*quoll_vmm*devices*network*)
+    *(.text.*quoll_fs*)
+    *(.text.*quoll_virtio* .text.*quoll_vmm*custom*)
+
+    /* The subcommands. A number in a mangled name is the length of the identifier that follows. */
+    *(.text.*quoll_vmm3run* .text.*quoll_vmm..run* .text.*5quoll3run*)
+    *(.text.*5quoll3img* .text.*5quoll3nbd*)
+
+    /* The human monitor and debuggers. */
+    *(.text.*gdbstub* .text.*quoll_*debug* .text.*quoll_api*hmp* .text.*jiff*)
+
+    /* Generic code that mostly serves QMP commands and the features above. */
+    *(.text.*core3ops8function* .text.*core5slice4sort* .text.*sync4mpmc*)
+  }
+} INSERT AFTER .text;
