@@ -59,6 +59,8 @@ pub use image::Image;
 pub use info::{BackingFile, BitmapInfo, Extent, ImageInfo, Qcow2Info, SnapshotInfo};
 pub use iovec::{IoVec, IoVecMut};
 pub use nbd::NbdServer;
+#[doc(hidden)]
+pub use nbd::is_address as is_nbd_address;
 pub use options::{DetectZeros, OpenOptions};
 pub use qcow2::{CheckReport, Repair};
 #[doc(hidden)]

@@ -12,7 +12,7 @@ mod wire;
 
 use std::path::Path;
 
-pub(crate) use self::address::is_address;
+pub use self::address::is_address;
 use self::address::{Address, Endpoint};
 pub(crate) use self::client::Client;
 pub use self::server::NbdServer;

@@ -43,14 +43,6 @@ pub(crate) fn hub_of(netdev: &NetdevInfo) -> Option<i32> {
     }
 }
 
-/// Returns the ID of the netdev that a hub port connects to its hub.
-pub(crate) fn uplink_of(netdev: &NetdevInfo) -> Option<&str> {
-    match &netdev.spec.backend {
-        NetworkBackend::HubPort { network, .. } => network.as_deref(),
-        _ => None,
-    }
-}
-
 /// The QEMU names of one NIC.
 pub(crate) struct NicEntry {
     /// The device's ID.

@@ -31,7 +31,7 @@ pub(super) struct Address {
 }
 
 /// Returns whether `path` is meant as an NBD address. A leading `./` makes it a file.
-pub(crate) fn is_address(path: &Path) -> bool {
+pub fn is_address(path: &Path) -> bool {
     let prefixes = ["nbd:", "nbd+", "nbds:", "nbds+"];
     let text = path.to_string_lossy();
     let scheme = text.split_once(':').map(|(scheme, _)| scheme);

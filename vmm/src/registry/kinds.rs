@@ -7,14 +7,6 @@ use crate::error::{Result, config_error};
 use crate::spec::{ChardevSpec, DriveSpec, Model, NetworkBackend, NetworkSpec};
 use crate::{Chardev, Drive, DriveOptions, Multiplexer, Network};
 
-/// Returns the ID of the back end that a hub port connects to its hub.
-pub(super) fn uplink_of(spec: &NetworkSpec) -> Option<&str> {
-    match &spec.backend {
-        NetworkBackend::HubPort { network, .. } => network.as_deref(),
-        _ => None,
-    }
-}
-
 impl Kind for Drive {
     type SpecOf = DriveSpec;
 
@@ -96,7 +88,7 @@ impl Kind for Network {
 
     fn refresh(&self, spec: &mut NetworkSpec) {
         // The link of such a port is described by the back end that it connects.
-        if uplink_of(spec).is_none() {
+        if spec.uplink().is_none() {
             self.describe_link_state(spec);
         }
     }
@@ -106,7 +98,7 @@ impl Kind for Network {
     }
 
     fn dependency(spec: &NetworkSpec) -> Option<&str> {
-        uplink_of(spec)
+        spec.uplink()
     }
 
     fn disconnect_users(tables: &mut Tables, id: &str) {

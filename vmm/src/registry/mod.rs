@@ -108,7 +108,7 @@ impl Registry {
         }
         // A hub port can refer to another network, which must be defined before it.
         let mut networks = Vec::from_iter(&spec.networks);
-        networks.sort_by_key(|(_, network)| kinds::uplink_of(network).is_some());
+        networks.sort_by_key(|(_, network)| network.uplink().is_some());
         for (id, network) in networks {
             self.define::<Network>(id, network.clone())?;
         }

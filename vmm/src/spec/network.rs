@@ -27,6 +27,16 @@ pub struct NetworkSpec {
     pub receive_faults: NetFaults,
 }
 
+impl NetworkSpec {
+    /// Returns the ID of the back end that this one connects to its hub, if it is such a hub port.
+    pub fn uplink(&self) -> Option<&str> {
+        match &self.backend {
+            NetworkBackend::HubPort { network, .. } => network.as_deref(),
+            _ => None,
+        }
+    }
+}
+
 impl From<NetworkBackend> for NetworkSpec {
     fn from(backend: NetworkBackend) -> Self {
         Self {

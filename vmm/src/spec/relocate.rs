@@ -1,7 +1,8 @@
 //! Adapting a spec for use elsewhere: in another working directory, or by a clone.
 
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+
+use quoll_block::is_nbd_address;
 
 use super::{ChardevBackend, MemoryFile, Model, NetworkBackend, VmSpec};
 use crate::{GuestTarget, SocketAddress};
@@ -138,11 +139,6 @@ fn is_private_chardev(backend: &ChardevBackend) -> bool {
             | ChardevBackend::Pty {}
             | ChardevBackend::Ring { .. }
     )
-}
-
-fn is_nbd_address(path: &Path) -> bool {
-    let bytes = path.as_os_str().as_bytes();
-    bytes.starts_with(b"nbd:") || bytes.starts_with(b"nbd+")
 }
 
 fn memory_file_path(file: &mut MemoryFile) -> Option<&mut PathBuf> {

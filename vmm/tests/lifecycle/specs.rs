@@ -278,3 +278,15 @@ fn an_attached_chardev_stays_multiplexed() {
     ours.write_all(b"\x01x").unwrap();
     assert_eq!(vm.wait().unwrap(), Cause::HostQuit);
 }
+
+#[test]
+fn only_an_nbd_address_stays_relative() {
+    let absolute = |path: &str| {
+        let json = format!(r#"{{"drives": {{"d": {{"path": "{path}"}}}}}}"#);
+        let mut spec = VmSpec::from_json(&json).unwrap();
+        spec.make_paths_absolute("/base".as_ref());
+        spec.drives["d"].path.clone().unwrap()
+    };
+    assert_eq!(absolute("nbd+x.qcow2").to_str(), Some("/base/nbd+x.qcow2"));
+    assert_eq!(absolute("nbd://host/export").to_str(), Some("nbd://host/export"));
+}

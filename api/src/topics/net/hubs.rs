@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use crate::inventory::Inventory;
-use crate::inventory::net::{hub_of, uplink_of};
+use crate::inventory::net::hub_of;
 use crate::qapi::object;
 
 object! {
@@ -17,7 +17,8 @@ object! {
 /// Warns of hubs that have only one port.
 pub(super) fn report_unused(inventory: &mut Inventory) {
     let netdevs = inventory.networks.netdevs();
-    let ports = netdevs.iter().filter_map(|port| Some((hub_of(port)?, uplink_of(port).is_some())));
+    let ports =
+        netdevs.iter().filter_map(|port| Some((hub_of(port)?, port.spec.uplink().is_some())));
     let ports = Vec::from_iter(ports);
     for hub in ports.iter().map(|(hub, _)| *hub).collect::<BTreeSet<_>>() {
         match ports.iter().filter(|port| port.0 == hub).collect::<Vec<_>>()[..] {

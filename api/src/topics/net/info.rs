@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use quoll_vmm::spec::NetworkBackend;
 
-use crate::inventory::net::{NetdevInfo, Networks, NicEntry, hub_of, uplink_of};
+use crate::inventory::net::{NetdevInfo, Networks, NicEntry, hub_of};
 
 fn nic_line(networks: &Networks, nic: &NicEntry) -> String {
     let mac = networks.mac_of(nic).map(|mac| mac.to_string()).unwrap_or_default();
@@ -56,7 +56,7 @@ fn netdev_lines(networks: &Networks, netdev: &NetdevInfo) -> String {
 
 fn port_lines(networks: &Networks, port: &NetdevInfo) -> String {
     let nic = networks.nics.iter().find(|nic| port.users.contains(&nic.device));
-    let uplink = uplink_of(port).and_then(|id| networks.netdev(id));
+    let uplink = port.spec.uplink().and_then(|id| networks.netdev(id));
     let peer = match (nic, uplink) {
         (Some(nic), _) => format!(": {}", nic_line(networks, nic)),
         (None, Some(uplink)) => format!(": {}", netdev_lines(networks, &uplink)),

@@ -19,7 +19,7 @@ use quoll_vmm::Network;
 use self::backend::Netdev;
 use crate::context::MonitorClient;
 use crate::error::Result;
-use crate::inventory::net::{not_found, uplink_of};
+use crate::inventory::net::not_found;
 use crate::qapi::{Empty, QemuOpts, keyval, object};
 use crate::tables::Topic;
 use crate::tables::device::{DeviceModel, model};
@@ -127,7 +127,7 @@ pub(crate) const TOPIC: Topic = Topic {
     defaults: legacy::add_default_nic,
     report_unused: |inventory| {
         for netdev in inventory.networks.netdevs() {
-            if netdev.users.is_empty() && uplink_of(&netdev).is_none() {
+            if netdev.users.is_empty() && netdev.spec.uplink().is_none() {
                 inventory.notice(format_args!("-netdev '{}' is not used by any device", netdev.id));
             }
         }
@@ -157,7 +157,7 @@ fn netdev_del(client: &mut MonitorClient, IdArgs { id }: IdArgs) -> Result<Empty
     drop(inventory);
     let netdev = client.vm.registry().remove::<Network>(&id).ok_or_else(|| not_found(&id))?;
     // A netdev that is attached to a hub port outlives the port.
-    if let (Some(network), None) = (&netdev.handle, uplink_of(&netdev)) {
+    if let (Some(network), None) = (&netdev.handle, netdev.spec.uplink()) {
         network.close();
     }
     Ok(Empty {})

@@ -6,7 +6,7 @@ use quoll_vmm::{Hub, MacAddress, Network};
 use super::virtio_net::VirtioNetOptions;
 use crate::error::{Result, bail};
 use crate::inventory::machine::MachineType;
-use crate::inventory::net::{NetdevInfo, Networks, NicEntry, hub_of, uplink_of};
+use crate::inventory::net::{NetdevInfo, Networks, NicEntry, hub_of};
 use crate::qapi::{Parsed, QapiType, object};
 use crate::tables::device::{BuiltDevice, DeviceContext};
 
@@ -55,7 +55,7 @@ fn build_nic(
     let mut netdev = None;
     if let Some(id) = &properties.netdev {
         let Some(found) = networks.netdev(id) else { bail!("there is no -netdev with id={id}") };
-        if !found.users.is_empty() || uplink_of(&found).is_some() {
+        if !found.users.is_empty() || found.spec.uplink().is_some() {
             bail!("netdev '{id}' is already in use");
         }
         netdev = Some(found);
@@ -112,7 +112,7 @@ fn private_hub_mac(networks: &Networks, hub: i32, id: &str) -> Result<Option<Mac
     let stand_in = Hub::default();
     let mut mac = None;
     for port in networks.netdevs().iter().filter(|netdev| hub_of(netdev) == Some(hub)) {
-        match uplink_of(port).and_then(|uplink| networks.netdev(uplink)) {
+        match port.spec.uplink().and_then(|uplink| networks.netdev(uplink)) {
             Some(uplink) if matches!(uplink.spec.backend, NetworkBackend::User { .. }) => {}
             Some(_) => return Ok(None),
             None => {
