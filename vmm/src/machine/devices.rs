@@ -56,7 +56,7 @@ pub(crate) struct AttachedDevice {
 }
 
 impl AttachedDevice {
-    pub(super) fn drive(&self) -> Option<&Drive> {
+    pub(crate) fn drive(&self) -> Option<&Drive> {
         match &self.exclusive {
             Some(ExclusiveResource::Drive(drive)) => Some(drive),
             _ => None,
@@ -108,7 +108,7 @@ impl Devices {
 
     /// Returns the drives in the order in which their disks were added.
     pub(crate) fn drives(&self) -> Vec<Drive> {
-        self.attached().iter().filter_map(|device| device.drive().cloned()).collect()
+        self.registry.attached_drives()
     }
 
     /// Opens the declared devices.

@@ -49,8 +49,6 @@ pub(crate) struct Machine {
     pub(crate) accelerator: Arc<dyn Accelerator>,
     pub(crate) breakpoints: SoftwareBreakpoints,
     bootloader: Bootloader,
-    /// The IDs of the internal snapshots that the guest descends from, newest first.
-    pub(crate) ancestry: Vec<u64>,
     pub(crate) ram: GuestRam,
 }
 
@@ -134,7 +132,6 @@ impl Machine {
             accelerator,
             breakpoints: SoftwareBreakpoints::default(),
             bootloader: Bootloader::new(images, &spec.boot.cmdline, tables),
-            ancestry: Vec::new(),
             ram,
         };
         // A machine that is about to be restored has no use for a kernel yet.

@@ -10,7 +10,7 @@ use crate::devices::{Resource, choose_port_number};
 use crate::error::{Error, Result, config_error};
 use crate::machine::AttachedDevice;
 use crate::spec::{DeviceSpec, MemoryFile, Model, NetworkBackend, PortSpec};
-use crate::{Balloon, Device, VirtioSerial, Vsock};
+use crate::{Balloon, Device, Drive, VirtioSerial, Vsock};
 
 /// A device in a [`Registry`].
 #[derive(Clone, Debug)]
@@ -170,6 +170,11 @@ impl Tables {
 }
 
 impl Registry {
+    /// Returns the drives of the attached disks, in the order in which the disks were added.
+    pub(crate) fn attached_drives(&self) -> Vec<Drive> {
+        self.attached_devices().iter().filter_map(|device| device.drive().cloned()).collect()
+    }
+
     /// Adds a device to a VM that is not built yet, and returns its ID.
     ///
     /// Unlike [`VmBuilder::device`](crate::VmBuilder::device), this reports a duplicate ID and a

@@ -45,6 +45,8 @@ pub(crate) struct Control {
     /// The sandbox that the VM was built in, for the threads that it starts later.
     pub(super) scope: SandboxContext,
     pub(super) migrations: Migrations,
+    /// The IDs of the internal snapshots that the guest descends from, newest first.
+    pub(super) ancestry: Mutex<Vec<u64>>,
     pub(super) actions: Mutex<ActionSpec>,
     pub(crate) notifier: Notifier,
     pub(super) state: Mutex<RunState>,
@@ -73,6 +75,7 @@ impl Control {
             working_directory: std::env::current_dir().ok(),
             scope: SandboxContext::current(),
             migrations: Migrations::default(),
+            ancestry: Mutex::default(),
             notifier,
             state: Mutex::new(if is_incoming { RunState::Incoming } else { RunState::Prelaunch }),
             is_quitting: AtomicBool::new(false),

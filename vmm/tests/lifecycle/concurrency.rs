@@ -77,6 +77,7 @@ fn no_query_waits_for_a_snapshot() {
         assert!(!vm.counters(Some(0)).unwrap().is_empty());
         let drive = vm.registry().list::<Drive>().remove(0).handle.unwrap();
         assert!(drive.chain().unwrap()[0].snapshots.is_empty());
+        assert!(vm.internal_snapshots().list().unwrap().is_empty());
         proceed.send(()).unwrap();
     });
     assert_eq!(vm.state(), RunState::Running);

@@ -2,10 +2,12 @@
 
 mod options;
 
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
-use parking_lot::{Mutex, ReentrantMutex, ReentrantMutexGuard, RwLock};
+use parking_lot::{Mutex, MutexGuard, ReentrantMutex, ReentrantMutexGuard, RwLock};
 use quoll_base::broker::{self, Authority};
 use quoll_base::confine::{self, Access, Role};
 use quoll_base::host::create_private;
@@ -50,6 +52,10 @@ pub struct Drive {
     state: Arc<DriveState>,
 }
 
+/// The lineage of each internal snapshot of a VM, by the snapshot's name and date. A lineage is the
+/// snapshot's ID, followed by those of its ancestors.
+pub(crate) type Lineages = HashMap<(String, Duration), Vec<u64>>;
+
 #[derive(Debug)]
 struct DriveState {
     path: Mutex<PathBuf>,
@@ -63,6 +69,7 @@ struct DriveState {
     /// The authority of the monitor commands that named the drive's files, for reopening them.
     authority: Mutex<Authority>,
     callback_scope: CallbackScope,
+    lineages: Mutex<Lineages>,
 }
 
 /// Lets the sandbox open the image's files, which are reopened when the drive is activated.
@@ -218,6 +225,11 @@ impl Drive {
     /// Removes the internal snapshot with this name or ID.
     pub fn delete_snapshot(&self, name: &str) -> Result<(), Error> {
         self.change(|image| image.delete_snapshot(name))
+    }
+
+    /// Returns the lineages that have been read from the image so far.
+    pub(crate) fn lineages(&self) -> MutexGuard<'_, Lineages> {
+        self.state.lineages.lock()
     }
 
     /// Keeps other threads from resizing, committing, snapshotting or closing the drive, so that what

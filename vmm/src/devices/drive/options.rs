@@ -182,6 +182,7 @@ impl DriveOptions {
                 chain_during_change: Default::default(),
                 authority: Authority::current().into(),
                 callback_scope,
+                lineages: Default::default(),
             }),
         };
         drive.set_limits(self.spec.limits.clone())?;

@@ -5,11 +5,16 @@
 //! VM state gets its own last, so until then there is no snapshot of the VM.
 
 mod disk_snapshots;
+mod list;
 mod revert;
 
 use std::io::{self, Read, Write};
 use std::time::SystemTime;
 
+use parking_lot::Mutex;
+
+pub use self::list::InternalSnapshot;
+use self::list::refresh_lineages;
 use self::revert::Failure;
 use super::VmHandle;
 use super::control::{Control, ended};
@@ -20,7 +25,7 @@ use crate::snapshot::{
     self, Description, Kind, Layout, MAX_MACHINE_RECORD_BYTES, MachineState, Origin, Reader,
     Writer, state_error,
 };
-use crate::{Drive, Error, Format, RunState, SnapshotInfo};
+use crate::{Drive, Error, Format, Registry, RunState, SnapshotInfo};
 
 /// The largest number of IDs in a snapshot's ancestry. More than its parent's are kept, in case the
 /// parent is deleted.
@@ -53,21 +58,6 @@ pub struct InternalSnapshots {
     drives: Option<Vec<Drive>>,
 }
 
-/// One snapshot in the list that [`InternalSnapshots::list`] returns.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct InternalSnapshot {
-    /// The entry in the image's snapshot table. If its VM state is empty, the snapshot is of the
-    /// disk only.
-    pub info: SnapshotInfo,
-    /// Whether every drive has the snapshot.
-    pub is_whole: bool,
-    /// The index in the list of the nearest ancestor that still exists.
-    pub parent: Option<usize>,
-    /// Whether this is the snapshot from which the running guest most recently descends.
-    pub is_current: bool,
-}
-
 impl VmHandle {
     /// Returns a handle to the snapshots in the images of all writable disks.
     pub fn internal_snapshots(&self) -> InternalSnapshots {
@@ -77,14 +67,14 @@ impl VmHandle {
 
 /// Returns the drives that take part in a snapshot: those in `chosen`, or else all writable ones.
 /// Fails if there is none, or if one is not qcow2.
-fn choose_drives(machine: &Machine, chosen: Option<&[Drive]>) -> Result<Vec<Drive>> {
+fn choose_drives(registry: &Registry, chosen: Option<&[Drive]>) -> Result<Vec<Drive>> {
     let is_writable = |drive: &Drive| !drive.is_read_only() && !drive.is_closed();
     let drives = match chosen {
         Some(chosen) => chosen.to_vec(),
-        None => machine.devices.drives().into_iter().filter(is_writable).collect(),
+        None => registry.attached_drives().into_iter().filter(is_writable).collect(),
     };
     for drive in &drives {
-        if drive.with_image(quoll_block::Image::format)? != Format::Qcow2 {
+        if drive.chain()?[0].format != Format::Qcow2 {
             return Err(state_error(format_args!(
                 "{} is writable but does not support snapshots; convert it to qcow2",
                 drive.path().display()
@@ -117,10 +107,17 @@ fn lineage(description: &Description) -> Vec<u64> {
     }
 }
 
-fn save(machine: &mut Machine, drives: &[Drive], name: &str, was_running: bool) -> Result<()> {
+fn save(
+    machine: &mut Machine,
+    drives: &[Drive],
+    name: &str,
+    ancestry: &Mutex<Vec<u64>>,
+    was_running: bool,
+) -> Result<()> {
     let _locked = Vec::from_iter(drives.iter().map(Drive::lock_structure));
     machine.devices.activate()?;
-    let older = machine.ancestry.iter().copied().take(MAX_LINEAGE - 1);
+    drives.iter().try_for_each(refresh_lineages)?;
+    let older = ancestry.lock().clone().into_iter().take(MAX_LINEAGE - 1);
     let lineage: Vec<u64> = std::iter::once(fastrand::u64(..)).chain(older).collect();
     let description = machine.describe(Origin::Internal(lineage.clone()));
     let state = machine.save(was_running)?;
@@ -136,10 +133,11 @@ fn save(machine: &mut Machine, drives: &[Drive], name: &str, was_running: bool) 
     let date = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
     let times = [date, machine.accelerator.clock()?];
     let max_state_bytes = used.bytes() + used.bytes() / 64 + 2 * MAX_MACHINE_RECORD_BYTES as u64;
+    drives[0].lineages().insert((name.to_owned(), date), lineage.clone());
     disk_snapshots::create(drives, name, times, max_state_bytes, |to| {
         write(to).map_err(io::Error::other)
     })?;
-    machine.ancestry = lineage;
+    *ancestry.lock() = lineage;
     Ok(())
 }
 
@@ -199,9 +197,10 @@ impl Control {
         name: &str,
     ) -> Result<()> {
         self.check_no_migration()?;
-        let drives = choose_drives(machine, drives)?;
+        let drives = choose_drives(&self.registry, drives)?;
         let _locked = Vec::from_iter(drives.iter().map(Drive::lock_structure));
         machine.devices.activate()?;
+        drives.iter().try_for_each(refresh_lineages)?;
         disk_snapshots::complete_renames(&drives);
         let mut named = Vec::new();
         for drive in &drives {
@@ -257,7 +256,7 @@ impl Control {
             machine.discard_guest()?;
             let taken = staging.install(&machine.ram.memory, &mut machine.ram.backing);
             taken.context(ErrorKind::State, "cannot restore the RAM")?;
-            machine.ancestry = lineage(&description);
+            *self.ancestry.lock() = lineage(&description);
             machine.restore(&description, &state)
         })
     }
@@ -278,9 +277,12 @@ impl InternalSnapshots {
         }
         let control = &self.vm.0;
         let slot = &mut *control.lock_machine()?;
+        slot.as_ref().ok_or_else(ended)?;
         control.check_no_migration()?;
-        let drives = choose_drives(slot.as_ref().ok_or_else(ended)?, self.drives.as_deref())?;
-        control.while_frozen(slot, |machine, was_running| save(machine, &drives, name, was_running))
+        let drives = choose_drives(&control.registry, self.drives.as_deref())?;
+        control.while_frozen(slot, |machine, was_running| {
+            save(machine, &drives, name, &control.ancestry, was_running)
+        })
     }
 
     /// Reverts the VM and its disks to a snapshot, with a new generation ID. A running VM runs on
@@ -301,67 +303,13 @@ impl InternalSnapshots {
     /// Removes the snapshot from each drive that has it.
     #[doc(alias = "delvm")]
     pub fn delete(&self, name: &str) -> Result<(), Error> {
-        self.vm.0.with_machine(|machine| {
+        self.vm.0.with_machine(|_| {
             self.vm.0.check_no_migration()?;
-            let drives = choose_drives(machine, self.drives.as_deref())?;
+            let drives = choose_drives(&self.vm.0.registry, self.drives.as_deref())?;
             let _locked = Vec::from_iter(drives.iter().map(Drive::lock_structure));
+            drives.iter().try_for_each(refresh_lineages)?;
             disk_snapshots::complete_renames(&drives);
             disk_snapshots::delete_where(&drives, |info| info.name == name)
         })
-    }
-
-    /// Returns all snapshots, the oldest first.
-    pub fn list(&self) -> Result<Vec<InternalSnapshot>, Error> {
-        let chosen = |machine: &mut Machine| {
-            let drives = choose_drives(machine, self.drives.as_deref())?;
-            disk_snapshots::complete_renames(&drives);
-            Ok((drives, machine.ancestry.clone()))
-        };
-        let (drives, current) = self.vm.0.with_machine(chosen)?;
-        let mut all = Vec::new();
-        for drive in &drives {
-            // A snapshot whose VM state cannot be read has no known parent.
-            let read = |from: &mut dyn Read| {
-                let description = read_description(&mut Reader::new(from));
-                description.map(|description| lineage(&description)).unwrap_or_default()
-            };
-            let plain = Vec::from_iter(drive.snapshots()?.into_iter().map(|info| (info, None)));
-            // Reading VM states blocks the guest's disk requests, and needs a writable image.
-            let has_states = plain.iter().any(|(info, _)| info.vm_state_size > 0);
-            if has_states
-                && let Ok(with_lineages) = drive.change(|image| image.read_vm_states(read))
-            {
-                all.extend(with_lineages);
-            } else {
-                all.extend(plain);
-            }
-        }
-        all.sort_by(|(a, _), (b, _)| {
-            (a.date, &a.name, b.vm_state_size).cmp(&(b.date, &b.name, a.vm_state_size))
-        });
-        let mut list = Vec::new();
-        let mut lineages = Vec::new();
-        for group in all.chunk_by(|(a, _), (b, _)| (a.date, &a.name) == (b.date, &b.name)) {
-            let (info, lineage) = group[0].clone();
-            lineages.push(lineage.unwrap_or_default());
-            let is_whole = group.len() >= drives.len();
-            list.push(InternalSnapshot { info, is_whole, parent: None, is_current: false });
-        }
-        let index_by_id: std::collections::HashMap<u64, usize> = lineages
-            .iter()
-            .enumerate()
-            .filter_map(|(index, ids)| Some((*ids.first()?, index)))
-            .collect();
-        for (index, (snapshot, lineage)) in list.iter_mut().zip(&lineages).enumerate() {
-            // The parent must be earlier in the list, so that no image can describe a cycle.
-            snapshot.parent = lineage
-                .iter()
-                .filter_map(|id| index_by_id.get(id).copied())
-                .find(|parent| *parent < index);
-        }
-        if let Some(&index) = current.iter().find_map(|id| index_by_id.get(id)) {
-            list[index].is_current = true;
-        }
-        Ok(list)
     }
 }
