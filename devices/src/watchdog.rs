@@ -1,7 +1,6 @@
 //! The watchdog timer of Intel's 6300ESB I/O Controller Hub, which QEMU calls i6300esb.
 //!
-//! See that chip's data sheet, "Watchdog Timer". Constants are named as in Linux's `i6300esb`
-//! driver.
+//! See that chip's data sheet. Constants are named as in Linux's `i6300esb` driver.
 
 use std::io;
 use std::ops::Range;

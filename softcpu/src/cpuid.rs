@@ -1,7 +1,8 @@
 //! The CPUID leaves of the software CPU, and the lookup that the CPUID instruction does.
 //!
-//! See the Intel SDM, Vol. 2A, "CPUID—CPU Identification". The leaves from 0x4000_0000 are KVM's,
-//! described in Linux's `Documentation/virt/kvm/x86/cpuid.rst`.
+//! See the Intel SDM, Vol. 2A, "CPUID—CPU Identification", and in recent editions Vol. 1, "CPUID
+//! Leaves". The leaves from 0x4000_0000 are KVM's, described in Linux's
+//! `Documentation/virt/kvm/x86/cpuid.rst`.
 
 use crate::Cpu;
 use crate::chipset::TSC_HZ;

@@ -1,6 +1,6 @@
 //! The bits of RFLAGS, and the arithmetic that computes the status flags. All sizes are in bytes.
 //!
-//! See the Intel SDM, Vol. 1, "EFLAGS Register", and appendix B, "EFLAGS Condition Codes".
+//! See the Intel SDM, Vol. 1, "EFLAGS Register", and appendix "EFLAGS Condition Codes".
 
 pub(crate) const RFLAGS_CF: u64 = 1;
 pub(crate) const RFLAGS_PF: u64 = 1 << 2;

@@ -18,8 +18,8 @@
 //! A guest virtual address (GVA) is what the SDM calls a linear address. Paging maps it to a guest
 //! physical address (GPA), which is either MMIO or RAM at a host virtual address (HVA).
 //!
-//! "SDM" is the Intel 64 and IA-32 Architectures Software Developer's Manual. Chapters of its
-//! volume 3 are cited by title, because their numbers change between editions.
+//! "SDM" is the Intel 64 and IA-32 Architectures Software Developer's Manual. Its chapters and
+//! sections are cited by title, because their numbers change between editions.
 
 #![expect(
     clippy::cast_possible_truncation,

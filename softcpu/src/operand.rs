@@ -1,6 +1,6 @@
 //! The interpreter's access to operands: registers, effective addresses, memory and the stack.
 //!
-//! See the Intel SDM, Vol. 1, chapter 3, "Basic Execution Environment".
+//! See the Intel SDM, Vol. 1, chapter "Basic Execution Environment".
 
 use crate::Cpu;
 use crate::decode::{Op, OperandKind, Prefix, RIP_RELATIVE};

@@ -1,7 +1,7 @@
 //! The PCI root bus: its host bridge and slots, ECAM, and the MMIO window for BARs.
 //!
 //! There is no firmware, so a reset assigns the BARs and the interrupt lines. For ECAM, see the PCI
-//! Express Base Specification, "Enhanced Configuration Access Mechanism".
+//! Express Base Specification, "PCI Express Enhanced Configuration Access Mechanism (ECAM)".
 
 use std::io;
 use std::ops::Range;

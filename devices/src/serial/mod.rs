@@ -1,6 +1,6 @@
 //! A 16550A UART, for the PC's serial ports.
 //!
-//! See the PC16550D data sheet, "Registers". Constants are named as in Linux's `serial_reg.h`.
+//! See the PC16550D data sheet. Constants are named as in Linux's `serial_reg.h`.
 //!
 //! vm-superio's UART is not used because it cannot make the guest hold back its output, and drops
 //! its input when the guest clears the FIFO. Both would lose bytes.

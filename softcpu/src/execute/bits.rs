@@ -1,6 +1,6 @@
 //! Shift, rotate, bit test, bit scan, `popcnt` and `crc32` instructions.
 //!
-//! See the Intel SDM, Vol. 1, chapter 7, "Programming with General-Purpose Instructions".
+//! See the Intel SDM, Vol. 1, chapter "Programming with General-Purpose Instructions".
 
 use iced_x86::{Instruction, Mnemonic};
 

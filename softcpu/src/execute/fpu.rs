@@ -1,6 +1,6 @@
 //! The x87, MMX and SSE register state, and its FXSAVE layout.
 //!
-//! See the Intel SDM, Vol. 1, chapter 8, "Programming with the x87 FPU", and Vol. 2A, "FXSAVE".
+//! See the Intel SDM, Vol. 1, chapter "Programming with the x87 FPU", and Vol. 2A, "FXSAVE".
 
 use crate::mmu::little_endian;
 

@@ -1,6 +1,6 @@
 //! Data transfer, exchange, stack and flag instructions, and no-ops.
 //!
-//! See the Intel SDM, Vol. 1, chapter 7, "Programming with General-Purpose Instructions".
+//! See the Intel SDM, Vol. 1, chapter "Programming with General-Purpose Instructions".
 
 use std::sync::atomic::{Ordering, fence};
 

@@ -2,7 +2,7 @@
 //!
 //! With a `rep` prefix, an instruction does part of its work and then restarts itself, so that
 //! interrupts and faults arrive between two elements. See the Intel SDM, Vol. 1, "String
-//! Operations".
+//! Instructions".
 
 use iced_x86::{Instruction, Mnemonic};
 

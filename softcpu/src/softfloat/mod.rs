@@ -2,8 +2,7 @@
 //!
 //! A value of any format is unpacked to a [`Float`], operated on through a [`Context`], and packed
 //! again. `rustc_apfloat` would not do: it has no square root, and cannot round to fewer bits
-//! within the x87's exponent range. See IEEE 754 and the Intel SDM, Vol. 1, chapter 4, "Data
-//! Types".
+//! within the x87's exponent range. See IEEE 754 and the Intel SDM, Vol. 1, chapter "Data Types".
 
 mod arithmetic;
 mod transcendental;

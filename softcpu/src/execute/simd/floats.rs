@@ -1,6 +1,7 @@
 //! SSE floating-point arithmetic, comparisons and conversions, under the control of MXCSR.
 //!
-//! See the Intel SDM, Vol. 1, chapters 10 to 12 (SSE to SSE4).
+//! See the Intel SDM, Vol. 1, chapter "Programming with Intel Streaming SIMD Extensions (Intel
+//! SSE)" and the two chapters that follow it.
 
 use std::cmp::Ordering;
 

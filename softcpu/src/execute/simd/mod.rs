@@ -1,6 +1,7 @@
 //! MMX and SSE instructions, up to SSE4.2. A register is a `u128`, of which MMX uses the low half.
 //!
-//! See the Intel SDM, Vol. 1, chapters 9 to 12 (MMX to SSE4).
+//! See the Intel SDM, Vol. 1, chapter "Programming with Intel MMX Technology" and the three
+//! chapters on SSE that follow it.
 
 mod floats;
 mod integers;

@@ -1,6 +1,7 @@
 //! MMX and SSE moves, lane inserts and extracts, and `fxsave`, `fxrstor`, `ldmxcsr` and `stmxcsr`.
 //!
-//! See the Intel SDM, Vol. 1, chapters 9 to 12 (MMX to SSE4).
+//! See the Intel SDM, Vol. 1, chapter "Programming with Intel MMX Technology" and the three
+//! chapters on SSE that follow it.
 
 use iced_x86::{Instruction, Mnemonic, OpKind};
 

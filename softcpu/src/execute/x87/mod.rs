@@ -1,7 +1,7 @@
 //! x87 arithmetic, comparison and transcendental instructions.
 //!
 //! An unmasked overflow or underflow is reported, but leaves the masked result in its register, and
-//! not one with a wrapped exponent. See the Intel SDM, Vol. 1, chapter 8, "Programming with the x87
+//! not one with a wrapped exponent. See the Intel SDM, Vol. 1, chapter "Programming with the x87
 //! FPU".
 
 /// Makes an instruction handler from a closure that takes an [`X87Op`].

@@ -1,6 +1,6 @@
 //! x87 loads, stores, exchanges and conditional moves.
 //!
-//! See the Intel SDM, Vol. 1, chapter 8, "Programming with the x87 FPU".
+//! See the Intel SDM, Vol. 1, chapter "Programming with the x87 FPU".
 
 use iced_x86::{Instruction, Mnemonic, OpKind};
 

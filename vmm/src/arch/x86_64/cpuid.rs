@@ -1,7 +1,8 @@
 //! The CPUID table of each vCPU: the features that the accelerator has, and the VM's own topology.
 //!
-//! See "CPUID—CPU Identification" in volume 2 of the Intel SDM, and "Obtaining Processor
-//! Information Via the CPUID Instruction" in volume 3 of AMD's APM.
+//! See "CPUID—CPU Identification" in volume 2 of the Intel SDM, "CPUID Leaves" in volume 1 of its
+//! recent editions, and "Obtaining Processor Information Via the CPUID Instruction" in volume 3 of
+//! AMD's APM.
 
 mod guest;
 #[cfg(test)]

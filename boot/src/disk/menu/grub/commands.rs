@@ -1,6 +1,6 @@
 //! The GRUB commands that decide what is booted. All other commands succeed and do nothing.
 //!
-//! See the GNU GRUB manual, "The list of available commands".
+//! See the GNU GRUB manual, "Available commands".
 
 use std::io;
 

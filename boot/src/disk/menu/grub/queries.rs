@@ -1,6 +1,6 @@
 //! The GRUB commands that examine strings and the disk: `test`, `search`, `probe` and `regexp`.
 //!
-//! See the GNU GRUB manual, "The list of available commands".
+//! See the GNU GRUB manual, "Available commands".
 
 use std::io;
 

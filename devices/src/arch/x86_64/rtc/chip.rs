@@ -1,8 +1,7 @@
 //! The registers and CMOS RAM of the MC146818, as a function of the host's time.
 //!
-//! Names follow the Motorola MC146818A data sheet, "Address Map" and "Registers". Nothing ticks:
-//! each access first calls [`Chip::advance`], which sets the flags of all that fell due since the
-//! last one.
+//! Names follow the Motorola MC146818A data sheet. Nothing ticks: each access first calls
+//! [`Chip::advance`], which sets the flags of all that fell due since the last one.
 
 use std::time::Duration;
 

@@ -1,4 +1,7 @@
-//! Leaf 0xD, which lists the state components that XSAVE manages (Intel SDM volume 1, section 13.2).
+//! Leaf 0xD, which lists the state components that XSAVE manages.
+//!
+//! See "Enumeration of CPU Support for XSAVE Instructions and XSAVE-Supported Features" in volume 1
+//! of the Intel SDM.
 
 use super::{EAX, EBX, ECX, EDX, Leaf, subleaf, subleaf_mut};
 use crate::arch::x86_64::features::FeatureSet;
