@@ -2,6 +2,8 @@
 //!
 //! A queue counts its requests in flight, so quiescing is the same for every device: stop giving
 //! out requests, and wait until the count is zero. Completions within a batch share one interrupt.
+//!
+//! The queue is a split virtqueue (virtio 1.2, section 2.7).
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};

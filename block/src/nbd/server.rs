@@ -1,6 +1,8 @@
 //! The NBD server: its settings, and the loop that accepts clients.
 //!
 //! Each client gets a thread, which runs the handshake and then a [`Session`].
+//!
+//! See the NBD protocol, "Protocol phases".
 
 mod clients;
 mod command;

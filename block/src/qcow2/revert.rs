@@ -3,6 +3,8 @@
 //! A revert has three steps, so that a VM can revert all of its disks or none. Preparing does
 //! everything that needs space, and does not change the disk. Switching takes one write, and can be
 //! undone. Finishing frees the tables and clusters of the version that is not in use.
+//!
+//! See the qcow2 specification, "Snapshots".
 
 use std::ops::Range;
 

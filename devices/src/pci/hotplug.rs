@@ -1,5 +1,9 @@
 //! ACPI PCI hot-plug: the registers through which the DSDT's methods learn of plugged functions,
 //! and eject them.
+//!
+//! The three registers are laid out like the first three of the PCI block in QEMU's
+//! `docs/specs/acpi_pci_hotplug.rst`. For the guest's side, see the ACPI Specification 6.5, "Device
+//! Object Notifications" and "_EJx (Eject)".
 
 use std::io;
 use std::sync::Arc;

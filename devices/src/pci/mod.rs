@@ -1,4 +1,6 @@
 //! One PCI bus of single-function devices, with ECAM, MSI-X and ACPI hot-plug.
+//!
+//! See the PCI Local Bus Specification 3.0, "Configuration Space".
 
 mod config;
 mod hotplug;

@@ -1,4 +1,6 @@
 //! The requests Tgetattr, Tsetattr and Tstatfs.
+//!
+//! See "getattr", "setattr" and "statfs" in `protocol.md` of the diod project.
 
 use rustix::fs::{Mode, StatxTimestamp, Timespec, Timestamps, UTIME_NOW, UTIME_OMIT, makedev};
 use rustix::io::{Errno, Result};

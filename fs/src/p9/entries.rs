@@ -1,4 +1,7 @@
 //! The requests that create, link, rename and remove directory entries.
+//!
+//! See "9P2000.L Operations" in `protocol.md` of the diod project, and remove(5) in the Plan 9
+//! manual.
 
 use rustix::fs::{FileType, Mode, Statx, makedev};
 use rustix::io::{Errno, Result};

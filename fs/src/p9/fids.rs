@@ -1,4 +1,6 @@
 //! The fid table. A fid is the client's number for a file that it refers to.
+//!
+//! See intro(5) in the Plan 9 manual.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;

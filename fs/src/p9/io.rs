@@ -1,4 +1,7 @@
 //! The requests that open files, and those that read, write, list, sync and lock open ones.
+//!
+//! See "9P2000.L Operations" in `protocol.md` of the diod project, and read(5) in the Plan 9
+//! manual.
 
 use std::ops::ControlFlow;
 use std::sync::Arc;

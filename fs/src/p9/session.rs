@@ -1,4 +1,7 @@
 //! The requests that begin a session and manage fids: Tversion, Tattach, Twalk and Tclunk.
+//!
+//! See version(5), attach(5), walk(5) and clunk(5) in the Plan 9 manual. For the numeric user ID in
+//! Tattach, see "attach, auth" in `protocol.md` of the diod project.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;

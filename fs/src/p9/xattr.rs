@@ -1,4 +1,6 @@
 //! Txattrwalk and Txattrcreate. An extended attribute's value travels as the contents of a fid.
+//!
+//! See "xattrwalk" and "xattrcreate" in `protocol.md` of the diod project.
 
 use std::sync::Arc;
 

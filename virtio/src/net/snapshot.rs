@@ -1,5 +1,8 @@
 //! A NIC's snapshot, and the self-announcements (RARP and `VIRTIO_NET_F_GUEST_ANNOUNCE`) that
 //! follow a restore or a migration.
+//!
+//! For the announcements by the guest, see "Gratuitous Packet Sending" (virtio 1.2, section
+//! 5.1.6.5.4).
 
 use std::time::{Duration, Instant};
 

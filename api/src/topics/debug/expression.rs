@@ -1,5 +1,7 @@
 //! HMP's expressions: 64-bit arithmetic on numbers and `$registers`, with parentheses and C's
 //! operators.
+//!
+//! See "Integer expressions" under "QEMU Monitor" in QEMU's system emulation manual.
 
 use quoll_vmm::Registers;
 

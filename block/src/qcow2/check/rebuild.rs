@@ -1,5 +1,7 @@
 //! Rebuilds the refcount table, its blocks and the QCOW_OFLAG_COPIED flags from the result of a
 //! scan.
+//!
+//! See the qcow2 specification, "Host cluster management" and "Cluster mapping".
 
 use std::collections::BTreeSet;
 

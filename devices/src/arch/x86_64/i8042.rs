@@ -1,5 +1,7 @@
 //! An Intel 8042 (i8042) PS/2 controller without a mouse, whose keyboard can only send
 //! Ctrl-Alt-Delete. The controller can also reset the machine.
+//!
+//! See the IBM PC/AT Technical Reference.
 
 use std::collections::VecDeque;
 use std::io;

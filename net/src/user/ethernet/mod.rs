@@ -1,5 +1,7 @@
 //! The gateway's Ethernet side: framing, IP fragmentation, the neighbor cache, and the queue of
 //! frames for the guest.
+//!
+//! Fragmentation follows RFC 791 for IPv4 and RFC 8200 for IPv6.
 
 mod neighbor;
 mod segmentation;

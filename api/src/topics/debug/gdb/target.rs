@@ -1,5 +1,7 @@
 //! The VM as a target of the `gdbstub` crate: registers, memory, breakpoints, watchpoints and
 //! single-stepping.
+//!
+//! See "GDB Remote Serial Protocol" in gdb's manual.
 
 use std::time::Duration;
 
