@@ -1,9 +1,9 @@
-//! Blocking a thread with `poll(2)` until one of a few descriptors is ready, and an eventfd to end
-//! such a wait.
+//! Blocking calls that can be cancelled: `poll(2)` on one stream, and an eventfd to end the wait.
 //!
-//! This is for a thread that serves one stream, such as a migration, a monitor's client or a
-//! character device, which may be a regular file that epoll refuses. Devices and network back ends
-//! use the [event loop](crate::event_loop).
+//! This is for sequential code that has to wait for its one stream or listener, such as a migration,
+//! a monitor's client or the GDB stub, and for asking whether a descriptor is ready now. It keeps no
+//! state between calls. A thread whose sources come and go runs an
+//! [event loop](crate::event_loop) instead.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -36,7 +36,12 @@ pub fn wait(interests: &[Interest<'_>], timeout: Option<Duration>) -> Vec<bool> 
     interests.iter().map(|(fd, _)| fd.is_some() && ready.next() == Some(true)).collect()
 }
 
-/// A non-blocking eventfd that wakes a thread which polls it.
+/// Returns whether one read of `fd` would return at once.
+pub fn is_readable(fd: BorrowedFd<'_>) -> bool {
+    wait(&[readable(Some(fd))], Some(Duration::ZERO))[0]
+}
+
+/// A non-blocking eventfd that cancels a [`wait`], or wakes an event loop.
 #[derive(Debug)]
 #[doc(alias = "EventFd")]
 pub struct EventNotifier(OwnedFd);
@@ -47,16 +52,10 @@ impl EventNotifier {
         Ok(Self(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?))
     }
 
-    /// Makes the eventfd readable. Each call is an edge for epoll, even if the notifier is never
-    /// cleared.
+    /// Makes the eventfd readable for good. Each call is still a new edge for epoll.
     pub fn notify(&self) {
         // A write to an eventfd fails only if its counter is at the maximum.
         let _ = rustix::io::write(&self.0, &1_u64.to_ne_bytes());
-    }
-
-    /// Resets the eventfd, so that it is no longer readable.
-    pub fn clear(&self) {
-        let _ = rustix::io::read(&self.0, &mut [0; 8]);
     }
 }
 

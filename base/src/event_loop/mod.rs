@@ -1,11 +1,15 @@
-//! The epoll event loop of every device and network back end, built on `event-manager`.
+//! The epoll event loop of every device, network back end and character device, built on `event-manager`.
 //!
 //! An [`EventLoop`] is a thread that runs a [`Dispatcher`], which calls a [`Handler`] when one of
 //! its [`Source`]s is ready. A source is a descriptor that lasts as long as the loop, or a
 //! [`SourceSet`] of descriptors that come and go, such as the connections of a NAT. Both kinds are
 //! in the loop's one epoll instance.
+//!
+//! Events are edge-triggered, except those of a [`LevelWatch`]. Before each wait, the handler
+//! chooses the loop's next [`Step`], which is how it sets a deadline or ends the loop.
 
 mod dispatcher;
+mod level_watch;
 mod source_set;
 #[cfg(test)]
 mod tests;
@@ -15,12 +19,13 @@ use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc::{Receiver, RecvTimeoutError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 pub use event_manager::EventSet;
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
 pub use self::dispatcher::Dispatcher;
+pub use self::level_watch::LevelWatch;
 pub use self::source_set::{SourceSet, Watch};
 use crate::confine::Role;
 use crate::poll::EventNotifier;
@@ -38,12 +43,34 @@ pub trait Handler: Send + 'static {
 
     /// Handles a call of [`EventLoop::wake`]. This may also be called without one.
     fn woken(&mut self) {}
+
+    /// Runs before each wait, including the first, and chooses what the loop does next.
+    ///
+    /// `is_stopping` is true once the [`EventLoop`] is being dropped. The drop blocks until this
+    /// returns [`Step::Finish`], so a handler can complete its work first.
+    fn before_wait(&mut self, is_stopping: bool) -> Step {
+        if is_stopping { Step::Finish } else { Step::Wait }
+    }
+}
+
+/// What a loop does after [`Handler::before_wait`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    /// Waits for events.
+    Wait,
+    /// Waits for events, but no longer than until this time. The deadline holds for one wait.
+    WaitUntil(Instant),
+    /// Handles the events that there are, without waiting.
+    Poll,
+    /// Ends the thread, which drops the handler.
+    Finish,
 }
 
 /// Something that a loop waits for.
 ///
 /// Sources are edge-triggered. An eventfd or a timerfd therefore never has to be read, and a source
-/// that the handler cannot serve yet does not make the loop spin.
+/// that the handler cannot serve yet does not make the loop spin. The exception is a set's member
+/// that a [`LevelWatch`] has added.
 #[derive(Clone)]
 pub enum Source {
     /// A descriptor that the handler keeps open, and the events of interest.
@@ -66,6 +93,7 @@ impl Source {
 }
 
 /// A running event loop. Dropping it ends the thread, which drops the handler.
+#[derive(Debug)]
 pub struct EventLoop {
     waker: Arc<EventNotifier>,
     stop: Arc<AtomicBool>,
@@ -85,10 +113,8 @@ impl EventLoop {
         let stop = Arc::new(AtomicBool::new(false));
         let is_stopped = Arc::clone(&stop);
         let thread = Thread::spawn(name, role, move || {
-            while !is_stopped.load(Ordering::Acquire) {
-                if let Err(error) = dispatcher.wait_and_dispatch() {
-                    return log::error!("an event loop has stopped: {error}");
-                }
+            if let Err(error) = dispatcher.run(&is_stopped) {
+                log::error!("an event loop has stopped: {error}");
             }
         })?;
         Ok(Self { waker, stop, thread })
@@ -97,6 +123,11 @@ impl EventLoop {
     /// Makes the thread call [`Handler::woken`]. Calls in quick succession may be merged.
     pub fn wake(&self) {
         self.waker.notify();
+    }
+
+    /// Returns whether the loop's thread has ended.
+    pub fn is_finished(&self) -> bool {
+        self.thread.is_finished()
     }
 
     /// Blocks until the handler sends a reply. Fails if the loop's thread has ended.

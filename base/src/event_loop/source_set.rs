@@ -5,6 +5,7 @@
 //! outlasts its NIC: the next loop starts with the members that it has then.
 
 use std::collections::HashMap;
+use std::fmt;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, RawFd};
 use std::sync::Arc;
@@ -19,17 +20,26 @@ pub(super) type SharedFd = Arc<dyn AsFd + Send + Sync>;
 
 /// A change that the loop has yet to make in epoll.
 pub(super) enum Change {
-    Add(SharedFd, EventSet),
-    Rearm(RawFd, EventSet),
+    /// Adds a member, or has its readiness checked afresh if it is in epoll already.
+    Arm(SharedFd, EventSet),
     Remove(RawFd),
 }
 
 struct Member {
     source: SharedFd,
     token: u64,
+    /// The events of interest, with `EDGE_TRIGGERED` unless the member is level-triggered.
     interest: EventSet,
     /// The events that nobody has taken yet.
     events: EventSet,
+    /// The reason why epoll has refused the member, until somebody takes it.
+    refusal: Option<io::Error>,
+}
+
+impl Member {
+    fn arm(&self) -> Change {
+        Change::Arm(Arc::clone(&self.source), self.interest)
+    }
 }
 
 /// The loop that waits for a set.
@@ -84,21 +94,34 @@ struct SharedSet {
 #[derive(Clone, Default)]
 pub struct SourceSet(Arc<SharedSet>);
 
+impl fmt::Debug for SourceSet {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SourceSet").finish_non_exhaustive()
+    }
+}
+
 impl SourceSet {
     /// Makes `source` a member until the returned guard is dropped. Its events are edge-triggered,
     /// and its present readiness counts as the first.
+    ///
+    /// A file that cannot be polled, such as a regular file or `/dev/null`, is always ready. If epoll
+    /// refuses a member for another reason, the member gets `ERROR` and `HANG_UP` as its last events.
     pub fn watch(
         &self,
         source: &Arc<impl AsFd + Send + Sync + 'static>,
         token: u64,
         interest: EventSet,
     ) -> Watch {
+        self.add(source.clone(), token, interest | EventSet::EDGE_TRIGGERED)
+    }
+
+    pub(super) fn add(&self, source: SharedFd, token: u64, interest: EventSet) -> Watch {
         let fd = source.as_fd().as_raw_fd();
-        let member = Member { source: source.clone(), token, interest, events: EventSet::empty() };
+        let member = Member { source, token, interest, events: EventSet::empty(), refusal: None };
         let mut state = self.0.state.lock();
+        state.queue(member.arm());
         let previous = state.members.insert(fd, member);
         debug_assert!(previous.is_none(), "a descriptor has only one watch at a time");
-        state.queue(Change::Add(source.clone(), interest));
         Watch { set: self.clone(), fd }
     }
 
@@ -135,8 +158,7 @@ impl SourceSet {
         if state.attachment.is_some() {
             return Err(io::Error::other("another event loop waits for these sockets already"));
         }
-        let add = |member: &Member| Change::Add(Arc::clone(&member.source), member.interest);
-        let changes = Vec::from_iter(state.members.values().map(add));
+        let changes = Vec::from_iter(state.members.values().map(Member::arm));
         state.queued += changes.len();
         state.attachment = Some(Attachment { waker, thread: None, changes });
         Ok(())
@@ -175,10 +197,19 @@ impl SourceSet {
         member.events |= events;
         true
     }
+
+    /// Records that epoll has refused a member. Returns false if it has left the set.
+    pub(super) fn record_refusal(&self, fd: RawFd, error: io::Error) -> bool {
+        if let Some(member) = self.0.state.lock().members.get_mut(&fd) {
+            member.refusal = Some(error);
+        }
+        self.record(fd, EventSet::ERROR | EventSet::HANG_UP)
+    }
 }
 
 /// A descriptor's membership in a [`SourceSet`]. Dropping it ends the membership. The descriptor
 /// stays open until the loop's next round.
+#[derive(Debug)]
 #[must_use]
 pub struct Watch {
     set: SourceSet,
@@ -189,9 +220,22 @@ impl Watch {
     /// Makes epoll check the descriptor's readiness afresh, as it does for a new member.
     pub fn rearm(&self) {
         let mut state = self.set.0.state.lock();
-        if let Some(interest) = state.members.get(&self.fd).map(|member| member.interest) {
-            state.queue(Change::Rearm(self.fd, interest));
+        if let Some(change) = state.members.get(&self.fd).map(Member::arm) {
+            state.queue(change);
         }
+    }
+
+    pub(super) fn fd(&self) -> RawFd {
+        self.fd
+    }
+
+    /// Takes the events of this member alone. Fails if epoll has refused it.
+    pub(super) fn take_events(&self) -> io::Result<EventSet> {
+        let SetState { members, ready, .. } = &mut *self.set.0.state.lock();
+        let Some(member) = members.get_mut(&self.fd) else { return Ok(EventSet::empty()) };
+        ready.retain(|fd| *fd != self.fd);
+        let events = std::mem::replace(&mut member.events, EventSet::empty());
+        member.refusal.take().map_or(Ok(events), Err)
     }
 }
 

@@ -3,6 +3,7 @@
 use std::io::{self, IoSliceMut};
 use std::mem::MaybeUninit;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
 
 use rustix::fs::{FileType, OFlags, fcntl_getfl, fstat};
 use rustix::io::retry_on_intr;
@@ -15,14 +16,15 @@ use super::reconnect::PeerGuard;
 use super::telnet::{Decoder, NEGOTIATION};
 use super::terminal::RawMode;
 
-/// A byte stream for use in a `poll` loop. Once its descriptor is ready, a call does not block.
+/// A byte stream of the host. Once its descriptor is ready, one call does not block.
 ///
 /// The descriptors are never made non-blocking, because standard input and output share that flag
 /// with other processes.
 #[derive(Debug)]
 pub struct Connection {
-    input: Option<OwnedFd>,
-    output: Option<OwnedFd>,
+    // Input and output are separate descriptors even for one socket, so each can have its own watch.
+    pub(super) input: Option<Arc<OwnedFd>>,
+    pub(super) output: Option<Arc<OwnedFd>>,
     input_type: FileType,
     output_type: FileType,
     /// The maximum number of bytes that one write takes without blocking.
@@ -55,8 +57,8 @@ impl Connection {
             _ => 128,
         };
         Self {
-            input,
-            output,
+            input: input.map(Arc::new),
+            output: output.map(Arc::new),
             input_type,
             output_type,
             write_limit,

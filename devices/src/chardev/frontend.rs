@@ -59,7 +59,6 @@ pub(super) struct FrontendBuffers {
     pub(super) overrun: bool,
     /// True if the worker will not look at `output` unless it is woken.
     pub(super) asleep: bool,
-    pub(super) closing: bool,
 }
 
 impl FrontendBuffers {

@@ -66,7 +66,7 @@ struct ChardevInner {
 #[derive(Debug)]
 enum ConnectionSource {
     None,
-    Listener(Listener),
+    Listener(Arc<Listener>),
     Reconnector(Arc<Reconnector>),
 }
 
@@ -220,7 +220,7 @@ impl Chardev {
 
     fn listening(listener: Listener) -> Self {
         let name = format!("{},server=on", socket::local_name(listener.as_fd()));
-        Self::new(name, ConnectionSource::Listener(listener), None)
+        Self::new(name, ConnectionSource::Listener(Arc::new(listener)), None)
     }
 
     /// Connects to `address`.

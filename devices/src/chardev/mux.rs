@@ -4,21 +4,20 @@
 mod keys;
 
 use std::io;
-use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use rustix::event::PollFlags;
 
 use self::keys::{MuxState, User};
 use super::{CharFrontend, CharWorker, Chardev, Connection, FlowControl, Flush};
 use quoll_base::confine::Role;
-use quoll_base::poll::EventNotifier;
-use quoll_base::poll::wait;
-use quoll_base::thread::Thread;
+use quoll_base::event_loop::{EventLoop, Handler, Source, SourceSet, Step};
+
+/// The delay after epoll has refused a user's socket for lack of memory.
+const WATCH_RETRY_DELAY: Duration = Duration::from_millis(500);
 
 /// A key of a [`Multiplexer`] that the program has to act on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,10 +31,9 @@ pub enum Hotkey {
 
 #[derive(Debug)]
 struct MuxShared {
-    notifier: Arc<EventNotifier>,
+    /// The users' sockets. The set is notified when there is a new user, a key or room for output.
+    sources: SourceSet,
     new_users: Mutex<Vec<User>>,
-    /// True once the users have written all their output.
-    closing: AtomicBool,
     /// True if the multiplexer no longer waits for its reader at the end.
     skip_flush: AtomicBool,
 }
@@ -48,19 +46,18 @@ pub struct Multiplexer {
     shared: Arc<MuxShared>,
     /// The character device, until the multiplexer is started.
     idle: Option<Chardev>,
-    thread: Option<Thread>,
+    event_loop: Option<EventLoop>,
 }
 
 impl Multiplexer {
     /// Creates a multiplexer without users. No data flows until [`start`](Self::start) is called.
     pub fn new(chardev: Chardev) -> io::Result<Self> {
         let shared = MuxShared {
-            notifier: Arc::new(EventNotifier::new()?),
+            sources: SourceSet::default(),
             new_users: Mutex::default(),
-            closing: AtomicBool::new(false),
             skip_flush: AtomicBool::new(false),
         };
-        Ok(Self { shared: Arc::new(shared), idle: Some(chardev), thread: None })
+        Ok(Self { shared: Arc::new(shared), idle: Some(chardev), event_loop: None })
     }
 
     /// Adds a user, who gets the focus, and returns the character device for it.
@@ -80,8 +77,8 @@ impl Multiplexer {
         let connection = Connection::new(Some(ours.try_clone()?.into()), Some(ours.into()));
         // Telnet's framing keeps a break in order with the keys around it.
         let chardev = Chardev::pair(theirs.try_clone()?, theirs).telnet();
-        self.shared.new_users.lock().push(User::new(connection, has_prompt));
-        self.shared.notifier.notify();
+        self.shared.new_users.lock().push(User::new(connection, has_prompt, &self.shared.sources));
+        self.shared.sources.notify();
         Ok(chardev)
     }
 
@@ -94,64 +91,102 @@ impl Multiplexer {
     ) -> io::Result<()> {
         let Some(chardev) = self.idle.take() else { return Ok(()) };
         let frontend = CharFrontend::with_flow(FlowControl::Console)?;
-        let shared = Arc::clone(&self.shared);
-        let notifier = Arc::clone(&shared.notifier);
-        let worker = CharWorker::spawn(chardev, frontend.clone(), move || notifier.notify())?;
-        let mut state = MuxState::new(frontend, escape, Box::new(pressed));
-        self.thread = Some(Thread::spawn("mux", Role::Monitor, move || {
-            while step(&mut state, &shared) {}
-            worker.flush(&|| shared.skip_flush.load(Ordering::Acquire));
-        })?);
+        let sources = self.shared.sources.clone();
+        let worker = CharWorker::spawn(chardev, frontend.clone(), move || sources.notify())?;
+        let handler = MuxLoop {
+            state: MuxState::new(frontend, escape, Box::new(pressed)),
+            shared: Arc::clone(&self.shared),
+            worker,
+            watch_after: Instant::now(),
+            was_stopping: false,
+            had_output: false,
+        };
+        let sources = [(Source::Set(self.shared.sources.clone()), 0)];
+        self.event_loop = Some(EventLoop::spawn("mux", Role::Monitor, sources, handler)?);
         Ok(())
     }
 
     /// Blocks until the reader has all that the users have written. Dropping the multiplexer waits
     /// only a short while.
     pub fn finish(mut self) {
-        self.shared.closing.store(true, Ordering::Release);
-        self.shared.notifier.notify();
-        self.thread = None;
+        self.event_loop = None;
     }
 }
 
 impl Drop for Multiplexer {
     fn drop(&mut self) {
         self.shared.skip_flush.store(true, Ordering::Release);
-        self.shared.closing.store(true, Ordering::Release);
-        self.shared.notifier.notify();
     }
 }
 
-/// Waits for events and handles them. Returns false when the multiplexer has finished.
-fn step(state: &mut MuxState, shared: &MuxShared) -> bool {
-    let closing = shared.closing.load(Ordering::Acquire);
-    for user in std::mem::take(&mut *shared.new_users.lock()) {
-        state.add(user);
-    }
-    state.read_keys();
-    // The output that is left at the end is bounded by what the users' sockets hold.
-    let has_room = closing || !state.frontend.is_congested();
-    let mut interests = vec![(Some(shared.notifier.as_fd()), PollFlags::IN)];
-    for (index, user) in state.users.iter().enumerate() {
-        let input = user.connection.input().filter(|_| has_room && state.is_output_shown(index));
-        let output = user.connection.output().filter(|_| !user.unsent.is_empty());
-        interests.extend([(input, PollFlags::IN), (output, PollFlags::OUT)]);
-    }
-    let ready = wait(&interests, closing.then_some(Duration::ZERO));
-    if ready[0] {
-        shared.notifier.clear();
-    }
-    let mut has_output = false;
-    for (index, ready) in ready[1..].chunks(2).enumerate() {
-        if ready[0] {
-            state.forward_output(index);
-            has_output = true;
-        }
-        if ready[1] {
-            let User { connection, unsent, .. } = &mut state.users[index];
-            unsent.drain(..connection.write(unsent).unwrap_or(unsent.len()));
+/// The handler of a multiplexer's event loop.
+struct MuxLoop {
+    worker: CharWorker,
+    state: MuxState,
+    shared: Arc<MuxShared>,
+    watch_after: Instant,
+    /// True if the last round began when the users had written all their output.
+    was_stopping: bool,
+    /// True if the last round has found output.
+    had_output: bool,
+}
+
+impl MuxLoop {
+    /// Watches just those sockets that the multiplexer can serve now.
+    fn update_watches(&mut self, may_read: bool, may_write: bool) {
+        for index in 0..self.state.users.len() {
+            let may_read = may_read && self.state.is_output_shown(index);
+            let User { connection, readable, writable, unsent, .. } = &mut self.state.users[index];
+            readable.set(connection.input.as_ref().filter(|_| may_read));
+            writable.set(connection.output.as_ref().filter(|_| may_write && !unsent.is_empty()));
         }
     }
-    state.remove_closed_users();
-    !closing || has_output && state.frontend.room() > 0
+
+    /// Serves the sockets that are ready. Fails if epoll has refused one.
+    fn serve_users(&mut self) -> io::Result<()> {
+        for index in 0..self.state.users.len() {
+            if self.state.users[index].readable.take_ready()? {
+                self.state.forward_output(index);
+                self.had_output = true;
+            }
+            let User { connection, writable, unsent, .. } = &mut self.state.users[index];
+            if writable.take_ready()? {
+                unsent.drain(..connection.write(unsent).unwrap_or(unsent.len()));
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Handler for MuxLoop {
+    fn before_wait(&mut self, is_stopping: bool) -> Step {
+        if self.was_stopping && (!self.had_output || self.state.frontend.room() == 0) {
+            self.worker.flush(&|| self.shared.skip_flush.load(Ordering::Acquire));
+            return Step::Finish;
+        }
+        self.was_stopping = is_stopping;
+        self.had_output = false;
+        for user in std::mem::take(&mut *self.shared.new_users.lock()) {
+            self.state.add(user);
+        }
+        self.state.read_keys();
+        if is_stopping {
+            // The output that is left at the end is bounded by what the users' sockets hold.
+            self.update_watches(true, true);
+            Step::Poll
+        } else if Instant::now() < self.watch_after {
+            self.update_watches(false, false);
+            Step::WaitUntil(self.watch_after)
+        } else {
+            self.update_watches(!self.state.frontend.is_congested(), true);
+            Step::Wait
+        }
+    }
+
+    fn ready(&mut self, _: u32) {
+        if self.serve_users().is_err() {
+            self.watch_after = Instant::now() + WATCH_RETRY_DELAY;
+        }
+        self.state.remove_closed_users();
+    }
 }

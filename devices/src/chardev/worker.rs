@@ -4,10 +4,10 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::worker_loop::WorkerLoop;
+use super::worker_loop::{FRONTEND, STREAMS, WorkerLoop};
 use super::{CharFrontend, Chardev};
 use quoll_base::confine::Role;
-use quoll_base::thread::Thread;
+use quoll_base::event_loop::{EventLoop, Source, SourceSet};
 
 /// A source of output that may still be buffered when a VM ends.
 pub trait Flush: Send + Sync {
@@ -19,7 +19,7 @@ pub trait Flush: Send + Sync {
 #[derive(Debug)]
 pub struct CharWorker {
     frontend: CharFrontend,
-    thread: Thread,
+    event_loop: EventLoop,
 }
 
 impl CharWorker {
@@ -37,9 +37,13 @@ impl CharWorker {
             Role::Chardev
         };
         chardev.0.state.lock().user = Arc::downgrade(&frontend.0);
-        let worker_loop = WorkerLoop::new(chardev, connection, frontend.clone());
-        let thread = Thread::spawn("chardev", role, move || worker_loop.run(&changed))?;
-        Ok(Self { frontend, thread })
+        let set = SourceSet::default();
+        let handler =
+            WorkerLoop::new(chardev, connection, frontend.clone(), &set, Box::new(changed));
+        let sources =
+            [(Source::input(&frontend.0.notifier), FRONTEND), (Source::Set(set), STREAMS)];
+        let event_loop = EventLoop::spawn("chardev", role, sources, handler)?;
+        Ok(Self { frontend, event_loop })
     }
 }
 
@@ -48,17 +52,10 @@ impl Flush for CharWorker {
         let mut buffers = self.frontend.0.buffers.lock();
         while buffers.lossless && !buffers.stalled && buffers.output.len() + buffers.in_transit > 0
         {
-            if cancelled() || self.thread.is_finished() {
+            if cancelled() || self.event_loop.is_finished() {
                 return;
             }
             self.frontend.0.progress.wait_for(&mut buffers, Duration::from_millis(50));
         }
-    }
-}
-
-impl Drop for CharWorker {
-    fn drop(&mut self) {
-        self.frontend.0.buffers.lock().closing = true;
-        self.frontend.0.wake();
     }
 }

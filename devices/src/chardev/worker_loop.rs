@@ -1,18 +1,23 @@
 //! The loop of a character device's worker thread: when it reads, writes, waits and gives up.
 //!
-//! The loop uses `poll`, because epoll refuses regular files and `/dev/null`.
+//! Standard input and output must stay blocking, so the worker cannot go on until `EAGAIN`. Its
+//! watches are therefore level-triggered, and it reads and writes at most once for each event.
 
 use std::collections::VecDeque;
-use std::os::fd::AsFd;
+use std::io;
 use std::time::{Duration, Instant};
-
-use rustix::event::PollFlags;
 
 use super::frontend::FrontendBuffers;
 use super::output_log::OutputLog;
-use super::{CharFrontend, Chardev, Connection, FlowControl};
+use super::{CharFrontend, Chardev, Connection, ConnectionSource, FlowControl};
+use quoll_base::event_loop::{EventSet, Handler, LevelWatch, SourceSet, Step};
 use quoll_base::log_limit::LogLimit;
-use quoll_base::poll::wait;
+use quoll_base::poll::is_readable;
+
+/// The token of the front end's notifier.
+pub(super) const FRONTEND: u32 = 0;
+/// The token of the set that has the connection and the listener.
+pub(super) const STREAMS: u32 = 1;
 
 /// The amount of input that a UART's guest is given at a time.
 const UART_BURST: usize = 1024;
@@ -33,6 +38,8 @@ const CLOSE_TIMEOUT: Duration = Duration::from_millis(500);
 const STALL_TIMEOUT: Duration = Duration::from_secs(2);
 /// The delay after an `accept` that failed for lack of descriptors or memory.
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(500);
+/// The delay after epoll has refused a descriptor for lack of memory.
+const WATCH_RETRY_DELAY: Duration = Duration::from_millis(500);
 const CHUNK_SIZE: usize = 64 << 10;
 
 pub(super) struct WorkerLoop {
@@ -40,6 +47,10 @@ pub(super) struct WorkerLoop {
     connection: Option<Connection>,
     output_log: OutputLog,
     frontend: CharFrontend,
+    changed: Box<dyn Fn() + Send>,
+    input_watch: LevelWatch,
+    output_watch: LevelWatch,
+    listener_watch: LevelWatch,
     flow: FlowControl,
     unwritten: Vec<u8>,
     unread: VecDeque<u8>,
@@ -49,6 +60,7 @@ pub(super) struct WorkerLoop {
     burst_start: Option<Instant>,
     read_after: Instant,
     write_after: Instant,
+    watch_after: Instant,
     stalls_at: Option<Instant>,
     close_deadline: Option<Instant>,
     log: LogLimit,
@@ -59,6 +71,8 @@ impl WorkerLoop {
         chardev: Chardev,
         connection: Option<Connection>,
         frontend: CharFrontend,
+        sources: &SourceSet,
+        changed: Box<dyn Fn() + Send>,
     ) -> Self {
         let output_log = chardev.0.state.lock().output_log.clone();
         let now = Instant::now();
@@ -69,6 +83,10 @@ impl WorkerLoop {
             connection,
             output_log,
             frontend: frontend.clone(),
+            changed,
+            input_watch: LevelWatch::new(sources, EventSet::IN),
+            output_watch: LevelWatch::new(sources, EventSet::OUT),
+            listener_watch: LevelWatch::new(sources, EventSet::IN),
             flow: buffers.flow,
             unwritten: Vec::new(),
             unread: VecDeque::new(),
@@ -76,6 +94,7 @@ impl WorkerLoop {
             burst_start: None,
             read_after: now,
             write_after: now,
+            watch_after: now,
             stalls_at: None,
             close_deadline: None,
             log: LogLimit::default(),
@@ -84,57 +103,48 @@ impl WorkerLoop {
         worker_loop
     }
 
-    /// Runs until the front end closes, and then returns the connection to the character device.
-    pub(super) fn run(mut self, changed: &impl Fn()) {
-        while self.step(changed) {}
-        if let Some(connection) = self.connection {
-            self.chardev.return_connection(connection);
+    /// Returns whether a closing worker has written all that it can, or has run out of time.
+    fn has_drained(&mut self, now: Instant) -> bool {
+        let has_reader = self.connection.as_ref().and_then(Connection::output).is_some();
+        !has_reader
+            || self.unwritten.is_empty()
+            || now >= *self.close_deadline.get_or_insert(now + CLOSE_TIMEOUT)
+    }
+
+    /// Watches just those descriptors that the worker can serve now.
+    fn update_watches(&mut self, now: Instant) {
+        let may_watch = now >= self.watch_after;
+        let input = self.connection.as_ref().and_then(|connection| connection.input.as_ref());
+        let output = self.connection.as_ref().and_then(|connection| connection.output.as_ref());
+        self.input_watch.set(input.filter(|_| may_watch && self.unread.len() < READ_AHEAD));
+        self.output_watch.set(output.filter(|_| may_watch && !self.unwritten.is_empty()));
+        // A client that has only stopped sending keeps getting output until the next client
+        // connects.
+        let may_accept = may_watch && input.is_none() && now >= self.read_after;
+        match &self.chardev.0.source {
+            ConnectionSource::None => {}
+            ConnectionSource::Listener(listener) => {
+                self.listener_watch.set(may_accept.then_some(listener));
+            }
+            ConnectionSource::Reconnector(reconnector) => {
+                self.listener_watch.set(may_accept.then_some(reconnector));
+            }
         }
     }
 
-    /// Waits for events and handles them. Returns false when the worker has finished.
-    fn step(&mut self, changed: &impl Fn()) -> bool {
-        let now = Instant::now();
-        self.queue_requested_break();
-        let closing = self.exchange(now, changed);
-        let input = self.connection.as_ref().and_then(Connection::input);
-        let output = self.connection.as_ref().and_then(Connection::output);
-        let output = output.filter(|_| !self.unwritten.is_empty());
-        if closing
-            && (output.is_none() || now >= *self.close_deadline.get_or_insert(now + CLOSE_TIMEOUT))
-        {
-            return false;
-        }
-
-        let deadlines =
-            [Some(self.read_after), Some(self.write_after), self.close_deadline, self.stalls_at];
-        // A client that has only stopped sending keeps getting output until the next client
-        // connects.
-        let listener =
-            self.chardev.listener().filter(|_| input.is_none() && now >= self.read_after);
-        let ready = wait(
-            &[
-                (Some(self.frontend.0.notifier.as_fd()), PollFlags::IN),
-                (output, PollFlags::OUT),
-                (input.filter(|_| self.unread.len() < READ_AHEAD), PollFlags::IN),
-                (listener, PollFlags::IN),
-            ],
-            deadlines.into_iter().flatten().filter(|&time| time > now).min().map(|time| time - now),
-        );
-        if ready[0] {
-            self.frontend.0.notifier.clear();
-        }
-        if ready[1] {
+    /// Serves the descriptors that are ready. Fails if epoll has refused one.
+    fn serve_streams(&mut self) -> io::Result<()> {
+        if self.output_watch.take_ready()? {
             self.write();
         }
-        if ready[2] {
+        if self.input_watch.take_ready()? {
             self.read();
         }
-        if ready[3] {
+        if self.listener_watch.take_ready()? {
             self.accept();
-            changed();
+            (self.changed)();
         }
-        true
+        Ok(())
     }
 
     /// Records in the front end's buffers what kind of reader there is.
@@ -155,9 +165,8 @@ impl WorkerLoop {
         }
     }
 
-    /// Exchanges input and output with the front end's buffers. Returns whether the front end is
-    /// closing.
-    fn exchange(&mut self, now: Instant, changed: &impl Fn()) -> bool {
+    /// Exchanges input and output with the front end's buffers.
+    fn exchange(&mut self, now: Instant, is_closing: bool) {
         let frontend = self.frontend.clone();
         let mut buffers = frontend.0.buffers.lock();
         let was_congested = buffers.is_congested();
@@ -166,7 +175,7 @@ impl WorkerLoop {
         let has_reader =
             self.connection.as_ref().is_some_and(|connection| connection.output().is_some());
         let mut unlogged = VecDeque::new();
-        if now >= self.write_after || buffers.closing {
+        if now >= self.write_after || is_closing {
             unlogged = buffers.unlogged.as_mut().map(std::mem::take).unwrap_or_default();
             if self.unwritten.is_empty() && has_reader {
                 let front = buffers.output.as_slices().0;
@@ -185,7 +194,6 @@ impl WorkerLoop {
             || self.connection.as_ref().is_some_and(|connection| !connection.has_ended);
         let has_changed =
             fed || was_congested && !buffers.is_congested() || was_open != buffers.open;
-        let closing = buffers.closing;
         let overrun = std::mem::take(&mut buffers.overrun);
         drop(buffers);
 
@@ -200,9 +208,8 @@ impl WorkerLoop {
             self.log.warn(format_args!("{}: {message}", self.chardev));
         }
         if has_changed {
-            changed();
+            (self.changed)();
         }
-        closing
     }
 
     /// Gives more input to a guest that has read all of it, and returns whether there was any. A
@@ -236,9 +243,7 @@ impl WorkerLoop {
             return;
         }
         let input = self.connection.as_ref().and_then(Connection::input);
-        if self.unread.len() < READ_AHEAD
-            && wait(&[(input, PollFlags::IN)], Some(Duration::ZERO))[0]
-        {
+        if self.unread.len() < READ_AHEAD && input.is_some_and(is_readable) {
             self.read();
         }
         self.add_break(self.unread.len());
@@ -300,6 +305,37 @@ impl WorkerLoop {
                 self.log.warn(format_args!("{}: cannot accept a client: {error}", self.chardev));
                 self.read_after = Instant::now() + ACCEPT_RETRY_DELAY;
             }
+        }
+    }
+}
+
+impl Handler for WorkerLoop {
+    fn before_wait(&mut self, is_stopping: bool) -> Step {
+        let now = Instant::now();
+        self.queue_requested_break();
+        self.exchange(now, is_stopping);
+        if is_stopping && self.has_drained(now) {
+            if let Some(connection) = self.connection.take() {
+                self.chardev.return_connection(connection);
+            }
+            return Step::Finish;
+        }
+        self.update_watches(now);
+        let deadlines = [
+            Some(self.read_after),
+            Some(self.write_after),
+            Some(self.watch_after),
+            self.close_deadline,
+            self.stalls_at,
+        ];
+        let next = deadlines.into_iter().flatten().filter(|&time| time > now).min();
+        next.map_or(Step::Wait, Step::WaitUntil)
+    }
+
+    fn ready(&mut self, token: u32) {
+        // The front end's notifier only has to end the wait, since `before_wait` does its work.
+        if token == STREAMS && self.serve_streams().is_err() {
+            self.watch_after = Instant::now() + WATCH_RETRY_DELAY;
         }
     }
 }

@@ -1,39 +1,34 @@
 //! The stream back end, which is QEMU's `-netdev stream`: frames over a TCP or Unix stream socket,
 //! with one peer at a time.
 //!
-//! The NIC's thread moves the frames. A separate thread waits for peers to connect and disconnect.
+//! The NIC's thread moves the frames. A separate event loop waits for peers to connect and
+//! disconnect.
 
 mod framing;
+mod peer_loop;
 
 use std::io;
-use std::os::fd::{AsFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use quoll_base::confine::Role;
-use quoll_base::event_loop::{EventSet, Source, SourceSet, Watch};
-use quoll_base::poll::EventNotifier;
-use quoll_base::poll::{readable, wait};
+use quoll_base::event_loop::{EventLoop, EventSet, Source, SourceSet, Watch};
 use quoll_base::socket::SocketAddress;
 use quoll_base::socket::{CONNECT_TIMEOUT, Listener, address_of, connect};
-use quoll_base::thread::Thread;
-use rustix::event::PollFlags;
 use rustix::net::{getpeername, getsockname, sockopt};
 
 use self::framing::FramedStream;
+use self::peer_loop::PeerLoop;
 use super::{NetBackend, VNET_HDR_LEN};
 use quoll_base::memory::Buffers;
-
-/// The delay after an `accept` that failed for lack of descriptors.
-const ACCEPT_RETRY_DELAY: Duration = Duration::from_secs(1);
 
 /// A callback that gets a peer's address when the peer connects, and `None` when it disconnects.
 pub type PeerWatcher = dyn Fn(Option<SocketAddress>) + Send + Sync;
 
 /// The source of further peers.
 enum PeerSource {
-    Listener(Listener),
+    Listener(Arc<Listener>),
     Reconnect(SocketAddress, Duration),
     Exhausted,
 }
@@ -50,37 +45,9 @@ struct StreamShared {
     watcher: Mutex<Option<Weak<PeerWatcher>>>,
     /// The peer's socket, for the NIC's event loop.
     sources: SourceSet,
-    closed: EventNotifier,
 }
 
 impl StreamShared {
-    /// Blocks until a peer connects. Returns `None` if none will come.
-    fn next_peer(&self, source: &PeerSource) -> Option<OwnedFd> {
-        let is_closed_during =
-            |other, time| wait(&[readable(Some(self.closed.as_fd())), other], time)[0];
-        loop {
-            let (socket, closed) = match source {
-                PeerSource::Listener(listener) => match listener.accept() {
-                    Ok(None) => (None, is_closed_during(readable(Some(listener.as_fd())), None)),
-                    Ok(socket) => (socket, false),
-                    Err(_) => (None, is_closed_during(readable(None), Some(ACCEPT_RETRY_DELAY))),
-                },
-                PeerSource::Reconnect(_, interval)
-                    if is_closed_during(readable(None), Some(*interval)) =>
-                {
-                    return None;
-                }
-                PeerSource::Reconnect(address, _) => {
-                    (connect(address, Some(CONNECT_TIMEOUT)).ok(), false)
-                }
-                PeerSource::Exhausted => return None,
-            };
-            if socket.is_some() || closed {
-                return socket;
-            }
-        }
-    }
-
     fn attach(&self, socket: OwnedFd) -> io::Result<Peer> {
         // The call fails harmlessly on a Unix socket.
         _ = sockopt::set_tcp_nodelay(&socket, true);
@@ -105,29 +72,18 @@ impl StreamShared {
         }
     }
 
-    fn run(&self, mut current: Option<Peer>, source: &PeerSource) {
-        loop {
-            if let Some(peer) = current {
-                let hang_up = (Some(peer.socket.as_fd()), PollFlags::RDHUP);
-                let closed = wait(&[readable(Some(self.closed.as_fd())), hang_up], None)[0];
-                self.framing.lock().detach();
-                drop(peer);
-                self.sources.notify();
-                self.report_peer(None);
-                if closed {
-                    return;
-                }
-            }
-            let Some(socket) = self.next_peer(source) else { return };
-            current = self.attach(socket).ok();
-        }
+    fn detach(&self, peer: Peer) {
+        self.framing.lock().detach();
+        drop(peer);
+        self.sources.notify();
+        self.report_peer(None);
     }
 }
 
 /// A back end on a stream socket. Frames that are sent while it has no peer are dropped.
 pub struct StreamSocket {
     shared: Arc<StreamShared>,
-    thread: Mutex<Option<Thread>>,
+    peer_loop: Mutex<Option<EventLoop>>,
 }
 
 impl StreamSocket {
@@ -137,18 +93,15 @@ impl StreamSocket {
             peer: Mutex::default(),
             watcher: Mutex::default(),
             sources: SourceSet::default(),
-            closed: EventNotifier::new()?,
         });
         let first = first.map(|socket| shared.attach(socket)).transpose()?;
-        let thread_shared = Arc::clone(&shared);
-        let thread =
-            Thread::spawn("net-socket", Role::Socket, move || thread_shared.run(first, &source))?;
-        Ok(Self { shared, thread: Mutex::new(Some(thread)) })
+        let peer_loop = PeerLoop::spawn(Arc::clone(&shared), source, first)?;
+        Ok(Self { shared, peer_loop: Mutex::new(Some(peer_loop)) })
     }
 
     /// Listens at `address`, and serves its clients one after another.
     pub fn listen(address: &SocketAddress) -> io::Result<Self> {
-        Self::start(None, PeerSource::Listener(Listener::bind(address)?))
+        Self::start(None, PeerSource::Listener(Arc::new(Listener::bind(address)?)))
     }
 
     /// Connects to `address`. With a `retry` interval, it connects again whenever it has no peer.
@@ -165,7 +118,7 @@ impl StreamSocket {
     /// Takes over a socket that listens or is connected.
     pub fn adopt(socket: OwnedFd) -> io::Result<Self> {
         if sockopt::socket_acceptconn(&socket)? {
-            Self::start(None, PeerSource::Listener(Listener::adopt(socket)?))
+            Self::start(None, PeerSource::Listener(Arc::new(Listener::adopt(socket)?)))
         } else {
             Self::start(Some(socket), PeerSource::Exhausted)
         }
@@ -202,8 +155,7 @@ impl NetBackend for StreamSocket {
     }
 
     fn close(&self) {
-        self.shared.closed.notify();
-        drop(self.thread.lock().take());
+        drop(self.peer_loop.lock().take());
         self.shared.sources.wait_until_released();
     }
 }

@@ -2,6 +2,8 @@
 
 use std::time::Instant;
 
+use quoll_base::event_loop::{EventSet, LevelWatch, SourceSet};
+
 use super::Hotkey;
 use crate::chardev::telnet::{BREAK, IAC};
 use crate::chardev::{CharFrontend, Connection};
@@ -22,6 +24,8 @@ const KEYS: [(char, &str); 6] = [
 #[derive(Debug)]
 pub(super) struct User {
     pub(super) connection: Connection,
+    pub(super) readable: LevelWatch,
+    pub(super) writable: LevelWatch,
     pub(super) unsent: Vec<u8>,
     /// The unfinished line of a user that has a prompt, which is shown again when the user gets the
     /// focus.
@@ -29,8 +33,14 @@ pub(super) struct User {
 }
 
 impl User {
-    pub(super) fn new(connection: Connection, has_prompt: bool) -> Self {
-        Self { connection, unsent: Vec::new(), prompt: has_prompt.then(Vec::new) }
+    pub(super) fn new(connection: Connection, has_prompt: bool, sources: &SourceSet) -> Self {
+        Self {
+            connection,
+            readable: LevelWatch::new(sources, EventSet::IN),
+            writable: LevelWatch::new(sources, EventSet::OUT),
+            unsent: Vec::new(),
+            prompt: has_prompt.then(Vec::new),
+        }
     }
 }
 
