@@ -6,16 +6,18 @@
 use std::io;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use crate::error::{Error, ErrorKind, Result};
 use crate::iovec::at_most;
 use crate::layer::{self, Layer};
 use crate::step::ReadSource;
 use crate::storage::{FileId, HostFile, Lock};
-use crate::{BackingFile, Extent, IoVecMut, OpenOptions, nbd};
+use crate::{BackingFile, Extent, ExtentMap, IoVecMut, MappedExtent, OpenOptions, nbd};
 
 /// The maximum number of files in a backing chain. Opening and reading recurse this deep.
 pub(crate) const MAX_CHAIN: usize = 64;
+const MAX_BOUNCE_BYTES: usize = 1 << 20;
 
 /// A backing file, with the options that it was opened with.
 pub(crate) struct Backing {
@@ -23,6 +25,8 @@ pub(crate) struct Backing {
     options: OpenOptions,
     /// The open file, or `None` if the overlay was opened without its backing file.
     layer: Option<Box<dyn Layer>>,
+    /// What a restored temporary overlay held when it was saved. It hides the file's own content.
+    pub(crate) saved_overlay: Option<Arc<ExtentMap>>,
 }
 
 impl BackingFile {
@@ -37,7 +41,7 @@ impl BackingFile {
 impl Backing {
     /// Wraps a `layer` that was opened with `options`.
     pub(crate) fn new(path: &Path, options: OpenOptions, layer: Box<dyn Layer>) -> Self {
-        Self { path: path.to_owned(), options, layer: Some(layer) }
+        Self { path: path.to_owned(), options, layer: Some(layer), saved_overlay: None }
     }
 
     /// Opens the backing file `name` of the image at `overlay`, which has `options`. `chain`
@@ -52,7 +56,7 @@ impl Backing {
         let path = BackingFile::locate(overlay, &name.path);
         let options = options.clone().read_only(true).snapshot(false);
         if options.without_backing {
-            return Ok(Self { path, options, layer: None });
+            return Ok(Self { path, options, layer: None, saved_overlay: None });
         }
         if chain.len() >= MAX_CHAIN {
             return Err(too_long());
@@ -84,8 +88,18 @@ impl Backing {
 
     /// Returns the size of the backing file's disk. One that is not open may have data anywhere,
     /// and counts as endless.
-    pub(crate) fn size(&self) -> u64 {
+    fn file_size(&self) -> u64 {
         self.layer().map_or(u64::MAX, Layer::size)
+    }
+
+    /// Returns the offset from which the overlay sees only zeros.
+    pub(crate) fn size(&self) -> u64 {
+        self.file_size().max(self.saved_overlay.as_deref().map_or(0, ExtentMap::end))
+    }
+
+    /// Returns the first extent of the saved overlay within `bytes`.
+    fn first_saved(&self, bytes: Range<u64>) -> Option<MappedExtent<'_>> {
+        self.saved_overlay.as_ref()?.within(bytes).next()
     }
 
     /// Runs `operation` on the open file, and adds the backing file's path to any error.
@@ -102,24 +116,64 @@ impl Backing {
     /// end.
     pub(crate) fn read(&self, target: &mut IoVecMut<'_>, offset: u64) -> Result<()> {
         let len = target.len();
-        let inside = at_most(len, self.size().saturating_sub(offset));
+        let mut done = 0;
+        if let Some(saved) = &self.saved_overlay {
+            let mut buffer = Vec::new();
+            for MappedExtent { bytes, .. } in saved.within(offset..offset + len as u64) {
+                let part = at_most(len, bytes.start - offset)..at_most(len, bytes.end - offset);
+                self.read_file(&mut target.slice(done..part.start), offset + done as u64)?;
+                // The guest chooses the length of a request, so it is read in pieces.
+                for start in part.clone().step_by(MAX_BOUNCE_BYTES) {
+                    let end = part.end.min(start + MAX_BOUNCE_BYTES);
+                    buffer.resize(end - start, 0);
+                    let read = saved.read_over(&mut buffer, offset + start as u64);
+                    read.map_err(ErrorKind::io("read the overlay from its snapshot"))?;
+                    target.slice(start..end).fill_from(&buffer);
+                }
+                done = part.end;
+            }
+        }
+        self.read_file(&mut target.slice(done..len), offset + done as u64)
+    }
+
+    fn read_file(&self, target: &mut IoVecMut<'_>, offset: u64) -> Result<()> {
+        let len = target.len();
+        if len == 0 {
+            return Ok(());
+        }
+        let inside = at_most(len, self.file_size().saturating_sub(offset));
         target.slice(inside..len).zero();
         self.with_layer(|layer| layer.read(&mut target.slice(0..inside), offset))
     }
 
     pub(crate) fn needs_table_load(&self, offset: u64) -> bool {
-        offset < self.size() && self.layer().is_some_and(|layer| layer.needs_table_load(offset))
+        offset < self.file_size()
+            && self.layer().is_some_and(|layer| layer.needs_table_load(offset))
     }
 
     pub(crate) fn try_map_read(&self, offset: u64, len: usize) -> Option<ReadSource<'_>> {
-        match at_most(len, self.size().saturating_sub(offset)) {
+        if self.first_saved(offset..offset + len as u64).is_some() {
+            return None;
+        }
+        match at_most(len, self.file_size().saturating_sub(offset)) {
             0 => Some(ReadSource::zeros(len)),
             inside => self.layer()?.try_map_read(offset, inside),
         }
     }
 
     /// Returns the block status of `bytes`, with the depth counted from the overlay.
-    pub(crate) fn extent(&self, bytes: Range<u64>) -> Result<Extent> {
+    pub(crate) fn extent(&self, mut bytes: Range<u64>) -> Result<Extent> {
+        if let Some(saved) = self.first_saved(bytes.clone()) {
+            if saved.bytes.start == bytes.start {
+                let len = saved.bytes.end - bytes.start;
+                return Ok(if saved.data.is_some() {
+                    Extent::data(len)
+                } else {
+                    Extent::hole(len)
+                });
+            }
+            bytes.end = saved.bytes.start;
+        }
         let len = bytes.end - bytes.start;
         match self.layer() {
             None => Ok(Extent { depth: Some(1), ..Extent::data(len) }),

@@ -6,6 +6,7 @@
 mod activation;
 mod backend;
 mod chain;
+mod saved_overlay;
 mod snapshots;
 mod vm_state;
 
@@ -240,6 +241,8 @@ impl Image {
         change: impl FnOnce(&mut dyn Layer) -> LayerResult<T>,
     ) -> Result<T, Error> {
         self.check_writable()?;
+        // Snapshots, commits and resizing know only of what is in the overlay's own file.
+        self.copy_saved_overlay()?;
         change(&mut *self.layer).map_err(|kind| self.error(kind))
     }
 

@@ -30,6 +30,7 @@ mod compare;
 mod copy;
 mod create;
 mod error;
+mod extent_map;
 mod faults;
 mod format;
 mod image;
@@ -46,11 +47,14 @@ mod statistics;
 mod step;
 mod storage;
 mod throttle;
+mod write_log;
 
 pub use buffer::Buffer;
 pub use copy::CopyOptions;
 pub use create::{CreateOptions, Preallocation};
 pub use error::{Error, ErrorKind};
+#[doc(hidden)]
+pub use extent_map::{ExtentMap, MappedExtent};
 pub use faults::DiskFault;
 #[doc(hidden)]
 pub use faults::FaultInjector;
@@ -71,6 +75,8 @@ pub use storage::DiskBackend;
 #[doc(hidden)]
 pub use throttle::Throttle;
 pub use throttle::{DiskLimit, DiskLimits};
+#[doc(hidden)]
+pub use write_log::WriteLog;
 
 // These checks keep a new private field from silently removing `Send` or `Sync` from a public type.
 const _: () = {

@@ -1,6 +1,6 @@
 //! The `quoll` binary.
 //!
-//! The binary runs a subcommand (`run`, `img`, `nbd`, `man` or `completions`), acts as the broker
+//! The binary runs a subcommand such as `run` or `img`, acts as the broker
 //! process, or launches a VM from a QEMU command line. It owns what the libraries leave alone:
 //! logging, signals, the terminal, daemonizing and the exit status.
 
@@ -12,6 +12,7 @@ mod nbd;
 mod run;
 mod sandbox;
 mod signals;
+mod snapshot;
 mod terminal;
 mod tool;
 
@@ -29,6 +30,7 @@ const TOOLS: &[tool::Tool] = &[
     ("run", run::run),
     ("img", img::run),
     ("nbd", nbd::run),
+    ("snapshot", snapshot::run),
     ("man", manual::man),
     ("completions", manual::completions),
 ];

@@ -12,13 +12,14 @@ fn tools() -> Vec<&'static str> {
 }
 
 /// Returns the help text of the main command line and of each subcommand.
-fn help_texts() -> Result<[(&'static str, String); 4]> {
+fn help_texts() -> Result<[(&'static str, String); 5]> {
     let Invocation::Print(own) = Invocation::parse(["-help"])? else { Err("there is no help")? };
     Ok([
         ("", own),
         ("run", crate::run::USAGE.into()),
         ("img", crate::img::manual()),
         ("nbd", crate::nbd::HELP.into()),
+        ("snapshot", crate::snapshot::HELP.into()),
     ])
 }
 
@@ -58,6 +59,7 @@ fn words(tool: &str, help: &str) -> String {
     let more = match tool {
         "" => tools(),
         "img" => crate::img::commands(),
+        "snapshot" => crate::snapshot::COMMANDS.into(),
         _ => Vec::new(),
     };
     Vec::from_iter(std::collections::BTreeSet::from_iter(all.chain(more))).join(" ")

@@ -14,6 +14,7 @@ pub(super) fn command_line(topics: Topics) -> String {
         + "       quoll run COMMAND ...    run a command in a fresh VM\n"
         + "       quoll img COMMAND ...    work on disk images, as qemu-img does\n"
         + "       quoll nbd FILE ...       serve a disk image, as qemu-nbd does\n"
+        + "       quoll snapshot ...       list, verify or flatten a chain of snapshot files\n"
         + "       quoll man                print the man page\n"
         + "       quoll completions SHELL  print completions for bash, zsh or fish\n\n";
     for option in all(topics, |topic| topic.options) {

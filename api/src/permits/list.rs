@@ -41,6 +41,7 @@ impl PermitList {
     /// Adds the permits of an HMP command that has positional arguments.
     pub(super) fn positional(&mut self, name: &str, args: &[&str]) {
         match (name, args) {
+            ("checkpoint", [path]) => self.0.push(Permit::Replace(path.into())),
             ("commit", [drive]) => self.0.push(Permit::Commit((*drive).into())),
             ("trace-file", ["on" | "off" | "flush" | "set"]) => {}
             ("dump-guest-memory", ["-p", path] | [path])

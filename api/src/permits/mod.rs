@@ -41,6 +41,7 @@ pub(crate) fn for_qmp_command(name: &str, arguments: &Json) -> Vec<Permit> {
         "migrate-incoming" => list.migration(arguments, true),
         "netdev_add" => list.netdev(arguments),
         "object-add" => list.object(arguments),
+        "x-quoll-checkpoint" => list.0.extend(arguments.path("filename").map(Permit::Replace)),
         "x-quoll-fsdev-add" => list.fsdev(arguments),
         _ => {}
     }

@@ -12,6 +12,7 @@ use serde_json::{Value, json};
 
 use crate::support::{Process, Qmp, TestDir, eventually, expect};
 
+mod checkpoints;
 mod failures;
 mod interruptions;
 

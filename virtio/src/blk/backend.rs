@@ -5,9 +5,11 @@ use std::io;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use quoll_base::timer::Timer;
-use quoll_block::{Aio, DiskFault, DiskLimits, DiskStatistics, FaultInjector, Image, Throttle};
+use quoll_block::{
+    Aio, DiskFault, DiskLimits, DiskStatistics, FaultInjector, Image, Throttle, WriteLog,
+};
 
 use super::image_lock::ImageLock;
 use super::request::SECTOR_SIZE;
@@ -31,7 +33,7 @@ pub struct BlockBackend {
     /// True if the guest's discards reach the image.
     pub(super) discards: bool,
     size: AtomicU64,
-    change_count: AtomicU64,
+    write_log: Mutex<WriteLog>,
     closed: AtomicBool,
     read_only: bool,
     pub(super) policies: Mutex<Policies>,
@@ -47,7 +49,7 @@ impl BlockBackend {
     pub fn new(image: Image, aio: Aio, discards: bool) -> io::Result<Self> {
         Ok(Self {
             size: image.size().into(),
-            change_count: 0.into(),
+            write_log: Mutex::default(),
             closed: false.into(),
             read_only: image.is_read_only(),
             image_lock: ImageLock::new(image),
@@ -84,7 +86,7 @@ impl BlockBackend {
     pub fn change_image<T>(&self, change: impl FnOnce(&mut Image) -> T) -> Option<T> {
         self.with_exclusive_image(|image| {
             let image = image.as_mut()?;
-            self.change_count.fetch_add(1, Ordering::Relaxed);
+            self.write_log().stop();
             let result = change(image);
             if self.size.swap(image.size(), Ordering::AcqRel) != image.size()
                 && let Some(config) = &*self.config.lock()
@@ -95,9 +97,9 @@ impl BlockBackend {
         })
     }
 
-    /// Returns how many times [`change_image`](Self::change_image) has been called.
-    pub fn change_count(&self) -> u64 {
-        self.change_count.load(Ordering::Relaxed)
+    /// Returns the log of the guest's writes, which [`change_image`](Self::change_image) stops.
+    pub fn write_log(&self) -> MutexGuard<'_, WriteLog> {
+        self.write_log.lock()
     }
 
     /// Closes the image. Later requests fail.

@@ -243,6 +243,10 @@ impl RequestHandler {
     fn complete_request(&self, request: Request, failure: Option<(i32, String)>) {
         let len = request.len();
         let Request { chain, operation, bytes, arrived, .. } = request;
+        // A request that has failed may have changed some of its bytes.
+        if matches!(operation, DiskOperation::Write | DiskOperation::Discard) {
+            self.backend.write_log().record(bytes.clone());
+        }
         let mut failed = false;
         if let Some((errno, reason)) = failure {
             let policy = match operation {

@@ -28,7 +28,7 @@ use self::boot::Bootloader;
 pub(crate) use self::devices::{AttachedDevice, Devices};
 #[cfg(feature = "run")]
 pub(crate) use self::disk_boot::DriveMedium;
-pub(crate) use self::ram::{Baseline, GuestRam};
+pub(crate) use self::ram::GuestRam;
 pub(crate) use self::vcpus::{RandomStall, Vcpus};
 use crate::accel::{self, Accelerator};
 use crate::arch::{self, Board, BootImages, CpuRequest};

@@ -1,4 +1,4 @@
-//! The guest's RAM, and the dirty page tracking that migration and repeated restores use.
+//! The guest's RAM, and the dirty page tracking that migrations, checkpoints and restores use.
 //!
 //! The accelerator logs the pages that vCPUs write, and devices mark the [`DirtyLog`]. No vCPU may
 //! be running while tracking is started, stopped or read.
@@ -15,22 +15,17 @@ use crate::accel::Accelerator;
 use crate::arch::layout;
 use crate::error::{Context, ErrorKind, Result, config_error};
 use crate::memory::{self, Backing, PageSet, Staging};
+use crate::snapshot::SnapshotFile;
 use crate::spec::MemorySpec;
-
-/// The snapshot that a machine was last restored from. The RAM differs from it only in its dirty
-/// pages, so restoring it again is quick.
-pub(crate) struct Baseline {
-    pub(crate) snapshot_id: u64,
-    /// The change count of each drive at that time.
-    pub(crate) drive_changes: Vec<u64>,
-}
 
 /// The guest's RAM: its layout, its host mapping and its dirty log.
 pub(crate) struct GuestRam {
     /// The guest physical addresses (GPAs) of the RAM, in ascending order.
     pub(crate) ranges: Vec<Range<u64>>,
     pub(crate) dirty_log: Arc<DirtyLog>,
-    pub(crate) baseline: Option<Baseline>,
+    /// The snapshot that the machine was last restored from, or its last checkpoint. The RAM
+    /// differs from it only in the dirty pages, which are all that a restore or a checkpoint copies.
+    pub(crate) baseline: Option<Arc<SnapshotFile>>,
     pub(crate) backing: Backing,
     pub(crate) memory: Memory,
 }

@@ -12,7 +12,6 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use quoll_base::host::mark_in_use;
 use quoll_base::memory::Memory;
 use rustix::fs::{SeekFrom, seek};
 use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap, mmap_anonymous};
@@ -55,37 +54,34 @@ pub(crate) fn data_extents(file: &File, bytes: Range<u64>) -> impl Iterator<Item
 }
 
 impl RamFile {
-    /// Returns the file offset of a guest physical address (GPA).
-    pub(crate) fn offset_of(&self, memory: &Memory, address: u64) -> u64 {
-        let below = regions_with_offsets(memory)
-            .filter(|(region, _)| region.start_addr().0 <= address)
-            .last();
-        self.start
-            + below.map_or(0, |(region, file_offset)| file_offset + address - region.start_addr().0)
-    }
-
     /// Adds to `pages` every page that is not a hole in the file.
     fn add_data_pages(&self, memory: &Memory, pages: &mut PageSet) {
-        for (region, file_offset) in regions_with_offsets(memory) {
-            let start = self.start + file_offset;
-            let data = data_extents(&self.file, start..start + region.len());
-            let offsets = data.flat_map(|bytes| bytes.step_by(PAGE_LEN));
-            for offset in offsets {
-                pages.insert((region.start_addr().0 + offset - start) / PAGE);
-            }
+        let size: u64 = memory.iter().map(GuestMemoryRegion::len).sum();
+        for data in data_extents(&self.file, self.start..self.start + size) {
+            add_pages_at(memory, data.start - self.start..data.end - self.start, pages);
         }
     }
+}
 
-    /// Copies these pages from the file into the RAM.
-    pub(crate) fn load(&self, memory: &Memory, pages: &PageSet) -> io::Result<()> {
-        copy(memory, pages, |bytes, gpa| {
-            self.file.read_exact_at(bytes, self.offset_of(memory, gpa))
-        })
+/// Returns the offset of a guest physical address (GPA) in RAM that is stored without gaps.
+pub(crate) fn ram_offset(memory: &Memory, address: u64) -> u64 {
+    let below =
+        regions_with_offsets(memory).filter(|(region, _)| region.start_addr().0 <= address).last();
+    below.map_or(0, |(region, offset)| offset + address - region.start_addr().0)
+}
+
+/// Adds to `pages` those at the offsets `bytes` of RAM that is stored without gaps.
+pub(crate) fn add_pages_at(memory: &Memory, bytes: Range<u64>, pages: &mut PageSet) {
+    for (region, start) in regions_with_offsets(memory) {
+        let inside = bytes.start.max(start)..bytes.end.min(start + region.len());
+        for offset in inside.step_by(PAGE_LEN) {
+            pages.insert((region.start_addr().0 + offset - start) / PAGE);
+        }
     }
 }
 
 /// Overwrites `pages` with what `read` puts into a buffer for each GPA.
-fn copy(
+pub(crate) fn overwrite_pages(
     memory: &Memory,
     pages: &PageSet,
     read: impl Fn(&mut [u8], u64) -> io::Result<()>,
@@ -101,7 +97,7 @@ fn copy(
 
 /// Copies `pages` from `other` into `memory`.
 pub(super) fn copy_from(memory: &Memory, other: &Memory, pages: &PageSet) -> io::Result<()> {
-    copy(memory, pages, |bytes, gpa| {
+    overwrite_pages(memory, pages, |bytes, gpa| {
         other.read_slice(bytes, GuestAddress(gpa)).map_err(io::Error::other)
     })
 }
@@ -211,7 +207,7 @@ impl Backing {
         memory
             .iter()
             .try_for_each(punch)
-            .or_else(|_| copy(memory, &self.used_pages(memory), |_, _| Ok(())))
+            .or_else(|_| overwrite_pages(memory, &self.used_pages(memory), |_, _| Ok(())))
     }
 
     /// Zeroes these pages, and returns any whole huge pages among them to the host.
@@ -262,12 +258,14 @@ impl Backing {
     /// RAM is shared, pages are read on demand and copied on write.
     pub(crate) fn restore_from_file(&mut self, memory: &Memory, file: &RamFile) -> io::Result<()> {
         if !self.is_shared {
-            mark_in_use(&file.file);
             return self.map(memory, Some(file));
         }
         let mut pages = PageSet::default();
         file.add_data_pages(memory, &mut pages);
-        self.clear(memory).and_then(|()| file.load(memory, &pages))
+        self.clear(memory)?;
+        overwrite_pages(memory, &pages, |bytes, gpa| {
+            file.file.read_exact_at(bytes, file.start + ram_offset(memory, gpa))
+        })
     }
 
     /// Moves the content of `other`, which is anonymous and has the same layout, into the RAM.

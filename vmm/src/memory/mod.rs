@@ -18,7 +18,9 @@ use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap_anonymous, munmap};
 use vm_memory::mmap::MmapRegionBuilder;
 use vm_memory::{FileOffset, GuestAddress, GuestRegionMmap, MmapRegion};
 
-pub(crate) use self::backing::{Backing, RamFile, data_extents};
+pub(crate) use self::backing::{
+    Backing, RamFile, add_pages_at, data_extents, overwrite_pages, ram_offset,
+};
 pub(crate) use self::page_set::{PAGE, PAGE_LEN, PageSet, is_zero};
 pub(crate) use self::staging::{Staging, put_page};
 use crate::Registry;

@@ -64,6 +64,11 @@ impl AtomicFile {
         Ok(Self { file: Arc::new(file), destination, temporary_name, is_linked, replacement })
     }
 
+    /// Returns the path that the file will have.
+    pub(crate) fn path(&self) -> &Path {
+        &self.destination
+    }
+
     /// Lets `write` fill the file, and then moves it to its destination. VMs that have mapped the
     /// file that was there keep it.
     pub(crate) fn fill<T>(mut self, write: impl FnOnce(&Arc<File>) -> Result<T>) -> Result<T> {

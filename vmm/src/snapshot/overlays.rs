@@ -2,8 +2,9 @@
 //! data would otherwise be lost when the VM ends.
 
 use std::io::Write;
+use std::ops::Range;
 
-use quoll_block::Image;
+use quoll_block::{ExtentMap, Image, MappedExtent};
 use zerocopy::little_endian::U64;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -11,7 +12,8 @@ use super::{Description, Kind, Writer, corrupt};
 use crate::Drive;
 use crate::error::{Context, ErrorKind, Result};
 
-const CHUNK: u64 = 1 << 20;
+const CHUNK: usize = 1 << 20;
+const CANNOT_SAVE: &str = "cannot save an overlay";
 
 /// The header of an Overlay record. The extent's data follows, unless it is all zeros.
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -23,31 +25,76 @@ struct ExtentHeader {
     len: U64,
 }
 
-/// Writes a record for each extent that is allocated in the overlay itself.
-fn write_overlay(writer: &mut Writer<impl Write>, image: &Image, disk: u64) -> Result<()> {
-    let what = "cannot save an overlay";
-    let mut offset = 0;
+/// Writes the records for one extent, which is zeros unless there is a way to `read` it.
+fn write_extent(
+    writer: &mut Writer<impl Write>,
+    disk: usize,
+    bytes: Range<u64>,
+    read: Option<&impl Fn(&mut [u8], u64) -> Result<()>>,
+) -> Result<()> {
     let mut data = Vec::new();
-    while offset < image.size() {
-        let extent = image.extent(offset, image.size() - offset).context(ErrorKind::Disk, what)?;
-        let len =
-            if extent.zero || extent.depth != Some(0) { extent.len } else { extent.len.min(CHUNK) };
-        if extent.depth == Some(0) {
-            data.resize(usize::try_from(len).ok().filter(|_| !extent.zero).unwrap_or(0), 0);
-            image.read_at(&mut data, offset).context(ErrorKind::Disk, what)?;
-            let header = ExtentHeader { disk: disk.into(), offset: offset.into(), len: len.into() };
-            writer.record(Kind::Overlay, &[header.as_bytes(), &data])?;
+    let mut offset = bytes.start;
+    while offset < bytes.end {
+        let mut len = bytes.end - offset;
+        if let Some(read) = read {
+            data.resize(usize::try_from(len).map_or(CHUNK, |len| len.min(CHUNK)), 0);
+            read(&mut data, offset)?;
+            len = data.len() as u64;
         }
+        let header =
+            ExtentHeader { disk: (disk as u64).into(), offset: offset.into(), len: len.into() };
+        writer.record(Kind::Overlay, &[header.as_bytes(), &data])?;
         offset += len;
+    }
+    Ok(())
+}
+
+/// Saves a temporary overlay: the `changed` ranges of its disk, or without those all that is
+/// allocated in the overlay itself.
+pub(super) fn write_overlay(
+    writer: &mut Writer<impl Write>,
+    disk: usize,
+    image: &Image,
+    changed: Option<&[Range<u64>]>,
+) -> Result<()> {
+    let read =
+        |data: &mut [u8], offset| image.read_at(data, offset).context(ErrorKind::Disk, CANNOT_SAVE);
+    let whole_disk = 0..image.size();
+    for range in changed.unwrap_or(std::slice::from_ref(&whole_disk)) {
+        let mut offset = range.start;
+        while offset < range.end {
+            let extent = image.extent(offset, range.end - offset);
+            let extent = extent.context(ErrorKind::Disk, CANNOT_SAVE)?;
+            if extent.depth == Some(0) || changed.is_some() {
+                let bytes = offset..offset + extent.len;
+                write_extent(writer, disk, bytes, if extent.zero { None } else { Some(&read) })?;
+            }
+            offset += extent.len;
+        }
+    }
+    Ok(())
+}
+
+/// Saves an overlay from other snapshots, in which `extents` locates its content.
+pub(super) fn copy_overlay(
+    writer: &mut Writer<impl Write>,
+    disk: usize,
+    extents: &ExtentMap,
+) -> Result<()> {
+    let read = |data: &mut [u8], offset| {
+        extents.read_over(data, offset).context(ErrorKind::State, CANNOT_SAVE)
+    };
+    for MappedExtent { bytes, data } in extents.iter() {
+        write_extent(writer, disk, bytes, if data.is_none() { None } else { Some(&read) })?;
     }
     Ok(())
 }
 
 /// Saves the temporary overlays among `drives`, which are in the order of the description's disks.
 pub(crate) fn write_overlays(writer: &mut Writer<impl Write>, drives: &[Drive]) -> Result<()> {
-    for (disk, drive) in (0..).zip(drives) {
+    for (disk, drive) in drives.iter().enumerate() {
         if drive.is_temporary() {
-            drive.with_image(|image| write_overlay(writer, image, disk))??;
+            drive.with_image(|image| write_overlay(writer, disk, image, None))??;
         }
     }
     Ok(())
@@ -92,14 +139,14 @@ pub(super) fn parse<'a>(
     parse().ok_or_else(|| corrupt("an overlay record is malformed"))
 }
 
-/// Writes an Overlay record to its drive, unless that drive is `None`.
+/// Writes an Overlay record to its drive.
 pub(crate) fn restore_overlay(
     description: &Description,
-    drives: &[Option<Drive>],
+    drives: &[Drive],
     record: &[u8],
 ) -> Result<()> {
     let (disk, offset, len, data) = parse(description, record)?;
-    let Some(Some(drive)) = drives.get(disk) else { return Ok(()) };
+    let Some(drive) = drives.get(disk) else { return Ok(()) };
     let written = drive.with_image(|image| match data {
         [] => image.write_zeros(offset, len, true),
         _ => image.write_at(data, offset),

@@ -12,7 +12,9 @@ use super::{corrupt, state_error};
 use crate::error::{Context, Error, ErrorKind, Result};
 
 pub(crate) const MAGIC: [u8; 8] = *b"QUOLLVM\n";
+/// The format of every snapshot that is not incremental, so that older versions can still read it.
 const FORMAT_VERSION: u32 = 1;
+const INCREMENTAL_FORMAT_VERSION: u32 = 2;
 const QEMU_MAGIC: &[u8] = b"QEVM";
 pub(crate) const MAX_MACHINE_RECORD_BYTES: usize = 128 << 20;
 const MAX_RECORD_BYTES: usize = 2 << 20;
@@ -24,6 +26,8 @@ pub(crate) enum Layout {
     Stream,
     /// The RAM lies in the file as it is, and the records start at this offset.
     Mapped(u64),
+    /// As for `Mapped`, but the file holds only what has changed since another snapshot.
+    Incremental(u64),
 }
 
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -56,11 +60,28 @@ pub(crate) enum Kind {
     Refuse = 8,
     Go = 9,
     Spec = 10,
+    Label = 11,
+    Parent = 12,
+    Changes = 13,
 }
 
-const KINDS: [Kind; 10] = {
+const KINDS: [Kind; 13] = {
     use Kind::*;
-    [Description, Pages, Overlay, Machine, Seal, End, Accept, Refuse, Go, Spec]
+    [
+        Description,
+        Pages,
+        Overlay,
+        Machine,
+        Seal,
+        End,
+        Accept,
+        Refuse,
+        Go,
+        Spec,
+        Label,
+        Parent,
+        Changes,
+    ]
 };
 
 impl Kind {
@@ -109,9 +130,17 @@ impl<W: Write> Writer<W> {
     }
 
     pub(crate) fn preamble(&mut self, layout: Layout) -> Result<()> {
-        let records = U64::new(if let Layout::Mapped(start) = layout { start } else { 0 });
-        let mut preamble =
-            Preamble { magic: MAGIC, format: FORMAT_VERSION.into(), records, checksum: 0.into() };
+        let (format, records) = match layout {
+            Layout::Stream => (FORMAT_VERSION, 0),
+            Layout::Mapped(start) => (FORMAT_VERSION, start),
+            Layout::Incremental(start) => (INCREMENTAL_FORMAT_VERSION, start),
+        };
+        let mut preamble = Preamble {
+            magic: MAGIC,
+            format: format.into(),
+            records: records.into(),
+            checksum: 0.into(),
+        };
         preamble.checksum = preamble.compute_checksum().into();
         self.write_bytes(preamble.as_bytes())
     }
@@ -180,14 +209,17 @@ impl<R: Read> Reader<R> {
             return Err(state_error("not a Quoll snapshot: bad magic number"));
         }
         self.input.read_exact(&mut preamble.as_mut_bytes()[MAGIC.len()..]).map_err(read_error)?;
+        let newest =
+            if preamble.records == 0 { FORMAT_VERSION } else { INCREMENTAL_FORMAT_VERSION };
         match (preamble.format.get(), preamble.records.get()) {
-            (format, _) if format > FORMAT_VERSION => Err(state_error(format_args!(
-                "the snapshot has format {format}, which is newer than this Quoll's {FORMAT_VERSION}; upgrade Quoll"
+            (format, _) if format > newest => Err(state_error(format_args!(
+                "the snapshot has format {format}, which is newer than this Quoll's {newest}; upgrade Quoll"
             ))),
             _ if preamble.checksum != preamble.compute_checksum() => {
                 Err(corrupt("its preamble fails its checksum"))
             }
             (_, 0) => Ok(Layout::Stream),
+            (INCREMENTAL_FORMAT_VERSION, start) => Ok(Layout::Incremental(start)),
             (_, start) => Ok(Layout::Mapped(start)),
         }
     }
@@ -211,6 +243,11 @@ impl<R: Read> Reader<R> {
         }
         self.sequence_number += 1;
         Ok((kind, &self.buffer[..len]))
+    }
+
+    /// Returns the input, which is positioned after the last record that was read.
+    pub(super) fn input(&self) -> &R {
+        &self.input
     }
 
     /// Reads and decodes the next record, which must be of the `wanted` kind.

@@ -1,5 +1,6 @@
 //! A VM, and the handles that control it.
 
+mod checkpoint;
 mod completion;
 mod control;
 mod freeze;

@@ -2,17 +2,17 @@
 
 use std::fmt;
 use std::fs::File;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
-
-use rustix::fs::{MemfdFlags, memfd_create};
 
 use super::control::{Control, MachineSlot};
 use super::{Vm, VmHandle};
 use crate::devices::ImageAccess;
 use crate::error::{Context, ErrorKind, Result, state_error};
-use crate::machine::{Baseline, Machine};
-use crate::snapshot::{self, AtomicFile, Description, FileStamp, Origin, SnapshotFile};
+use crate::machine::Machine;
+use crate::snapshot::{
+    self, AtomicFile, Description, FileStamp, Label, Layout, Origin, Reader, SnapshotFile,
+};
 use crate::{Drive, Error, RunState, VmBuilder, VmSpec};
 
 /// A snapshot of a VM, in a file or in memory: its spec, its RAM, the state of its vCPUs and
@@ -42,14 +42,17 @@ use crate::{Drive, Error, RunState, VmBuilder, VmSpec};
 /// # Ok::<(), Box<dyn std::error::Error>>(())
 /// ```
 #[derive(Clone)]
-pub struct Snapshot {
-    file: Arc<SnapshotFile>,
-    id: u64,
+pub struct Snapshot(pub(crate) Arc<SnapshotFile>);
+
+/// Returns the name under which the drive at index `disk` logs its changes since a snapshot. If
+/// hot-plug moves the drive to another index, its log no longer matches.
+pub(super) fn write_log_name(snapshot_id: u64, disk: usize) -> u64 {
+    snapshot_id.wrapping_add(disk as u64)
 }
 
 impl Snapshot {
-    /// Opens a file that [`VmHandle::snapshot_to`] or a migration has written. The file must not be
-    /// modified or truncated while a VM uses it; replacing or deleting it is safe.
+    /// Opens a snapshot file, and the ancestors of an incremental one. The files must not be
+    /// modified or truncated while a VM uses them; replacing or deleting them is safe.
     ///
     /// The checksum of the RAM is verified only if the file's modification time has changed.
     ///
@@ -70,14 +73,84 @@ impl Snapshot {
         let is_stream = || {
             state_error("the file is a migration stream, which only an incoming migration can read")
         };
-        let opened = Self::from_file(Arc::new(file)).and_then(|found| found.ok_or_else(is_stream));
+        let opened = Self::from_file(Arc::new(file), Some(path))
+            .and_then(|found| found.ok_or_else(is_stream));
         opened.map_err(|error| error.about(path.display()))
     }
 
     /// Returns `None` if the file holds a migration stream.
-    pub(super) fn from_file(file: Arc<File>) -> Result<Option<Self>> {
-        Ok(SnapshotFile::open(file)?
-            .map(|file| Self { file: Arc::new(file), id: fastrand::u64(..) }))
+    pub(super) fn from_file(file: Arc<File>, path: Option<&Path>) -> Result<Option<Self>> {
+        Ok(SnapshotFile::open(file, path)?.map(Self))
+    }
+
+    /// Returns the path at which the snapshot was opened or saved, or `None` if it is in memory.
+    pub fn path(&self) -> Option<&Path> {
+        self.0.path.as_deref()
+    }
+
+    /// Returns the snapshot since which this one holds the changes, or `None` if this one is whole.
+    pub fn parent(&self) -> Option<Self> {
+        self.0.parent.clone().map(Self)
+    }
+
+    /// Returns the other files that the snapshot at `path` needs, so that a sandbox can grant them.
+    /// This is quick for a whole snapshot, and leaves any error for the restore to report.
+    #[doc(hidden)]
+    pub fn ancestor_paths(path: &Path) -> Vec<PathBuf> {
+        let is_incremental = path.is_file()
+            && File::open(path).is_ok_and(|file| {
+                matches!(Reader::new(file).preamble(), Ok(Layout::Incremental(_)))
+            });
+        if is_incremental && let Ok(snapshot) = Self::open(path) {
+            return snapshot.0.chain().skip(1).filter_map(|file| file.path.clone()).collect();
+        }
+        Vec::new()
+    }
+
+    /// Writes the snapshot to one file that needs no other, and so flattens an incremental one.
+    ///
+    /// An existing file at `path` is replaced once the new one is complete. That may be the
+    /// snapshot's own file, whose incremental descendants stay valid.
+    ///
+    /// ```
+    /// # let _files = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/files.rs"));
+    /// # let vm = quoll_vmm::Vm::builder().accel(quoll_vmm::Accel::Software).kernel("vmlinuz").build()?;
+    /// use quoll_vmm::Snapshot;
+    ///
+    /// vm.checkpoint_to("first")?;
+    /// vm.checkpoint_to("second")?.save("second")?;
+    /// std::fs::remove_file("first")?;
+    /// assert!(Snapshot::open("second")?.parent().is_none());
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    #[doc(alias = "flatten", alias = "merge")]
+    pub fn save(&self, path: impl AsRef<Path>) -> Result<Self, Error> {
+        let path = path.as_ref();
+        let stamp = FileStamp::of(path);
+        if stamp.is_some() && self.0.description.disks.iter().any(|disk| disk.file == stamp) {
+            let message = "the snapshot uses this file as a disk image; choose another name";
+            return Err(state_error(message).about(path.display()));
+        }
+        self.write_to(AtomicFile::create(path)?, None)
+    }
+
+    /// Writes the changes since the ancestor `parent` to `destination`, or without one everything.
+    pub(super) fn write_to(
+        &self,
+        destination: AtomicFile,
+        parent: Option<Arc<SnapshotFile>>,
+    ) -> Result<Self> {
+        let path = destination.path().to_owned();
+        let directory = Path::new(".").join(&path).with_file_name(".").canonicalize().ok();
+        let link = parent.as_deref().and_then(|parent| {
+            let absolute = parent.path.as_deref()?;
+            // A chain in one directory can be moved or copied as a whole.
+            let relative = directory.and_then(|directory| absolute.strip_prefix(directory).ok());
+            Some((parent, relative.unwrap_or(absolute)))
+        });
+        let file =
+            destination.fill(|file| self.0.write_merged(file, link).map(|()| file.clone()))?;
+        SnapshotFile::open_written(file, Some(&path), parent).map(Self)
     }
 
     /// Returns whether a file starts like a snapshot.
@@ -88,7 +161,7 @@ impl Snapshot {
     /// Returns the spec of the VM that the snapshot was taken of, with absolute paths. This fails
     /// for a snapshot that has none, as those of Quoll's first release do not.
     pub fn spec(&self) -> Result<VmSpec, Error> {
-        VmSpec::from_json(&self.file.spec()?)
+        VmSpec::from_json(&self.0.spec()?)
     }
 
     /// Builds a paused clone from the snapshot's own [`spec`](Self::spec), without the host
@@ -104,57 +177,51 @@ impl Snapshot {
         VmBuilder::from_spec(spec).build_clone(self)
     }
 
-    /// Verifies the checksum of the RAM.
+    /// Verifies the checksum of the RAM, in this snapshot and in its ancestors.
     pub fn verify(&self) -> Result<(), Error> {
-        self.file.verify()
+        self.0.verify()
     }
 
     /// Returns whether the guest was running when the snapshot was taken.
     pub fn was_running(&self) -> bool {
-        self.file.state.was_running
+        self.0.state.was_running
     }
 
     /// Fails if the machine cannot restore the snapshot. A machine that `has_run` must not have
     /// written to an image in place.
     pub(super) fn check(&self, machine: &Machine, has_run: bool) -> Result<()> {
-        machine.check_can_restore(&self.file.description, &self.file.state)?;
-        check_images(&self.file.description, &machine.drives_in_snapshot_order(), has_run)
+        machine.check_can_restore(&self.0.description, &self.0.state)?;
+        check_images(&self.0.description, &machine.drives_in_snapshot_order(), has_run)
     }
 
-    /// Restores the snapshot in a paused machine. With `track_changes`, dirty pages are tracked from
-    /// then on, so that the next restore has only those to copy.
+    /// Restores the snapshot in a paused machine. With `track_changes`, dirty pages and disk ranges
+    /// are logged from then on, so that the next restore or checkpoint has only those to copy.
     pub(super) fn apply(&self, machine: &mut Machine, track_changes: bool) -> Result<()> {
-        let SnapshotFile { ram: saved_ram, description, state, .. } = &*self.file;
-        let drives = machine.drives_in_snapshot_order();
-        let baseline =
-            machine.ram.baseline.take().filter(|baseline| baseline.snapshot_id == self.id);
+        let id = self.0.label.id;
+        let is_baseline = machine.ram.baseline.take().is_some_and(|last| last.label.id == id);
         machine.discard_guest()?;
         let ram = &mut machine.ram;
-        let loaded = match &baseline {
-            Some(_) => saved_ram.load(&ram.memory, &ram.take_dirty_pages(&*machine.accelerator)?),
-            None => ram.backing.restore_from_file(&ram.memory, saved_ram),
-        };
-        loaded.context(ErrorKind::State, "cannot restore the RAM")?;
-        if baseline.is_none() && track_changes {
-            ram.start_dirty_tracking(&*machine.accelerator)?;
-        }
-
-        let mut changed_overlays = Vec::new();
-        for (index, drive) in drives.iter().enumerate() {
-            let baseline_count =
-                baseline.as_ref().and_then(|baseline| baseline.drive_changes.get(index));
-            if drive.is_temporary() && baseline_count != Some(&drive.change_count()) {
-                drive.change(quoll_block::Image::make_empty)?;
-                changed_overlays.push(Some(drive.clone()));
-            } else {
-                changed_overlays.push(None);
+        if is_baseline {
+            self.0.load_pages(&ram.memory, &ram.take_dirty_pages(&*machine.accelerator)?)?;
+        } else {
+            self.0.restore_ram(&ram.memory, &mut ram.backing)?;
+            if track_changes {
+                ram.start_dirty_tracking(&*machine.accelerator)?;
             }
         }
-        self.file.restore_overlays(&changed_overlays)?;
-        machine.restore(description, state)?;
+        let drives = machine.drives_in_snapshot_order();
+        for (disk, (drive, saved)) in drives.iter().zip(self.0.overlays()).enumerate() {
+            let changed = drive.write_log().finish(write_log_name(id, disk));
+            if drive.is_temporary() && changed.is_none_or(|ranges| !ranges.is_empty()) {
+                drive.change(|image| image.restore_overlay(Arc::clone(saved)))?;
+            }
+            if track_changes {
+                drive.write_log().start(write_log_name(id, disk));
+            }
+        }
+        machine.restore(&self.0.description, &self.0.state)?;
         if track_changes {
-            let drive_changes = drives.iter().map(Drive::change_count).collect();
-            machine.ram.baseline = Some(Baseline { snapshot_id: self.id, drive_changes });
+            machine.ram.baseline = Some(Arc::clone(&self.0));
         }
         Ok(())
     }
@@ -186,7 +253,7 @@ fn check_images(description: &Description, drives: &[Drive], has_run: bool) -> R
 
 impl fmt::Debug for Snapshot {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Snapshot").field("ram", &self.file.description.ram).finish_non_exhaustive()
+        f.debug_struct("Snapshot").field("ram", &self.0.description.ram).finish_non_exhaustive()
     }
 }
 
@@ -204,17 +271,23 @@ impl Control {
         machine.devices.inactivate()?;
         let description = machine.describe(Origin::Copy);
         let state = machine.save(was_running)?;
+        self.write_header(file, &Label { id: fastrand::u64(..), guest_settings: None })?;
+        let ram = (&machine.ram.memory, &machine.ram.used_pages());
+        snapshot::write_machine(file, ram, &drives, None, &description, &state)
+    }
+
+    /// Starts an empty snapshot file with its label and the VM's spec.
+    pub(super) fn write_header(&self, file: &File, label: &Label) -> Result<()> {
         let mut spec = self.spec();
         if let Some(directory) = &self.working_directory {
             spec.make_paths_absolute(directory);
         }
+        let json = spec.to_json();
         // A path that is not UTF-8 must not keep the guest from being saved.
-        match spec.to_json() {
-            Ok(json) => snapshot::write_spec(file, &json)?,
-            Err(error) => log::warn!("the snapshot will not hold its VM's spec: {error}"),
+        if let Err(error) = &json {
+            log::warn!("the snapshot will not hold its VM's spec: {error}");
         }
-        let ram = (&machine.ram.memory, &machine.ram.used_pages());
-        snapshot::write_file(file, ram, &drives, &description, &state)
+        snapshot::write_header(file, label, json.ok().as_deref())
     }
 
     /// Pauses the VM for `save`, after which its images are left inactive for other VMs.
@@ -238,16 +311,11 @@ impl Control {
                 self.write_snapshot(machine, was_running, file)?;
                 Ok(file.clone())
             };
-            let Some(path) = path else {
-                let memfd = memfd_create("quoll-snapshot", MemfdFlags::CLOEXEC)
-                    .context(ErrorKind::Host, "cannot create a snapshot")?;
-                return write(&Arc::new(memfd.into()));
-            };
+            let Some(path) = path else { return write(&snapshot::create_in_memory()?) };
             machine.devices.check_not_an_image(path)?;
             AtomicFile::create(path)?.fill(write)
         })?;
-        Snapshot::from_file(file)?
-            .ok_or_else(|| state_error("the new snapshot has been overwritten"))
+        SnapshotFile::open_written(file, path, None).map(Snapshot)
     }
 }
 
@@ -270,7 +338,7 @@ impl VmHandle {
     /// Restores a snapshot of the same machine, with a new generation ID. A running VM runs on from
     /// there. Its writable disks must have temporary overlays, as those of a clone do.
     ///
-    /// From the second restore of a snapshot on, only the dirty pages and overlays are copied.
+    /// From the second restore of a snapshot on, only the dirty pages are copied.
     pub fn restore(&self, snapshot: &Snapshot) -> Result<(), Error> {
         self.0.with_vcpus_stopped(|machine| {
             self.0.check_no_migration()?;
@@ -299,11 +367,16 @@ impl VmBuilder {
     /// The clone shares the pages that it does not write with all other clones. Each writable disk
     /// gets a temporary overlay, and the guest gets a new generation ID.
     pub fn build_clone(self, snapshot: &Snapshot) -> Result<Vm, Error> {
+        self.build_from(snapshot, false)
+    }
+
+    /// Builds a clone. With `track_changes`, its first checkpoint is already incremental.
+    pub(crate) fn build_from(self, snapshot: &Snapshot, track_changes: bool) -> Result<Vm> {
         let vm = self.with_image_access(ImageAccess::Overlay).build()?;
         vm.0.with_machine(|machine| {
             machine.devices.use_normal_image_access();
             snapshot.check(machine, false)?;
-            vm.0.replace_guest(machine, |machine| snapshot.apply(machine, false))
+            vm.0.replace_guest(machine, |machine| snapshot.apply(machine, track_changes))
         })?;
         Ok(vm)
     }

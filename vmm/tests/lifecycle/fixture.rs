@@ -8,7 +8,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use quoll_vmm::{
-    Accel, Action, Address, Chardev, DiskLimits, Drive, Error, Trigger, Vm, VmBuilder,
+    Accel, Action, Address, Chardev, DiskLimits, Drive, Error, RunState, Trigger, Vm, VmBuilder,
 };
 use tempfile::TempDir;
 
@@ -124,6 +124,14 @@ pub(crate) fn throttle(drive: &Drive, is_throttled: bool) {
     let mut limits = DiskLimits::default();
     limits.requests.rate = if is_throttled { 200 } else { 0 };
     drive.set_limits(limits).unwrap();
+}
+
+/// Blocks until a verifier has made `writes` more writes, or has finished.
+pub(crate) fn wait_for_writes(vm: &Vm, drive: &Drive, writes: u64) {
+    let goal = drive.statistics().write.operations + writes;
+    while drive.statistics().write.operations < goal && vm.state() == RunState::Running {
+        std::thread::sleep(Duration::from_micros(200));
+    }
 }
 
 /// Writes a marker byte to the guest's RAM, by which a test can tell which RAM a VM has later.

@@ -73,7 +73,8 @@ struct Seed {
     preamble: Vec<u8>,
     /// The records of the snapshot as a stream.
     stream_records: Vec<Record>,
-    /// The name of the file that holds the same snapshot in the mappable layout.
+    /// The name of the file that holds the same snapshot in the mappable layout, which for every
+    /// other guest is incremental.
     file_name: String,
     /// The offset in that file at which its records start.
     file_records_offset: u64,
@@ -94,7 +95,13 @@ impl Seed {
         }
         vm.migrate(Endpoint::descriptor(File::create(fixture.path("stream")).unwrap())).unwrap();
         vm.wait_for_migration().unwrap();
-        vm.snapshot_to(fixture.path(&name)).unwrap();
+        if index.is_multiple_of(2) {
+            vm.snapshot_to(fixture.path(&name)).unwrap();
+        } else {
+            vm.checkpoint_to(fixture.path(&format!("parent{index}"))).unwrap();
+            set_mark(&vm, 1);
+            assert!(vm.checkpoint_to(fixture.path(&name)).unwrap().parent().is_some());
+        }
         let stream = fs::read(fixture.path("stream")).unwrap();
         let file = File::open(fixture.path(&name)).unwrap();
         // The RAM starts at 2 MiB, and the records follow it.

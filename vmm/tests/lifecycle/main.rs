@@ -16,6 +16,7 @@ mod specs;
 #[path = "."]
 mod on_kvm {
     const ACCEL: quoll_vmm::Accel = quoll_vmm::Accel::Kvm;
+    mod checkpoints;
     mod cross_accelerator;
     mod migration;
     mod run_state;
@@ -28,6 +29,7 @@ mod on_kvm {
 #[path = "."]
 mod software {
     const ACCEL: quoll_vmm::Accel = quoll_vmm::Accel::Software;
+    mod checkpoints;
     mod migration;
     mod run_state;
     mod sandbox;

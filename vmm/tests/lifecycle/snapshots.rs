@@ -1,20 +1,11 @@
 //! Tests of cloning a VM, of restoring a snapshot in place, and of internal snapshots.
 
 use std::os::unix::fs::MetadataExt;
-use std::time::Duration;
 
 use quoll_vmm::{Address, Disk, Drive, RunState, Snapshot, Vm};
 
 use super::ACCEL;
-use crate::fixture::{Console, Fixture, assert_refused, mark, set_mark, throttle};
-
-/// Blocks until a verifier has made `writes` more writes, or has finished.
-fn wait_for_writes(vm: &Vm, drive: &Drive, writes: u64) {
-    let goal = drive.statistics().write.operations + writes;
-    while drive.statistics().write.operations < goal && vm.state() == RunState::Running {
-        std::thread::sleep(Duration::from_micros(200));
-    }
-}
+use crate::fixture::{Console, Fixture, assert_refused, mark, set_mark, throttle, wait_for_writes};
 
 #[test]
 fn clones_start_identical_and_then_diverge() {

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use quoll_base::confine::{self, Access};
-use quoll_vmm::{Endpoint, SocketAddress};
+use quoll_vmm::{Endpoint, Snapshot, SocketAddress};
 
 use crate::error::{Result, bail};
 use crate::inventory::Inventory;
@@ -67,6 +67,9 @@ impl MigrationAddress {
             Transport::File(File { filename, offset: Size(0) }) => {
                 if role == Role::TargetAtStart {
                     confine::grant(confine::Role::Monitor, &filename, Access::Read);
+                    for ancestor in Snapshot::ancestor_paths(&filename) {
+                        confine::grant(confine::Role::Monitor, &ancestor, Access::Read);
+                    }
                 }
                 Ok(Endpoint::file(filename))
             }

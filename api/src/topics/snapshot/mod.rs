@@ -1,10 +1,11 @@
 //! Internal snapshots of the whole VM: `savevm`, `loadvm`, `delvm`, `-loadvm`, and the commands
-//! that list snapshots.
+//! that list snapshots. Also checkpoints, which are incremental snapshots in files.
 
 pub(crate) mod jobs;
 
 use std::ffi::OsStr;
 use std::fmt::Write;
+use std::path::PathBuf;
 
 use quoll_base::text::escape_untrusted;
 use quoll_vmm::{InternalSnapshot, SnapshotInfo};
@@ -34,6 +35,7 @@ pub(crate) const TOPIC: Topic = Topic {
     )],
     commands: &[
         qmp_command!("x-quoll-query-snapshots", query),
+        qmp_command!("x-quoll-checkpoint", checkpoint),
         qmp_command!("query-vm-generation-id", generation),
     ],
     hmp: &[
@@ -46,6 +48,15 @@ pub(crate) const TOPIC: Topic = Topic {
             client.vm.internal_snapshots().delete(&args.last::<String>("name")?)?;
             Ok(String::new())
         }),
+        HmpCommand::new(
+            "checkpoint",
+            "FILE",
+            "save what has changed since the last checkpoint, and go on running",
+            |client, args| {
+                checkpoint(client, CheckpointArgs { filename: args.last("filename")? })?;
+                Ok(String::new())
+            },
+        ),
         HmpCommand::new("info snapshots", "", "list the snapshots in the disks", |client, _| {
             tables(client)
         }),
@@ -63,6 +74,8 @@ pub(crate) const TOPIC: Topic = Topic {
 };
 
 object! {
+    struct CheckpointArgs { filename: PathBuf, }
+    struct CheckpointInfo { parent: Option<PathBuf>, }
     struct GuidInfo { guid: Parsed<Uuid>, }
     struct SnapshotEntry { name: String, parent: Option<String>, current: bool, vm_state_size: u64, date_sec: u64, }
 }
@@ -86,6 +99,11 @@ fn save(client: &mut MonitorClient, args: &mut HmpArgs<'_>) -> Result<String> {
     let name = args.last::<Option<String>>("name")?.unwrap_or_else(dated);
     client.vm.internal_snapshots().save(&name)?;
     Ok(String::new())
+}
+
+fn checkpoint(client: &mut MonitorClient, request: CheckpointArgs) -> Result<CheckpointInfo> {
+    let parent = client.vm.checkpoint_to(request.filename)?.parent();
+    Ok(CheckpointInfo { parent: parent.and_then(|parent| parent.path().map(PathBuf::from)) })
 }
 
 /// Returns the VM generation ID as a UUID. The guest has it as a GUID, whose first three fields are

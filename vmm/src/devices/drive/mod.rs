@@ -14,7 +14,7 @@ use quoll_base::host::create_private;
 use quoll_block::{
     BackingFile, CreateOptions, Format, Image, ImageInfo, OpenOptions, SnapshotInfo,
 };
-use quoll_block::{DiskFault, DiskLimits, DiskStatistics};
+use quoll_block::{DiskFault, DiskLimits, DiskStatistics, WriteLog};
 use quoll_virtio::blk::BlockBackend;
 use rustix::fs::OFlags;
 
@@ -273,14 +273,9 @@ impl Drive {
         self.backend.with_image(Image::is_temporary) == Some(true)
     }
 
-    /// Returns a count that grows whenever the disk may have changed.
-    pub(crate) fn change_count(&self) -> u64 {
-        let DiskStatistics { write, discard, .. } = self.statistics();
-        write.operations
-            + write.failed
-            + discard.operations
-            + discard.failed
-            + self.backend.change_count()
+    /// Returns the log of the ranges that the guest has changed since a snapshot.
+    pub(crate) fn write_log(&self) -> MutexGuard<'_, WriteLog> {
+        self.backend.write_log()
     }
 
     /// Flushes the image to stable storage, unless the drive is closed.

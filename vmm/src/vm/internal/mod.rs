@@ -93,7 +93,7 @@ fn choose_drives(registry: &Registry, chosen: Option<&[Drive]>) -> Result<Vec<Dr
 fn read_description(from: &mut Reader<impl Read>) -> Result<Description> {
     match from.preamble()? {
         Layout::Stream => from.expect(Kind::Description),
-        Layout::Mapped(_) => {
+        Layout::Mapped(_) | Layout::Incremental(_) => {
             Err(state_error("not a Quoll internal snapshot: its VM state is not a stream"))
         }
     }

@@ -3,6 +3,7 @@
 //! Over a socket, the guest runs only after the source has sent the Go record.
 
 use std::os::unix::fs::FileTypeExt;
+use std::path::Path;
 use std::sync::atomic::Ordering;
 
 use super::endpoint::Channel;
@@ -17,6 +18,7 @@ use crate::{RunState, Snapshot};
 pub(super) fn run(control: &Control, migration: &Migration, from: Endpoint) {
     // The machine's lock is held until the migration has been registered.
     drop(control.machine.lock());
+    let path = from.regular_file().cloned();
     let arrived = from.open(migration, false).and_then(|channel| {
         migration.begin();
         // Reading anything but a regular file means waiting for a peer.
@@ -24,7 +26,7 @@ pub(super) fn run(control: &Control, migration: &Migration, from: Endpoint) {
             migration.confirm_start();
         }
         let name = channel.name.clone();
-        receive(control, migration, channel).map_err(|error| match name {
+        receive(control, migration, channel, path.as_deref()).map_err(|error| match name {
             Some(name) => error.about(name),
             None => error,
         })
@@ -51,10 +53,15 @@ pub(super) fn run(control: &Control, migration: &Migration, from: Endpoint) {
 }
 
 /// Restores the guest from a snapshot file or a stream. Returns whether it was running at the
-/// source.
-fn receive(control: &Control, migration: &Migration, channel: Channel<'_>) -> Result<bool> {
+/// source. `path` is that of the channel, if it is a file with a name.
+fn receive(
+    control: &Control,
+    migration: &Migration,
+    channel: Channel<'_>,
+    path: Option<&Path>,
+) -> Result<bool> {
     let at_start = channel.kind.is_file() && rustix::fs::tell(&channel.file) == Ok(0);
-    if at_start && let Some(snapshot) = Snapshot::from_file(channel.file.clone())? {
+    if at_start && let Some(snapshot) = Snapshot::from_file(channel.file.clone(), path)? {
         return control.with_machine(|machine| {
             snapshot.check(machine, false)?;
             machine.devices.activate()?;
@@ -103,10 +110,7 @@ fn receive_stream<'a>(
             .backing
             .clear(&machine.ram.memory)
             .context(ErrorKind::State, "cannot clear the RAM")?;
-        Ok((
-            machine.ram.memory.clone(),
-            machine.drives_in_snapshot_order().into_iter().map(Some).collect::<Vec<_>>(),
-        ))
+        Ok((machine.ram.memory.clone(), machine.drives_in_snapshot_order()))
     })?;
     send_accept()?;
     let state = snapshot::read_body(

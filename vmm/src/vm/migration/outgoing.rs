@@ -50,11 +50,15 @@ pub(super) fn run(control: &Control, migration: &Migration, to: Endpoint) {
     migration.end(outcome);
 }
 
-/// Copies the guest's RAM out of the snapshot file that it is mapped from, since a command such as
-/// `cat >FILE` may truncate that very file.
+/// Copies the guest's RAM and overlays out of the snapshot file that they are read from, since a
+/// command such as `cat >FILE` may truncate that very file.
 fn unmap_snapshot(control: &Control) -> Result<()> {
     let mut slot = control.machine.lock();
-    if !slot.as_ref().ok_or_else(ended)?.ram.backing.maps_snapshot() {
+    let machine = slot.as_ref().ok_or_else(ended)?;
+    for drive in machine.devices.drives().iter().filter(|drive| drive.is_temporary()) {
+        drive.change(quoll_block::Image::copy_saved_overlay)?;
+    }
+    if !machine.ram.backing.maps_snapshot() {
         return Ok(());
     }
     control.while_frozen(&mut slot, |machine, _| machine.ram.unmap_snapshot(&*machine.accelerator))

@@ -97,7 +97,7 @@ pub(super) fn mutate_records(rng: &mut Rng, records: &mut Vec<Record>) {
     match rng.u8(..32) {
         0 => _ = records.remove(index),
         1 => records.insert(other, records[index].clone()),
-        2 => records[index].0 = rng.u32(..11),
+        2 => records[index].0 = rng.u32(..15),
         3 | 4 => mutate(rng, &mut records[index].1),
         5..8 => {
             // An overlay record has its 8-byte fields at the start, and a pages record at the end.

@@ -1,0 +1,151 @@
+//! Checkpoints: incremental snapshots of a guest that goes on running.
+//!
+//! After a checkpoint or a restore, the machine logs the pages and disk ranges that change. The next
+//! checkpoint pauses the guest only to copy those into a file in memory. Writing that to the host's
+//! disk, and merging a chain that has grown too long, happen while the guest runs again.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use super::VmHandle;
+use super::control::{Control, ended};
+use super::snapshot::{Snapshot, write_log_name};
+use crate::Drive;
+use crate::error::{Error, Result, state_error};
+use crate::machine::Machine;
+use crate::snapshot::{self, AtomicFile, Changes, Label, MAX_CHAIN, Origin, SnapshotFile};
+
+/// Fails if the running guest would change an image that its checkpoint depends on.
+fn check_no_image_is_written(drives: &[Drive]) -> Result<()> {
+    let is_written = |drive: &&Drive| !drive.is_temporary() && !drive.is_read_only();
+    match drives.iter().find(is_written) {
+        Some(drive) => Err(state_error(format_args!(
+            "{} is written in place, so it would no longer match the snapshot; give it a temporary \
+             overlay (snapshot=on), or take an internal snapshot",
+            drive.path().display()
+        ))),
+        None => Ok(()),
+    }
+}
+
+/// Writes a paused machine to `file`, and starts to log its changes. Returns the snapshot since
+/// which the file holds the changes, or `None` if it is whole.
+fn capture(
+    machine: &mut Machine,
+    was_running: bool,
+    file: &std::fs::File,
+    id: u64,
+) -> Result<Option<Arc<SnapshotFile>>> {
+    let drives = machine.drives_in_snapshot_order();
+    let _locked = Vec::from_iter(drives.iter().map(Drive::lock_structure));
+    check_no_image_is_written(&drives)?;
+    let description = machine.describe(Origin::Copy);
+    let state = machine.save(was_running)?;
+    // Reading the logs empties them. If a later step fails, the next checkpoint has to be whole.
+    let parent = machine.ram.baseline.take();
+    let mut changes = None;
+    let pages = if let Some(parent) = &parent {
+        let parent_id = parent.label.id;
+        let changed = |(disk, drive): (usize, &Drive)| {
+            drive.write_log().finish(write_log_name(parent_id, disk))
+        };
+        changes =
+            Some(Changes { parent_id, disks: drives.iter().enumerate().map(changed).collect() });
+        machine.ram.take_dirty_pages(&*machine.accelerator)?
+    } else {
+        machine.ram.start_dirty_tracking(&*machine.accelerator)?;
+        machine.ram.used_pages()
+    };
+    let ram = (&machine.ram.memory, &pages);
+    snapshot::write_machine(file, ram, &drives, changes.as_ref(), &description, &state)?;
+    for (disk, drive) in drives.iter().enumerate() {
+        drive.write_log().start(write_log_name(id, disk));
+    }
+    Ok(parent)
+}
+
+impl Control {
+    /// Takes a checkpoint, in memory or in a file at `path`.
+    fn checkpoint(&self, path: Option<&Path>, guest_settings: Option<String>) -> Result<Snapshot> {
+        let mut slot = self.lock_machine()?;
+        let machine = slot.as_ref().ok_or_else(ended)?;
+        self.check_no_migration()?;
+        let destination = path.map(|path| {
+            machine.devices.check_not_an_image(path)?;
+            AtomicFile::create(path)
+        });
+        let destination = destination.transpose()?;
+        let label = Label { id: fastrand::u64(..), guest_settings };
+        let file = snapshot::create_in_memory()?;
+        let parent = self.while_frozen(&mut slot, |machine, was_running| {
+            self.write_header(&file, &label)?;
+            capture(machine, was_running, &file, label.id)
+        })?;
+        let mut checkpoint = Snapshot(SnapshotFile::open_written(file, None, parent)?);
+
+        // The machine stays locked, so that each checkpoint finds its parent in its final place.
+        let ram = &mut slot.as_mut().ok_or_else(ended)?.ram;
+        ram.baseline = Some(Arc::clone(&checkpoint.0));
+        if let Some(destination) = destination {
+            let parent = checkpoint.0.parent_for(destination.path());
+            checkpoint = checkpoint.write_to(destination, parent)?;
+        } else if checkpoint.0.chain().count() > MAX_CHAIN {
+            let flat = snapshot::create_in_memory()?;
+            checkpoint.0.write_merged(&flat, None)?;
+            checkpoint = Snapshot(SnapshotFile::open_written(flat, None, None)?);
+        }
+        ram.baseline = Some(Arc::clone(&checkpoint.0));
+        Ok(checkpoint)
+    }
+}
+
+impl VmHandle {
+    /// Takes a snapshot in memory, after which the VM goes on as before. Its writable disks must
+    /// have temporary overlays.
+    ///
+    /// The snapshot is incremental: it holds only the pages and disk blocks that have changed since
+    /// the VM's last checkpoint or [`restore`](Self::restore), and the guest is paused only while
+    /// those are copied. The first checkpoint is whole, and so is the first after a reset, a
+    /// migration or an internal snapshot's load. The VM keeps its last checkpoint and that one's
+    /// ancestors, up to 64 of them, which it then merges.
+    ///
+    /// ```
+    /// # let _files = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/files.rs"));
+    /// use quoll_vmm::{Address, Vm};
+    ///
+    /// let vm = Vm::builder()
+    /// #   .accel(quoll_vmm::Accel::Software)
+    ///     .kernel("vmlinuz")
+    ///     .build()?;
+    /// vm.resume()?;
+    /// let first = vm.checkpoint()?;
+    /// vm.write_memory(Address::Physical(0x9_0000), &[1])?;
+    /// let second = vm.checkpoint()?;
+    /// assert!(first.parent().is_none() && second.parent().is_some());
+    /// let clone = second.build_clone()?;
+    /// vm.restore(&first)?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    #[doc(alias = "incremental snapshot", alias = "diff snapshot")]
+    pub fn checkpoint(&self) -> Result<Snapshot, Error> {
+        self.checkpoint_with(None, None)
+    }
+
+    /// Takes a [`checkpoint`](Self::checkpoint) in a file, which is written while the guest runs.
+    ///
+    /// The file is incremental if an earlier checkpoint of the guest is still in its file. It then
+    /// names that file as its parent, and cannot be opened without it. [`Snapshot::save`] flattens
+    /// such a chain.
+    pub fn checkpoint_to(&self, path: impl AsRef<Path>) -> Result<Snapshot, Error> {
+        self.checkpoint_with(Some(path.as_ref()), None)
+    }
+
+    /// Takes a checkpoint that also holds the settings of a `run::Guest`.
+    pub(crate) fn checkpoint_with(
+        &self,
+        path: Option<&Path>,
+        guest_settings: Option<String>,
+    ) -> Result<Snapshot> {
+        self.0.scope.in_scope(|| self.0.checkpoint(path, guest_settings))
+    }
+}
