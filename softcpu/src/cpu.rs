@@ -14,7 +14,7 @@ use crate::debug::DebugState;
 use crate::exception::{Exception, Result};
 use crate::fetch::DecodeCache;
 use crate::flags::RFLAGS_IF;
-use crate::jit::Jit;
+use crate::jit::{Jit, Translations};
 use crate::mmu::{CodeEvent, Tlb};
 use crate::state::{CS, Mode, RSP};
 use crate::system::{Event, Msrs};
@@ -106,6 +106,8 @@ pub struct Cpu {
     jit: Option<Box<Jit>>,
     /// The engine to create a JIT for, until that has been tried.
     engine: Option<Engine>,
+    /// The translations that the JIT inherits when the vCPU next runs.
+    inheritance: Option<Arc<Translations>>,
     pub(crate) is_restored: bool,
     /// The number of [`CodeEvent`]s that this vCPU has processed.
     code_events_seen: u64,
@@ -142,6 +144,7 @@ impl Cpu {
             budget: 0,
             jit: None,
             engine: Some(Engine::for_host()),
+            inheritance: None,
             is_restored: false,
             code_events_seen: 0,
             dirty_log: None,
@@ -201,6 +204,16 @@ impl Cpu {
         }
     }
 
+    /// Returns the code that the JIT has generated, for the vCPUs of clones to start from.
+    pub fn share_translations(&mut self) -> Option<Arc<Translations>> {
+        self.inheritance.clone().or_else(|| self.jit.as_mut()?.share())
+    }
+
+    /// Makes a vCPU that has yet to run start from another's translations.
+    pub fn inherit_translations(&mut self, translations: Arc<Translations>) {
+        self.inheritance = Some(translations);
+    }
+
     /// Returns the vCPU's statistics.
     pub fn stats(&self) -> Stats {
         self.stats
@@ -208,6 +221,13 @@ impl Cpu {
 
     /// Runs the guest until there is a reason to exit. The thread sleeps while the vCPU is halted.
     pub fn run(&mut self) -> Exit {
+        // Only a vCPU's own thread may map executable memory.
+        if let Some(translations) = self.inheritance.take() {
+            self.warm_up();
+            if let Some(jit) = &mut self.jit {
+                jit.inherit(translations);
+            }
+        }
         // The caches are moved out of `self`, so that a handler can borrow its instruction from the
         // decode cache while it changes the vCPU.
         let mut decoded = std::mem::take(&mut self.decoded);

@@ -50,5 +50,6 @@ pub use cpu::{Bus, Cpu, Engine, Exit, Stats};
 pub use cpuid::{ARCH_CAPABILITIES_LEAF, Leaf, features};
 pub use debug::{DebugStop, GuestDebug, Watchpoint};
 pub use execute::Fpu;
+pub use jit::Translations;
 pub use snapshot::SavedCpu;
 pub use state::{CpuState, Segment};

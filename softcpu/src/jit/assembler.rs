@@ -65,7 +65,7 @@ pub(super) struct Assembler {
     pub(super) start: u32,
     pub(super) buffer: Vec<u8>,
     /// Whether to check with `loop`, which is one micro-op on AMD CPUs and seven on Intel's.
-    has_fast_loop: bool,
+    pub(super) has_fast_loop: bool,
 }
 
 impl Assembler {

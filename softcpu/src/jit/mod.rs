@@ -19,10 +19,13 @@ mod chaining;
 mod code_cache;
 mod frame;
 mod hotness;
+mod inherit;
 mod native;
 mod pages;
 mod rewrite;
 mod stubs;
+
+use std::sync::Arc;
 
 use self::assembler::Assembler;
 use self::block::BlockBuilder;
@@ -30,6 +33,7 @@ use self::code_cache::CodeCache;
 pub(crate) use self::frame::Frame;
 use self::frame::ReturnStack;
 use self::hotness::Hotness;
+pub use self::inherit::Translations;
 use self::native::NativeEncoder;
 use self::pages::{BlockFlags, BlockKey, TranslatedPages};
 use self::stubs::{ExitReason, Stubs};
@@ -72,6 +76,9 @@ pub(crate) struct Jit {
     code: Assembler,
     native_encoder: NativeEncoder,
     hotness: Hotness,
+    /// The translations that this JIT has last shared or inherited.
+    last_shared: Option<Arc<Translations>>,
+    bytes_since_sharing: u64,
     /// Whether the user-mode code that the TLB refers to is the variant that checks for loaded XMM
     /// registers.
     user_code_checks_xmm: bool,
@@ -100,6 +107,8 @@ impl Jit {
             code,
             native_encoder: NativeEncoder::default(),
             hotness,
+            last_shared: None,
+            bytes_since_sharing: 0,
             user_code_checks_xmm: false,
         });
         jit.flush(tlb);
@@ -152,6 +161,7 @@ impl Jit {
         block.translate(key.offset(), is_slow_path, &mut self.native_encoder);
         self.pages.labels += page.label_count() - labels;
         self.code_cache.append(&self.code);
+        self.bytes_since_sharing += u64::from(self.code.position() - start);
         Some((label, start))
     }
 }
@@ -176,7 +186,8 @@ impl Cpu {
         if !matches!(again, Ok(Backing::Ram(current)) if current.address() == host.address()) {
             return None;
         }
-        let id = jit.pages.revalidate(host, block_flags, &mut jit.code_cache);
+        let gpa = host.at(0).gpa(&self.chipset.memory)?;
+        let id = jit.pages.revalidate(host, gpa, block_flags, &mut jit.code_cache);
         self.tlb.tables[usize::from(block_flags.user)].set_code(rip, id);
         Some(BlockKey::new(id, (rip % PAGE_SIZE) as u16))
     }
@@ -191,7 +202,11 @@ impl Cpu {
         arrival: Arrival,
     ) -> Option<u32> {
         let table = usize::from(block_flags.user);
-        let key = BlockKey::from_sum(self.tlb.tables[table].code_sum(self.state.rip));
+        let mut key = BlockKey::from_sum(self.tlb.tables[table].code_sum(self.state.rip));
+        // A page that is not in the TLB may have inherited code, which need not get hot first.
+        if jit.pages.has_inherited() && key.and_then(|key| jit.pages.get(key)).is_none() {
+            key = Some(self.validate_page(jit, block_flags)?);
+        }
         let (key, (label, entry)) =
             match key.and_then(|key| Some((key, jit.lookup_block(key, arrival)?))) {
                 Some(found) => found,
@@ -215,8 +230,9 @@ impl Cpu {
             }
             Arrival::Far(jump) => {
                 let page = jit.pages.get_mut(key)?;
-                let exit_stub = jit.code_cache.patch_jump(jump, entry);
-                page.chained_jumps.push((jump, exit_stub));
+                if let Some(exit_stub) = jit.code_cache.patch_jump(jump, entry) {
+                    page.chained_jumps.push((jump, exit_stub));
+                }
             }
             Arrival::Near(jump, wanted) | Arrival::SlowPath(jump, wanted) if wanted == key => {
                 jit.code_cache.patch_jump(jump, entry);

@@ -5,6 +5,7 @@
 //! with a new ID takes its place.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
@@ -65,12 +66,14 @@ pub(super) struct TranslatedPage {
     pub(super) id: u16,
     pub(super) flags: BlockFlags,
     /// The page's contents when it was last validated.
-    pub(super) bytes: [u8; PAGE_LEN],
+    pub(super) bytes: Arc<[u8; PAGE_LEN]>,
     /// The range of `bytes` that has been translated.
     covered: Range<usize>,
     /// Code cache offsets: those of labels by their page offset, and those of entry guards by their
     /// page offset plus the page size.
     code_offsets: HashMap<u16, u32>,
+    /// The earlier `code_offsets`, which are shared with other vCPUs.
+    shared_offsets: Option<Arc<HashMap<u16, u32>>>,
     /// The jumps that are chained to this page's guards, each with the exit stub that it led to
     /// before.
     pub(super) chained_jumps: Vec<(u32, u32)>,
@@ -78,7 +81,33 @@ pub(super) struct TranslatedPage {
 
 impl TranslatedPage {
     pub(super) fn label(&self, offset: u16) -> Option<u32> {
-        self.code_offsets.get(&offset).copied()
+        let shared = self.shared_offsets.as_ref().and_then(|shared| shared.get(&offset));
+        shared.or_else(|| self.code_offsets.get(&offset)).copied()
+    }
+
+    /// Returns a copy for another vCPU, which does not know the jumps that are chained to the page.
+    /// They then reach a successor of the page through the jump cache.
+    fn shared_copy(&self) -> Self {
+        Self {
+            bytes: Arc::clone(&self.bytes),
+            covered: self.covered.clone(),
+            code_offsets: HashMap::default(),
+            shared_offsets: self.shared_offsets.clone(),
+            chained_jumps: Vec::new(),
+            ..*self
+        }
+    }
+
+    /// Moves the page's own offsets to the shared ones.
+    fn share_offsets(&mut self) {
+        if self.code_offsets.is_empty() {
+            return;
+        }
+        let mut all = std::mem::take(&mut self.code_offsets);
+        if let Some(shared) = &self.shared_offsets {
+            all.extend(shared.iter());
+        }
+        self.shared_offsets = Some(Arc::new(all));
     }
 
     pub(super) fn label_count(&self) -> usize {
@@ -103,19 +132,60 @@ impl TranslatedPage {
     }
 }
 
+/// A page's GPA, and the assumptions under which it is translated.
+type PageIdentity = (u64, BlockFlags);
+
+/// The pages that one vCPU has passed on to others.
+pub(super) struct SharedPages {
+    pages: HashMap<PageIdentity, TranslatedPage>,
+    /// The number of IDs that have been used.
+    id_count: usize,
+}
+
 /// All pages that one vCPU has translated since its code cache was last flushed.
 #[derive(Default)]
 pub(super) struct TranslatedPages {
     /// The pages, indexed by their ID less one.
     by_id: Vec<Option<Box<TranslatedPage>>>,
-    /// The current ID for each page's HVA and flags.
-    ids: HashMap<(u64, BlockFlags), u16>,
+    /// The current ID for each page.
+    ids: HashMap<PageIdentity, u16>,
+    /// Another vCPU's pages. Each moves to `by_id` and `ids` when it first runs here.
+    inherited: Option<Arc<SharedPages>>,
     pub(super) page_keys: HashSet<u32>,
     /// The number of labels generated since the last flush.
     pub(super) labels: usize,
 }
 
 impl TranslatedPages {
+    pub(super) fn is_empty(&self) -> bool {
+        self.by_id.is_empty()
+    }
+
+    pub(super) fn has_inherited(&self) -> bool {
+        self.inherited.is_some()
+    }
+
+    /// Returns all pages, for other vCPUs to inherit.
+    pub(super) fn share(&mut self) -> SharedPages {
+        let mut pages = HashMap::default();
+        for (identity, page) in self.inherited.iter().flat_map(|inherited| &inherited.pages) {
+            pages.insert(*identity, page.shared_copy());
+        }
+        for (identity, id) in &self.ids {
+            if let Some(page) = &mut self.by_id[usize::from(*id) - 1] {
+                page.share_offsets();
+                pages.insert(*identity, page.shared_copy());
+            }
+        }
+        SharedPages { pages, id_count: self.by_id.len() }
+    }
+
+    /// Takes on another vCPU's pages. There must be no pages yet.
+    pub(super) fn inherit(&mut self, shared: Arc<SharedPages>) {
+        self.by_id.resize_with(shared.id_count, || None);
+        self.inherited = Some(shared);
+    }
+
     pub(super) fn is_full(&self) -> bool {
         self.ids.len() >= MAX_PAGES
             || self.labels >= MAX_LABELS
@@ -135,10 +205,19 @@ impl TranslatedPages {
     pub(super) fn revalidate(
         &mut self,
         host: HostPtr,
+        gpa: u64,
         flags: BlockFlags,
         code_cache: &mut CodeCache,
     ) -> u16 {
-        let identity = (host.at(0).address(), flags);
+        let identity = (gpa, flags);
+        self.page_keys.insert(host.key());
+        if let Some(inherited) = &self.inherited
+            && !self.ids.contains_key(&identity)
+            && let Some(page) = inherited.pages.get(&identity)
+        {
+            self.by_id[usize::from(page.id) - 1] = Some(Box::new(page.shared_copy()));
+            self.ids.insert(identity, page.id);
+        }
         let bytes = host.at(0).read_array::<PAGE_LEN>();
         if let Some(slot) = self.ids.get(&identity).map(|id| &mut self.by_id[usize::from(*id) - 1])
         {
@@ -146,7 +225,10 @@ impl TranslatedPages {
                 page.bytes[page.covered.clone()] == bytes[page.covered.clone()]
             };
             if let Some(page) = slot.as_deref_mut().filter(|page| is_same(page)) {
-                page.bytes = bytes;
+                // Equal bytes stay shared with other vCPUs.
+                if *page.bytes != bytes {
+                    page.bytes = Arc::new(bytes);
+                }
                 return page.id;
             }
             for (jump, stub) in slot.take().into_iter().flat_map(|page| page.chained_jumps) {
@@ -157,14 +239,14 @@ impl TranslatedPages {
         let page = TranslatedPage {
             id,
             flags,
-            bytes,
+            bytes: Arc::new(bytes),
             covered: 0..0,
             code_offsets: HashMap::default(),
+            shared_offsets: None,
             chained_jumps: Vec::new(),
         };
         self.by_id.push(Some(Box::new(page)));
         self.ids.insert(identity, id);
-        self.page_keys.insert(host.key());
         id
     }
 }

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicU8, AtomicU16, AtomicU32, AtomicU64};
 
 use portable_atomic::AtomicU128;
 use rustix::mm::{Advice, madvise};
-use vm_memory::{GuestAddress, GuestMemoryBackend, GuestMemoryMmap};
+use vm_memory::{GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion};
 
 use super::PAGE_SIZE;
 
@@ -52,6 +52,14 @@ impl HostPtr {
             memory.get_slice(GuestAddress(gpa & !(PAGE_SIZE - 1)), PAGE_SIZE as usize).ok()?;
         let start = page.ptr_guard_mut().as_ptr();
         (start.addr() as u64).is_multiple_of(PAGE_SIZE).then(|| Self(start).at(gpa))
+    }
+
+    /// Returns the GPA of this byte, or `None` if it is not in `memory`.
+    pub(crate) fn gpa(self, memory: &GuestMemoryMmap) -> Option<u64> {
+        memory.iter().find_map(|region| {
+            let offset = self.0.addr().checked_sub(region.as_ptr().addr())? as u64;
+            (offset < region.len()).then(|| region.start_addr().0 + offset)
+        })
     }
 
     /// Returns the pointer for an HVA.

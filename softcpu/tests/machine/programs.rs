@@ -171,6 +171,14 @@ fn jit_matches_the_interpreter_on_random_programs() {
         }
         gprs[usize::from(ROUNDS)] = 4;
         for page in [0, ALIAS] {
+            // Now and then an heir takes over, in the middle of a program's runs. The later
+            // programs replace the code that it has inherited.
+            if seed % 16 == 1 && page == ALIAS {
+                let mut heir = machine.vcpu(2);
+                heir.cpu.set_engine(ENGINES[2]);
+                heir.cpu.inherit_translations(vcpus[2].cpu.share_translations().unwrap());
+                vcpus[2] = heir;
+            }
             let rip = WINDOW + page * 0x1000 + start as u64;
             let outcomes = vcpus.each_mut().map(|vcpu| {
                 machine.memory.write_slice(&data, data_at).unwrap();

@@ -133,6 +133,14 @@ pub(crate) trait Vcpu: Send {
     /// must be restored in the order of their indices.
     fn restore(&mut self, saved: &SavedState, cpuid: Vec<Leaf>) -> Result<()>;
 
+    /// Returns the code that this vCPU has translated, if it is of a kind that translates.
+    fn share_translations(&mut self) -> Option<Translations> {
+        None
+    }
+
+    /// Lets a restored vCPU start with the code that the original had translated.
+    fn inherit_translations(&mut self, _: Translations) {}
+
     fn registers(&self) -> Result<Registers>;
 
     fn set_registers(&mut self, registers: &Registers) -> Result<()>;
@@ -142,6 +150,9 @@ pub(crate) trait Vcpu: Send {
 
     fn counters(&self) -> Result<Vec<Counter>>;
 }
+
+/// The host code that a vCPU has generated for its guest. It is only a cache, and is never stored.
+pub(crate) type Translations = Arc<dyn std::any::Any + Send + Sync>;
 
 /// The conditions on which a vCPU stops for a debugger.
 #[derive(Clone, Default)]

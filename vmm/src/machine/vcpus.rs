@@ -9,7 +9,7 @@ use quoll_base::confine::Role;
 use quoll_base::thread::Thread;
 use rustix::thread::gettid;
 
-use crate::accel::{Accel, Accelerator, Exit, Vcpu};
+use crate::accel::{Accel, Accelerator, Exit, Translations, Vcpu};
 use crate::arch::BootRegisters;
 use crate::buses::Buses;
 use crate::error::{Context, ErrorKind, Result, config_error};
@@ -104,6 +104,20 @@ impl Vcpus {
 
     pub(super) fn shared(&self) -> Vec<SharedVcpu> {
         self.vcpus.clone()
+    }
+
+    /// Returns the code that each vCPU has translated. The vCPUs must be stopped.
+    pub(crate) fn share_translations(&self) -> Vec<Option<Translations>> {
+        self.vcpus.iter().map(|vcpu| vcpu.lock().share_translations()).collect()
+    }
+
+    /// Passes the result of another machine's `share_translations` to the vCPUs.
+    pub(crate) fn inherit_translations(&self, shared: &[Option<Translations>]) {
+        for (vcpu, translations) in self.vcpus.iter().zip(shared) {
+            if let Some(translations) = translations {
+                vcpu.lock().inherit_translations(Arc::clone(translations));
+            }
+        }
     }
 
     /// Resets the vCPUs. The bootstrap processor starts at `entry`, and the others wait for SIPI.

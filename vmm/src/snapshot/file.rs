@@ -8,7 +8,7 @@ use std::fs::File;
 use std::io::{self, Read};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use quoll_base::snapshot::bounded_list;
@@ -20,6 +20,7 @@ use zerocopy::little_endian::U64;
 use super::chain::MergedContent;
 use super::records::decode;
 use super::{Description, Kind, Layout, MachineState, Reader, corrupt, overlays, state_error};
+use crate::accel::Translations;
 use crate::error::{Context, ErrorKind, Result};
 use crate::memory::{PAGE, PAGE_LEN, data_extents, is_zero};
 
@@ -159,6 +160,8 @@ pub(crate) struct SnapshotFile {
     /// The Overlay records of each disk.
     pub(super) own_overlays: Vec<ExtentMap>,
     pub(super) merged: MergedContent,
+    /// What each software vCPU had translated, for a checkpoint that this process has taken.
+    pub(crate) translations: OnceLock<Vec<Option<Translations>>>,
     pub(super) checksum: u32,
 }
 
@@ -226,6 +229,7 @@ impl SnapshotFile {
             own_ram,
             own_overlays,
             merged: MergedContent::default(),
+            translations: OnceLock::new(),
             checksum,
         };
         let sealed = SystemTime::UNIX_EPOCH.checked_add(Duration::from_secs(modified));

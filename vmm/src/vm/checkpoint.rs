@@ -77,8 +77,13 @@ impl Control {
         let destination = destination.transpose()?;
         let label = Label { id: fastrand::u64(..), guest_settings };
         let file = snapshot::create_in_memory()?;
+        let mut translations = Vec::new();
         let parent = self.while_frozen(&mut slot, |machine, was_running| {
             self.write_header(&file, &label)?;
+            // A file is mostly for other processes, which cannot use this one's translations.
+            if path.is_none() {
+                translations = machine.vcpus.share_translations();
+            }
             capture(machine, was_running, &file, label.id)
         })?;
         let mut checkpoint = Snapshot(SnapshotFile::open_written(file, None, parent)?);
@@ -94,6 +99,7 @@ impl Control {
             checkpoint.0.write_merged(&flat, None)?;
             checkpoint = Snapshot(SnapshotFile::open_written(flat, None, None)?);
         }
+        checkpoint.0.translations.get_or_init(|| translations);
         ram.baseline = Some(Arc::clone(&checkpoint.0));
         Ok(checkpoint)
     }

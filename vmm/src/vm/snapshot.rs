@@ -220,6 +220,9 @@ impl Snapshot {
             }
         }
         machine.restore(&self.0.description, &self.0.state)?;
+        if let Some(translations) = self.0.translations.get() {
+            machine.vcpus.inherit_translations(translations);
+        }
         if track_changes {
             machine.ram.baseline = Some(Arc::clone(&self.0));
         }

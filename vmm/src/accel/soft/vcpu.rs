@@ -5,7 +5,7 @@ use std::sync::Arc;
 use quoll_base::snapshot::SavedState;
 use quoll_softcpu::{self as soft, Chipset, Cpu, CpuState, DebugStop, Fpu, Watchpoint};
 
-use crate::accel::{Exit, GuestDebug, Kick, Vcpu};
+use crate::accel::{Exit, GuestDebug, Kick, Translations, Vcpu};
 use crate::arch::cpuid::Leaf;
 use crate::arch::{BootRegisters, Segment};
 use crate::error::{ErrorKind, Result};
@@ -110,6 +110,16 @@ impl Vcpu for SoftVcpu {
             super::to_soft_leaves(cpuid),
         );
         Ok(())
+    }
+
+    fn share_translations(&mut self) -> Option<Translations> {
+        Some(self.cpu.share_translations()?)
+    }
+
+    fn inherit_translations(&mut self, translations: Translations) {
+        if let Ok(translations) = translations.downcast() {
+            self.cpu.inherit_translations(translations);
+        }
     }
 
     fn registers(&self) -> Result<Registers> {
