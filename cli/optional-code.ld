@@ -27,6 +27,11 @@ SECTIONS {
     *(.text.*zlib_rs* .text.*ZSTD* .text.*HUF_* .text.*FSE_*)
     *(.text.*quoll_boot* .text.*ext4_view* .text.*lzma_rust2* .text.*regex_lite* .text.*sha2*)
 
+    /* Container images, and the HTTPS client that pulls them. */
+    *(.text.*quoll_vmm*container* .text.*5quoll5image* .text.*bz2* .text.*bzip2* .text.*flate2*)
+    *(.text.*ureq* .text.*4http* .text.*http..* .text.*httparse* .text.*5bytes* .text.*percent_encoding*)
+    *(.text.*rustls* .text.*webpki* .text.*4ring* .text.*ring..* .text.*ring_core* .text.*untrusted*)
+
     /* Networks, shares and the other devices. */
     *(.text.*quoll_net* .text.*smoltcp* .text.*quoll_api*topics*net* .text.*quoll_vmm*devices*network*)
     *(.text.*quoll_fs*)

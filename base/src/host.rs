@@ -45,13 +45,18 @@ pub fn mark_in_use(file: &File) {
     _ = lock_command(file, libc::F_OFD_SETLK, libc::F_RDLCK, 1);
 }
 
-/// Truncates a regular file. Fails if the file is locked, as a disk image or by [`mark_in_use`].
+/// Returns whether any process has locked `file`, as a disk image or by [`mark_in_use`].
+pub fn is_in_use(file: &File) -> bool {
+    let held = lock_command(file, libc::F_OFD_GETLK, libc::F_WRLCK, 0);
+    held.is_ok_and(|kind| kind != libc::F_UNLCK)
+}
+
+/// Truncates a regular file. Fails if the file [is in use](is_in_use).
 pub fn truncate_unless_in_use(file: &File) -> io::Result<()> {
     if !file.metadata()?.is_file() {
         return Ok(());
     }
-    let held = lock_command(file, libc::F_OFD_GETLK, libc::F_WRLCK, 0);
-    if held.is_ok_and(|kind| kind != libc::F_UNLCK) {
+    if is_in_use(file) {
         let message = "a VM is using it as a disk image or a snapshot; choose another name";
         return Err(io::Error::new(io::ErrorKind::ResourceBusy, message));
     }

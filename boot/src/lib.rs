@@ -1,5 +1,5 @@
 //! Finds Linux kernels for direct kernel boot: in a disk image, as its boot loader would, and on
-//! the host, with their modules.
+//! the host, with their modules. Also turns container images into root file systems.
 //!
 //! This crate is a part of `quoll-vmm` and makes no promise of stability on its own.
 
@@ -7,15 +7,19 @@
 pub mod disk;
 #[cfg(feature = "find")]
 pub mod kernel;
+#[cfg(feature = "oci")]
+pub mod oci;
 pub mod signature;
 #[cfg(feature = "find")]
 mod version;
 
 #[cfg(feature = "find")]
-use std::{fs::File, io};
+use std::fs::File;
+#[cfg(any(feature = "find", feature = "oci"))]
+use std::io;
 
 /// Returns an error with this message.
-#[cfg(feature = "find")]
+#[cfg(any(feature = "find", feature = "oci"))]
 fn error_message(message: impl std::fmt::Display) -> io::Error {
     io::Error::other(message.to_string())
 }

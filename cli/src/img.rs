@@ -28,6 +28,7 @@ use std::process::ExitCode;
 use lexopt::{Arg, Parser};
 
 use self::args::Args;
+pub(crate) use self::text::human_size;
 use self::text::write_stdout;
 use crate::tool::Result;
 

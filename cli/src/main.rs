@@ -1,10 +1,11 @@
 //! The `quoll` binary.
 //!
-//! The binary runs a subcommand such as `run` or `img`, acts as the broker
+//! The binary runs a subcommand such as `run` or `image`, `img`, acts as the broker
 //! process, or launches a VM from a QEMU command line. It owns what the libraries leave alone:
 //! logging, signals, the terminal, daemonizing and the exit status.
 
 mod daemon;
+mod image;
 mod img;
 mod logger;
 mod manual;
@@ -28,6 +29,7 @@ use crate::daemon::Daemon;
 /// The subcommands.
 const TOOLS: &[tool::Tool] = &[
     ("run", run::run),
+    ("image", image::run),
     ("img", img::run),
     ("nbd", nbd::run),
     ("snapshot", snapshot::run),

@@ -12,11 +12,12 @@ fn tools() -> Vec<&'static str> {
 }
 
 /// Returns the help text of the main command line and of each subcommand.
-fn help_texts() -> Result<[(&'static str, String); 5]> {
+fn help_texts() -> Result<[(&'static str, String); 6]> {
     let Invocation::Print(own) = Invocation::parse(["-help"])? else { Err("there is no help")? };
     Ok([
         ("", own),
         ("run", crate::run::USAGE.into()),
+        ("image", crate::image::USAGE.into()),
         ("img", crate::img::manual()),
         ("nbd", crate::nbd::HELP.into()),
         ("snapshot", crate::snapshot::HELP.into()),
@@ -58,6 +59,7 @@ fn words(tool: &str, help: &str) -> String {
         help.split(|c: char| !c.is_ascii_alphanumeric() && !"-_".contains(c)).filter(is_option);
     let more = match tool {
         "" => tools(),
+        "image" => crate::image::COMMANDS.into(),
         "img" => crate::img::commands(),
         "snapshot" => crate::snapshot::COMMANDS.into(),
         _ => Vec::new(),

@@ -47,6 +47,8 @@ pub enum ErrorKind {
     Command,
     /// The VM has already ended.
     Ended,
+    /// A container image cannot be found, pulled or unpacked.
+    ContainerImage,
 }
 
 /// A failure.

@@ -90,6 +90,7 @@
 //! | `user-network` | On | [`Network::user`] |
 //! | `disk-boot` | On | Booting from a disk's own boot menu |
 //! | `run` | On | The module `run`. It needs `user-network` and `disk-boot` |
+//! | `container-images` | On | The module `container`, for OCI and Docker images as a root file system |
 //! | `async` | Off | `Events::into_stream`, `VmHandle::wait_async` and `VmHandle::wait_for_migration_async`, for any executor |
 //!
 //! Asking for something whose feature is off is an error that names the feature.
@@ -109,6 +110,8 @@ mod accel;
 mod arch;
 mod builder;
 mod buses;
+#[cfg(feature = "container-images")]
+pub mod container;
 pub mod custom;
 mod debug;
 mod devices;
@@ -314,6 +317,8 @@ const _: () = {
     )>();
     assert_send_sync::<(VmSpec, Registry)>();
     assert_send::<(VmBuilder, Device, custom::PendingRequest)>();
+    #[cfg(feature = "container-images")]
+    assert_send_sync::<(container::ContainerImage, container::ImageCache)>();
     #[cfg(feature = "run")]
     {
         assert_send_sync::<(run::Guest, run::GuestBuilder, run::Command<'_>, run::Remote)>();

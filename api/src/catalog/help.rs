@@ -13,6 +13,7 @@ pub(super) fn command_line(topics: Topics) -> String {
         + "usage: quoll [DISK] [OPTION...] boot a disk, or -kernel FILE\n"
         + "       quoll run COMMAND ...    run a command in a fresh VM\n"
         + "       quoll img COMMAND ...    work on disk images, as qemu-img does\n"
+        + "       quoll image COMMAND ...  pull, list and remove container images\n"
         + "       quoll nbd FILE ...       serve a disk image, as qemu-nbd does\n"
         + "       quoll snapshot ...       list, verify or flatten a chain of snapshot files\n"
         + "       quoll man                print the man page\n"

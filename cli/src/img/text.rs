@@ -6,7 +6,7 @@ pub(super) use quoll_base::text::escape_untrusted;
 pub(super) use crate::tool::write_stdout;
 
 /// Formats a size with three significant digits and a unit, such as `1.5 GiB` or `0.977 MiB`.
-pub(super) fn human_size(bytes: u64) -> String {
+pub(crate) fn human_size(bytes: u64) -> String {
     let mut value = bytes as f64;
     let mut unit = 0;
     while value >= 1000.0 {
