@@ -8,7 +8,8 @@ use quoll_base::host::fd_budget;
 /// The resource limits of one share.
 #[derive(Clone, Copy)]
 pub struct Limits {
-    /// The maximum number of fids, and also of the files and directories that they keep known.
+    /// The maximum number of 9P fids or FUSE file handles, and also of the files and directories
+    /// that the guest keeps known.
     pub fids: usize,
     /// The maximum number of host descriptors that are kept between requests.
     pub descriptors: usize,

@@ -7,6 +7,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::host::PROC_FDS;
+use super::id_map::{self, IdRange};
 
 const MAX_TAG: usize = 255;
 
@@ -28,6 +29,35 @@ pub enum SecurityModel {
     MappedXattr,
 }
 
+/// How long the guest of a virtio-fs share may cache names, attributes and contents, which is
+/// virtiofsd's `--cache`.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum ShareCache {
+    /// Nothing is cached, so the guest sees the host's changes at once.
+    Never,
+    /// Names and attributes are cached for a second. Contents are cached until the file changes.
+    #[default]
+    Auto,
+    /// Everything is cached without a limit. This is the fastest mode, and suits a directory that
+    /// only this guest changes.
+    Always,
+}
+
+/// The options that only a virtio-fs share has. With 9P, they are the guest's mount options.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct FuseOptions {
+    /// How long the guest may cache what it has read.
+    pub cache: ShareCache,
+    /// Lets the guest gather writes in its page cache.
+    pub writeback: bool,
+    /// Leaves file locks to the guest's kernel, so that they do not reach the host.
+    pub local_locks: bool,
+    /// Lets the guest set and enforce POSIX ACLs.
+    pub posix_acl: bool,
+}
+
 /// The options of a shared directory.
 #[derive(Clone, Debug, Default)]
 pub struct ShareOptions {
@@ -47,6 +77,12 @@ pub struct ShareOptions {
     pub one_file_system: bool,
     /// Starts the host's write-back after each write, which is QEMU's `writeout=immediate`.
     pub write_out: bool,
+    /// The user IDs that the guest sees under other numbers than the host.
+    pub uid_map: Vec<IdRange>,
+    /// The group IDs that the guest sees under other numbers than the host.
+    pub gid_map: Vec<IdRange>,
+    /// The options for virtio-fs.
+    pub fuse: FuseOptions,
     /// The broker's handle, which makes the calls that the sandbox denies to the share's own
     /// threads.
     pub broker: Option<quoll_base::broker::Directory>,
@@ -92,12 +128,35 @@ pub enum ShareError {
     /// The tag holds a NUL byte, where the guest would cut it.
     #[error("the mount tag holds a NUL byte; remove it")]
     NulInTag,
+    /// The tag of a virtio-fs share has this many bytes, which is too many.
+    #[error("the mount tag has {0} bytes; shorten it to 36 or fewer for virtio-fs")]
+    LongFsTag(usize),
+    /// The tag of a virtio-fs share holds a line feed, for which Linux refuses the device.
+    #[error("the mount tag holds a line feed, which virtio-fs does not allow; remove it")]
+    LineFeedInTag,
+    /// A range of IDs is empty, or reaches past the last ID.
+    #[error("invalid ID range {0}: expected a count of 1 or more, and IDs up to 4294967294")]
+    BadIdRange(IdRange),
+    /// Two ranges of one ID map have IDs in common.
+    #[error("the ID ranges {0} and {1} overlap; map each guest ID and each host ID only once")]
+    OverlappingIdRanges(IdRange, IdRange),
+    /// An ID map has too many ranges.
+    #[error("an ID map has {0} ranges; merge them into {max} or fewer", max = id_map::MAX_RANGES)]
+    LongIdMap(usize),
+    /// The guest may not cache, but is to gather writes in its cache.
+    #[error("writeback needs the guest's cache; use cache=auto or cache=always, or leave it out")]
+    WritebackWithoutCache,
 }
 
 impl ShareOptions {
-    /// Checks the modes and the mount tag.
+    /// Checks the modes, the ID maps, the cache and the mount tag.
     pub fn check(&self) -> Result<(), ShareError> {
         self.check_modes()?;
+        id_map::check(&self.uid_map)?;
+        id_map::check(&self.gid_map)?;
+        if self.fuse.writeback && self.fuse.cache == ShareCache::Never {
+            return Err(ShareError::WritebackWithoutCache);
+        }
         self.check_tag()
     }
 

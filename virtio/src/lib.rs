@@ -14,12 +14,14 @@ mod chain;
 mod config;
 pub mod console;
 mod device;
+pub mod fs;
 #[cfg(test)]
 mod fuzz;
 pub mod net;
 pub mod p9;
 mod queue;
 pub mod rng;
+mod share;
 #[cfg(test)]
 mod testing;
 pub mod transport;
@@ -30,3 +32,4 @@ pub use chain::Chain;
 pub use config::DeviceConfig;
 pub use device::{DeviceError, DeviceEvent, DeviceInfo, VirtioDevice};
 pub use queue::Queue;
+pub use share::GuestLocks;

@@ -40,7 +40,7 @@
 //! | A console | [`VmBuilder::serial`], or a [`VirtioPort`] | A [`Chardev`]: a file, socket, terminal or buffer |
 //! | A disk | [`Disk`] | A [`Drive`]: a raw or qcow2 image, a block device or an NBD export |
 //! | A network | [`Nic`] | A [`Network`]: user-mode NAT, a TAP, a socket or a [`Hub`] |
-//! | A host directory | [`Share`] | 9p |
+//! | A host directory | [`Share`] | virtio-fs, 9p |
 //! | Sockets to the host | [`Vsock`] | Unix sockets |
 //! | Others | [`Balloon`], [`Entropy`], [`Watchdog`], [`PanicNotifier`], [`SharedMemory`] | |
 //! | A device of your own | The traits in [`custom`] | |
@@ -135,9 +135,10 @@ pub use builder::{Attachment, VmBuilder};
 pub use debug::{Address, Counter, CounterKind, CounterUnit, CounterValue, Motion, Trap};
 pub use devices::{
     Balloon, Capture, Device, Disk, Drive, DriveOptions, Entropy, GuestForward, GuestTarget, Hub,
-    HubLink, MacAddress, MemoryStatistics, NetCounters, NetDirection, NetFaults, NetFlow,
-    NetProtocol, Network, Nic, PanicNotifier, PortForward, SecurityModel, Share, SharedMemory,
-    UserIpv4, UserIpv6, UserNetwork, VirtioPort, VirtioSerial, Vsock, VsockListener, Watchdog,
+    HubLink, IdRange, MacAddress, MemoryStatistics, NetCounters, NetDirection, NetFaults, NetFlow,
+    NetProtocol, Network, Nic, PanicNotifier, PortForward, SecurityModel, Share, ShareCache,
+    SharedMemory, UserIpv4, UserIpv6, UserNetwork, VirtioPort, VirtioSerial, Vsock, VsockListener,
+    Watchdog,
 };
 pub use error::{Error, ErrorKind};
 #[cfg(feature = "async")]

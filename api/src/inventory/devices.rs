@@ -37,6 +37,7 @@ impl DeviceEntry {
             Model::VirtioBlk(_) => virtio("blk"),
             Model::VirtioNet(_) => virtio("net"),
             Model::Virtio9p(_) => virtio("9p"),
+            Model::VirtioFs(_) => virtio("fs"),
             Model::VirtioSerial { .. } => virtio("serial"),
             Model::VirtioBalloon(_) => virtio("balloon"),
             Model::VirtioRng {} => virtio("rng"),
@@ -75,7 +76,9 @@ fn properties_of(model: &Model) -> Json {
         Model::VirtioNet(nic) => {
             vec![("netdev", nic.network.clone()), ("mac", nic.mac.map(|mac| mac.to_string()))]
         }
-        Model::Virtio9p(share) => vec![("mount_tag", Some(share.tag.clone()))],
+        Model::Virtio9p(share) | Model::VirtioFs(share) => {
+            vec![("mount_tag", Some(share.tag.clone()))]
+        }
         Model::VirtioPort(port) => vec![("chardev", port.chardev.clone())],
         _ => Vec::new(),
     };

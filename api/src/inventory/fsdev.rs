@@ -1,11 +1,12 @@
-//! The fsdevs by ID: the host directories that virtio-9p devices share, with their options.
+//! The fsdevs by ID: the host directories that virtio-9p and virtio-fs devices share, with their
+//! options.
 
 use std::fmt;
 use std::path::PathBuf;
 use std::str::FromStr;
 
 use quoll_base::broker::Directory;
-use quoll_vmm::{SecurityModel, Share};
+use quoll_vmm::{IdRange, SecurityModel, Share, ShareCache};
 
 use super::backend_table::BackendTable;
 use crate::error::{Result, bail};
@@ -23,6 +24,8 @@ enumeration! {
     /// The `multidevs` option. Inode numbers are always remapped, so `warn` has nothing to warn of.
     pub(crate) enum Multidevs { Remap = "remap", Warn = "warn", Forbid = "forbid", }
     pub(crate) enum Writeout { Immediate = "immediate", }
+    /// The `cache` option. `none` is the name that `never` had in QEMU's own virtiofsd.
+    pub(crate) enum Cache { Never = "never", None = "none", Auto = "auto", Always = "always", }
 }
 
 /// The permission bits of `fmode` or `dmode`.
@@ -53,6 +56,35 @@ impl fmt::Display for FileMode {
     }
 }
 
+/// The ranges of `uid-map` or `gid-map`.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct IdMap(Vec<IdRange>);
+
+impl FromStr for IdMap {
+    type Err = String;
+
+    /// Parses ranges of the form `GUEST:HOST[:COUNT]`, which are joined by `+`.
+    fn from_str(text: &str) -> std::result::Result<Self, String> {
+        let parse = |range: &str| {
+            let numbers: Option<Vec<u32>> = range.split(':').map(|id| id.parse().ok()).collect();
+            match numbers?[..] {
+                [guest, host] => Some(IdRange::new(guest, host, 1)),
+                [guest, host, count] => Some(IdRange::new(guest, host, count)),
+                _ => None,
+            }
+        };
+        text.split('+').map(parse).collect::<Option<_>>().map(Self).ok_or_else(|| {
+            format!("invalid ID map '{text}': expected GUEST:HOST[:COUNT], or several joined by +")
+        })
+    }
+}
+
+impl fmt::Display for IdMap {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&Vec::from_iter(self.0.iter().map(IdRange::to_string)).join("+"))
+    }
+}
+
 object! {
 pub(crate) struct FsdevOptions {
     fsdriver: Option<FsDriver>,
@@ -65,6 +97,18 @@ pub(crate) struct FsdevOptions {
     dmode: Option<Parsed<FileMode>>,
     multidevs: Option<Multidevs>,
     writeout: Option<Writeout>,
+    /// user IDs that differ between guest and host, as GUEST:HOST[:COUNT]
+    "uid-map" uid_map: Option<Parsed<IdMap>>,
+    /// group IDs that differ between guest and host, as GUEST:HOST[:COUNT]
+    "gid-map" gid_map: Option<Parsed<IdMap>>,
+    /// how long the guest may cache, with virtio-fs
+    cache: Option<Cache>,
+    /// whether the guest gathers writes in its cache, with virtio-fs
+    writeback: Option<bool>,
+    /// whether file locks stay within the guest, with virtio-fs
+    "local-locks" local_locks: Option<bool>,
+    /// whether the guest can set and enforce POSIX ACLs, with virtio-fs
+    "posix-acl" posix_acl: Option<bool>,
 }
 }
 
@@ -86,7 +130,23 @@ impl FsdevOptions {
             .security_model(model)
             .read_only(self.readonly.unwrap_or(false))
             .one_file_system(matches!(self.multidevs, Some(Multidevs::Forbid)))
-            .write_out(self.writeout.is_some());
+            .write_out(self.writeout.is_some())
+            .writeback(self.writeback.unwrap_or(false))
+            .local_locks(self.local_locks.unwrap_or(false))
+            .posix_acl(self.posix_acl.unwrap_or(false));
+        if let Some(cache) = self.cache {
+            share = share.cache(match cache {
+                Cache::Never | Cache::None => ShareCache::Never,
+                Cache::Auto => ShareCache::Auto,
+                Cache::Always => ShareCache::Always,
+            });
+        }
+        if let Some(Parsed(IdMap(ranges))) = &self.uid_map {
+            share = ranges.iter().copied().fold(share, Share::map_uids);
+        }
+        if let Some(Parsed(IdMap(ranges))) = &self.gid_map {
+            share = ranges.iter().copied().fold(share, Share::map_gids);
+        }
         if let Some(Parsed(FileMode(bits))) = self.fmode {
             share = share.file_mode(bits);
         }

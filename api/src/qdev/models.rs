@@ -22,7 +22,10 @@ pub(crate) fn models() -> impl Iterator<Item = &'static DeviceModel> + Clone {
 /// Name prefixes of QEMU's models that Quoll lacks, each with the nearest thing that works.
 const UNSUPPORTED_MODELS: [(&str, &str); 10] = [
     ("isa-serial", "use -serial chardev:ID"),
-    ("vhost-user-fs", "share a directory with -virtfs"),
+    (
+        "vhost-user-fs",
+        "Quoll needs no virtiofsd; use -virtfs local,path=DIR,mount_tag=TAG,security_model=none,protocol=virtio-fs",
+    ),
     ("vhost-vsock", "use virtio-vsock-pci,guest-cid=CID,path=SOCKET"),
     ("vhost-", "use the virtio device of that kind"),
     ("vfio", "Quoll cannot pass a host's device through"),

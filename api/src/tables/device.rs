@@ -39,14 +39,14 @@ impl DeviceContext<'_> {
 
 /// The result of a model's build function.
 pub(crate) enum BuiltDevice {
-    Device(Device),
+    Device(Box<Device>),
     /// Only an ID, which other devices and `device_del` can name. The VM gains no device.
     Placeholder,
 }
 
 impl BuiltDevice {
     pub(crate) fn device(device: impl Into<Device>) -> Self {
-        Self::Device(device.into())
+        Self::Device(Box::new(device.into()))
     }
 }
 

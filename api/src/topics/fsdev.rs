@@ -1,17 +1,18 @@
-//! Shared directories over virtio-9p: `-fsdev`, `-virtfs`, and Quoll's commands that hot-plug an
-//! fsdev.
+//! Shared directories over virtio-9p and virtio-fs: `-fsdev`, `-virtfs`, and Quoll's commands that
+//! hot-plug an fsdev.
 
 use std::ffi::OsStr;
 
 use quoll_base::broker::Directory;
 use quoll_base::confine::{self, Access, Role};
+use quoll_vmm::Share;
 
 use crate::context::MonitorClient;
 use crate::error::{Error, ErrorClass, Result, bail};
 use crate::inventory::Inventory;
 use crate::inventory::backend_table::check_id;
 use crate::inventory::fsdev::FsdevOptions;
-use crate::qapi::{Empty, QemuOpts, keyval, object};
+use crate::qapi::{Empty, QemuOpts, enumeration, keyval, object};
 use crate::setup::Setup;
 use crate::tables::Topic;
 use crate::tables::device::{BuiltDevice, DeviceContext, DeviceModel, model};
@@ -32,7 +33,7 @@ pub(crate) const TOPIC: Topic = Topic {
         CliOption::new(
             &["virtfs"],
             "local,path=DIR,mount_tag=TAG,security_model=none|passthrough|mapped-xattr[,...]",
-            "define an -fsdev and its virtio-9p device together",
+            "define an -fsdev and its virtio-9p or virtio-fs device together",
             Phase::Frontend,
             virtfs,
         )
@@ -62,18 +63,39 @@ pub(crate) const TOPIC: Topic = Topic {
     },
     ..Topic::EMPTY
 };
-pub(crate) const MODELS: &[DeviceModel] =
-    &[model!(virtio "virtio-9p", "a shared directory", share)];
+pub(crate) const MODELS: &[DeviceModel] = &[
+    model!(virtio "virtio-9p", "a shared directory, over 9p", virtio_9p),
+    model!(virtio "virtio-fs", "a shared directory, over virtio-fs", virtio_fs),
+];
+
+enumeration! {
+    /// The `protocol` option. The second name is that of Linux's file system type.
+    enum Protocol { P9 = "9p", VirtioFs = "virtio-fs", Virtiofs = "virtiofs", }
+}
 
 object! {
     struct Fsdev { id: String, ..options: FsdevOptions, }
-    struct Virtfs { id: Option<String>, "mount_tag" tag: String, ..options: FsdevOptions, }
+    struct Virtfs {
+        id: Option<String>,
+        "mount_tag" tag: String,
+        /// the kind of device, which is 9p by default
+        protocol: Option<Protocol>,
+        ..options: FsdevOptions,
+    }
     struct IdArgs { id: String, }
     struct Virtio9pProperties {
         /// the ID of an -fsdev
         fsdev: String,
         /// the tag by which the guest mounts the share
         "mount_tag" tag: String,
+    }
+    struct VirtioFsProperties {
+        /// the ID of an -fsdev
+        fsdev: String,
+        /// the tag by which the guest mounts the share
+        "mount_tag" mount_tag: Option<String>,
+        /// the name that vhost-user-fs has for mount_tag
+        tag: Option<String>,
     }
 }
 
@@ -108,16 +130,33 @@ fn remove(client: &mut MonitorClient, IdArgs { id }: IdArgs) -> Result<Empty> {
 }
 
 fn virtfs(setup: &mut Setup, value: &OsStr) -> Result<()> {
-    let Virtfs { id, tag, options } = keyval(value, "fsdriver")?;
+    let Virtfs { id, tag, protocol, options } = keyval(value, "fsdriver")?;
     let id = id.unwrap_or_else(|| tag.clone());
-    let mut device = QemuOpts::parse("virtio-9p", "driver")?;
+    let driver = match protocol {
+        None | Some(Protocol::P9) => "virtio-9p",
+        Some(Protocol::VirtioFs | Protocol::Virtiofs) => "virtio-fs",
+    };
+    let mut device = QemuOpts::parse(driver, "driver")?;
     device.set("fsdev", &id);
     device.set("mount_tag", tag);
     setup.add_device(device);
     add(&mut setup.inventory, Fsdev { id, options })
 }
 
-fn share(build: &mut DeviceContext<'_>, properties: Virtio9pProperties) -> Result<BuiltDevice> {
-    let (options, broker) = build.inventory.fsdevs.claim("fsdev", &properties.fsdev, build.id)?;
-    Ok(BuiltDevice::device(options.share(&properties.tag)?.through_broker(broker.clone())))
+fn claim_share(build: &mut DeviceContext<'_>, fsdev: &str, tag: &str) -> Result<Share> {
+    let (options, broker) = build.inventory.fsdevs.claim("fsdev", fsdev, build.id)?;
+    Ok(options.share(tag)?.through_broker(broker.clone()))
+}
+
+fn virtio_9p(build: &mut DeviceContext<'_>, properties: Virtio9pProperties) -> Result<BuiltDevice> {
+    Ok(BuiltDevice::device(claim_share(build, &properties.fsdev, &properties.tag)?))
+}
+
+fn virtio_fs(build: &mut DeviceContext<'_>, properties: VirtioFsProperties) -> Result<BuiltDevice> {
+    let tag = match (properties.mount_tag, properties.tag) {
+        (Some(tag), None) | (None, Some(tag)) => tag,
+        (None, None) => bail!("Parameter 'mount_tag' is missing"),
+        (Some(_), Some(_)) => bail!("tag is another name for mount_tag; give only one of them"),
+    };
+    Ok(BuiltDevice::device(claim_share(build, &properties.fsdev, &tag)?.virtio_fs()))
 }

@@ -10,7 +10,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rustix::fs::{self, AtFlags, FileType, Mode, OFlags};
+use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RenameFlags};
 use rustix::io::Errno;
 use serde::{Deserialize, Serialize};
 
@@ -36,8 +36,8 @@ pub enum DirectoryOperation {
     /// Removes an entry, with `unlinkat`.
     Unlink { name: CString, is_directory: bool },
     /// Moves an entry from the directory of the first descriptor to that of the second, with
-    /// `renameat`.
-    Rename { from: CString, to: CString },
+    /// `renameat2`.
+    Rename { from: CString, to: CString, flags: u32 },
 }
 
 impl DirectoryOperation {
@@ -75,8 +75,8 @@ impl DirectoryOperation {
                 let flags = if *is_directory { AtFlags::REMOVEDIR } else { AtFlags::empty() };
                 fs::unlinkat(directory, name, flags)?;
             }
-            (Self::Rename { from, to }, [source, target]) => {
-                fs::renameat(source, from, target, to)?
+            (Self::Rename { from, to, flags }, [source, target]) => {
+                fs::renameat_with(source, from, target, to, RenameFlags::from_bits_retain(*flags))?
             }
             _ => return Err(Errno::MFILE),
         }

@@ -9,9 +9,9 @@ use rustix::io::{Errno, Result};
 use super::fd_cache::SharedFd;
 use super::mapped::{MappedAttrs, supports_user_xattrs};
 use super::{HostDirectory, Node, OpenFile, kind_of, proc_name};
-use crate::SecurityModel;
+use crate::{SecurityModel, id_map};
 
-/// The user and group that should own a file. `None` leaves that ID unchanged.
+/// The guest's user and group that should own a file. `None` leaves that ID unchanged.
 #[derive(Clone, Copy)]
 pub(crate) struct Owner {
     pub(super) uid: Option<Uid>,
@@ -27,13 +27,14 @@ impl Owner {
         }
     }
 
-    pub(super) fn owns(self, stat: &Statx) -> bool {
+    fn owns(self, stat: &Statx) -> bool {
         self.uid.is_none_or(|uid| uid.as_raw() == stat.stx_uid)
             && self.gid.is_none_or(|gid| gid.as_raw() == stat.stx_gid)
     }
 }
 
 /// The attributes to set.
+#[derive(Default)]
 pub(crate) struct AttributeChanges {
     pub(crate) size: Option<u64>,
     pub(crate) owner: Option<Owner>,
@@ -55,10 +56,28 @@ impl HostDirectory {
 
     fn stat_by(&self, node: &Node, fd: &OwnedFd) -> Result<Statx> {
         let mut stat = node.stat(fd)?;
+        self.map_ids_to_guest(&mut stat);
         if self.is_mapped() && supports_user_xattrs(node.kind()) {
             MappedAttrs::by_path(fd).load(&mut stat)?;
         }
         Ok(stat)
+    }
+
+    pub(super) fn map_ids_to_guest(&self, stat: &mut Statx) {
+        stat.stx_uid = id_map::to_guest(&self.options.uid_map, stat.stx_uid);
+        stat.stx_gid = id_map::to_guest(&self.options.gid_map, stat.stx_gid);
+    }
+
+    fn owner_on_host(&self, Owner { uid, gid }: Owner) -> Owner {
+        Owner {
+            uid: uid.map(|id| Uid::from_raw(id_map::to_host(&self.options.uid_map, id.as_raw()))),
+            gid: gid.map(|id| Gid::from_raw(id_map::to_host(&self.options.gid_map, id.as_raw()))),
+        }
+    }
+
+    /// Returns whether the host's own attributes in `stat` already name `owner`.
+    pub(super) fn is_owned_by(&self, stat: &Statx, owner: Owner) -> bool {
+        self.owner_on_host(owner).owns(stat)
     }
 
     pub(crate) fn statfs(&self, node: &Arc<Node>) -> Result<StatVfs> {
@@ -97,7 +116,7 @@ impl HostDirectory {
             self.chown(fd, owner)
         } else if supports_user_xattrs(node.kind()) {
             MappedAttrs::by_path(fd).store_owner(owner)
-        } else if owner.owns(&node.stat(fd)?) {
+        } else if self.is_owned_by(&node.stat(fd)?, owner) {
             Ok(())
         } else {
             // A symbolic link or special file of the host cannot have the extended attributes that
@@ -129,6 +148,7 @@ impl HostDirectory {
 
     pub(super) fn chown(&self, fd: &OwnedFd, owner: Owner) -> Result<()> {
         let flags = AtFlags::EMPTY_PATH | AtFlags::SYMLINK_NOFOLLOW;
+        let owner = self.owner_on_host(owner);
         match fs::chownat(fd, c"", owner.uid, owner.gid, flags) {
             // The process may not give the file away, or this user namespace lacks the ID.
             Err(Errno::PERM | Errno::INVAL) if self.options.model == SecurityModel::None => Ok(()),

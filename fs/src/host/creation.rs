@@ -196,7 +196,8 @@ impl HostDirectory {
             set_mode(stat, new_file.kind, new_file.mode);
             return new_file.device.map_or(Ok(()), |device| attrs.store_device(device));
         }
-        let owned = if new_file.owner.owns(stat) { Ok(()) } else { self.chown(fd, new_file.owner) };
+        let has_owner = self.is_owned_by(stat, new_file.owner);
+        let owned = if has_owner { Ok(()) } else { self.chown(fd, new_file.owner) };
         let has_mode = new_file.kind == FileType::Symlink || created_mode == new_file.mode;
         match owned.and_then(|()| if has_mode { Ok(()) } else { self.chmod(fd, new_file.mode) }) {
             // The file exists now, so a host that keeps no owners or modes does not fail the

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use quoll_base::broker::DirectoryOperation;
 use rustix::buffer::spare_capacity;
-use rustix::fs::{self, FileType, OFlags};
+use rustix::fs::{self, FileType, OFlags, RenameFlags};
 use rustix::io::{Errno, Result};
 
 use super::fd_cache::SharedFd;
@@ -58,15 +58,24 @@ impl HostDirectory {
         Ok(())
     }
 
-    pub(crate) fn rename(&self, from: &EntryRef, to: &EntryRef) -> Result<()> {
+    pub(crate) fn rename(&self, from: &EntryRef, to: &EntryRef, flags: RenameFlags) -> Result<()> {
         let source = self.writable_directory_fd(&from.directory)?;
+        if flags.contains(RenameFlags::WHITEOUT) && self.is_mapped() {
+            // The host would create a real device node, and a placeholder cannot be made atomically.
+            return Err(Errno::INVAL);
+        }
         let target = self.path_fd(&to.directory)?;
         let moved = from.directory.child(&from.name);
-        let victim = self.hold_before_unlink(&to.directory, &to.name);
+        let (swapped, victim) = if flags.contains(RenameFlags::EXCHANGE) {
+            (to.directory.child(&to.name), None)
+        } else {
+            (None, self.hold_before_unlink(&to.directory, &to.name))
+        };
         let _changing = self.tree.changing.read_recursive();
         let rename = DirectoryOperation::Rename {
             from: from.name.as_c_str().into(),
             to: to.name.as_c_str().into(),
+            flags: flags.bits(),
         };
         self.perform(&rename, &[source.as_fd(), target.as_fd()])?;
         if let Some(victim) = &victim {
@@ -79,11 +88,14 @@ impl HostDirectory {
         if let Some(moved) = &moved {
             self.tree.relocate(moved, Some(to.clone()));
         }
+        if let Some(swapped) = &swapped {
+            self.tree.relocate(swapped, Some(from.clone()));
+        }
         Ok(())
     }
 
-    /// Returns the node and a descriptor of a file that is about to lose its name, if a fid still
-    /// refers to it.
+    /// Returns the node and a descriptor of a file that is about to lose its name, if the guest
+    /// still refers to it.
     fn hold_before_unlink(&self, directory: &Node, name: &Name) -> Option<(Arc<Node>, SharedFd)> {
         let node = directory.child(name)?;
         let fd = self.path_fd(&node).ok()?;

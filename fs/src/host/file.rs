@@ -63,6 +63,12 @@ impl Node {
     pub(super) fn open_files(&self) -> Vec<Arc<OpenFile>> {
         self.opens.lock().values().filter_map(Weak::upgrade).collect()
     }
+
+    /// Returns the descriptor of the file's most recent opening, if it is still cached.
+    pub(super) fn open_fd(&self) -> Option<SharedFd> {
+        let latest = self.opens.lock().values().next_back()?.upgrade()?;
+        latest.cached_fd()
+    }
 }
 
 impl HostDirectory {
@@ -161,6 +167,26 @@ impl HostDirectory {
         Ok(len)
     }
 
+    /// Writes straight from the guest's memory to the end of the file, wherever that is by now.
+    pub(crate) fn append(&self, file: &OpenFile, data: Buffers<'_>) -> Result<usize> {
+        let fd = self.file_fd(file)?;
+        let iovecs = data.iovecs();
+        let count = iovecs.len().try_into().map_err(|_| Errno::INVAL)?;
+        // SAFETY: the iovecs describe guest memory, which stays mapped while `data` lives.
+        let written =
+            unsafe { libc::pwritev2(fd.as_raw_fd(), iovecs.as_ptr(), count, 0, libc::RWF_APPEND) };
+        let len = usize::try_from(written).map_err(|_| errno(std::io::Error::last_os_error()))?;
+        if self.options.write_out {
+            write_out(&fd, (0, 0))?;
+        }
+        Ok(len)
+    }
+
+    /// Syncs the whole of the host's file system that holds the shared directory.
+    pub(crate) fn sync_file_system(&self) -> Result<()> {
+        fs::syncfs(self.reopen(&self.root, &*self.path_fd(&self.root)?, OFlags::RDONLY)?)
+    }
+
     pub(crate) fn sync(&self, file: &OpenFile, data_only: bool) -> Result<()> {
         let fd = self.file_fd(file)?;
         if data_only { fs::fdatasync(fd) } else { fs::fsync(fd) }
@@ -216,8 +242,18 @@ impl HostDirectory {
     }
 }
 
+impl DirEntry<'_> {
+    /// Returns the entry's `d_type`, which is the type bits of a mode.
+    pub(crate) fn dirent_type(&self) -> u8 {
+        match self.kind {
+            FileType::Unknown => libc::DT_UNKNOWN,
+            kind => u8::try_from(kind.as_raw_mode() >> 12).unwrap_or(libc::DT_UNKNOWN),
+        }
+    }
+}
+
 /// Starts the host's write-back of a range. A length of zero reaches to the end of the file.
-fn write_out(fd: &OwnedFd, (start, len): (u64, u64)) -> Result<()> {
+pub(super) fn write_out(fd: &OwnedFd, (start, len): (u64, u64)) -> Result<()> {
     let flags = libc::SYNC_FILE_RANGE_WAIT_BEFORE | libc::SYNC_FILE_RANGE_WRITE;
     // SAFETY: the call takes no pointer.
     match unsafe {

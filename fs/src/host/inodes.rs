@@ -22,11 +22,11 @@ impl InodeMap {
         Self { root_device, prefixes: Mutex::default() }
     }
 
-    pub(super) fn ranges(&self) -> Vec<((u64, u64), u16)> {
+    pub(crate) fn ranges(&self) -> Vec<((u64, u64), u16)> {
         self.prefixes.lock().iter().map(|(range, prefix)| (*range, *prefix)).collect()
     }
 
-    pub(super) fn set_ranges(&self, ranges: impl Iterator<Item = ((u64, u64), u16)>) {
+    pub(crate) fn set_ranges(&self, ranges: impl Iterator<Item = ((u64, u64), u16)>) {
         *self.prefixes.lock() = ranges.take(u16::MAX.into()).collect();
     }
 

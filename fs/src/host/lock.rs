@@ -1,4 +1,4 @@
-//! Byte-range locks, which are held on the host as open file description (OFD) locks. See fcntl(2).
+//! The locks of a 9P guest, which are held on the host as open file description (OFD) locks.
 //!
 //! The guest's kernel settles conflicts among its own processes before it asks, so these locks
 //! exist to exclude the host's programs and other guests. Each process of the guest has a
@@ -8,7 +8,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::AsRawFd;
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
@@ -17,8 +17,7 @@ use rustix::fs::OFlags;
 use rustix::io::{Errno, Result};
 use serde::{Deserialize, Serialize};
 
-use super::fd_cache::SharedFd;
-use super::file::errno;
+use super::lock_holder::LockHolder;
 use super::{HostDirectory, OpenFile};
 use crate::limits::Permit;
 
@@ -54,12 +53,11 @@ impl Lock {
 /// The open file description that owns one guest process's locks on a file. The locks end when the
 /// last fid through which one was taken is clunked.
 pub(super) struct LockOwner {
-    fd: SharedFd,
+    holder: LockHolder,
     process: u32,
     /// A range that contains all of the owner's locks.
     span: Mutex<Range<u64>>,
     count: Mutex<LockCount>,
-    _pin: Permit,
 }
 
 /// An estimate of an owner's number of locks. The host's kernel splits and merges locks, and is
@@ -74,7 +72,8 @@ impl LockOwner {
     /// Lists the owner's locks. Only the host's kernel knows them all, in `fdinfo` lines that end
     /// like `WRITE -1 fe:00:12 0 EOF`.
     fn locks(&self) -> Vec<Lock> {
-        let info = std::fs::read_to_string(format!("/proc/self/fdinfo/{}", self.fd.as_raw_fd()));
+        let info =
+            std::fs::read_to_string(format!("/proc/self/fdinfo/{}", self.holder.fd.as_raw_fd()));
         let parse = |line: &str| {
             let words: Vec<&str> = line.strip_prefix("lock:")?.split_whitespace().collect();
             let [.., kind, _, _, first, last] = words[..] else { return None };
@@ -112,10 +111,10 @@ impl LockOwner {
 
     fn acquire(self: &Arc<Self>, lock: Lock) -> Result<bool> {
         self.reserve(lock)?;
-        let taken = match set(&self.fd, lock) {
+        let taken = match self.holder.set(lock) {
             // `flock` may lock a file exclusively that is not open for writing, and a read lock is
             // the nearest thing.
-            Err(Errno::BADF) => set(&self.fd, Lock { kind: LockKind::Read, ..lock }),
+            Err(Errno::BADF) => self.holder.set(Lock { kind: LockKind::Read, ..lock }),
             other => other,
         }?;
         if taken {
@@ -130,7 +129,7 @@ impl LockOwner {
     fn release(self: &Arc<Self>, lock: Lock) -> Result<bool> {
         let lock = Lock { kind: LockKind::Unlock, ..lock };
         self.reserve(lock)?;
-        set(&self.fd, lock)?;
+        self.holder.set(lock)?;
         let span = self.span.lock();
         let range = lock.range();
         Ok(range.start <= span.start && span.end <= range.end)
@@ -161,7 +160,12 @@ impl OpenFile {
         for lock_owner in std::mem::take(&mut *self.lock_owners.lock()) {
             // The owner's descriptor may be the file's own, which stays open, so dropping it is not
             // enough.
-            _ = set(&lock_owner.fd, Lock { kind: LockKind::Unlock, start: 0, len: 0, process: 0 });
+            _ = lock_owner.holder.set(Lock {
+                kind: LockKind::Unlock,
+                start: 0,
+                len: 0,
+                process: 0,
+            });
         }
     }
 
@@ -230,67 +234,16 @@ impl HostDirectory {
     }
 
     fn new_lock_owner(&self, file: &OpenFile, lock: Lock) -> Result<Arc<LockOwner>> {
-        let pin = self.descriptors.pins.take(1).ok_or(Errno::NOLCK)?;
-        let fd = self.file_fd(file)?;
-        // Only a descriptor that reads and writes can take both kinds of lock.
-        let own = [OFlags::RDWR, file.flags].into_iter().find_map(|flags| {
-            // If the file had a lease, waiting for it would hold up all its other locks.
-            self.reopen(&file.node, &fd, flags | OFlags::NONBLOCK).ok()
-        });
-        let fd = own.map_or(fd, Arc::new);
+        let holder = self.lock_holder(file, OFlags::RDWR)?;
         let span = Mutex::new(lock.range());
         let permit = self.locks.take(0).ok_or(Errno::NOLCK)?;
         let count = Mutex::new(LockCount { counted: 0, at_most: 0, permit });
-        Ok(Arc::new(LockOwner { fd, process: lock.process, span, count, _pin: pin }))
+        Ok(Arc::new(LockOwner { holder, process: lock.process, span, count }))
     }
 
     /// Returns another owner's lock that conflicts with `lock`, if there is one.
     pub(crate) fn conflict(&self, file: &OpenFile, lock: Lock) -> Result<Option<Lock>> {
-        let own = file
-            .node
-            .lock_owners
-            .lock()
-            .of(lock.process)
-            .map(|lock_owner| Arc::clone(&lock_owner.fd));
-        let fd = own.map_or_else(|| self.file_fd(file), Ok)?;
-        let found = fcntl(&fd, libc::F_OFD_GETLK, lock)?;
-        let kind = match found.l_type.into() {
-            libc::F_RDLCK => LockKind::Read,
-            libc::F_WRLCK => LockKind::Write,
-            _ => return Ok(None),
-        };
-        // A host's process ID would mean nothing in the guest.
-        let start = found.l_start.cast_unsigned();
-        let len = found.l_len.cast_unsigned();
-        Ok(Some(Lock { kind, start, len, process: 0 }))
-    }
-}
-
-fn set(fd: &OwnedFd, lock: Lock) -> Result<bool> {
-    match fcntl(fd, libc::F_OFD_SETLK, lock) {
-        Ok(_) => Ok(true),
-        Err(Errno::AGAIN | Errno::ACCESS) => Ok(false),
-        Err(error) => Err(error),
-    }
-}
-
-fn fcntl(fd: &OwnedFd, command: libc::c_int, lock: Lock) -> Result<libc::flock> {
-    let kind = match lock.kind {
-        LockKind::Read => libc::F_RDLCK,
-        LockKind::Write => libc::F_WRLCK,
-        LockKind::Unlock => libc::F_UNLCK,
-    };
-    let invalid = |_| Errno::INVAL;
-    let mut range = libc::flock {
-        l_type: kind.try_into().map_err(invalid)?,
-        l_whence: 0,
-        l_start: lock.start.try_into().map_err(invalid)?,
-        l_len: lock.len.try_into().map_err(invalid)?,
-        l_pid: 0,
-    };
-    // SAFETY: both lock commands take a pointer to one `flock`, which outlives the call.
-    match unsafe { libc::fcntl(fd.as_raw_fd(), command, &raw mut range) } {
-        0 => Ok(range),
-        _ => Err(errno(std::io::Error::last_os_error())),
+        let own = file.node.lock_owners.lock().of(lock.process);
+        self.conflict_beside(file, own.as_ref().map(|lock_owner| &lock_owner.holder), lock)
     }
 }

@@ -15,27 +15,32 @@ use quoll_base::broker::DirectoryOperation;
 use rustix::fs::{FileType, Mode, OFlags, Statx};
 use rustix::io::{Errno, Result};
 
+pub(crate) use self::acl::{ACCESS_ACL, Acl, DEFAULT_ACL};
 pub(crate) use self::attributes::{AttributeChanges, Owner};
 use self::fd_cache::FdCaches;
-pub(crate) use self::file::OpenFile;
+pub(crate) use self::file::{DirEntry, OpenFile};
 use self::inodes::InodeMap;
 pub(crate) use self::lock::{Lock, LockKind};
+pub(crate) use self::lock_holder::LockHolder;
 use self::mapped::MappedAttrs;
 pub(crate) use self::name::Name;
 use self::node::Tree;
 pub(crate) use self::node::{EntryRef, Node};
-pub(crate) use self::snapshot::SavedTree;
-pub(crate) use self::xattr::{MAX_XATTR, XattrName};
+pub(crate) use self::snapshot::{Fingerprint, SavedTree};
+pub(crate) use self::xattr::{MAX_XATTR, XattrName, is_acl};
 use super::limits::{Limits, Quota};
 use super::{SecurityModel, ShareError, ShareOptions};
 
+mod acl;
 mod attributes;
 mod creation;
 mod entries;
+mod extents;
 mod fd_cache;
 mod file;
 mod inodes;
 mod lock;
+mod lock_holder;
 mod mapped;
 mod name;
 mod node;
@@ -55,7 +60,7 @@ pub struct HostDirectory {
     locks: Quota,
     /// A descriptor of [`PROC_FDS`], which is held open to spare each call the path lookup.
     proc_fds: OwnedFd,
-    options: ShareOptions,
+    pub(crate) options: ShareOptions,
 }
 
 impl HostDirectory {
@@ -85,7 +90,7 @@ impl HostDirectory {
         Ok(Self { inodes, root, tree, descriptors, locks, proc_fds, options })
     }
 
-    fn is_mapped(&self) -> bool {
+    pub(crate) fn is_mapped(&self) -> bool {
         self.options.model == SecurityModel::MappedXattr
     }
 
@@ -125,6 +130,6 @@ fn proc_path(fd: &OwnedFd) -> String {
     format!("{PROC_FDS}/{}", fd.as_raw_fd())
 }
 
-fn kind_of(stat: &Statx) -> FileType {
+pub(crate) fn kind_of(stat: &Statx) -> FileType {
     FileType::from_raw_mode(stat.stx_mode.into())
 }

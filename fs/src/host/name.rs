@@ -22,6 +22,10 @@ impl Name {
         CString::new(bytes).map(|name| Self(name.into())).map_err(|_| Errno::INVAL)
     }
 
+    pub(crate) fn as_bytes(&self) -> &[u8] {
+        self.0.to_bytes()
+    }
+
     pub(super) fn as_c_str(&self) -> &CStr {
         &self.0
     }

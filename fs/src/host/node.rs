@@ -4,6 +4,7 @@
 //! after its descriptor was closed, and to notice when the name has passed to another file.
 
 use std::collections::BTreeMap;
+use std::ffi::CStr;
 use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, Weak};
@@ -14,7 +15,7 @@ use rustix::io::{Errno, Result};
 
 use super::fd_cache::{FdCaches, FdSlot, SharedFd};
 use super::lock::LockOwners;
-use super::mapped::MappedAttrs;
+use super::mapped::{MappedAttrs, supports_user_xattrs};
 use super::snapshot::Fingerprint;
 use super::{HostDirectory, Name, OpenFile, kind_of};
 use crate::limits::{Permit, Quota};
@@ -48,7 +49,7 @@ pub(crate) struct EntryRef {
     pub(crate) name: Name,
 }
 
-/// A file under one of its names. A node lives while a fid or a child refers to it.
+/// A file under one of its names. A node lives while the guest or a child refers to it.
 ///
 /// Dropping a node locks its directory's `children`, so no node is dropped under that lock.
 pub(crate) struct Node {
@@ -67,8 +68,13 @@ pub(crate) struct Node {
 }
 
 pub(super) fn stat(fd: &OwnedFd) -> Result<Statx> {
-    let wanted = StatxFlags::BASIC_STATS | StatxFlags::BTIME;
-    rustix::fs::statx(fd, c"", AtFlags::EMPTY_PATH | AtFlags::SYMLINK_NOFOLLOW, wanted)
+    stat_at(fd, c"")
+}
+
+/// Returns the attributes of the entry `name`, or those of `fd` itself if the name is empty.
+fn stat_at(fd: &OwnedFd, name: &CStr) -> Result<Statx> {
+    let flags = AtFlags::EMPTY_PATH | AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT;
+    rustix::fs::statx(fd, name, flags, StatxFlags::BASIC_STATS | StatxFlags::BTIME)
 }
 
 /// Returns an `O_PATH` descriptor and the attributes of an entry, without opening or following it.
@@ -154,21 +160,26 @@ impl Node {
         self.id.kind
     }
 
-    pub(super) fn device(&self) -> u64 {
+    pub(crate) fn device(&self) -> u64 {
         self.id.device
     }
 
-    pub(super) fn fingerprint(&self) -> Fingerprint {
+    pub(crate) fn fingerprint(&self) -> Fingerprint {
         let birth = self.birth.load(Ordering::Relaxed);
         Fingerprint { kind: self.id.kind.as_raw_mode(), inode: self.id.inode, birth }
     }
 
-    pub(super) fn entry_ref(&self) -> Option<EntryRef> {
+    pub(crate) fn entry_ref(&self) -> Option<EntryRef> {
         self.entry_ref.lock().clone()
     }
 
+    /// Returns whether the node has a directory and a name, which the root and a removed file lack.
+    pub(crate) fn has_name(&self) -> bool {
+        self.entry_ref.lock().is_some()
+    }
+
     /// Returns the node that the guest knows by `name` in this directory.
-    pub(super) fn child(&self, name: &Name) -> Option<Arc<Self>> {
+    pub(crate) fn child(&self, name: &Name) -> Option<Arc<Self>> {
         self.children.lock().get(name)?.upgrade()
     }
 
@@ -241,10 +252,33 @@ impl Drop for Node {
 impl HostDirectory {
     /// Returns the `O_PATH` descriptor of `node`. The caller must not hold [`Tree::changing`].
     pub(super) fn path_fd(&self, node: &Arc<Node>) -> Result<SharedFd> {
-        node.resolve().or_else(|_| {
+        let by_name = node.resolve().or_else(|_| {
             let _settled = self.tree.changing.write();
             node.resolve()
-        })
+        });
+        // An open file outlasts whatever the host does to the name.
+        by_name.or_else(|error| node.open_fd().ok_or(error))
+    }
+
+    /// Looks up an entry like [`lookup`](Self::lookup), but returns all attributes as the guest sees
+    /// them. No descriptor is kept, since most files that a guest looks up are never opened.
+    pub(crate) fn describe(
+        &self,
+        directory: &Arc<Node>,
+        name: &Name,
+    ) -> Result<(Arc<Node>, Statx)> {
+        let directory_fd = self.path_fd(directory)?;
+        let (fd, mut stat) = if self.is_mapped() {
+            open_path(&directory_fd, name).map(|(fd, stat)| (Some(fd), stat))?
+        } else {
+            (None, stat_at(&directory_fd, name.as_c_str())?)
+        };
+        let node = self.adopt(directory, name, &stat)?;
+        self.map_ids_to_guest(&mut stat);
+        if let Some(fd) = fd.filter(|_| supports_user_xattrs(node.kind())) {
+            MappedAttrs::by_path(&fd).load(&mut stat)?;
+        }
+        Ok((node, stat))
     }
 
     /// Looks up the entry `name` of `directory`, without following a symbolic link. Of the

@@ -10,10 +10,10 @@ use super::{HostDirectory, Name, Node};
 
 /// The values that distinguish a file from another with the same name.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Fingerprint {
-    pub(super) kind: u32,
-    pub(super) inode: u64,
-    pub(super) birth: i64,
+pub(crate) struct Fingerprint {
+    pub(crate) kind: u32,
+    pub(crate) inode: u64,
+    pub(crate) birth: i64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -54,7 +54,7 @@ impl TreeSaver {
         };
         while let Some((node, name)) = steps.pop() {
             directory = directory.map(|directory| {
-                let name = name.as_c_str().to_bytes().into();
+                let name = name.as_bytes().into();
                 self.tree.nodes.push(&SavedNode {
                     directory,
                     name,

@@ -8,7 +8,8 @@ use rustix::fs::{self, XattrFlags};
 use rustix::io::{Errno, Result};
 
 use super::mapped::PREFIX;
-use super::{HostDirectory, Node, proc_path};
+use super::{ACCESS_ACL, Acl, DEFAULT_ACL, HostDirectory, Node, proc_path};
+use crate::id_map::{self, IdRange};
 
 /// Linux's limit on the size of a value, and on that of the list of names.
 pub(crate) const MAX_XATTR: usize = 64 << 10;
@@ -27,8 +28,8 @@ impl XattrName {
     }
 }
 
-fn is_acl(name: &[u8]) -> bool {
-    matches!(name, b"system.posix_acl_access" | b"system.posix_acl_default")
+pub(crate) fn is_acl(name: &[u8]) -> bool {
+    name == ACCESS_ACL || name == DEFAULT_ACL
 }
 
 impl HostDirectory {
@@ -62,7 +63,25 @@ impl HostDirectory {
         let fd = self.path_fd(node)?;
         let mut value = Vec::with_capacity(MAX_XATTR);
         fs::getxattr(proc_path(&fd), &name.on_host, spare_capacity(&mut value))?;
-        Ok(value)
+        Ok(self.with_mapped_ids(&name, &value, id_map::to_guest).unwrap_or(value))
+    }
+
+    /// Returns `value` with its users and groups translated, if it is an ACL of the host's.
+    fn with_mapped_ids(
+        &self,
+        name: &XattrName,
+        value: &[u8],
+        translate: fn(&[IdRange], u32) -> u32,
+    ) -> Option<Vec<u8>> {
+        if !name.is_acl || self.is_mapped() {
+            return None;
+        }
+        let mut acl = Acl::parse(value)?;
+        acl.map_ids(
+            |uid| translate(&self.options.uid_map, uid),
+            |gid| translate(&self.options.gid_map, gid),
+        );
+        Some(acl.to_bytes())
     }
 
     /// Returns the names of the attributes, each ended by a NUL.
@@ -86,7 +105,8 @@ impl HostDirectory {
         }
         self.check_writable()?;
         let fd = self.path_fd(node)?;
-        fs::setxattr(proc_path(&fd), &name.on_host, value, flags)
+        let mapped = self.with_mapped_ids(name, value, id_map::to_host);
+        fs::setxattr(proc_path(&fd), &name.on_host, mapped.as_deref().unwrap_or(value), flags)
     }
 
     pub(crate) fn remove_xattr(&self, node: &Arc<Node>, name: &XattrName) -> Result<()> {

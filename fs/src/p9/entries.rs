@@ -3,7 +3,7 @@
 //! See "9P2000.L Operations" in `protocol.md` of the diod project, and remove(5) in the Plan 9
 //! manual.
 
-use rustix::fs::{FileType, Mode, Statx, makedev};
+use rustix::fs::{FileType, Mode, RenameFlags, Statx, makedev};
 use rustix::io::{Errno, Result};
 
 use super::Server;
@@ -69,13 +69,15 @@ impl Server {
     pub(super) fn rename(&self, request: &mut FieldReader<'_>) -> Result<Reply> {
         let fid = self.fid(request)?;
         let to = self.entry_ref(request)?;
-        self.host.rename(&self.host.locate(&fid.node)?, &to).map(|()| Reply::new())
+        self.host
+            .rename(&self.host.locate(&fid.node)?, &to, RenameFlags::empty())
+            .map(|()| Reply::new())
     }
 
     pub(super) fn renameat(&self, request: &mut FieldReader<'_>) -> Result<Reply> {
         let from = self.entry_ref(request)?;
         let to = self.entry_ref(request)?;
-        self.host.rename(&from, &to).map(|()| Reply::new())
+        self.host.rename(&from, &to, RenameFlags::empty()).map(|()| Reply::new())
     }
 
     /// Handles Tremove, which clunks the fid even if its file cannot be removed.

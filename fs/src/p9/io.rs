@@ -7,7 +7,7 @@ use std::ops::ControlFlow;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use rustix::fs::{FileType, Mode, OFlags, Statx};
+use rustix::fs::{Mode, OFlags, Statx};
 use rustix::io::{Errno, Result};
 
 use super::fids::{Fid, FidState};
@@ -139,7 +139,7 @@ impl Server {
         self.host.list(fid.file()?, offset, capacity, |entry| {
             let qid = Qid { kind: qid_kind(entry.kind), version: 0, path: entry.inode };
             let dirent = Reply::new().qid(qid).u64(entry.next);
-            let dirent = dirent.u8(dirent_type(entry.kind)).text(entry.name);
+            let dirent = dirent.u8(entry.dirent_type()).text(entry.name);
             full = buffer.write_obj(dirent.as_bytes()).is_none();
             if full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
         })?;
@@ -198,12 +198,4 @@ impl Server {
 fn read_lock(kind: u8, request: &mut FieldReader<'_>) -> Result<Lock> {
     let kind = *LOCK_KINDS.get(usize::from(kind)).ok_or(Errno::INVAL)?;
     Ok(Lock { kind, start: request.u64()?, len: request.u64()?, process: request.u32()? })
-}
-
-/// Returns the `d_type` of a file type, which is the type bits of a mode.
-fn dirent_type(kind: FileType) -> u8 {
-    match kind {
-        FileType::Unknown => libc::DT_UNKNOWN,
-        _ => u8::try_from(kind.as_raw_mode() >> 12).unwrap_or(libc::DT_UNKNOWN),
-    }
 }

@@ -28,3 +28,4 @@ mod software;
 mod stock;
 mod two_sites;
 mod user_net;
+mod virtio_fs;

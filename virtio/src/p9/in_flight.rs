@@ -5,17 +5,21 @@
 //! manual.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 use rustix::io::Result;
 
+use crate::share::Protocol;
 use crate::{Chain, DeviceError};
-use quoll_fs::p9::{Header, MIN_REPLY_LEN, Reply, op};
+use quoll_fs::p9::{Header, MIN_REPLY_LEN, Reply, Server, op};
 
 /// The table of requests in flight. It is no larger than the virtqueue, which bounds the chains in
 /// flight.
-#[derive(Default)]
-pub(super) struct InFlightTable(Mutex<Table>);
+pub(super) struct InFlightTable {
+    server: Arc<Server>,
+    table: Mutex<Table>,
+}
 
 #[derive(Default)]
 struct Table {
@@ -32,14 +36,36 @@ struct Entry {
 
 /// A request for the server, to be completed by [`InFlightTable::end`].
 pub(super) struct Request {
-    pub(super) header: Header,
-    pub(super) chain: Chain,
+    header: Header,
+    chain: Chain,
     key: u64,
 }
 
 impl InFlightTable {
+    pub(super) fn new(server: Arc<Server>) -> Self {
+        Self { server, table: Mutex::default() }
+    }
+
+    /// Replies to a Tflush as soon as the request with `old_tag`, which may itself be a Tflush, has
+    /// ended.
+    fn flush(&self, old_tag: u16, header: Header, chain: Chain) {
+        let mut table = self.table.lock();
+        let awaited = table.entries.values_mut().find(|entry| {
+            entry.tag == old_tag || entry.flushes.iter().any(|(flush, _)| flush.tag == old_tag)
+        });
+        match awaited {
+            Some(entry) => entry.flushes.push((header, chain)),
+            None => complete(header, chain, Ok(Reply::new())),
+        }
+    }
+}
+
+impl Protocol for InFlightTable {
+    type Request = Request;
+    type Reply = Result<Reply>;
+
     /// Registers a chain, and returns it unless it is a Tflush or is malformed. This never blocks.
-    pub(super) fn begin(&self, chain: Chain) -> Option<Request> {
+    fn begin(&self, chain: Chain) -> Option<Request> {
         let has_room = chain.writable().len() >= MIN_REPLY_LEN;
         let Some(header) = Header::read(chain.readable()).filter(|_| has_room) else {
             chain.fail(&DeviceError::new("a 9p request has no header, or no room for a reply"));
@@ -52,29 +78,24 @@ impl InFlightTable {
             }
             return None;
         }
-        let mut table = self.0.lock();
+        let mut table = self.table.lock();
         let key = table.next_key;
         table.next_key += 1;
         table.entries.insert(key, Entry { tag: header.tag, flushes: Vec::new() });
         Some(Request { header, chain, key })
     }
 
-    /// Replies to a Tflush as soon as the request with `old_tag`, which may itself be a Tflush, has
-    /// ended.
-    fn flush(&self, old_tag: u16, header: Header, chain: Chain) {
-        let mut table = self.0.lock();
-        let awaited = table.entries.values_mut().find(|entry| {
-            entry.tag == old_tag || entry.flushes.iter().any(|(flush, _)| flush.tag == old_tag)
-        });
-        match awaited {
-            Some(entry) => entry.flushes.push((header, chain)),
-            None => complete(header, chain, Ok(Reply::new())),
-        }
+    fn kind(request: &Request) -> u8 {
+        request.header.op
+    }
+
+    fn serve(&self, Request { header, chain, .. }: &Request) -> Result<Reply> {
+        self.server.serve(*header, chain.readable(), chain.writable())
     }
 
     /// Sets a request that has not started aside until after a pause, together with its flushes.
-    pub(super) fn postpone(&self, Request { chain, key, .. }: Request) {
-        let mut table = self.0.lock();
+    fn postpone(&self, Request { chain, key, .. }: Request) {
+        let mut table = self.table.lock();
         chain.postpone();
         let flushes = table.entries.remove(&key).into_iter().flat_map(|entry| entry.flushes);
         for (_, chain) in flushes {
@@ -82,11 +103,11 @@ impl InFlightTable {
         }
     }
 
-    pub(super) fn end(&self, Request { header, chain, key }: Request, reply: Result<Reply>) {
+    fn end(&self, Request { header, chain, key }: Request, reply: Result<Reply>) {
         let written = header.write_reply(chain.writable(), reply);
         // The chain is completed under the lock, so that no Tflush can miss the request and yet
         // overtake its reply.
-        let mut table = self.0.lock();
+        let mut table = self.table.lock();
         chain.complete(written);
         let entry = table.entries.remove(&key);
         for (header, chain) in entry.into_iter().flat_map(|entry| entry.flushes) {

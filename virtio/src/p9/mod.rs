@@ -10,17 +10,14 @@ use std::sync::Arc;
 
 use quoll_base::event_loop::Source;
 use quoll_base::snapshot::{SavedState, ensure_same};
-use quoll_base::timer::Timer;
 use virtio_bindings::virtio_ids::VIRTIO_ID_9P;
 
-use self::dispatch::{Dispatcher, MAX_THREADS};
+use self::in_flight::InFlightTable;
+use crate::share::{GuestLocks, ShareThreads};
 use crate::{DeviceError, DeviceEvent, DeviceInfo, Queue, VirtioDevice};
-use quoll_base::confine::Role;
-use quoll_base::thread_pool::ThreadPool;
 use quoll_fs::p9::{Server, Session};
 use quoll_fs::{HostDirectory, Limits, ShareError, ShareOptions};
 
-mod dispatch;
 mod in_flight;
 #[cfg(test)]
 mod tests;
@@ -33,31 +30,13 @@ const QUEUE_SIZE: u16 = 512;
 pub struct Virtio9p {
     config: Vec<u8>,
     server: Arc<Server>,
-    timer: Arc<Timer>,
-    /// The dispatcher for the current driver's queue.
-    dispatcher: Option<Arc<Dispatcher>>,
-    pool: ThreadPool,
-}
-
-/// A handle on the file locks that a guest holds on the host, for use while its VM is paused.
-pub struct GuestLocks(Arc<Server>);
-
-impl GuestLocks {
-    /// Releases the locks, so that the VM which takes the guest over can acquire them.
-    pub fn release(&self) {
-        self.0.release_locks();
-    }
-
-    /// Acquires the locks that were released, or that a snapshot has restored.
-    pub fn take(&self) {
-        self.0.take_locks();
-    }
+    threads: ShareThreads<InFlightTable>,
 }
 
 impl Virtio9p {
     /// Returns a handle on the guest's file locks.
     pub fn locks(&self) -> GuestLocks {
-        GuestLocks(Arc::clone(&self.server))
+        GuestLocks::P9(Arc::clone(&self.server))
     }
 
     /// Opens the directory. The share stays with that directory, even if it is renamed later.
@@ -71,9 +50,7 @@ impl Virtio9p {
         Ok(Self {
             config: [&tag_len.to_le_bytes(), options.tag.as_bytes()].concat(),
             server: Arc::new(Server::new(HostDirectory::new(options, limits)?, limits)),
-            timer: Arc::new(Timer::new().map_err(ShareError::Timer)?),
-            dispatcher: None,
-            pool: ThreadPool::new("quoll-9p", Role::Share, MAX_THREADS),
+            threads: ShareThreads::new("quoll-9p")?,
         })
     }
 }
@@ -89,20 +66,17 @@ impl VirtioDevice for Virtio9p {
     }
 
     fn event_sources(&self) -> Vec<Source> {
-        vec![Source::duplex(&self.timer)]
+        vec![self.threads.timer_source()]
     }
 
     fn activate(&mut self, _features: u64) -> Result<(), DeviceError> {
-        self.dispatcher = None;
+        self.threads.reset();
         Ok(())
     }
 
     fn handle_event(&mut self, event: DeviceEvent, queues: &[Queue]) -> Result<(), DeviceError> {
-        let dispatcher = self.dispatcher.get_or_insert_with(|| {
-            let server = Arc::clone(&self.server);
-            let timer = Arc::clone(&self.timer);
-            Dispatcher::new(queues[0].clone(), server, self.pool.handle(), timer)
-        });
+        let dispatcher =
+            self.threads.dispatcher(queues, || InFlightTable::new(Arc::clone(&self.server)));
         match event {
             DeviceEvent::Queue(_) => dispatcher.handle_notification(),
             DeviceEvent::Source(_) => dispatcher.handle_timer(),
@@ -112,7 +86,7 @@ impl VirtioDevice for Virtio9p {
     }
 
     fn reset(&mut self) {
-        self.dispatcher = None;
+        self.threads.reset();
         self.server.end_session();
     }
 

@@ -153,7 +153,8 @@ pub(crate) fn open(
     match model {
         Model::VirtioBlk(spec) => disk::open(spec, context),
         Model::VirtioNet(spec) => nic::open(spec, context),
-        Model::Virtio9p(spec) => share::open(spec, resource),
+        Model::Virtio9p(spec) => share::open_9p(spec, resource),
+        Model::VirtioFs(spec) => share::open_fs(spec, resource),
         Model::VirtioSerial { max_ports } => virtio_serial::open(*max_ports, resource, context),
         Model::VirtioPort(spec) => virtio_serial::open_port(spec, context),
         Model::VirtioBalloon(spec) => balloon::open(spec, resource, context),
@@ -194,7 +195,7 @@ pub(crate) enum ExclusiveResource {
     /// The lock and the cached metadata of a disk image.
     Drive(Drive),
     /// The file locks that the guest holds in a shared directory.
-    FileLocks(quoll_virtio::p9::GuestLocks),
+    FileLocks(quoll_virtio::GuestLocks),
 }
 
 impl ExclusiveResource {

@@ -6,7 +6,7 @@ use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
 use super::{MemoryFile, encoding};
-use crate::{DiskErrorPolicy, MacAddress, SecurityModel};
+use crate::{DiskErrorPolicy, IdRange, MacAddress, SecurityModel, ShareCache};
 
 /// A device, and its place in the machine. A `DeviceSpec` converts into a
 /// [`Device`](crate::Device), so it can be added to a builder or hot-plugged.
@@ -98,6 +98,8 @@ pub enum Model {
         /// The name under which snapshots know the model.
         kind: String,
     },
+    /// A host directory that the guest mounts over virtio-fs.
+    VirtioFs(ShareSpec),
 }
 
 /// A virtio-blk disk.
@@ -194,7 +196,7 @@ impl Default for NicSpec {
     }
 }
 
-/// A host directory that the guest mounts over 9p.
+/// A host directory that the guest mounts over 9p or virtio-fs.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
@@ -219,6 +221,24 @@ pub struct ShareSpec {
     /// Whether the host starts to write each change to its disk at once.
     #[serde(default)]
     pub write_out: bool,
+    /// The user IDs that the guest sees under other numbers than the host.
+    #[serde(default, skip_serializing_if = "encoding::is_default")]
+    pub uid_map: Vec<IdRange>,
+    /// The group IDs that the guest sees under other numbers than the host.
+    #[serde(default, skip_serializing_if = "encoding::is_default")]
+    pub gid_map: Vec<IdRange>,
+    /// How long the guest may cache what it has read, only for virtio-fs. The default is `auto`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cache: Option<ShareCache>,
+    /// Whether the guest gathers writes in its page cache, only for virtio-fs.
+    #[serde(default, skip_serializing_if = "encoding::is_default")]
+    pub writeback: bool,
+    /// Whether file locks stay within the guest, only for virtio-fs.
+    #[serde(default, skip_serializing_if = "encoding::is_default")]
+    pub local_locks: bool,
+    /// Whether the guest can set and enforce POSIX ACLs, only for virtio-fs.
+    #[serde(default, skip_serializing_if = "encoding::is_default")]
+    pub posix_acl: bool,
 }
 
 /// A port of a virtio-serial controller.

@@ -26,7 +26,7 @@ impl VmSpec {
         }
         for device in &mut self.devices {
             match &mut device.model {
-                Model::Virtio9p(share) => paths.push(&mut share.path),
+                Model::Virtio9p(share) | Model::VirtioFs(share) => paths.push(&mut share.path),
                 Model::VirtioVsock { path, .. } => paths.extend(path),
                 Model::IvshmemPlain { file, .. } => paths.extend(memory_file_path(file)),
                 _ => {}
@@ -96,7 +96,7 @@ impl VmSpec {
                         changes.push(format!("vsock does not listen at {}", path.display()));
                     }
                 }
-                Model::Virtio9p(share) if !share.read_only => {
+                Model::Virtio9p(share) | Model::VirtioFs(share) if !share.read_only => {
                     let path = share.path.display();
                     changes.push(format!("the guest writes to the original's share {path}"));
                 }

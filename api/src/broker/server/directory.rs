@@ -76,7 +76,7 @@ fn check(operation: &DirectoryOperation, fds: &[BorrowedFd<'_>]) -> rustix::io::
         | DirectoryOperation::Symlink { name, .. }
         | DirectoryOperation::Link { name }
         | DirectoryOperation::Unlink { name, .. } => is_entry(name),
-        DirectoryOperation::Rename { from, to } => is_entry(from) && is_entry(to),
+        DirectoryOperation::Rename { from, to, .. } => is_entry(from) && is_entry(to),
     };
     if is_sound { Ok(()) } else { Err(Errno::ACCESS) }
 }

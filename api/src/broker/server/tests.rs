@@ -260,7 +260,8 @@ fn a_directory_leads_nowhere_else() {
         assert!(works(reopen(OFlags::RDONLY), &[file]));
         assert_eq!(works(reopen(OFlags::RDWR), &[file]), writable);
         assert_eq!(works(create("new", OFlags::WRONLY), &[share]), writable);
-        let rename = |from, to| DirectoryOperation::Rename { from: name(from), to: name(to) };
+        let rename =
+            |from, to| DirectoryOperation::Rename { from: name(from), to: name(to), flags: 0 };
         assert_eq!(works(rename("new", "moved"), &[share, share]), writable);
         let unlink = |text| DirectoryOperation::Unlink { name: name(text), is_directory: false };
         assert_eq!(works(unlink("moved"), &[share]), writable);

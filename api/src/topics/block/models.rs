@@ -140,7 +140,7 @@ pub(super) fn legacy(
     disk.read_only = media == Media::Cdrom;
     let device = Device::from(Model::VirtioBlk(disk));
     let mmio = build.inventory.machine.kind == MachineType::Microvm && build.vm.is_none();
-    Ok(BuiltDevice::Device(if mmio { device.mmio() } else { device }))
+    Ok(BuiltDevice::device(if mmio { device.mmio() } else { device }))
 }
 
 /// Accepts a virtio-scsi controller as a placeholder.

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::os::fd::AsRawFd;
 
 use super::*;
-use crate::p9::dispatch::MAX_THREADS;
+use crate::share::MAX_THREADS;
 
 /// Takes a lease, which makes others wait in `open` until `file` is closed.
 fn take_lease(file: &File) {

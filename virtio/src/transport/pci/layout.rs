@@ -3,7 +3,7 @@
 
 use quoll_devices::pci::{ConfigSpace, PciHeader};
 use virtio_bindings::virtio_ids::{
-    VIRTIO_ID_9P, VIRTIO_ID_BLOCK, VIRTIO_ID_CONSOLE, VIRTIO_ID_NET,
+    VIRTIO_ID_9P, VIRTIO_ID_BLOCK, VIRTIO_ID_CONSOLE, VIRTIO_ID_FS, VIRTIO_ID_NET,
 };
 
 use crate::DeviceInfo;
@@ -60,6 +60,7 @@ pub(super) fn config_space(info: &DeviceInfo) -> (ConfigSpace, PciCfgCapability)
             VIRTIO_ID_NET => 0x0200,
             VIRTIO_ID_BLOCK => 0x0100,
             VIRTIO_ID_CONSOLE => 0x0780,
+            VIRTIO_ID_FS => 0x0180,
             VIRTIO_ID_9P => 0x0002,
             _ => 0x00ff,
         },

@@ -140,10 +140,10 @@ const SOCKETS: AllowList = &[
 
 #[rustfmt::skip]
 const SHARE: AllowList = &[Always(&[
-    SYS_fchmod, SYS_fchmodat, SYS_fchown, SYS_fchownat, SYS_fgetxattr, SYS_fsetxattr, SYS_getdents64,
-    SYS_getxattr, SYS_linkat, SYS_listxattr, SYS_mkdirat, SYS_mknodat, SYS_open, SYS_openat,
-    SYS_readlinkat, SYS_removexattr, SYS_renameat, SYS_setxattr, SYS_symlinkat, SYS_sync_file_range,
-    SYS_unlinkat, SYS_utimensat,
+    SYS_copy_file_range, SYS_fchmod, SYS_fchmodat, SYS_fchown, SYS_fchownat, SYS_fgetxattr, SYS_flock,
+    SYS_fsetxattr, SYS_getdents64, SYS_getxattr, SYS_linkat, SYS_listxattr, SYS_mkdirat, SYS_mknodat,
+    SYS_open, SYS_openat, SYS_readlinkat, SYS_removexattr, SYS_renameat, SYS_renameat2, SYS_setxattr,
+    SYS_symlinkat, SYS_sync_file_range, SYS_syncfs, SYS_unlinkat, SYS_utimensat,
 ])];
 
 /// Allows requests to the broker, for a share that a monitor has added.

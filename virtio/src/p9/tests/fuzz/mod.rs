@@ -12,8 +12,8 @@ use rustix::io::Errno;
 
 use self::requests::Fids;
 use super::*;
+use crate::GuestLocks;
 use crate::fuzz::{one_in, pick};
-use crate::p9::GuestLocks;
 
 const CANARY: &str = "for the host's eyes only";
 
