@@ -169,8 +169,7 @@ impl ImageCache {
         Ok(Self::at(directory.ok_or_else(missing)?.join("quoll/images")))
     }
 
-    /// Returns the cache in `directory`, which is created when it is first needed. The directory
-    /// must hold nothing else, since pruning deletes what it does not know.
+    /// Returns the cache in `directory`, which is created when it is first needed.
     pub fn at(directory: impl Into<PathBuf>) -> Self {
         let pull = PullPolicy::default();
         Self {

@@ -193,10 +193,11 @@ pub fn find_for(target: &Target<'_>, index: usize, max_bytes: u64) -> io::Result
 /// Returns the number of the partition that holds a Linux root file system, or 0 for the whole
 /// disk.
 pub fn root_partition(medium: impl Medium) -> io::Result<u32> {
-    examine(medium, |_, volumes| {
-        volumes
-            .root_volume()
-            .map(|volume| volume.number)
-            .ok_or_else(|| volumes.explain("no root file system found"))
+    examine(medium, |disk, volumes| match (volumes.root_volume(), &volumes.list[..]) {
+        (Some(volume), _) => Ok(volume.number),
+        // An unpartitioned disk leaves no choice. That of a container image may hold one program
+        // and nothing else.
+        (None, [only]) if only.number == 0 && fs::is_ext(disk) => Ok(0),
+        (None, _) => Err(volumes.explain("no root file system found")),
     })
 }

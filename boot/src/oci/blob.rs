@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io::{self, Read};
 use std::ops::Range;
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
 
@@ -43,6 +43,12 @@ impl Blob {
     /// Returns another range of the same file.
     pub(super) fn with_range(&self, range: Range<u64>) -> Self {
         Self { file: Arc::clone(&self.file), range }
+    }
+
+    /// Returns a value that is equal for blobs that start at the same place of the same file.
+    pub(super) fn identity(&self) -> io::Result<(u64, u64, u64)> {
+        let metadata = self.file.metadata()?;
+        Ok((metadata.dev(), metadata.ino(), self.range.start))
     }
 
     /// Returns the number of bytes that are left.

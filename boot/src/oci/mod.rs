@@ -19,9 +19,12 @@ mod progress;
 mod reference;
 mod registry;
 mod tar;
+#[cfg(test)]
+mod tests;
 mod tree;
 mod unpack;
 
+use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::io;
 use std::os::unix::fs::MetadataExt;
@@ -169,11 +172,11 @@ impl Opener<'_> {
 
         let blobs = Vec::from_iter(manifest.layers.iter().map(|layer| &layer.digest));
         let download = || {
-            registry.download_layers(&manifest.layers, &self.cache, self.options.progress)?;
+            registry.download_layers(&manifest.layers, &self.cache, self.options)?;
             let layers = manifest.layers.iter().zip(diff_ids).map(|(layer, diff_id)| {
                 let blob = Blob::open(&self.cache.blob_path(&layer.digest))?;
                 layer.check_size(blob.len())?;
-                // The blob's own digest was verified on its way into the cache.
+                // The blob's own digest was verified by the download.
                 Ok(Layer { blob, digest: None, diff_id: Some(diff_id) })
             });
             layers.collect()
@@ -195,11 +198,24 @@ impl Opener<'_> {
         let on_wait = || _ = Meter::start(progress, Stage::Waiting, 0);
         self.cache.image_or_insert(id, config, blobs, on_wait, |disk| {
             let layers = layers()?;
-            let size = layers.iter().fold(0, |sum, layer| layer.blob.len().saturating_add(sum));
-            let meter = Meter::start(progress, Stage::Unpacking, size);
-            unpack::unpack(layers, disk, id, Limits::new(size, max_size), &meter)
+            let meter = Meter::start(progress, Stage::Unpacking, total_size(&layers));
+            let limits = Limits::new(distinct_size(&layers)?, max_size);
+            unpack::unpack(layers, disk, id, limits, &meter)
         })
     }
+}
+
+fn total_size<'a>(layers: impl IntoIterator<Item = &'a Layer>) -> u64 {
+    layers.into_iter().fold(0, |sum, layer| layer.blob.len().saturating_add(sum))
+}
+
+/// Returns the size of the blobs, each counted once, so that repeating one raises no limit.
+fn distinct_size(layers: &[Layer]) -> io::Result<u64> {
+    let mut distinct = BTreeMap::new();
+    for layer in layers {
+        distinct.insert(layer.blob.identity()?, layer);
+    }
+    Ok(total_size(distinct.into_values()))
 }
 
 /// Adds a hint to the error for a missing file, whose name may have been meant for a registry.

@@ -14,6 +14,7 @@ mod cpu;
 mod differential;
 mod host_devices;
 mod hosts;
+mod image;
 mod img;
 mod libvirt;
 mod manual;

@@ -9,6 +9,7 @@ use std::io::{self, Read};
 
 use quoll_base::error::io_context;
 
+pub(super) use self::ext::is_ext;
 use super::region::Region;
 use super::{NOT_LINUX, partitions};
 use crate::error_message;

@@ -231,7 +231,8 @@ impl Cache {
 
     pub(super) fn set_name(&self, record: &NameRecord) -> io::Result<()> {
         if self.name(&record.name).as_ref() != Some(record) {
-            let file = tempfile::NamedTempFile::new_in(self.scratch())?;
+            let prefix = format!("{}.", record.id.hex());
+            let file = tempfile::NamedTempFile::with_prefix_in(prefix, self.scratch())?;
             write_synced(file.as_file(), &serde_json::to_vec(record)?)?;
             file.persist(self.name_path(&record.name))?;
         }
@@ -240,6 +241,18 @@ impl Cache {
 
     pub(super) fn blob_path(&self, digest: &Digest) -> PathBuf {
         self.root.join("blobs").join(digest.hex())
+    }
+
+    /// Returns whether the cache has a blob. One that has been damaged since its download is
+    /// deleted.
+    pub(super) fn has_blob(&self, digest: &Digest) -> bool {
+        let path = self.blob_path(digest);
+        let Ok(file) = File::open(&path) else { return false };
+        let is_intact = digest.verify(file).is_ok();
+        if !is_intact {
+            _ = fs::remove_file(path);
+        }
+        is_intact
     }
 
     /// Makes sure that the cache has a blob. If it does not, `download` has to complete and verify

@@ -11,7 +11,7 @@ use quoll_base::host::is_in_use;
 
 use super::{Cache, DISK, LAYERS, NameRecord, lock, paths_in};
 use crate::error_message;
-use crate::oci::digest::Digest;
+use crate::oci::digest::{Digest, is_hex};
 use crate::oci::reference::{Name, Reference};
 
 /// An image in the cache.
@@ -34,6 +34,13 @@ pub struct CachedImage {
 fn allocated(path: &Path) -> u64 {
     let files = paths_in(path).unwrap_or_else(|_| vec![path.into()]);
     files.iter().filter_map(|file| file.metadata().ok()).map(|file| file.blocks() * 512).sum()
+}
+
+/// Returns whether a path is named after a digest, as all that the cache creates is. Anything else
+/// is left alone, in case the cache was given a directory that has other uses.
+fn is_own(path: &Path) -> bool {
+    let stem = path.file_prefix().and_then(OsStr::to_str).unwrap_or_default();
+    stem.len() >= 64 && is_hex(stem)
 }
 
 /// Deletes a file or a directory, and returns the bytes that it took.
@@ -84,7 +91,9 @@ pub fn prune(root: &Path, all: bool) -> io::Result<u64> {
     let mut freed = 0;
     for id in cache.ids()? {
         let image = cache.describe(&id, &names);
-        if !image.is_in_use && (all || image.names.is_empty()) {
+        // A removal that was killed may have left a part of an image.
+        let is_usable = !image.names.is_empty() && matches!(cache.image(&id), Ok(Some(_)));
+        if !image.is_in_use && (all || !is_usable) {
             freed += cache.delete_image(&id)?;
         }
     }
@@ -145,7 +154,7 @@ impl Cache {
         let mut freed = 0;
         for directory in ["names", "blobs", "tmp"] {
             for path in paths_in(&self.root.join(directory))? {
-                if !needed.contains(&path) {
+                if is_own(&path) && !needed.contains(&path) {
                     freed += delete(&path)?;
                 }
             }

@@ -115,7 +115,7 @@ fn put_index(block: &mut Block, offset: usize, index: &[DxEntry]) {
     put_le16(block, offset + 2, index.len() as u64); // count
 }
 
-/// Returns the major hash of a name: half MD4 of unsigned bytes, with no seed.
+/// Returns the major hash of a name: half MD4 with no seed, and with signed bytes as on any x86 host.
 fn hash(name: &[u8]) -> u32 {
     let mut state = [0x6745_2301, 0xefcd_ab89, 0x98ba_dcfe, 0x1032_5476];
     for start in (0..name.len()).step_by(32) {
@@ -123,7 +123,9 @@ fn hash(name: &[u8]) -> u32 {
         let padding = u32::from_le_bytes([rest.len().to_le_bytes()[0]; 4]);
         let mut words = [padding; 8];
         for (word, bytes) in words.iter_mut().zip(rest.chunks(4)) {
-            *word = bytes.iter().fold(padding, |word, byte| word << 8 | u32::from(*byte));
+            *word = bytes.iter().fold(padding, |word, byte| {
+                (word << 8).wrapping_add_signed(byte.cast_signed().into())
+            });
         }
         half_md4(&mut state, words);
     }

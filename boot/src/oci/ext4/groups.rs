@@ -32,7 +32,7 @@ const FEATURE_COMPAT: u32 = 0x8 | 0x20 | 0x200;
 const FEATURE_INCOMPAT: u32 = 0x2 | 0x40 | 0x200;
 /// `sparse_super`, `large_file`, `huge_file`, `uninit_bg`, `dir_nlink` and `extra_isize`.
 const FEATURE_RO_COMPAT: u32 = 0x1 | 0x2 | 0x8 | 0x10 | 0x20 | 0x40;
-const EXT2_FLAGS_UNSIGNED_HASH: u32 = 0x2;
+const EXT2_FLAGS_SIGNED_HASH: u32 = 0x1;
 /// `user_xattr` and `acl`.
 const DEFAULT_MOUNT_OPTIONS: u32 = 0x4 | 0x8;
 
@@ -150,7 +150,7 @@ impl Layout {
         put_le32(bytes, 0x100, DEFAULT_MOUNT_OPTIONS); // s_default_mount_opts
         put_le16(bytes, 0x15c, EXTRA_ISIZE); // s_min_extra_isize
         put_le16(bytes, 0x15e, EXTRA_ISIZE); // s_want_extra_isize
-        put_le32(bytes, 0x160, EXT2_FLAGS_UNSIGNED_HASH); // s_flags
+        put_le32(bytes, 0x160, EXT2_FLAGS_SIGNED_HASH); // s_flags
         bytes[0x174] = 4; // s_log_groups_per_flex
     }
 }

@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use base64::prelude::{BASE64_STANDARD, Engine};
-use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::Deserialize;
 
 use super::credentials::{self, Credentials};
@@ -60,9 +60,9 @@ fn parse_challenges(header: &str) -> Vec<Challenge> {
 }
 
 fn encode_form(fields: &[(&str, &str)]) -> String {
-    let encode = |(name, value): &(&str, &str)| {
-        format!("{name}={}", utf8_percent_encode(value, NON_ALPHANUMERIC))
-    };
+    const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_');
+    let encode =
+        |(name, value): &(&str, &str)| format!("{name}={}", utf8_percent_encode(value, RESERVED));
     Vec::from_iter(fields.iter().map(encode)).join("&")
 }
 

@@ -15,9 +15,9 @@ use super::http::{Failure, header};
 use super::{Registry, with_retries};
 use crate::error_message;
 use crate::oci::cache::Cache;
-use crate::oci::ext4::MAX_DATA;
 use crate::oci::manifest::Descriptor;
-use crate::oci::progress::{Meter, Reporter, Stage};
+use crate::oci::progress::{Meter, Stage};
+use crate::oci::{Options, limits};
 
 /// How many layers are downloaded at once, which is Docker's default too.
 const CONCURRENCY: usize = 3;
@@ -41,18 +41,19 @@ impl Registry {
         &self,
         layers: &[Descriptor],
         cache: &Cache,
-        reporter: Option<&Reporter>,
+        options: Options<'_>,
     ) -> io::Result<()> {
-        let missing = layers.iter().filter(|layer| !cache.blob_path(&layer.digest).exists());
+        let missing = layers.iter().filter(|layer| !cache.has_blob(&layer.digest));
         let missing = BTreeMap::from_iter(missing.map(|layer| (&layer.digest, layer)));
         if missing.is_empty() {
             return Ok(());
         }
         let total = missing.values().fold(0, |sum, layer| layer.size.saturating_add(sum));
-        if total > MAX_DATA {
-            return Err(error_message("the image's layers exceed the limit of 1 TiB"));
+        let max_size = limits::Limits::new(total, options.max_size).size;
+        if total > max_size {
+            return Err(limits::too_large(max_size));
         }
-        let meter = &Meter::start(reporter, Stage::Downloading, total);
+        let meter = &Meter::start(options.progress, Stage::Downloading, total);
         let is_cancelled = &AtomicBool::new(false);
         let first_error = Mutex::new(None);
         let queue = Mutex::new(missing.values());

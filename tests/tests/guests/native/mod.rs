@@ -2,6 +2,7 @@
 
 mod cloud;
 mod commands;
+mod containers;
 mod embedding;
 mod guides;
 mod loaders;

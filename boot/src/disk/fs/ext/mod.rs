@@ -57,9 +57,14 @@ impl Read for FileReader<'_> {
     }
 }
 
+/// Returns whether `region` has the magic number of ext2/3/4.
+pub(in crate::disk) fn is_ext(region: &Region) -> bool {
+    region.has_magic(1080, &[0x53, 0xef])
+}
+
 /// Opens the file system in `region`. Returns `None` if it lacks the ext2/3/4 magic number.
 pub(super) fn open(region: &Region) -> io::Result<Option<Volume>> {
-    if !region.has_magic(1080, &[0x53, 0xef]) {
+    if !is_ext(region) {
         return Ok(None);
     }
     let superblock = region.read_array(SUPERBLOCK_OFFSET)?;
