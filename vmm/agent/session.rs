@@ -1,187 +1,309 @@
-//! The session that runs one command and reports its exit status to the host.
+//! The session of one command: a poll loop that relays all its streams over one connection, applies
+//! the host's signals, and reports the exit status.
 //!
-//! The agent has no threads, so a session forks a process for each job: the command itself, a relay
-//! for each stream between the command and a vsock connection, and one that serves the host's
-//! control messages. The relays learn that the command has exited from a pipe, whose only writer is
-//! the session's own process.
+//! If the connection is lost, as it is in a fork of the guest, the command must not notice. The
+//! session then keeps the command's input open and discards its output. It does the same with the
+//! output of processes that outlive the command, so that they do not die of SIGPIPE.
 
-use crate::protocol::{
-    CHDIR_ERRNO_BASE, CONTROL_RESIZE, CONTROL_SIGNAL, STDIO_MERGED, STDIO_NULL, STDIO_PIPE,
-    STDIO_PTY,
-};
+use crate::exec::{self, Command};
+use crate::protocol::*;
 use crate::syscall::*;
+use crate::worker::Worker;
 
-const ENOENT: Word = 2;
-const ENOTDIR: Word = 20;
-const SIGKILL: Word = 9;
-/// Every file descriptor that a session opens is below this number.
-const FD_LIMIT: Word = 32;
-/// The number of reads after a command's exit that is enough to drain a pipe or a terminal, if
-/// nothing more is written to it. With the limit, a background process cannot hold output open.
-const MAX_DRAIN_READS: u32 = 256;
+const READ_BYTES: usize = 64 << 10;
+/// The most that is relayed from a stream after the command's exit, which is the capacity of the
+/// largest pipe. With the limit, a background process cannot hold the output open.
+const MAX_DRAIN_BYTES: usize = 1 << 20;
+/// The size of a `struct signalfd_siginfo`.
+const SIGINFO_BYTES: usize = 128;
 
-/// The direction of a stream, as the command sees it.
-#[derive(Clone, Copy, PartialEq)]
-enum Direction {
-    Input,
-    Output,
+/// The memory of a session.
+pub(crate) struct Buffers {
+    inputs: [[u8; WINDOW_BYTES]; 2],
+    /// Room for one read from each output, and for all other messages of one round of the loop.
+    outbox: [u8; 3 * READ_BYTES + 16 * Message::LEN],
 }
 
-/// Closes all file descriptors other than the standard streams and `kept`.
-fn close_all_except(kept: &[Word]) {
-    for fd in 3..FD_LIMIT {
-        if !kept.contains(&fd) {
-            close(fd);
-        }
+impl Buffers {
+    pub(crate) const EMPTY: Self = Self { inputs: [[0; _]; _], outbox: [0; _] };
+}
+
+/// The messages for the host, which are sent in one write at the end of each round of the loop.
+struct Outbox<'a> {
+    buffer: &'a mut [u8],
+    len: usize,
+}
+
+impl Outbox<'_> {
+    fn push(&mut self, kind: u16, channel: u16, value: usize) {
+        let message = Message { kind, channel, value: value as u32 };
+        self.buffer[self.len..][..Message::LEN].copy_from_slice(&message.to_bytes());
+        self.len += Message::LEN;
+    }
+
+    /// Returns the place for the data of the next message.
+    fn data_space(&mut self, len: usize) -> &mut [u8] {
+        &mut self.buffer[self.len + Message::LEN..][..len]
+    }
+
+    /// Adds a message for data that has been written to [`data_space`](Self::data_space).
+    fn push_data(&mut self, channel: u16, len: usize) {
+        self.push(MESSAGE_DATA, channel, len);
+        self.len += len;
     }
 }
 
-/// Copies from `source` to `target` until end of file, or until the pipe `exit_reader` has no
-/// writer, which means that the command has exited. Output is drained first.
-fn relay(source: Word, target: Word, exit_reader: Word, direction: Direction) {
-    close_all_except(&[source, target, exit_reader]);
-    let is_output = direction == Direction::Output;
-    let mut buffer = [0; 65536];
-    let mut drain_reads_left = MAX_DRAIN_READS;
-    while drain_reads_left > 0 {
-        let mut fds = [PollFd::readable(source), PollFd::readable(exit_reader)];
-        poll(&mut fds, -1);
-        let has_data = fds[0].is_ready();
-        let has_exited = fds[1].is_ready();
-        if has_exited {
-            if !is_output || !has_data {
-                break;
+/// A channel from the host to the command.
+struct Input<'a> {
+    channel: u16,
+    fd: Word,
+    buffer: &'a mut [u8],
+    /// The number of bytes in the buffer that have arrived, and that have been written to `fd`.
+    received: usize,
+    written: usize,
+    /// Whether the host has closed the channel.
+    has_ended: bool,
+}
+
+impl<'a> Input<'a> {
+    fn new(channel: u16, fd: Word, buffer: &'a mut [u8]) -> Self {
+        Self { channel, fd, buffer, received: 0, written: 0, has_ended: false }
+    }
+
+    fn poll_fd(&self) -> PollFd {
+        PollFd::writable(if self.written < self.received { self.fd } else { NO_FD })
+    }
+
+    /// Writes as much to the command as it takes without blocking.
+    fn flush(&mut self, outbox: &mut Outbox<'_>) {
+        if self.fd >= 0 && self.written < self.received {
+            match write(self.fd, &self.buffer[self.written..self.received]) {
+                len @ 0.. => self.written += len.cast_unsigned(),
+                error if error == -EAGAIN => {}
+                _ => {
+                    close_and_forget(&mut self.fd);
+                    outbox.push(MESSAGE_CLOSE, self.channel, 0);
+                }
             }
-            drain_reads_left -= 1;
         }
-        let Ok(len @ 1..) = usize::try_from(read(source, &mut buffer)) else { break };
-        if write_all(target, &buffer[..len]).is_none() {
+        if self.written < self.received {
             return;
         }
-    }
-    if is_output {
-        shutdown_write(target);
-        // Processes that the command has left running must not die of SIGPIPE, so their output is
-        // read and discarded.
-        while read(source, &mut buffer) > 0 {}
-    }
-}
-
-/// Replaces this process with the command, in a new session. Returns only on failure, with the
-/// errno for the host. `pointers` are those of `REQUEST_EXEC`.
-fn exec_command(stdio: [Word; 3], pty_slave: Word, pointers: &[Word]) -> Word {
-    setsid();
-    set_controlling_terminal(pty_slave);
-    for (number, fd) in (0..).zip(stdio) {
-        dup2(fd, number);
-    }
-    let working_directory = pointers[0];
-    let mut lists = pointers[1..].split_inclusive(|pointer| *pointer == 0);
-    let paths = lists.next().unwrap_or(&[0]);
-    let argv = lists.next().unwrap_or(&[0]);
-    let envp = lists.next().unwrap_or(&[0]);
-
-    // SAFETY: the host has sent a NUL-terminated string.
-    let result = unsafe { syscall(SYS_CHDIR, [working_directory]) };
-    if result < 0 {
-        return CHDIR_ERRNO_BASE - result;
-    }
-    // An error about a program that exists says more than one about a path where there is none.
-    let mut reported_errno = ENOENT;
-    for &path in paths.iter().filter(|path| **path != 0) {
-        // SAFETY: the host has sent NUL-terminated strings, and each list ends in a null pointer.
-        let errno = -unsafe { syscall(SYS_EXECVE, [path, address(argv), address(envp)]) };
-        if errno != ENOENT && errno != ENOTDIR {
-            reported_errno = errno;
+        if self.has_ended {
+            close_and_forget(&mut self.fd);
+        } else if self.received > 0 {
+            outbox.push(MESSAGE_CREDIT, self.channel, self.received);
+            self.received = 0;
+            self.written = 0;
         }
     }
-    reported_errno
 }
 
-/// Applies the host's control messages until the connection closes or the session ends.
-fn serve_control_messages(connection: Word, command_pid: Word, pty_master: Word) -> Option<()> {
-    close_all_except(&[connection, pty_master]);
-    set_parent_death_signal(SIGKILL);
-    loop {
-        let kind = receive_word(connection)?;
-        let value = receive_word(connection)?;
-        match kind {
-            CONTROL_SIGNAL => kill(-command_pid, value),
-            CONTROL_RESIZE => set_window_size(pty_master, &value),
-            _ => return None,
-        };
+/// A channel from the command to the host.
+struct Output {
+    channel: u16,
+    fd: Word,
+    /// Whether the output goes to the host. If not, it is discarded.
+    is_relayed: bool,
+    credit: usize,
+    /// The number of bytes that have been relayed since the command's exit.
+    drained: usize,
+}
+
+impl Output {
+    fn new(channel: u16, fd: Word) -> Self {
+        Self { channel, fd, is_relayed: fd >= 0, credit: WINDOW_BYTES, drained: 0 }
+    }
+
+    fn is_blocked(&self) -> bool {
+        self.is_relayed && self.credit == 0
+    }
+
+    fn poll_fd(&self) -> PollFd {
+        PollFd::readable(if self.is_blocked() { NO_FD } else { self.fd })
+    }
+
+    fn stop_relaying(&mut self, outbox: &mut Outbox<'_>) {
+        if self.is_relayed {
+            self.is_relayed = false;
+            outbox.push(MESSAGE_CLOSE, self.channel, 0);
+        }
+    }
+
+    /// Reads once from the command, and returns the number of bytes.
+    fn relay(&mut self, outbox: &mut Outbox<'_>) -> usize {
+        let limit = if self.is_relayed { self.credit.min(READ_BYTES) } else { READ_BYTES };
+        let result = read(self.fd, outbox.data_space(limit));
+        let len = result.max(0).cast_unsigned();
+        if len == 0 && result != -EAGAIN {
+            close_and_forget(&mut self.fd);
+            self.stop_relaying(outbox);
+        } else if len > 0 && self.is_relayed {
+            self.credit -= len;
+            outbox.push_data(self.channel, len);
+        }
+        len
     }
 }
 
-/// Creates a pipe, and forks a relay between it and `socket`. Returns the command's pipe end.
-fn spawn_pipe_relay(socket: Word, exit_reader: Word, direction: Direction) -> Word {
-    let [reader, writer] = pipe();
-    let (source, target, command_end) = match direction {
-        Direction::Input => (socket, writer, reader),
-        Direction::Output => (reader, socket, writer),
-    };
-    spawn(|| relay(source, target, exit_reader, direction));
-    close(source);
-    close(target);
-    command_end
+struct Session<'a> {
+    /// The connection to the host, or [`NO_FD`] once it is lost or no longer needed.
+    connection: Word,
+    pid: Word,
+    has_exited: bool,
+    pty_master: Word,
+    inputs: [Input<'a>; 2],
+    outputs: [Output; 3],
+    outbox: Outbox<'a>,
 }
 
-/// Serves a `REQUEST_EXEC`: connects the streams, starts the command, and waits for its exit.
-pub(crate) fn run(
-    connection: Word,
-    stdio_modes: [Word; 3],
-    winsize: Word,
-    pointers: &[Word],
-) -> Option<()> {
-    let (listener, port) = listen_vsock(VMADDR_PORT_ANY)?;
-    let [exit_reader, exit_writer] = pipe();
-    send_word(connection, port as Word)?;
-
-    let mut stdio = [-1; 3];
-    for (index, mode) in stdio_modes.into_iter().enumerate() {
-        let direction = if index == 0 { Direction::Input } else { Direction::Output };
-        match mode {
-            STDIO_NULL => stdio[index] = open(c"/dev/null", O_RDWR),
-            STDIO_MERGED => stdio[index] = stdio[1],
-            STDIO_PIPE => stdio[index] = spawn_pipe_relay(accept(listener), exit_reader, direction),
+impl Session<'_> {
+    /// Reads and applies one message. Returns `None` if the connection is lost.
+    fn receive_message(&mut self) -> Option<()> {
+        let mut bytes = [0; Message::LEN];
+        read_exact(self.connection, &mut bytes)?;
+        let Message { kind, channel, value } = Message::from_bytes(bytes);
+        let input = self.inputs.iter_mut().find(|input| input.channel == channel);
+        let output = self.outputs.iter_mut().find(|output| output.channel == channel);
+        match (kind, input, output) {
+            (MESSAGE_DATA, Some(input), _) => {
+                let space = input.buffer[input.received..].get_mut(..value as usize)?;
+                read_exact(self.connection, space)?;
+                input.received += value as usize;
+            }
+            (MESSAGE_CLOSE, Some(input), _) => input.has_ended = true,
+            (MESSAGE_CLOSE, _, Some(output)) => {
+                output.is_relayed = false;
+                // A terminal that nobody watches is not hung up, but a pipe breaks.
+                if channel != CHANNEL_SCREEN {
+                    close_and_forget(&mut output.fd);
+                }
+            }
+            (MESSAGE_CREDIT, _, Some(output)) => output.credit += value as usize,
+            // After the exit, the process ID may be another process's.
+            (MESSAGE_SIGNAL, ..) if !self.has_exited => _ = kill(-self.pid, value as Word),
+            (MESSAGE_RESIZE, ..) => _ = set_window_size(self.pty_master, &(value as Word)),
             _ => {}
         }
-    }
-    let mut pty_master = -1;
-    let mut pty_slave = -1;
-    if stdio_modes.contains(&STDIO_PTY) {
-        let socket = accept(listener);
-        pty_master = open(c"/dev/ptmx", O_RDWR | O_NOCTTY);
-        set_pty_lock(pty_master, &0);
-        set_window_size(pty_master, &winsize);
-        pty_slave = open_pty_peer(pty_master, O_RDWR | O_NOCTTY);
-        spawn(|| relay(socket, pty_master, exit_reader, Direction::Input));
-        spawn(|| relay(pty_master, socket, exit_reader, Direction::Output));
-        stdio = stdio.map(|fd| if fd < 0 { pty_slave } else { fd });
+        Some(())
     }
 
-    // The pipe is close-on-exec, so the reader sees end of file if the command starts.
-    let [errno_reader, errno_writer] = pipe();
-    let command_pid = spawn(|| {
-        send_word(errno_writer, exec_command(stdio, pty_slave, pointers));
-    });
-    close_all_except(&[connection, pty_master, exit_writer, errno_reader]);
-    if command_pid < 0 {
-        return send_word(connection, -command_pid);
+    fn disconnect(&mut self) {
+        close_and_forget(&mut self.connection);
+        for output in &mut self.outputs {
+            output.is_relayed = false;
+        }
     }
-    let errno = receive_word(errno_reader).unwrap_or(0);
-    if send_word(connection, errno).is_none() {
+
+    /// Consumes a SIGCHLD, and reports the command's status if it has exited.
+    fn reap(&mut self, child_signals: Word) {
+        read(child_signals, &mut [0; SIGINFO_BYTES]);
+        let mut status = 0;
+        if try_wait(self.pid, &mut status) == self.pid {
+            self.has_exited = true;
+            self.outbox.push(MESSAGE_EXIT, 0, status as usize);
+            for input in &mut self.inputs {
+                close_and_forget(&mut input.fd);
+            }
+        }
+    }
+
+    /// Waits for events, and handles them.
+    fn run_round(&mut self, worker: &mut Worker) {
+        let [stdin, mut keyboard] = self.inputs.each_ref().map(Input::poll_fd);
+        if self.outputs[2].fd < 0 {
+            // A terminal that no process has open is always ready, even if it takes no input.
+            keyboard = PollFd::writable(NO_FD);
+        }
+        let [stdout, stderr, screen] = self.outputs.each_ref().map(Output::poll_fd);
+        let [host, child, listener] =
+            [self.connection, worker.child_signals, worker.listener].map(PollFd::readable);
+        let mut fds = [host, child, listener, stdin, keyboard, stdout, stderr, screen];
+        // After the exit, an output ends as soon as it has nothing to read.
+        let is_draining = self.has_exited
+            && self.outputs.iter().any(|output| output.is_relayed && !output.is_blocked());
+        if poll(&mut fds, if is_draining { 0 } else { -1 }) < 0 {
+            return;
+        }
+        let [host, child, listener, _, _, outputs @ ..] = fds.map(|fd| fd.is_ready());
+
+        for (output, is_ready) in self.outputs.iter_mut().zip(outputs) {
+            if is_ready {
+                let len = output.relay(&mut self.outbox);
+                output.drained += if self.has_exited { len } else { 0 };
+            }
+            let is_empty = !is_ready && !output.is_blocked();
+            if is_draining && (is_empty || output.drained >= MAX_DRAIN_BYTES) {
+                output.stop_relaying(&mut self.outbox);
+            }
+        }
+        if host && self.receive_message().is_none() {
+            self.disconnect();
+        }
+        for input in &mut self.inputs {
+            input.flush(&mut self.outbox);
+        }
+        if child {
+            self.reap(worker.child_signals);
+        }
+        if listener && !self.is_finished() {
+            worker.retire();
+        }
+
+        let messages = &self.outbox.buffer[..core::mem::take(&mut self.outbox.len)];
+        let is_lost = write_all(self.connection, messages).is_none();
+        if is_lost || self.has_exited && self.outputs.iter().all(|output| !output.is_relayed) {
+            self.disconnect();
+        }
+    }
+
+    fn is_finished(&self) -> bool {
+        self.has_exited && self.outputs.iter().all(|output| output.fd < 0)
+    }
+}
+
+/// Serves a `REQUEST_EXEC` with these `values` and `pointers`, and closes the connection. Returns
+/// when the command has exited, and no process is left that writes to its output.
+pub(crate) fn run(
+    worker: &mut Worker,
+    connection: Word,
+    values: &[Word],
+    pointers: &[Word],
+    buffers: &mut Buffers,
+) {
+    let started = exec::start(values, pointers);
+    let is_reported = send_word(connection, *started.as_ref().err().unwrap_or(&0)).is_some();
+    let Ok(Command { pid, pipes: [stdin, stdout, stderr], pty_master }) = started else {
+        close(connection);
+        return;
+    };
+    if !is_reported {
         // The host has given up on the start, so it has no way to kill the command later.
-        kill(-command_pid, SIGKILL);
+        kill(-pid, SIGKILL);
     }
 
-    let control_pid = spawn(|| {
-        serve_control_messages(connection, command_pid, pty_master);
-    });
-    let mut status = 0;
-    wait4(command_pid, &mut status);
-    if control_pid > 0 {
-        kill(control_pid, SIGKILL);
+    // The channels close their own descriptors, which must not hang up the terminal.
+    let [keyboard, screen] =
+        [pty_master; 2].map(|master| if master < 0 { NO_FD } else { dup(master) });
+    let [stdin_buffer, keyboard_buffer] = &mut buffers.inputs;
+    let mut session = Session {
+        connection,
+        pid,
+        has_exited: false,
+        pty_master,
+        inputs: [
+            Input::new(CHANNEL_STDIN, stdin, stdin_buffer),
+            Input::new(CHANNEL_KEYBOARD, keyboard, keyboard_buffer),
+        ],
+        outputs: [
+            Output::new(CHANNEL_STDOUT, stdout),
+            Output::new(CHANNEL_STDERR, stderr),
+            Output::new(CHANNEL_SCREEN, screen),
+        ],
+        outbox: Outbox { buffer: &mut buffers.outbox, len: 0 },
+    };
+    while !session.is_finished() {
+        session.run_round(worker);
     }
-    send_word(connection, status as Word)
+    close_and_forget(&mut session.pty_master);
 }

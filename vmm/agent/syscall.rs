@@ -1,5 +1,5 @@
 //! Raw x86-64 Linux system calls, and the minimal runtime of a program that has no C library: the
-//! entry point, `memcpy`, `memset` and the panic handler.
+//! entry point, the string functions that the compiler calls, and the panic handler.
 //!
 //! The constants have the names of Linux's UAPI headers. Every file descriptor that these functions
 //! open is close-on-exec.
@@ -8,10 +8,12 @@ use core::arch::{asm, global_asm};
 use core::ffi::CStr;
 
 global_asm!(
-    ".globl _start, memcpy, memset, rust_eh_personality",
-    "_start: and rsp, -16; call {main}",
+    ".globl _start, memcpy, memset, memcmp, bcmp, strlen, rust_eh_personality",
+    "_start: mov rdi, rsp; and rsp, -16; call {main}",
     "memcpy: mov rax, rdi; mov rcx, rdx; rep movsb; ret",
     "memset: mov r8, rdi; mov eax, esi; mov rcx, rdx; rep stosb; mov rax, r8; ret",
+    "memcmp: bcmp: xor eax, eax; mov rcx, rdx; repe cmpsb; seta al; sbb eax, 0; ret",
+    "strlen: xor eax, eax; or rcx, -1; repne scasb; not rcx; lea rax, [rcx - 1]; ret",
     "rust_eh_personality: ud2",
     main = sym crate::main,
 );
@@ -25,36 +27,72 @@ fn panic(_: &core::panic::PanicInfo<'_>) -> ! {
 /// ID, or else a negated errno.
 pub(crate) type Word = isize;
 
+/// The value of a file descriptor that is not open.
+pub(crate) const NO_FD: Word = -1;
+
 const SYS_READ: Word = 0;
 const SYS_WRITE: Word = 1;
 const SYS_OPEN: Word = 2;
 const SYS_CLOSE: Word = 3;
 const SYS_POLL: Word = 7;
+const SYS_LSEEK: Word = 8;
+pub(crate) const SYS_MMAP: Word = 9;
 const SYS_RT_SIGACTION: Word = 13;
-const SYS_IOCTL: Word = 16;
+const SYS_RT_SIGPROCMASK: Word = 14;
+pub(crate) const SYS_IOCTL: Word = 16;
+pub(crate) const SYS_ACCESS: Word = 21;
 const SYS_DUP2: Word = 33;
 const SYS_SOCKET: Word = 41;
-const SYS_SHUTDOWN: Word = 48;
 const SYS_BIND: Word = 49;
 const SYS_LISTEN: Word = 50;
-const SYS_GETSOCKNAME: Word = 51;
-const SYS_FORK: Word = 57;
+const SYS_CLONE: Word = 56;
+const SYS_VFORK: Word = 58;
 pub(crate) const SYS_EXECVE: Word = 59;
 const SYS_WAIT4: Word = 61;
 const SYS_KILL: Word = 62;
+const SYS_UNAME: Word = 63;
+const SYS_FCNTL: Word = 72;
 pub(crate) const SYS_CHDIR: Word = 80;
 const SYS_UNLINK: Word = 87;
+const SYS_FCHOWN: Word = 93;
+const SYS_SETUID: Word = 105;
+const SYS_SETGID: Word = 106;
 const SYS_SETSID: Word = 112;
-const SYS_PRCTL: Word = 157;
+pub(crate) const SYS_SETGROUPS: Word = 116;
+const SYS_SETRLIMIT: Word = 160;
+const SYS_CLOCK_SETTIME: Word = 227;
 const SYS_EXIT_GROUP: Word = 231;
 const SYS_ACCEPT4: Word = 288;
+const SYS_SIGNALFD4: Word = 289;
 const SYS_PIPE2: Word = 293;
 const SYS_FINIT_MODULE: Word = 313;
+
+pub(crate) const ENOENT: Word = 2;
+pub(crate) const EAGAIN: Word = 11;
+pub(crate) const EEXIST: Word = 17;
+pub(crate) const ENOTDIR: Word = 20;
+pub(crate) const EINVAL: Word = 22;
+pub(crate) const EMFILE: Word = 24;
+
+pub(crate) const SIGKILL: Word = 9;
+pub(crate) const SIGPIPE: Word = 13;
+pub(crate) const SIGCHLD: Word = 17;
+pub(crate) const SIG_DFL: Word = 0;
+pub(crate) const SIG_IGN: Word = 1;
+const SIG_SETMASK: Word = 2;
+const WNOHANG: Word = 1;
+const CLONE_FS: Word = 0x200;
+const CLOCK_REALTIME: Word = 0;
+const RLIMIT_NOFILE: Word = 7;
 
 pub(crate) const O_RDONLY: Word = 0;
 pub(crate) const O_RDWR: Word = 2;
 pub(crate) const O_NOCTTY: Word = 0x100;
+pub(crate) const O_NONBLOCK: Word = 0x800;
 const O_CLOEXEC: Word = 0x8_0000;
+const F_SETFL: Word = 4;
+const F_DUPFD_CLOEXEC: Word = 1030;
+const SEEK_END: Word = 2;
 
 const TIOCSCTTY: Word = 0x540e;
 const TIOCSWINSZ: Word = 0x5414;
@@ -64,13 +102,12 @@ const TIOCSPTLCK: Word = 0x4004_5431;
 const AF_VSOCK: u32 = 40;
 const SOCK_STREAM: Word = 1;
 const SOCK_CLOEXEC: Word = O_CLOEXEC;
-const SHUT_WR: Word = 1;
+const VMADDR_CID_HOST: u32 = 2;
 const VMADDR_CID_ANY: u32 = u32::MAX;
-pub(crate) const VMADDR_PORT_ANY: u32 = u32::MAX;
-const LISTEN_BACKLOG: Word = 128;
+const LISTEN_BACKLOG: Word = 1024;
 
 const POLLIN: i16 = 1;
-const PR_SET_PDEATHSIG: Word = 1;
+const POLLOUT: i16 = 4;
 /// The size in bytes of the kernel's `sigset_t`.
 const SIGSET_SIZE: Word = 8;
 
@@ -78,7 +115,7 @@ const SIGSET_SIZE: Word = 8;
 type SockaddrVm = [u32; 4];
 const SOCKADDR_VM_SIZE: u32 = 16;
 
-/// A `struct pollfd`.
+/// A `struct pollfd`. One with the descriptor [`NO_FD`] is never ready.
 #[repr(C)]
 pub(crate) struct PollFd {
     fd: i32,
@@ -90,6 +127,11 @@ impl PollFd {
     /// Returns an entry that waits for `fd` to become readable.
     pub(crate) fn readable(fd: Word) -> Self {
         Self { fd: fd as i32, events: POLLIN, revents: 0 }
+    }
+
+    /// Returns an entry that waits for `fd` to become writable.
+    pub(crate) fn writable(fd: Word) -> Self {
+        Self { fd: fd as i32, events: POLLOUT, revents: 0 }
     }
 
     /// Returns whether `poll` has reported data, a hang-up or an error.
@@ -147,12 +189,21 @@ safe_syscalls! {
     fn write(fd: Word, bytes: &[u8]) = SYS_WRITE [fd, address(bytes), bytes.len().cast_signed()];
     fn open(path: &CStr, flags: Word) = SYS_OPEN [address(path), flags | O_CLOEXEC];
     fn close(fd: Word) = SYS_CLOSE [fd];
-    fn poll(fds: &mut [PollFd; 2], timeout_ms: Word) =
-        SYS_POLL [address(&raw mut *fds), 2, timeout_ms];
+    fn poll(fds: &mut [PollFd], timeout_ms: Word) =
+        SYS_POLL [address(&raw mut *fds), fds.len().cast_signed(), timeout_ms];
+    fn seek_to_end(fd: Word) = SYS_LSEEK [fd, 0, SEEK_END];
+    fn dup(fd: Word) = SYS_FCNTL [fd, F_DUPFD_CLOEXEC, 0];
+    fn set_nonblocking(fd: Word) = SYS_FCNTL [fd, F_SETFL, O_NONBLOCK];
+    fn set_owner(fd: Word, uid: Word) = SYS_FCHOWN [fd, uid, -1];
+    fn chdir(path: &CStr) = SYS_CHDIR [address(path)];
     fn dup2(old_fd: Word, new_fd: Word) = SYS_DUP2 [old_fd, new_fd];
     fn unlink(path: &CStr) = SYS_UNLINK [address(path)];
     fn pipe2(fds: &mut [i32; 2]) = SYS_PIPE2 [address(&raw mut *fds), O_CLOEXEC];
-    fn finit_module(fd: Word, options: &CStr) = SYS_FINIT_MODULE [fd, address(options), 0];
+
+    // The system.
+    fn finit_module(fd: Word, flags: Word) = SYS_FINIT_MODULE [fd, address(c""), flags];
+    fn uname(utsname: &mut [[u8; 65]; 6]) = SYS_UNAME [address(&raw mut *utsname)];
+    fn set_wall_clock(timespec: &[Word; 2]) = SYS_CLOCK_SETTIME [CLOCK_REALTIME, address(timespec)];
 
     // Terminals.
     fn set_pty_lock(master: Word, locked: &i32) = SYS_IOCTL [master, TIOCSPTLCK, address(locked)];
@@ -164,22 +215,25 @@ safe_syscalls! {
 
     // Sockets.
     fn socket(family: u32) = SYS_SOCKET [family as Word, SOCK_STREAM | SOCK_CLOEXEC, 0];
-    fn shutdown_write(socket: Word) = SYS_SHUTDOWN [socket, SHUT_WR];
     fn bind(socket: Word, name: &SockaddrVm) =
         SYS_BIND [socket, address(name), SOCKADDR_VM_SIZE as Word];
     fn listen(socket: Word) = SYS_LISTEN [socket, LISTEN_BACKLOG];
-    fn getsockname(socket: Word, name: &mut SockaddrVm, len: &mut u32) =
-        SYS_GETSOCKNAME [socket, address(&raw mut *name), address(&raw mut *len)];
-    fn accept(listener: Word) = SYS_ACCEPT4 [listener, 0, 0, SOCK_CLOEXEC];
+    fn accept4(listener: Word, name: &mut SockaddrVm, len: &mut u32) =
+        SYS_ACCEPT4 [listener, address(&raw mut *name), address(&raw mut *len), SOCK_CLOEXEC];
 
     // Processes and signals.
-    fn fork() = SYS_FORK [0];
-    fn wait4(pid: Word, status: &mut i32) = SYS_WAIT4 [pid, address(&raw mut *status), 0, 0];
+    fn fork_sharing_root() = SYS_CLONE [CLONE_FS | SIGCHLD];
+    fn try_wait(pid: Word, status: &mut u32) = SYS_WAIT4 [pid, address(&raw mut *status), WNOHANG];
+    fn wait(pid: Word) = SYS_WAIT4 [pid];
+    fn setuid(uid: Word) = SYS_SETUID [uid];
+    fn setgid(gid: Word) = SYS_SETGID [gid];
+    fn set_file_limits(rlimit: &[Word; 2]) = SYS_SETRLIMIT [RLIMIT_NOFILE, address(rlimit)];
     fn kill(pid: Word, signal: Word) = SYS_KILL [pid, signal];
     fn setsid() = SYS_SETSID [0];
     fn rt_sigaction(signal: Word, action: &[Word; 4]) =
         SYS_RT_SIGACTION [signal, address(action), 0, SIGSET_SIZE];
-    fn set_parent_death_signal(signal: Word) = SYS_PRCTL [PR_SET_PDEATHSIG, signal];
+    fn set_signal_mask(set: &Word) = SYS_RT_SIGPROCMASK [SIG_SETMASK, address(set), 0, SIGSET_SIZE];
+    fn signalfd(set: &Word) = SYS_SIGNALFD4 [NO_FD, address(set), SIGSET_SIZE, O_CLOEXEC];
 }
 
 pub(crate) fn exit(status: Word) -> ! {
@@ -189,36 +243,62 @@ pub(crate) fn exit(status: Word) -> ! {
     }
 }
 
-/// Forks a process that runs `body` and exits. Returns its process ID, or a negated errno.
-pub(crate) fn spawn(body: impl FnOnce()) -> Word {
-    let pid = fork();
-    if pid == 0 {
+/// Runs `body` in a new process that shares this one's memory, and blocks until that process has
+/// called `execve` or `body` has returned. Returns its process ID, or a negated errno.
+pub(crate) fn vfork(mut body: &mut dyn FnMut()) -> Word {
+    extern "C" fn child(body: &mut &mut dyn FnMut()) -> ! {
         body();
-        exit(0);
+        exit(127)
     }
-    pid
+
+    let mut result = SYS_VFORK;
+    // SAFETY: the child uses only the stack below this frame, and never returns. The parent is
+    // suspended meanwhile, so to the compiler this is an ordinary call of `body`.
+    unsafe {
+        asm!(
+            "syscall; test rax, rax; jnz 2f; call {child}; 2:",
+            child = sym child,
+            inout("rax") result,
+            in("rdi") &mut body,
+            clobber_abi("C"),
+        );
+    }
+    result
 }
 
-/// Creates a pipe, and returns its read end and its write end. Both are -1 on failure.
+/// Closes `fd` if it is open, and leaves [`NO_FD`] in its place.
+pub(crate) fn close_and_forget(fd: &mut Word) {
+    if *fd >= 0 {
+        close(*fd);
+    }
+    *fd = NO_FD;
+}
+
+/// Creates a pipe, and returns its read end and its write end. Both are [`NO_FD`] on failure.
 pub(crate) fn pipe() -> [Word; 2] {
     let mut fds = [-1; 2];
     pipe2(&mut fds);
     fds.map(|fd| fd as Word)
 }
 
-/// Listens on a vsock port. Returns the socket and the port that it is bound to, which the kernel
-/// chooses for `VMADDR_PORT_ANY`.
-pub(crate) fn listen_vsock(port: u32) -> Option<(Word, u32)> {
+/// Listens on a vsock port, and returns the socket.
+pub(crate) fn listen_vsock(port: u32) -> Option<Word> {
     let listener = socket(AF_VSOCK);
-    let mut name = [AF_VSOCK, port, VMADDR_CID_ANY, 0];
-    let mut len = SOCKADDR_VM_SIZE;
-    if bind(listener, &name) != 0
-        || listen(listener) != 0
-        || getsockname(listener, &mut name, &mut len) != 0
-    {
+    if bind(listener, &[AF_VSOCK, port, VMADDR_CID_ANY, 0]) != 0 || listen(listener) != 0 {
         return None;
     }
-    Some((listener, name[1]))
+    Some(listener)
+}
+
+/// Accepts a connection, unless it comes from a process in the guest, which may not be root's.
+pub(crate) fn accept_from_host(listener: Word) -> Option<Word> {
+    let mut peer = [0; 4];
+    let connection = accept4(listener, &mut peer, &mut { SOCKADDR_VM_SIZE });
+    if peer[2] != VMADDR_CID_HOST {
+        close(connection);
+        return None;
+    }
+    Some(connection)
 }
 
 /// Fills `buffer`. Returns `None` on an error or at end of file.

@@ -7,6 +7,7 @@ use std::path::PathBuf;
 
 use quoll_base::trace::Tracer;
 
+use crate::arch::Initramfs;
 use crate::devices::ImageAccess;
 use crate::error::{Error, Result, config_error};
 use crate::spec::{MemoryFile, RecoverySpec, VmSpec};
@@ -44,7 +45,7 @@ pub struct VmBuilder {
     /// The first configuration error, which `build` returns.
     error: Option<Error>,
     /// An initramfs that is used instead of the spec's initrd.
-    pub(crate) initramfs: Option<File>,
+    pub(crate) initramfs: Option<Initramfs>,
     pub(crate) image_access: ImageAccess,
     pub(crate) tracer: Tracer,
     pub(crate) starts_multiplexers: bool,

@@ -35,7 +35,7 @@ pub enum ErrorKind {
     Share,
     /// A system call failed, for example for lack of memory, threads, descriptors or disk space.
     Host,
-    /// No device has the given ID, or no snapshot or command has the given name.
+    /// No device has the given ID, or no snapshot, command or guest file has the given name.
     NotFound,
     /// The guest has crashed or powered off.
     Guest,
@@ -49,6 +49,8 @@ pub enum ErrorKind {
     Ended,
     /// A container image cannot be found, pulled or unpacked.
     ContainerImage,
+    /// A file in a guest cannot be read or written.
+    File,
 }
 
 /// A failure.

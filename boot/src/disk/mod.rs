@@ -190,6 +190,26 @@ pub fn find_for(target: &Target<'_>, index: usize, max_bytes: u64) -> io::Result
     Ok(Boot { cmdline, ..boot })
 }
 
+/// Returns the path and a copy of the kernel of a disk's default entry, which may have `max_bytes`.
+pub(crate) fn default_kernel(medium: impl Medium, max_bytes: u64) -> io::Result<(String, File)> {
+    examine(medium, |disk, volumes| {
+        let Location { volume, path } = menu::default_entry(volumes, "/dev/vda")?.kernel;
+        let copy = memory_file("kernel")?;
+        append(disk, volumes.list[volume].files.open(&path)?.take(max_bytes), &copy)?;
+        Ok((path, copy))
+    })
+}
+
+/// Reads up to `max_bytes` of a file in a disk's root file system.
+pub(crate) fn read_file(medium: impl Medium, path: &str, max_bytes: u64) -> io::Result<Vec<u8>> {
+    examine(medium, |_, volumes| {
+        let root = volumes.root_volume().ok_or(io::ErrorKind::NotFound)?;
+        let mut bytes = Vec::new();
+        root.files.open(path)?.take(max_bytes).read_to_end(&mut bytes)?;
+        Ok(bytes)
+    })
+}
+
 /// Returns the number of the partition that holds a Linux root file system, or 0 for the whole
 /// disk.
 pub fn root_partition(medium: impl Medium) -> io::Result<u32> {

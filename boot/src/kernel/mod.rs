@@ -4,22 +4,28 @@
 //! `Documentation/arch/x86/boot.rst`), or from the version banner of an ELF file.
 
 mod archive;
+mod index;
 mod modules;
 
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 
 use quoll_base::error::io_explained;
 
 pub use self::archive::Archive;
 pub use self::modules::Modules;
+use crate::disk::{self, Medium};
 use crate::error_message;
 use crate::signature::{self, FileKind, HEAD_LEN};
 use crate::version::sort_key;
 
-const INSTALL_HINT: &str = "give one with --kernel; on Debian or Ubuntu, `sudo apt-get install linux-image-generic` installs one";
+const INSTALL_HINT: &str =
+    "run `quoll kernel fetch`, which needs no root, or give a kernel with --kernel";
+/// The largest kernel that is copied out of a disk image.
+const MAX_KERNEL_BYTES: u64 = 1 << 30;
 const BANNER: &[u8] = b"Linux version ";
 /// The number of bytes of an ELF file that are searched for the version banner.
 const MAX_BANNER_OFFSET: usize = 256 << 20;
@@ -82,40 +88,63 @@ fn release(file: &File) -> io::Result<Option<String>> {
     Ok(None)
 }
 
+/// Returns the directory into which `quoll kernel fetch` unpacks a kernel package, which is
+/// `quoll/kernel` in `$XDG_CACHE_HOME` or `~/.cache`.
+pub fn cache_directory() -> Option<PathBuf> {
+    let own = std::env::var_os("XDG_CACHE_HOME").filter(|path| !path.is_empty()).map(PathBuf::from);
+    Some(own.or_else(|| Some(std::env::home_dir()?.join(".cache")))?.join("quoll/kernel"))
+}
+
+/// Returns the kernel in a build tree, an unpacked package or a root file system.
+fn find_in_directory(directory: &Path) -> Option<PathBuf> {
+    let names = ["arch/x86/boot/bzImage", "vmlinux", "vmlinuz", "bzImage"];
+    let built = names.map(|name| directory.join(name)).into_iter().find(|path| path.is_file());
+    // The packages of Fedora, Arch and openSUSE keep the kernel with its modules.
+    let beside_modules = |modules: &str| {
+        let releases = directory.join(modules).read_dir().ok()?.flatten();
+        let kernels = releases.map(|release| release.path().join("vmlinuz"));
+        kernels.filter(|path| path.is_file()).max_by_key(|path| sort_key(&path.to_string_lossy()))
+    };
+    built
+        .or_else(|| newest(&directory.join("boot")).filter(|path| path.is_file()))
+        .or_else(|| beside_modules("usr/lib/modules"))
+        .or_else(|| beside_modules("lib/modules"))
+}
+
+/// Returns the host's own kernel, or else the one in the cache.
+fn find_default() -> Option<PathBuf> {
+    let running = rustix::system::uname().release().to_string_lossy().into_owned();
+    let candidates =
+        [format!("/boot/vmlinuz-{running}"), format!("/lib/modules/{running}/vmlinuz")];
+    let installed = candidates.map(PathBuf::from).into_iter().find(|path| path.is_file());
+    let installed = installed.or_else(|| newest(Path::new("/boot")));
+    // On Ubuntu, only root can read the installed kernel.
+    (installed.clone().filter(|path| File::open(path).is_ok()))
+        .or_else(|| find_in_directory(&cache_directory()?))
+        .or(installed)
+}
+
 impl Kernel {
     /// Finds the kernel that `given` names, which is an image or a directory that holds one.
-    /// Without it, finds the host's own kernel.
+    /// Without it, finds the host's own kernel, or else the one in the [`cache_directory`].
     pub fn find(given: Option<&Path>) -> io::Result<Self> {
-        let first_existing = |paths: &[PathBuf], boot: &Path| {
-            paths.iter().find(|path| path.is_file()).cloned().or_else(|| newest(boot))
-        };
         let path = match given {
             Some(directory) if directory.is_dir() => {
-                let candidates = ["arch/x86/boot/bzImage", "vmlinux", "vmlinuz", "bzImage"]
-                    .map(|name| directory.join(name));
-                let not_found = || {
+                find_in_directory(directory).ok_or_else(|| {
                     error_message(format_args!(
                         "no kernel found in {}: expected a build tree, or boot/vmlinuz-*",
                         directory.display()
                     ))
-                };
-                first_existing(&candidates, &directory.join("boot")).ok_or_else(not_found)?
+                })?
             }
             Some(file) => file.into(),
-            None => {
-                let running = rustix::system::uname().release().to_string_lossy().into_owned();
-                let candidates =
-                    [format!("/boot/vmlinuz-{running}"), format!("/lib/modules/{running}/vmlinuz")];
-                let not_found = || {
-                    error_message(format_args!("this host has no kernel in /boot; {INSTALL_HINT}"))
-                };
-                first_existing(&candidates.map(PathBuf::from), Path::new("/boot"))
-                    .ok_or_else(not_found)?
-            }
+            None => find_default().ok_or_else(|| {
+                error_message(format_args!("this host has no kernel in /boot; {INSTALL_HINT}"))
+            })?,
         };
         let hint = |error: &io::Error| match error.kind() {
-            io::ErrorKind::PermissionDenied => "; make it readable, or give a copy with --kernel",
-            _ => "",
+            io::ErrorKind::PermissionDenied => format!("; make it readable, {INSTALL_HINT}"),
+            _ => String::new(),
         };
         let release =
             File::open(&path).and_then(|file| release(&file)?.ok_or_else(|| not_linux(&file)));
@@ -123,6 +152,17 @@ impl Kernel {
             io_explained(format!("kernel {}: {error}{}", path.display(), hint(&error)), error)
         })?;
         Ok(Self { path, release })
+    }
+
+    /// Finds the kernel that a disk's boot menu starts by default. Returns it with its modules, if
+    /// the disk has them, and with a copy of its image. The kernel's path is one on the disk.
+    pub fn find_on_disk(medium: Rc<dyn Medium>) -> io::Result<(Self, Option<Modules>, File)> {
+        let (path, copy) = disk::default_kernel(Rc::clone(&medium), MAX_KERNEL_BYTES)?;
+        let release = release(&copy)?.ok_or_else(|| not_linux(&copy))?;
+        let modules = ["/lib/modules", "/usr/lib/modules"].into_iter().find_map(|parent| {
+            Modules::open(Path::new(parent).join(&release), Some(Rc::clone(&medium))).ok()
+        });
+        Ok((Self { path: path.into(), release }, modules, copy))
     }
 
     /// Returns the kernel's modules, if they are next to the image or installed on the host.
@@ -139,7 +179,7 @@ impl Kernel {
         });
         directories
             .find(|candidate: &PathBuf| candidate.join("modules.order").is_file())
-            .map(Modules::open)
+            .map(|directory| Modules::open(directory, None))
             .transpose()
     }
 }

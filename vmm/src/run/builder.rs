@@ -1,40 +1,26 @@
 //! The builder for a [`Guest`], which takes it from a kernel and a root file system to an agent
 //! that is ready for commands.
 //!
-//! A boot has three steps. `boot_files` finds the kernel and its modules. The VM is then cloned
-//! from the warm-start cache, or booted cold from an initramfs that holds the agent. Last, `setup`
-//! mounts the root and the shares and configures the network.
+//! A boot has three steps. `boot_files` finds the root, the kernel and its modules. `boot` then
+//! clones the VM from the warm-start cache, or boots it cold from an initramfs that holds the agent
+//! and the `drivers`. Last, `setup` mounts the root and the shares and configures the network.
 
+mod boot;
 mod boot_files;
+mod container;
+mod devices;
+mod drivers;
 
-use std::collections::BTreeMap;
-use std::ffi::OsString;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
-use quoll_base::confine::SandboxContext;
-use rustix::process::{getegid, geteuid};
+pub use self::boot::BootingGuest;
+pub(super) use self::container::ContainerRoot;
+use self::devices::Customization;
+use crate::error::{Error, ErrorKind};
+use crate::{Accel, Device, PortForward, VmBuilder};
 
-use self::boot_files::BootFiles;
-use super::deadline::Deadline;
-use super::diagnosis::Diagnostics;
-use super::setup::GuestSetup;
-use super::{DEFAULT_PATH, Guest, warm_start};
-use crate::error::{Error, ErrorKind, Result};
-use crate::machine::DriveMedium;
-use crate::{
-    Accel, Action, Chardev, Disk, Drive, Network, Nic, SeccompProfile, Share, Snapshot, Trigger,
-    UserNetwork, Vm, VmBuilder, Vsock, sandbox,
-};
-
-/// The start of the kernel command line. `panic=-1` reboots at once on a panic, which ends the VM.
-const BASE_CMDLINE: &str = "console=ttyS0 quiet panic=-1 rdinit=/init";
-/// The size of the ring buffer that keeps the end of the console's output.
-const CONSOLE_RING_BYTES: usize = 64 << 10;
-/// The guest's vsock context ID.
-const GUEST_CID: u32 = 3;
-
-/// A host directory that the guest mounts over 9p.
+/// A host directory that the guest mounts.
 #[derive(Clone, Debug)]
 struct SharedDirectory {
     host: PathBuf,
@@ -49,8 +35,14 @@ pub struct GuestBuilder {
     kernel: Option<PathBuf>,
     kernel_options: String,
     root: Option<PathBuf>,
+    /// The image whose disk is the `root`, if the program has opened one.
+    container: Option<ContainerRoot>,
     shares: Vec<SharedDirectory>,
     network: bool,
+    forwards: Vec<PortForward>,
+    customizations: Vec<Customization>,
+    user: Option<String>,
+    console_log: Option<PathBuf>,
     memory: u64,
     cpus: u32,
     accel: Accel,
@@ -66,8 +58,13 @@ impl Default for GuestBuilder {
             kernel: None,
             kernel_options: String::new(),
             root: None,
+            container: None,
             shares: Vec::new(),
             network: false,
+            forwards: Vec::new(),
+            customizations: Vec::new(),
+            user: None,
+            console_log: None,
             memory: 1 << 30,
             cpus: 1,
             accel: Accel::default(),
@@ -82,20 +79,10 @@ fn boot_error(message: impl std::fmt::Display) -> Error {
     ErrorKind::Boot.error(message)
 }
 
-/// Returns the 9p mount tag of the share at `index` in [`BootFiles::shares`].
-fn mount_tag(index: usize) -> String {
-    format!("quoll{index}")
-}
-
-/// Returns the number of the partition that holds the root file system, or 0 for the whole disk.
-fn find_root_partition(drive: &Drive) -> Result<u32> {
-    quoll_boot::disk::root_partition(DriveMedium(drive.clone()))
-        .map_err(|error| boot_error(error).about(drive.path().display()))
-}
-
 impl GuestBuilder {
     /// Sets the kernel: an image file, a build tree or an unpacked package. The kernel's modules
-    /// are searched for beside it. The default is the host's kernel.
+    /// are searched for beside it. The default is the one that a [`root`](Self::root) disk image
+    /// boots by itself, and otherwise the host's.
     pub fn kernel(self, path: impl Into<PathBuf>) -> Self {
         Self { kernel: Some(path.into()), ..self }
     }
@@ -106,12 +93,24 @@ impl GuestBuilder {
         Self { kernel_options: options.into(), ..self }
     }
 
-    /// Sets the root file system, in place of the host's files: a directory, or a disk image with
-    /// an ext2, ext3 or ext4 file system. Neither is ever written to. Commands then start in `/`,
-    /// and do not inherit the host's environment variables.
+    /// Sets the root file system, in place of the host's files: a directory, a disk image with an
+    /// ext2, ext3 or ext4 file system, or a container image such as `docker://debian:12`,
+    /// `oci:DIR:TAG` or a tar file. It is never written to. Commands do not inherit the host's
+    /// environment variables, and start in `/`.
+    ///
+    /// A container image is pulled into the user's cache if necessary. Its `Env`, `WorkingDir` and
+    /// `User` become the defaults of commands, and
+    /// [`Guest::default_command`](super::Guest::default_command) uses its `Entrypoint` and `Cmd`.
     #[doc(alias = "rootfs")]
     pub fn root(self, path: impl Into<PathBuf>) -> Self {
-        Self { root: Some(path.into()), ..self }
+        Self { root: Some(path.into()), container: None, ..self }
+    }
+
+    /// Sets the [`root`](Self::root) to a container image that the program has opened, for example
+    /// to show the progress of its pull or to use another cache.
+    #[cfg(feature = "container-images")]
+    pub fn container(self, image: crate::container::ContainerImage) -> Self {
+        Self { root: Some(image.disk().into()), container: Some(ContainerRoot::new(image)), ..self }
     }
 
     /// Mounts the host directory `host` at `guest`. The guest's writes there reach the host. One
@@ -134,8 +133,71 @@ impl GuestBuilder {
         Self { network, ..self }
     }
 
-    /// Sets the size of the guest's RAM. If the root is a directory, the RAM also holds everything
-    /// that the guest writes to the root.
+    /// Forwards a port of the host to the guest, which gets a [`network`](Self::network) for that.
+    /// If the host's port is 0, [`Guest::forwarded_ports`](super::Guest::forwarded_ports) says which
+    /// one was chosen.
+    #[doc(alias = "hostfwd", alias = "publish")]
+    pub fn forward(mut self, rule: PortForward) -> Self {
+        self.forwards.push(rule);
+        self
+    }
+
+    /// Adds a device, whose driver the guest loads. Disks are `/dev/vda` and so on, after a root
+    /// disk. A NIC is brought up, and on a user-mode network it also gets its address, its route
+    /// and its DNS server. The guest mounts neither a disk nor a [`Share`](crate::Share).
+    ///
+    /// Each guest of this builder opens a device's files anew. An open [`Drive`](crate::Drive) or
+    /// [`Network`](crate::Network) serves one guest at a time. A custom device, and one whose handle
+    /// the program can keep, such as a [`Balloon`](crate::Balloon), go to the first guest only, so
+    /// create those in [`configure`](Self::configure) if you boot several.
+    ///
+    /// ```
+    /// # let kernel = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/linux.rs"));
+    /// # let _files = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/files.rs"));
+    /// use quoll_vmm::{Disk, NetProtocol, PortForward};
+    ///
+    /// let web = PortForward::new(NetProtocol::Tcp, "127.0.0.1:0".parse()?, "0.0.0.0:80".parse()?);
+    /// let guest = quoll_vmm::run::Guest::builder()
+    /// #   .accel(quoll_vmm::Accel::Software)
+    ///     .kernel(kernel)
+    ///     .device(Disk::new("root.qcow2"))
+    ///     .forward(web)
+    ///     .configure(|vm| Ok(vm.cpu_model("x86-64-v2")))
+    ///     .boot()?;
+    /// assert_eq!(guest.read("/sys/block/vda/size")?, b"32768\n");
+    /// assert_ne!(guest.forwarded_ports()[0].host.port(), 0);
+    /// guest.shut_down(std::time::Duration::from_secs(60))?;
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    pub fn device(mut self, device: impl Into<Device>) -> Self {
+        self.customizations.push(Customization::add_device(device.into()));
+        self
+    }
+
+    /// Adds a step that changes the VM of each guest, after the other settings have been applied.
+    /// It may add devices and change anything but the kernel, the initrd and the command line.
+    pub fn configure(
+        mut self,
+        change: impl Fn(VmBuilder) -> Result<VmBuilder, Error> + Send + Sync + 'static,
+    ) -> Self {
+        self.customizations.push(Customization::new(change));
+        self
+    }
+
+    /// Sets the user that commands run as, unless they have their own
+    /// [`user`](super::Command::user). It is looked up once, at the end of the boot. The default is a
+    /// container image's `User`, and otherwise root.
+    pub fn user(self, user: impl Into<String>) -> Self {
+        Self { user: Some(user.into()), ..self }
+    }
+
+    /// Writes the guest's console to a file, and has the kernel print all its messages there
+    /// instead of only its errors. `/dev/stderr` stands for this process's standard error.
+    pub fn console_log(self, path: impl Into<PathBuf>) -> Self {
+        Self { console_log: Some(path.into()), ..self }
+    }
+
+    /// Sets the size of the guest's RAM.
     pub fn memory_bytes(self, memory: u64) -> Self {
         Self { memory, ..self }
     }
@@ -152,7 +214,8 @@ impl GuestBuilder {
 
     /// Starts the guest from a snapshot in the directory `cache`, which skips the kernel's boot.
     /// The first guest with a given kernel and configuration boots cold and saves that snapshot,
-    /// which contains none of the host's files. The cache keeps the eight newest snapshots.
+    /// which contains none of the host's files. The cache keeps the eight newest snapshots. A guest
+    /// with a custom device, or with a disk that it writes in place, starts cold with a warning.
     ///
     /// ```
     /// # let kernel = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/linux.rs"));
@@ -183,152 +246,5 @@ impl GuestBuilder {
     /// starts. The thread can then run commands, but cannot boot another guest.
     pub fn enter_sandbox(self, enters_sandbox: bool) -> Self {
         Self { enters_sandbox, ..self }
-    }
-
-    /// Boots the guest, and blocks until it is ready to run commands.
-    pub fn boot(&self) -> std::result::Result<Guest, Error> {
-        let deadline = self.boot_timeout.map_or(Deadline::NEVER, Deadline::after);
-        let files = self.find_boot_files()?;
-        let root_drive = match &files.root_image {
-            Some(path) => Some(Drive::options().snapshot(true).open(path)?),
-            None => None,
-        };
-        let root_drive = root_drive.as_ref();
-        let root_partition = root_drive.map(find_root_partition).transpose()?;
-
-        let snapshot_path = self.warm_start_path(&files, root_drive);
-        let warm_guest =
-            snapshot_path.as_deref().and_then(|path| self.start_warm(&files, root_drive, path));
-        let guest = match warm_guest {
-            Some(guest) => guest,
-            None => self.start_cold(&files, root_drive, snapshot_path, deadline)?,
-        };
-        self.set_up(&guest, &files, root_partition, deadline)?;
-        Ok(guest)
-    }
-
-    /// Clones a guest from the cached snapshot at `path`. Returns `None` if the snapshot is missing
-    /// or cannot be restored, in which case a cold start replaces it.
-    fn start_warm(
-        &self,
-        files: &BootFiles,
-        root_drive: Option<&Drive>,
-        path: &Path,
-    ) -> Option<Guest> {
-        let snapshot = Snapshot::open(path).ok()?;
-        self.start_vm(files, root_drive, |builder| builder.build_clone(&snapshot)).ok()
-    }
-
-    /// Boots the kernel. With a `snapshot_path`, also saves the guest there once its agent listens.
-    fn start_cold(
-        &self,
-        files: &BootFiles,
-        root_drive: Option<&Drive>,
-        snapshot_path: Option<PathBuf>,
-        deadline: Deadline,
-    ) -> Result<Guest> {
-        // This comes first, because this thread may enter the sandbox when the VM starts.
-        let snapshot_path = snapshot_path.filter(|path| warm_start::prepare_directory(path));
-        let guest = self.start_vm(files, root_drive, |mut builder| {
-            builder.initramfs = Some(self.build_initramfs(files)?);
-            builder.build()
-        })?;
-        if let Some(path) = snapshot_path {
-            guest.wait_for_agent(deadline)?;
-            warm_start::save(&guest.vm, &path)?;
-        }
-        Ok(guest)
-    }
-
-    /// Configures a VM, creates it with `build`, and starts it. Does not wait for the agent.
-    fn start_vm(
-        &self,
-        files: &BootFiles,
-        root_drive: Option<&Drive>,
-        build: impl FnOnce(VmBuilder) -> Result<Vm>,
-    ) -> Result<Guest> {
-        let vsock = Vsock::new(GUEST_CID)?;
-        let (serial, console) = Chardev::ring(CONSOLE_RING_BYTES);
-        let mut builder = Vm::builder()
-            .accel(self.accel)
-            .memory_bytes(self.memory)
-            .cpus(self.cpus)
-            .kernel(&files.kernel.path)
-            .cmdline(format!("{BASE_CMDLINE} {}", self.kernel_options))
-            .serial(serial)
-            .on(Trigger::Reboot, Action::Shutdown)
-            .device(vsock.clone());
-        for (index, share) in files.shares.iter().enumerate() {
-            let device = Share::new(&share.host, mount_tag(index)).read_only(share.read_only);
-            builder = builder.device(device);
-        }
-        if let Some(drive) = root_drive {
-            builder = builder.device(Disk::on(drive));
-        }
-        if self.network {
-            builder = builder.device(Nic::new(Network::user(UserNetwork::default())?));
-        }
-        let working_directory = self.default_working_directory();
-        let environment = self.default_environment();
-
-        let vm = build(builder)?;
-        if self.enters_sandbox {
-            sandbox::enter(&SandboxContext::current(), SeccompProfile::Run)?;
-        }
-        let diagnostics = Diagnostics::new(vm.handle(), console);
-        vm.resume()?;
-        Ok(Guest { vm, vsock, diagnostics, working_directory, environment })
-    }
-
-    fn default_working_directory(&self) -> PathBuf {
-        if self.root.is_some() {
-            return "/".into();
-        }
-        // An empty path stands for a deleted directory. Each command must then set an absolute one.
-        std::env::current_dir().unwrap_or_default()
-    }
-
-    fn default_environment(&self) -> BTreeMap<OsString, OsString> {
-        let mut environment = if self.root.is_some() {
-            BTreeMap::from([("HOME".into(), "/root".into())])
-        } else {
-            BTreeMap::from_iter(std::env::vars_os())
-        };
-        environment.entry("PATH".into()).or_insert(DEFAULT_PATH.into());
-        let uid = geteuid();
-        if !uid.is_root() {
-            // Commands run as root on this user's files, which git would otherwise distrust.
-            environment.insert("SUDO_UID".into(), uid.as_raw().to_string().into());
-            environment.insert("SUDO_GID".into(), getegid().as_raw().to_string().into());
-        }
-        environment
-    }
-
-    /// Waits for the agent, and then sets up the guest's file systems, identity and network.
-    /// `root_partition` is `None` if the root is a directory.
-    fn set_up(
-        &self,
-        guest: &Guest,
-        files: &BootFiles,
-        root_partition: Option<u32>,
-        deadline: Deadline,
-    ) -> Result<()> {
-        let setup = GuestSetup::connect(guest, deadline)?;
-        match root_partition {
-            Some(partition) => setup.mount_root_from_disk(partition)?,
-            None => setup.mount_root_from_share(&mount_tag(0))?,
-        }
-        setup.switch_root()?;
-        setup.set_clock()?;
-        setup.reseed_rng()?;
-        // These two write to /etc, so they come before the shares, one of which may be /etc.
-        setup.set_hostname()?;
-        setup.configure_network(self.network)?;
-
-        let first_unmounted = if root_partition.is_some() { 0 } else { 1 };
-        for (index, share) in files.shares.iter().enumerate().skip(first_unmounted) {
-            setup.mount_share(&mount_tag(index), &share.guest, share.read_only)?;
-        }
-        Ok(())
     }
 }

@@ -1,19 +1,20 @@
 //! The handle of a command that runs in a guest.
 //!
-//! The connection on which the command was requested stays open as its control connection. The host
-//! sends signals and terminal sizes over it, and the agent sends the command's wait status.
+//! The command's `relay` thread serves its connection, and hands its exit status over.
 
 use std::io::{self, Read};
 use std::os::unix::net::UnixStream;
-use std::os::unix::process::ExitStatusExt;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::process::{ExitStatus, Output};
 use std::sync::Arc;
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::{Duration, Instant};
 
 use super::copier::StreamCopier;
 use super::deadline::Deadline;
 use super::diagnosis::Diagnostics;
-use super::protocol::{CONTROL_RESIZE, CONTROL_SIGNAL};
+use super::protocol::{MESSAGE_RESIZE, MESSAGE_SIGNAL, Message};
+use super::relay::{Link, RelayEnds};
 use super::{Stdio, connection};
 use crate::error::{Context, Error, ErrorKind};
 
@@ -37,8 +38,7 @@ pub struct Child {
     diagnostics: Diagnostics,
     remote: Remote,
     copier: StreamCopier,
-    /// The bytes of the wait status that have arrived so far.
-    partial_status: Vec<u8>,
+    status: Receiver<ExitStatus>,
     outcome: Option<Outcome>,
 }
 
@@ -55,24 +55,26 @@ enum Outcome {
 /// The methods never block. They do nothing once the command has exited, or while a frozen guest
 /// has left several hundred such messages unread.
 #[derive(Clone, Debug)]
-pub struct Remote(Arc<UnixStream>);
+pub struct Remote(Arc<Link>);
+
+// A message is queued whole or not at all, so a panic cannot leave the link half changed.
+impl UnwindSafe for Remote {}
+impl RefUnwindSafe for Remote {}
 
 impl Remote {
-    /// Sends a control message without blocking. A message is so short that the socket accepts
-    /// either all of it or none.
-    fn send(&self, kind: isize, value: isize) -> io::Result<()> {
-        let message = [kind, value].map(isize::to_le_bytes);
-        connection::send(&self.0, message.as_flattened(), Deadline::after(Duration::ZERO))
+    /// Sends a message without blocking. Returns false if the guest has left too much unread.
+    fn send(&self, kind: u16, value: u32) -> bool {
+        self.0.try_send(Message { kind, channel: 0, value })
     }
 
     /// Sends a signal to the command's process group.
     pub fn signal(&self, signal: i32) {
-        _ = self.send(CONTROL_SIGNAL, signal as isize);
+        self.send(MESSAGE_SIGNAL, signal.cast_unsigned());
     }
 
     /// Changes the size of the command's terminal.
     pub fn resize(&self, rows: u16, columns: u16) {
-        _ = self.send(CONTROL_RESIZE, connection::encode_winsize(rows, columns));
+        self.send(MESSAGE_RESIZE, connection::encode_winsize(rows, columns));
     }
 }
 
@@ -99,13 +101,11 @@ fn read_both(
 }
 
 impl Child {
-    /// Wraps a command that has started. `sockets` are the connections for its stdin, stdout,
-    /// stderr and terminal.
+    /// Wraps a command that has started.
     pub(super) fn new(
         diagnostics: Diagnostics,
-        control: UnixStream,
+        RelayEnds { link, mut sockets, status }: RelayEnds,
         stdio: &[Stdio; 3],
-        mut sockets: [Option<UnixStream>; 4],
     ) -> Result<Self, Error> {
         let copier = StreamCopier::start(stdio, &mut sockets)?;
         let [stdin, stdout, stderr, terminal] = sockets;
@@ -115,9 +115,9 @@ impl Child {
             stderr,
             terminal,
             diagnostics,
-            remote: Remote(control.into()),
+            remote: Remote(link),
             copier,
-            partial_status: Vec::new(),
+            status,
             outcome: None,
         })
     }
@@ -130,12 +130,10 @@ impl Child {
     /// Sends `SIGKILL` to the command's process group. As in `std`, it is not an error if the
     /// command has already exited.
     pub fn kill(&mut self) -> Result<(), Error> {
-        match self.remote.send(CONTROL_SIGNAL, libc::SIGKILL as isize) {
-            Err(error) if error.kind() == io::ErrorKind::TimedOut => {
-                Err(ErrorKind::Guest.error("cannot kill the command: the guest is not responding"))
-            }
-            _ => Ok(()),
+        if self.remote.send(MESSAGE_SIGNAL, libc::SIGKILL.cast_unsigned()) {
+            return Ok(());
         }
+        Err(ErrorKind::Guest.error("cannot kill the command: the guest is not responding"))
     }
 
     /// Closes the command's piped stdin, and blocks until the command has exited and its output has
@@ -173,13 +171,10 @@ impl Child {
 
     /// Waits for the agent to send the wait status. Returns `None` if `deadline` expires first.
     fn receive_outcome(&mut self, deadline: Deadline) -> Option<Outcome> {
-        let control = &self.remote.0;
-        let reply =
-            connection::continue_receiving_word(control, &mut self.partial_status, deadline);
-        match reply.map(i32::try_from) {
-            Ok(Ok(status)) => Some(Outcome::Exited(ExitStatus::from_raw(status))),
-            Err(error) if error.kind() == io::ErrorKind::TimedOut => None,
-            _ => Some(Outcome::Disconnected(Instant::now())),
+        match self.status.recv_timeout(deadline.remaining()) {
+            Ok(status) => Some(Outcome::Exited(status)),
+            Err(RecvTimeoutError::Timeout) => None,
+            Err(RecvTimeoutError::Disconnected) => Some(Outcome::Disconnected(Instant::now())),
         }
     }
 

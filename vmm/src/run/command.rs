@@ -4,18 +4,21 @@ use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::{ExitStatus, Output};
 use std::time::Duration;
 
+use super::connection::{self, Pointer};
 use super::deadline::Deadline;
-use super::protocol::{AGENT_PORT, CHDIR_ERRNO_BASE, REQUEST_EXEC, STDIO_PIPE, STDIO_PTY};
+use super::protocol::{CHDIR_ERRNO_BASE, NO_USER, REQUEST_EXEC, SETUID_ERRNO_BASE};
 use super::stdio::stdio_modes;
-use super::{Child, DEFAULT_PATH, Guest, Stdio, connection};
-use crate::error::{Error, ErrorKind};
+use super::user::User;
+use super::{Child, DEFAULT_PATH, Guest, Stdio, relay};
+use crate::error::{Context, Error, ErrorKind};
 
 const SHELL: &str = "/bin/sh";
+/// The environment variables that describe the user.
+const USER_VARIABLES: [&str; 3] = ["HOME", "USER", "LOGNAME"];
 
 /// A builder for a command that runs in a [`Guest`]. Its methods are those of
 /// [`std::process::Command`].
@@ -26,6 +29,10 @@ pub struct Command<'a> {
     /// The program, followed by its arguments.
     argv: Vec<OsString>,
     environment: BTreeMap<OsString, OsString>,
+    /// Those of the [`USER_VARIABLES`] that the caller has left alone, and that follow the user.
+    user_variables: Vec<&'static str>,
+    user: Option<String>,
+    groups: Vec<String>,
     working_directory: PathBuf,
     /// The settings for stdin, stdout and stderr. The method that starts the command has defaults.
     stdio: [Option<Stdio>; 3],
@@ -36,11 +43,19 @@ pub struct Command<'a> {
 
 impl<'a> Command<'a> {
     pub(super) fn new(guest: &'a Guest, program: &OsStr) -> Self {
+        let settings = &guest.settings;
+        let mut user_variables = USER_VARIABLES.to_vec();
+        if settings.has_fixed_home {
+            user_variables.retain(|name| *name != "HOME");
+        }
         Self {
             guest,
             argv: vec![program.into()],
-            environment: guest.environment.clone(),
-            working_directory: guest.working_directory.clone(),
+            environment: settings.environment.iter().cloned().collect(),
+            user_variables,
+            user: None,
+            groups: Vec::new(),
+            working_directory: settings.working_directory.clone().into(),
             stdio: [None, None, None],
             terminal_rows: 24,
             terminal_columns: 80,
@@ -61,6 +76,7 @@ impl<'a> Command<'a> {
 
     /// Sets an environment variable.
     pub fn env(&mut self, name: impl AsRef<OsStr>, value: impl AsRef<OsStr>) -> &mut Self {
+        self.env_remove(&name);
         self.environment.insert(name.as_ref().into(), value.as_ref().into());
         self
     }
@@ -79,6 +95,7 @@ impl<'a> Command<'a> {
     /// Removes an environment variable.
     pub fn env_remove(&mut self, name: impl AsRef<OsStr>) -> &mut Self {
         self.environment.remove(name.as_ref());
+        self.user_variables.retain(|variable| *variable != name.as_ref());
         self
     }
 
@@ -86,12 +103,39 @@ impl<'a> Command<'a> {
     /// system directories.
     pub fn env_clear(&mut self) -> &mut Self {
         self.environment.clear();
+        self.user_variables.clear();
+        self
+    }
+
+    /// Runs the command as `USER` or `USER:GROUP`, each of which is a name or a number, as with
+    /// `docker run --user`. They are looked up in the guest's `/etc/passwd` and `/etc/group`.
+    ///
+    /// Without `GROUP`, the command has all of the user's groups, or group 0 if the number is not
+    /// in `/etc/passwd`. `HOME` becomes the user's home directory, and an inherited `USER` or
+    /// `LOGNAME` the user's name, unless you set or remove them.
+    ///
+    /// ```
+    /// # let kernel = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/linux.rs"));
+    /// # let guest = quoll_vmm::run::Guest::builder().accel(quoll_vmm::Accel::Software).kernel(kernel).boot()?;
+    /// let ids = guest.command("id").arg("-G").user("nobody:100").groups(["root"]).output()?;
+    /// assert_eq!(ids.stdout, b"100 0\n");
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    #[doc(alias = "uid", alias = "gid")]
+    pub fn user(&mut self, user: impl Into<String>) -> &mut Self {
+        self.user = Some(user.into());
+        self
+    }
+
+    /// Adds supplementary groups, by name or by number.
+    pub fn groups(&mut self, groups: impl IntoIterator<Item = impl Into<String>>) -> &mut Self {
+        self.groups.extend(groups.into_iter().map(Into::into));
         self
     }
 
     /// Sets the command's working directory. A relative path starts at the guest's default one.
     pub fn current_dir(&mut self, directory: impl AsRef<Path>) -> &mut Self {
-        self.working_directory = self.guest.working_directory.join(directory);
+        self.working_directory = self.guest.working_directory().join(directory);
         self
     }
 
@@ -130,11 +174,16 @@ impl<'a> Command<'a> {
     /// # let guest = quoll_vmm::run::Guest::builder().accel(quoll_vmm::Accel::Software).kernel(kernel).boot()?;
     /// use std::time::Duration;
     ///
-    /// guest.vm().pause()?;
+    /// // The guest is frozen for a second.
+    /// guest.vm().stall_vcpu(0, Duration::from_secs(1))?;
+    /// # std::thread::sleep(Duration::from_millis(100));
     /// let late = guest.command("true").start_timeout(Duration::from_millis(10)).status();
     /// assert_eq!(late.unwrap_err().kind(), quoll_vmm::ErrorKind::Timeout);
-    /// guest.vm().resume()?;
     /// assert!(guest.command("true").status()?.success());
+    ///
+    /// // On a paused guest, a command fails at once.
+    /// guest.vm().pause()?;
+    /// assert!(guest.command("true").status().unwrap_err().to_string().contains("is paused"));
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn start_timeout(&mut self, timeout: Duration) -> &mut Self {
@@ -164,13 +213,17 @@ impl<'a> Command<'a> {
         let stdio = std::array::from_fn(|stream| {
             self.stdio[stream].as_ref().unwrap_or(&defaults[stream]).clone()
         });
-        self.exec(&self.argv, &stdio, Deadline::after(self.start_timeout))
+        let deadline =
+            Deadline::after(self.start_timeout).with_message("the command has not started in time");
+        let user = self.guest.command_user(self.user.as_deref(), &self.groups, deadline)?;
+        self.exec(&self.argv, user.as_ref(), &stdio, deadline)
     }
 
     /// Asks the agent to run `argv`, and waits for its reply that the command has started.
     fn exec(
         &self,
         argv: &[OsString],
+        user: Option<&User>,
         stdio: &[Stdio; 3],
         deadline: Deadline,
     ) -> Result<Child, Error> {
@@ -184,48 +237,41 @@ impl<'a> Command<'a> {
             ));
         }
         let modes = stdio_modes(stdio);
-        let Some(request) = self.encode_exec_request(argv, modes) else {
+        let Some(request) = self.encode_exec_request(argv, user, modes) else {
             return Err(ErrorKind::Config
                 .error("invalid command: it contains a NUL byte, or is longer than 4 MiB"));
         };
 
-        let control = guest.connect(AGENT_PORT, deadline)?;
-        let port = connection::round_trip(&control, &request, deadline)
-            .map_err(|error| guest.start_error(&error))?;
-        let port = port.try_into().map_err(|_| guest.diagnostics.diagnose_disconnect())?;
-        let sockets = self.connect_streams(port, modes, deadline)?;
-        let reply = connection::receive_word(&control, deadline)
-            .map_err(|error| guest.start_error(&error))?;
-
+        let connection = guest.connect(deadline)?;
+        let reply = connection::round_trip(&connection, &request, deadline)
+            .map_err(|error| guest.connection_error(&error, deadline))?;
         if reply == 0 {
-            return Child::new(guest.diagnostics.clone(), control, stdio, sockets);
+            let relay = relay::start(connection, modes)
+                .context(ErrorKind::Host, "cannot relay the command's streams")?;
+            return Child::new(guest.diagnostics.clone(), relay, stdio);
         }
         // As with execvp, the shell runs a script that has no `#!` line.
         if reply == libc::ENOEXEC as isize && argv[0] != SHELL {
             let shell = [SHELL, "-c", r#"exec "$0" "$@""#].map(OsString::from);
-            return self.exec(&[&shell[..], argv].concat(), stdio, deadline);
+            return self.exec(&[&shell[..], argv].concat(), user, stdio, deadline);
         }
         Err(self.exec_error(reply))
     }
 
-    /// Opens the connections for stdin, stdout, stderr and the terminal, as far as `modes` needs
-    /// them. The agent accepts them in that order.
-    fn connect_streams(
-        &self,
-        port: u32,
-        modes: [isize; 3],
-        deadline: Deadline,
-    ) -> Result<[Option<UnixStream>; 4], Error> {
-        let mut sockets = [None, None, None, None];
-        for (socket, mode) in sockets.iter_mut().zip(modes) {
-            if mode == STDIO_PIPE {
-                *socket = Some(self.guest.connect(port, deadline)?);
+    /// Returns the command's environment, with the variables that describe `user`.
+    fn environment_for(&self, user: Option<&User>) -> BTreeMap<OsString, OsString> {
+        let mut environment = self.environment.clone();
+        let Some(user) = user else { return environment };
+        for &variable in &self.user_variables {
+            if variable == "HOME" {
+                environment.insert(variable.into(), user.home.clone().into());
+            } else if environment.remove(OsStr::new(variable)).is_some()
+                && let Some(name) = &user.name
+            {
+                environment.insert(variable.into(), name.into());
             }
         }
-        if modes.contains(&STDIO_PTY) {
-            sockets[3] = Some(self.guest.connect(port, deadline)?);
-        }
-        Ok(sockets)
+        environment
     }
 
     /// Returns the paths at which the agent looks for `program`, in order.
@@ -242,30 +288,47 @@ impl<'a> Command<'a> {
 
     /// Encodes a `REQUEST_EXEC`. Returns `None` if a string contains a NUL byte, or if the request
     /// is too long.
-    fn encode_exec_request(&self, argv: &[OsString], modes: [isize; 3]) -> Option<Vec<u8>> {
+    fn encode_exec_request(
+        &self,
+        argv: &[OsString],
+        user: Option<&User>,
+        modes: [isize; 3],
+    ) -> Option<Vec<u8>> {
+        let directory = self.working_directory.as_os_str().as_bytes();
         let paths = self.candidate_paths(&argv[0]);
         let envp: Vec<OsString> = self
-            .environment
-            .iter()
-            .map(|(name, value)| [name.as_os_str(), value].join(OsStr::new("=")))
+            .environment_for(user)
+            .into_iter()
+            .map(|(name, value)| [name, value].join(OsStr::new("=")))
             .collect();
-
-        let mut pointers = vec![Some(self.working_directory.as_os_str().as_bytes())];
-        for list in [&paths[..], argv, &envp[..]] {
-            pointers.extend(list.iter().map(|string| Some(string.as_bytes())));
-            pointers.push(None);
-        }
-        if pointers.iter().flatten().any(|string| string.contains(&0)) {
+        let lists = [&paths[..], argv, &envp[..]];
+        let has_nul = |string: &OsString| string.as_bytes().contains(&0);
+        if directory.contains(&0) || lists.into_iter().flatten().any(has_nul) {
             return None;
         }
+
+        let groups = user.map_or(&[][..], |user| &user.groups);
+        let group_bytes = Vec::from_iter(groups.iter().flat_map(|gid| gid.to_le_bytes()));
+        let mut pointers = vec![Pointer::To(&group_bytes), Pointer::To(directory)];
+        for list in lists {
+            pointers.extend(list.iter().map(|string| Pointer::To(string.as_bytes())));
+            pointers.push(Pointer::Null);
+        }
+        let word = |value: u32| (value as usize).cast_signed();
         let [stdin, stdout, stderr] = modes;
-        let winsize = connection::encode_winsize(self.terminal_rows, self.terminal_columns);
-        connection::encode_request(REQUEST_EXEC, &[stdin, stdout, stderr, winsize], &pointers)
+        let winsize = word(connection::encode_winsize(self.terminal_rows, self.terminal_columns));
+        let [uid, gid] = user.map_or([NO_USER; 2], |user| [user.uid, user.gid].map(word));
+        let values = [stdin, stdout, stderr, winsize, uid, gid, groups.len().cast_signed()];
+        connection::encode_request(REQUEST_EXEC, &values, &pointers)
     }
 
-    /// Converts the agent's reply that `chdir` or `execve` has failed into an error.
+    /// Converts the agent's reply that the command has not started into an error.
     fn exec_error(&self, reply: isize) -> Error {
         let os_error = |errno: isize| io::Error::from_raw_os_error(errno.try_into().unwrap_or(0));
+        if reply >= SETUID_ERRNO_BASE {
+            let cause = os_error(reply - SETUID_ERRNO_BASE);
+            return ErrorKind::Config.error(format_args!("cannot change to the user: {cause}"));
+        }
         if reply >= CHDIR_ERRNO_BASE {
             let directory = self.working_directory.display();
             let cause = os_error(reply - CHDIR_ERRNO_BASE);

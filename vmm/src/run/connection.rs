@@ -11,7 +11,7 @@ use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags};
 
 use super::deadline::Deadline;
-use super::protocol::MAX_REQUEST_BYTES;
+use super::protocol::{MAX_REQUEST_BYTES, OUTPUT_POINTER};
 
 const WORD_BYTES: usize = 8;
 /// The words between a request's length and its values: the kind and the two counts.
@@ -50,28 +50,22 @@ pub(super) fn send(socket: &UnixStream, bytes: &[u8], deadline: Deadline) -> io:
     })
 }
 
-/// Receives the rest of a word whose first bytes are in `received`. After a timeout, `received`
-/// holds all that has arrived, so that another call can continue.
-pub(super) fn continue_receiving_word(
+/// Fills all of `buffer`.
+pub(super) fn receive(
     socket: &UnixStream,
-    received: &mut Vec<u8>,
+    buffer: &mut [u8],
     deadline: Deadline,
-) -> io::Result<isize> {
-    transfer(socket, PollFlags::IN, WORD_BYTES - received.len(), deadline, |_| {
-        let mut buffer = [0; WORD_BYTES];
-        let missing = &mut buffer[received.len()..];
-        let (count, _) = rustix::net::recv(socket, &mut *missing, RecvFlags::DONTWAIT)?;
-        received.extend(&missing[..count]);
-        Ok(count)
-    })?;
-    let mut word = [0; WORD_BYTES];
-    word.copy_from_slice(received);
-    Ok(isize::from_le_bytes(word))
+) -> io::Result<()> {
+    transfer(socket, PollFlags::IN, buffer.len(), deadline, |done| {
+        rustix::net::recv(socket, &mut buffer[done..], RecvFlags::DONTWAIT).map(|(len, _)| len)
+    })
 }
 
 /// Receives one word, which is a reply of the agent.
 pub(super) fn receive_word(socket: &UnixStream, deadline: Deadline) -> io::Result<isize> {
-    continue_receiving_word(socket, &mut Vec::new(), deadline)
+    let mut word = [0; WORD_BYTES];
+    receive(socket, &mut word, deadline)?;
+    Ok(isize::from_le_bytes(word))
 }
 
 /// Sends a request, and returns the agent's reply.
@@ -84,26 +78,36 @@ pub(super) fn round_trip(
     receive_word(socket, deadline)
 }
 
-/// Encodes a request, or returns `None` if it is too long for the agent. Each of `pointers` is the
-/// data to point to, which gets a terminating NUL byte, or `None` for a null pointer.
+/// A pointer in a request.
+#[derive(Clone, Copy)]
+pub(super) enum Pointer<'a> {
+    Null,
+    /// A pointer to a copy of these bytes, which gets a terminating NUL byte.
+    To(&'a [u8]),
+    /// A pointer to the agent's output buffer.
+    Output,
+}
+
+/// Encodes a request, or returns `None` if it is too long for the agent.
 pub(super) fn encode_request(
     kind: isize,
     values: &[isize],
-    pointers: &[Option<&[u8]>],
+    pointers: &[Pointer<'_>],
 ) -> Option<Vec<u8>> {
     let data_offset = WORD_BYTES * (HEADER_WORDS + values.len() + pointers.len());
     let mut offsets = Vec::new();
     let mut data = Vec::new();
     for pointer in pointers {
         match pointer {
-            Some(bytes) => {
+            Pointer::To(bytes) => {
                 offsets.push((data_offset + data.len()).cast_signed());
                 data.extend_from_slice(bytes);
+                // Append the NUL byte, and align the next item to a word.
+                data.resize((data.len() + 1).next_multiple_of(WORD_BYTES), 0);
             }
-            None => offsets.push(0),
+            Pointer::Null => offsets.push(0),
+            Pointer::Output => offsets.push(OUTPUT_POINTER),
         }
-        // Append the NUL byte, and align the next item to a word.
-        data.resize((data.len() + 1).next_multiple_of(WORD_BYTES), 0);
     }
     let len = data_offset + data.len();
     if len > MAX_REQUEST_BYTES {
@@ -112,12 +116,12 @@ pub(super) fn encode_request(
     let header =
         [len.cast_signed(), kind, values.len().cast_signed(), pointers.len().cast_signed()];
     let words = [&header[..], values, &offsets].concat();
-    Some(words.into_iter().flat_map(isize::to_le_bytes).chain(data).collect())
+    Some([Vec::from_iter(words.into_iter().flat_map(isize::to_le_bytes)), data].concat())
 }
 
-/// Encodes a terminal's size as a word that has the layout of `struct winsize`.
-pub(super) fn encode_winsize(rows: u16, columns: u16) -> isize {
-    (usize::from(columns) << 16 | usize::from(rows)).cast_signed()
+/// Encodes a terminal's size as the start of a `struct winsize`.
+pub(super) fn encode_winsize(rows: u16, columns: u16) -> u32 {
+    u32::from(columns) << 16 | u32::from(rows)
 }
 
 #[cfg(test)]
@@ -128,16 +132,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn transfers_time_out_and_a_partial_word_is_not_lost() {
+    fn transfers_time_out() {
         let (socket, mut agent) = UnixStream::pair().unwrap();
-        let mut received = Vec::new();
         let soon = Deadline::after(Duration::from_millis(1));
-        let bytes = (-0x1234_isize).to_le_bytes();
-        agent.write_all(&bytes[..3]).unwrap();
-        let error = continue_receiving_word(&socket, &mut received, soon).unwrap_err();
-        assert_eq!(error.kind(), io::ErrorKind::TimedOut);
-        agent.write_all(&bytes[3..]).unwrap();
-        assert_eq!(continue_receiving_word(&socket, &mut received, soon).unwrap(), -0x1234);
+        agent.write_all(&[1, 2, 3]).unwrap();
+        assert_eq!(receive_word(&socket, soon).unwrap_err().kind(), io::ErrorKind::TimedOut);
         let request = vec![0; 16 << 20];
         assert_eq!(send(&socket, &request, soon).unwrap_err().kind(), io::ErrorKind::TimedOut);
     }

@@ -1,5 +1,5 @@
-//! The `run-stream` threads, which copy a command's standard streams between their vsock
-//! connections and file descriptors of the host.
+//! The `run-stream` threads, which copy a command's standard streams between their relay's
+//! sockets and file descriptors of the host.
 
 use std::convert::Infallible;
 use std::net::Shutdown;

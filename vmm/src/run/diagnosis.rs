@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use super::POLL_INTERVAL;
 use super::deadline::Deadline;
+use super::kernel_log::{OOM_PANIC_MARKER, oom_victims};
 use super::protocol::NO_VSOCK_MESSAGE;
 use crate::{Cause, Error, ErrorKind, Ring, RunState, VmHandle};
 
@@ -41,9 +42,14 @@ impl Diagnostics {
         Self { vm, console }
     }
 
+    /// Returns all that is kept of the console.
+    pub(super) fn console_text(&self) -> String {
+        String::from_utf8_lossy(&self.console.peek()).replace('\r', "")
+    }
+
     /// Returns the last lines of the console.
     pub(super) fn console_tail(&self) -> String {
-        tail(&String::from_utf8_lossy(&self.console.peek()).replace('\r', ""))
+        tail(&self.console_text())
     }
 
     /// Returns an error that carries the last lines of the console.
@@ -53,7 +59,7 @@ impl Diagnostics {
 
     /// Returns the error for a VM that has ended before its agent accepted a connection.
     pub(super) fn diagnose_boot_failure(&self) -> Error {
-        if String::from_utf8_lossy(&self.console.peek()).contains(NO_VSOCK_MESSAGE.trim_end()) {
+        if self.console_text().contains(NO_VSOCK_MESSAGE.trim_end()) {
             return ErrorKind::Boot.error(
                 "the kernel has no CONFIG_VIRTIO_VSOCKETS, or its modules are neither beside it \
                  nor in /lib/modules",
@@ -86,6 +92,17 @@ impl Diagnostics {
     /// Returns the error that says why the agent has disconnected. The diagnosis is reliable only
     /// after [`wait_for_shutdown`](Self::wait_for_shutdown) has returned true.
     pub(super) fn disconnect_error(&self) -> Error {
+        let error = self.explain_disconnect();
+        let console = self.console_text();
+        if error.kind() == ErrorKind::Guest
+            && (console.contains(OOM_PANIC_MARKER) || !oom_victims(&console).is_empty())
+        {
+            return error.with_hint("the guest has run out of memory, so give it more");
+        }
+        error
+    }
+
+    fn explain_disconnect(&self) -> Error {
         if self.vm.state() != RunState::Ended {
             return self.error(ErrorKind::Guest, "the guest agent has exited");
         }

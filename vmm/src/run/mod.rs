@@ -28,6 +28,7 @@
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 
+mod agent;
 mod builder;
 mod child;
 mod command;
@@ -35,30 +36,51 @@ mod connection;
 mod copier;
 mod deadline;
 mod diagnosis;
+mod files;
+mod kernel_log;
 #[path = "../../agent/protocol.rs"]
 mod protocol;
+mod relay;
+mod scratch;
+mod settings;
 mod setup;
+mod shutdown;
 mod stdio;
+mod syscalls;
+mod user;
 mod warm_start;
 
-use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
-use std::io;
 use std::os::unix::net::UnixStream;
-use std::path::PathBuf;
+use std::path::Path;
 use std::time::Duration;
 
-pub use self::builder::GuestBuilder;
+use parking_lot::Mutex;
+
+use self::builder::ContainerRoot;
+pub use self::builder::{BootingGuest, GuestBuilder};
 pub use self::child::{Child, Remote};
 pub use self::command::Command;
-use self::deadline::Deadline;
 use self::diagnosis::Diagnostics;
+use self::settings::GuestSettings;
 pub use self::stdio::Stdio;
-use crate::error::{Error, ErrorKind, Result};
-use crate::{RunState, Vm, VmHandle, Vsock};
+use crate::error::{Result, config_error};
+use crate::spec::NetworkBackend;
+use crate::{Chardev, DeviceHandle, Network, PortForward, Vm, VmHandle, Vsock};
 
+/// The ID of the character device that is a guest's console. It is a ring buffer.
+const CONSOLE_ID: &str = "quoll-console";
+/// The ID of the vsock device that a guest gets if the program adds none.
+const VSOCK_ID: &str = "quoll-vsock";
+/// The ID of the disk that holds a guest's root, and of its drive.
+const ROOT_DISK_ID: &str = "quoll-root";
+/// The ID of the NIC that [`GuestBuilder::network`] adds, and of its network.
+const NIC_ID: &str = "quoll-nic";
 /// The search path for programs if a command's environment has no `PATH`.
 const DEFAULT_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
+/// A script that runs the best interactive shell that a guest has.
+const FIND_SHELL: &str =
+    r#"for shell in "$SHELL" /bin/bash; do [ -x "$shell" ] && exec "$shell"; done; exec /bin/sh"#;
 /// The time between two checks of whether the agent listens, or of whether the VM has ended.
 const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
@@ -87,22 +109,72 @@ pub struct Guest {
     vm: Vm,
     vsock: Vsock,
     diagnostics: Diagnostics,
-    /// The default working directory of commands. It is empty if the host's has been deleted.
-    working_directory: PathBuf,
-    /// The default environment of commands.
-    environment: BTreeMap<OsString, OsString>,
+    settings: GuestSettings,
+    /// A connection to the agent that is open already, for the next request to use.
+    spare_connection: Mutex<Option<UnixStream>>,
+    /// The root's container image, which stays in its cache for as long as the guest exists.
+    _container: Option<ContainerRoot>,
 }
 
 impl Guest {
+    /// Wraps a VM that runs the agent, or is about to. The VM has a vsock device, and the character
+    /// device [`CONSOLE_ID`]. This neither starts the VM nor talks to it.
+    fn from_vm(vm: Vm, settings: GuestSettings) -> Result<Self> {
+        let registry = vm.registry();
+        let vsock = registry.devices().into_iter().find_map(|device| match device.handle {
+            Some(DeviceHandle::Vsock(vsock)) => Some(vsock),
+            _ => None,
+        });
+        let console =
+            registry.get::<Chardev>(CONSOLE_ID).and_then(|info| info.handle?.ring_buffer());
+        let (Some(vsock), Some(console)) = (vsock, console) else {
+            return Err(config_error("the VM lacks the vsock device or the console of a guest"));
+        };
+        let diagnostics = Diagnostics::new(vm.handle(), console);
+        Ok(Self {
+            vm,
+            vsock,
+            diagnostics,
+            settings,
+            spare_connection: Mutex::default(),
+            _container: None,
+        })
+    }
+
     /// Returns a builder that configures and boots a guest.
     pub fn builder() -> GuestBuilder {
         GuestBuilder::default()
     }
 
-    /// Returns a command that runs `program` in the guest, as root. A name without a slash is
-    /// searched for in `PATH`.
+    /// Returns a command that runs `program` in the guest. A name without a slash is searched for
+    /// in `PATH`. Starting the command fails if the guest is paused.
     pub fn command(&self, program: impl AsRef<OsStr>) -> Command<'_> {
         Command::new(self, program.as_ref())
+    }
+
+    /// Returns the command that `docker run` would make of `arguments`: the `Entrypoint` of a
+    /// container image, followed by the arguments, or by the image's `Cmd` if there are none. If all
+    /// three are empty, it is a shell: `$SHELL`, bash or `/bin/sh`.
+    pub fn default_command(
+        &self,
+        arguments: impl IntoIterator<Item = impl Into<OsString>>,
+    ) -> Command<'_> {
+        let mut line = Vec::from_iter(arguments.into_iter().map(Into::into));
+        if line.is_empty() {
+            line.extend(self.settings.default_arguments.iter().map(OsString::from));
+        }
+        line.splice(..0, self.settings.entrypoint.iter().map(OsString::from));
+        if line.is_empty() {
+            line.extend(["/bin/sh", "-c", FIND_SHELL].map(OsString::from));
+        }
+        let mut command = self.command(&line[0]);
+        _ = command.args(&line[1..]);
+        command
+    }
+
+    /// Returns the directory in which commands start by default.
+    pub fn working_directory(&self) -> &Path {
+        self.settings.working_directory.as_ref()
     }
 
     /// Returns the guest's VM, for example to pause it or to hot-plug a device.
@@ -110,58 +182,19 @@ impl Guest {
         &self.vm
     }
 
+    /// Returns the host's ports that are forwarded to the guest.
+    pub fn forwarded_ports(&self) -> Vec<PortForward> {
+        let networks = self.vm.registry().list::<Network>().into_iter();
+        let forwards = networks.flat_map(|network| match network.spec.backend {
+            NetworkBackend::User { forwards, .. } => forwards,
+            _ => Vec::new(),
+        });
+        forwards.collect()
+    }
+
     /// Returns the last lines of the kernel's console. The guest controls this text, so it may
     /// contain anything.
     pub fn console(&self) -> String {
         self.diagnostics.console_tail()
-    }
-
-    /// Opens one of a command's connections to a vsock port of the guest.
-    fn connect(&self, port: u32, deadline: Deadline) -> Result<UnixStream> {
-        self.vsock.connect(port, deadline.remaining()).map_err(|error| match error.kind() {
-            io::ErrorKind::TimedOut => self.start_error(&error),
-            io::ErrorKind::ConnectionRefused if self.vm.state() != RunState::Ended => {
-                ErrorKind::Host.error(
-                    "too many commands are running in the guest: each needs up to five of the 768 \
-                     vsock streams",
-                )
-            }
-            io::ErrorKind::NotConnected | io::ErrorKind::ConnectionRefused => {
-                self.diagnostics.diagnose_disconnect()
-            }
-            _ => ErrorKind::Host
-                .error(format_args!("cannot connect to the guest: {error}"))
-                .with_source(error),
-        })
-    }
-
-    /// Blocks until the agent of a booting guest listens, and returns a connection to it.
-    fn wait_for_agent(&self, deadline: Deadline) -> Result<UnixStream> {
-        loop {
-            let remaining = deadline.remaining();
-            if let Ok(connection) = self.vsock.connect(protocol::AGENT_PORT, remaining) {
-                return Ok(connection);
-            }
-            if self.vm.state() == RunState::Ended {
-                return Err(self.diagnostics.diagnose_boot_failure());
-            }
-            if remaining.is_zero() {
-                return Err(self.boot_timeout_error());
-            }
-            std::thread::sleep(POLL_INTERVAL);
-        }
-    }
-
-    /// Returns the error for a command whose connection has failed before the command started.
-    fn start_error(&self, cause: &io::Error) -> Error {
-        if cause.kind() == io::ErrorKind::TimedOut {
-            self.diagnostics.error(ErrorKind::Timeout, "the command has not started in time")
-        } else {
-            self.diagnostics.diagnose_disconnect()
-        }
-    }
-
-    fn boot_timeout_error(&self) -> Error {
-        self.diagnostics.error(ErrorKind::Timeout, "the guest has not booted in time")
     }
 }

@@ -12,11 +12,60 @@ use std::path::{Path, PathBuf};
 
 use quoll_base::confine::{self, Access, Role};
 
-use crate::VmHandle;
+use super::scratch::SCRATCH_ID;
 use crate::error::{Context, Error, ErrorKind, Result};
+use crate::spec::Model;
+use crate::{Drive, Registry, VmHandle, VmSpec};
 
 const MAX_SNAPSHOTS: usize = 8;
 const EXTENSION: &str = "warm";
+
+/// Returns a description of what a snapshot holds of a VM, and the disk images that it depends on.
+/// Warns and returns `None` if the VM has something that a clone would not use as it should.
+pub(super) fn describe(mut spec: VmSpec, registry: &Registry) -> Option<(String, Vec<PathBuf>)> {
+    let refuse = |reason: &str| {
+        log::warn!("the guest starts cold, because it has {reason}");
+        None
+    };
+    let mut images = Vec::new();
+    for drive in registry.list::<Drive>().into_iter().filter(|drive| drive.id != SCRATCH_ID) {
+        if !drive.spec.read_only && !drive.spec.snapshot {
+            return refuse("a disk that it writes in place");
+        }
+        // A snapshot holds the disk's partition table, and only a file reveals that it has changed.
+        let Some(path) = drive.spec.path.filter(|path| path.is_file()) else {
+            return refuse("a disk that is not a file");
+        };
+        let open = drive.handle.map_or_else(|| Drive::options().read_only(true).open(path), Ok);
+        images.extend(open.ok()?.chain().ok()?.into_iter().map(|image| image.path));
+    }
+    if spec.memory.file.is_some() {
+        return refuse("its RAM in a file");
+    }
+    for device in &mut spec.devices {
+        match &mut device.model {
+            Model::Custom { .. } => return refuse("a custom device"),
+            Model::Virtio9p(share) | Model::VirtioFs(share) => share.path.clear(),
+            _ => {}
+        }
+    }
+    Some((
+        format!(
+            "{:?}",
+            (
+                spec.accel,
+                spec.cpu,
+                spec.memory,
+                spec.boot.cmdline,
+                spec.smbios,
+                spec.rtc_offset,
+                spec.serial_ports.len(),
+                spec.devices
+            )
+        ),
+        images,
+    ))
+}
 
 /// Returns the path in `cache` of the snapshot for a guest with this `configuration`, which boots
 /// from the files `inputs`. A file is identified by its inode, size and ctime.

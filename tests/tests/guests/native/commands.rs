@@ -24,7 +24,7 @@ fn each_way_of_ending_has_its_exit_status() {
     std::fs::copy(Guest::LINUX_6_1.elf(), scratch.path("lone")).unwrap();
     for (arguments, status, expected) in [
         ("--share link:ro --share outer touch outer/inner/new", "1", "Read-only file system"),
-        ("--share a:b grep -o 'a:b 9p' /proc/mounts", "0", "a:b 9p"),
+        ("--share a:b grep -o 'a:b virtiofs' /proc/mounts", "0", "a:b virtiofs"),
         (
             "--share a:b:$PWD/link/new:ro --share outer:$PWD/link touch link/new/x",
             "1",
@@ -61,11 +61,7 @@ fn each_way_of_ending_has_its_exit_status() {
         ("--append rdinit=/none --timeout 0.01 true", "124", "not booted in time"),
         ("--kernel packed true", "125", "it is compressed with gzip"),
         ("--kernel /etc/passwd true", "125", "not a Linux kernel"),
-        (
-            &format!("--kernel {} true", Guest::CLOUD.bzimage().display()),
-            "125",
-            "CONFIG_NET_9P_VIRTIO",
-        ),
+        (&format!("--kernel {} uname -r", Guest::CLOUD.bzimage().display()), "0", "cloud"),
     ] {
         let found = scratch.run(&format!(
             "{} {arguments} >said 2>&1 && echo 0 || echo $?",
@@ -291,7 +287,7 @@ fn the_kernel_is_a_build_tree_a_package_or_the_hosts_and_its_modules_may_be_comp
     // `modules.order`, and no depmod output.
     scratch.run(&format!(
         r"mkdir tree boot empty; cp '{0}' tree/vmlinux; ln -s '{0}' boot/vmlinuz-1; from=$(echo '{1}'/*)
-        sed 's|^kernel/||; s|\.ko$|.o|' $from/modules.order >tree/modules.order; cp $from/modules.builtin tree
+        sed 's|^kernel/||; s|\.ko$|.o|' $from/modules.order >tree/modules.order; grep -v virtiofs $from/modules.builtin >tree/modules.builtin
         (cd $from/kernel; tar -ch drivers/virtio fs/9p fs/netfs fs/overlayfs net/9p net/vmw_vsock) | tar -xC tree
         find tree -name '*.xz' | xargs -r xz -d; gzip tree/net/9p/*.ko; zstd -q --rm tree/fs/*/*.ko",
         kernel.display(),
@@ -299,11 +295,16 @@ fn the_kernel_is_a_build_tree_a_package_or_the_hosts_and_its_modules_may_be_comp
     ));
     let with_boot = |directory: &str| {
         scratch.run(&format!(
-            "unshare --mount sh -c 'mount --bind {directory} /boot; {run} uname -r 2>&1 || echo $?'"
+            "XDG_CACHE_HOME=$PWD unshare --mount sh -c 'mount --bind {directory} /boot; {run} uname -r 2>&1 || echo $?'"
         ))
     };
     let release = scratch.run(&format!("ls '{}'", modules.display()));
-    assert_eq!(scratch.run(&format!("{run} --kernel tree uname -r")), release);
+    // This tree has neither virtio-fs nor the drivers for a scratch disk.
+    let script = "uname -r; stat -fc %T /run/scratch /mnt";
+    assert_eq!(
+        scratch.run(&format!("{run} --kernel tree --share empty:/mnt sh -c '{script}'")),
+        format!("{release}\ntmpfs\nv9fs")
+    );
     scratch.run(&format!(
         "mkdir -p package/boot package/usr/lib; cp tree/vmlinux package/boot/vmlinuz-{release}; ln -s '{}' package/usr/lib/modules",
         modules.display()
@@ -311,5 +312,5 @@ fn the_kernel_is_a_build_tree_a_package_or_the_hosts_and_its_modules_may_be_comp
     assert_eq!(scratch.run(&format!("{run} --kernel package uname -r")), release);
     assert_eq!(with_boot("boot"), release);
     let output = with_boot("empty");
-    assert!(output.contains("apt-get install linux-image") && output.ends_with("125"), "{output}");
+    assert!(output.contains("quoll kernel fetch") && output.ends_with("125"), "{output}");
 }

@@ -4,5 +4,6 @@ mod cloud;
 mod commands;
 mod containers;
 mod embedding;
+mod guest_api;
 mod guides;
 mod loaders;

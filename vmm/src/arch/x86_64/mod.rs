@@ -17,7 +17,7 @@ mod smbios;
 pub(crate) mod syscalls;
 
 pub(crate) use board::{Board, NMI, Pci};
-pub(crate) use boot::BootImages;
+pub(crate) use boot::{BootImages, Initramfs};
 pub use cpu_info::{CpuModel, Processor};
 pub use cpuid::CpuCheck;
 pub(crate) use cpuid::{CpuRequest, GuestCpuid, check_cpu_compatible};

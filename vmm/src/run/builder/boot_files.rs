@@ -1,82 +1,215 @@
 //! The host files that a guest boots from: its kernel, the modules that it needs, its root and its
-//! shares. This module finds them, and packs the modules and the agent into an initramfs.
+//! shares.
 
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::path::{Component, Path, PathBuf};
+use std::rc::Rc;
 
-use quoll_boot::kernel::{Archive, Kernel, Modules};
+use quoll_boot::kernel::{Kernel, Modules};
 
-use super::{GuestBuilder, SharedDirectory, boot_error};
-use crate::Drive;
+use super::drivers::{self, AGENT, BASE_DRIVERS, DISK_DRIVERS, P9_DRIVERS, VIRTIO_FS_DRIVERS};
+use super::{ContainerRoot, GuestBuilder, SharedDirectory, boot_error};
 use crate::error::{ErrorKind, Result};
+use crate::machine::DriveMedium;
+use crate::run::setup::{Mounts, Placeholders, RootMount, ShareMount, ShareProtocol};
 use crate::run::warm_start;
+use crate::{Drive, Share, ShareCache, VmBuilder, VmSpec};
 
-/// The executable of the guest agent, which `build.rs` compiles.
-const AGENT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/agent"));
+/// The mount tag of a root that is a directory.
+const ROOT_TAG: &str = "quoll-root";
+/// The most shares that get a device for each protocol, since a VM has only 31 PCI slots.
+const MAX_DOUBLED_SHARES: usize = 8;
 
-/// The names of kernel modules, each with the Kconfig option that builds it.
-type ModuleList = &'static [(&'static str, &'static str)];
-const BASE_MODULES: ModuleList =
-    &[("virtio_pci", "VIRTIO_PCI"), ("vmw_vsock_virtio_transport", "VIRTIO_VSOCKETS")];
-const SHARE_MODULES: ModuleList = &[("9pnet_virtio", "NET_9P_VIRTIO"), ("9p", "9P_FS")];
-const ROOT_DIRECTORY_MODULES: ModuleList = &[("overlay", "OVERLAY_FS")];
-const ROOT_IMAGE_MODULES: ModuleList = &[("virtio_blk", "VIRTIO_BLK"), ("ext4", "EXT4_FS")];
-const NETWORK_MODULES: ModuleList = &[("virtio_net", "VIRTIO_NET")];
-const ALL_MODULES: [ModuleList; 5] =
-    [BASE_MODULES, SHARE_MODULES, ROOT_DIRECTORY_MODULES, ROOT_IMAGE_MODULES, NETWORK_MODULES];
+/// What a guest's root file system is on the host.
+pub(super) enum Root {
+    Directory(PathBuf),
+    /// A disk under a temporary overlay, and the number of its partition, or 0 for the whole disk.
+    Disk {
+        drive: Drive,
+        partition: u32,
+    },
+}
 
-/// The major and minor device numbers of `/dev/console`.
-const CONSOLE_DEVICE: [usize; 2] = [5, 1];
-/// The device numbers of an initramfs entry that is not a device.
-const NO_DEVICE: [usize; 2] = [0, 0];
+impl Root {
+    fn open(path: &Path) -> Result<Self> {
+        if path.is_dir() {
+            return Ok(Self::Directory(path.into()));
+        }
+        let drive = Drive::options().snapshot(true).open(path)?;
+        let partition = quoll_boot::disk::root_partition(DriveMedium(drive.clone()))
+            .map_err(|error| boot_error(error).about(path.display()))?;
+        Ok(Self::Disk { drive, partition })
+    }
+}
 
 /// The files that the settings of a [`GuestBuilder`] resolve to.
 pub(super) struct BootFiles {
     pub(super) kernel: Kernel,
+    /// Whether the kernel and its modules are inside the root disk.
+    has_own_kernel: bool,
+    /// A copy of such a kernel, until the VM takes it.
+    pub(super) kernel_copy: Option<File>,
     pub(super) modules: Option<Modules>,
-    /// The shares, in the order in which they are mounted. If the root is a directory, it is the
-    /// first.
-    pub(super) shares: Vec<SharedDirectory>,
-    /// The disk image that holds the root, unless the root is a directory.
-    pub(super) root_image: Option<PathBuf>,
+    pub(super) root: Root,
+    pub(super) container: Option<ContainerRoot>,
+    /// The shares other than the root, in the order in which they are mounted.
+    shares: Vec<SharedDirectory>,
+    /// The protocols by which each share is offered, in the order in which the guest tries them.
+    protocols: &'static [ShareProtocol],
+}
+
+/// Chooses the faster of the protocols that the kernel has. If that is not known, both are offered.
+fn share_protocols(modules: Option<&Modules>, share_count: usize) -> &'static [ShareProtocol] {
+    let has = |drivers: &[_]| drivers::first_missing(modules, drivers).is_none();
+    match modules {
+        Some(modules) if modules.has("virtiofs") => &[ShareProtocol::VirtioFs],
+        _ if !has(&P9_DRIVERS) => &[ShareProtocol::VirtioFs],
+        _ if has(&VIRTIO_FS_DRIVERS) && share_count < MAX_DOUBLED_SHARES => {
+            &[ShareProtocol::VirtioFs, ShareProtocol::P9]
+        }
+        _ => &[ShareProtocol::P9],
+    }
+}
+
+/// Returns the mount tag of the share at `index` in [`BootFiles::shares`].
+fn mount_tag(index: usize) -> String {
+    format!("quoll{index}")
+}
+
+/// Returns where a guest's tools look for the modules of `kernel`.
+fn modules_directory(kernel: &Kernel) -> PathBuf {
+    Path::new("/lib/modules").join(&kernel.release)
+}
+
+impl BootFiles {
+    /// Returns the kernel's path, unless the kernel is inside the root disk.
+    pub(super) fn kernel_path(&self) -> Option<PathBuf> {
+        Some(self.kernel.path.clone()).filter(|_| !self.has_own_kernel)
+    }
+
+    /// Returns the devices of the shares, and of the root if that is a directory.
+    pub(super) fn share_devices(&self) -> Vec<Share> {
+        let mut devices = Vec::new();
+        let mut add = |path: &Path, tag: &str, read_only: bool| {
+            for protocol in self.protocols {
+                let share = Share::new(path, tag).read_only(read_only);
+                devices.push(match protocol {
+                    ShareProtocol::VirtioFs if read_only => {
+                        share.virtio_fs().cache(ShareCache::Always)
+                    }
+                    ShareProtocol::VirtioFs => share.virtio_fs(),
+                    ShareProtocol::P9 => share,
+                });
+            }
+        };
+        if let Root::Directory(path) = &self.root {
+            add(path, ROOT_TAG, true);
+        }
+        for (index, share) in self.shares.iter().enumerate() {
+            add(&share.host, &mount_tag(index), share.read_only);
+        }
+        devices
+    }
+
+    pub(super) fn mounts(&self) -> Mounts {
+        let shares =
+            Vec::from_iter(self.shares.iter().enumerate().map(|(index, share)| ShareMount {
+                tag: mount_tag(index),
+                target: share.guest.clone(),
+                read_only: share.read_only,
+            }));
+        let root = match &self.root {
+            Root::Directory(path) => {
+                let mount_points = Vec::from_iter(shares.iter().map(|share| &*share.target));
+                let placeholders = Placeholders::find(path, &mount_points);
+                RootMount::Share { tag: ROOT_TAG.into(), placeholders }
+            }
+            Root::Disk { partition, .. } => RootMount::Disk { partition: *partition },
+        };
+        let working_directory =
+            self.container.as_ref().map(|image| image.settings.working_directory.clone().into());
+        Mounts {
+            root,
+            shares,
+            protocols: self.protocols,
+            modules: modules_directory(&self.kernel),
+            working_directory,
+        }
+    }
+}
+
+/// Returns the kernel that a root disk boots by itself, with its modules and a copy of its image.
+/// Returns `None` if the disk has no kernel that can run the agent.
+fn own_kernel(drive: &Drive) -> Option<(Kernel, Option<Modules>, File)> {
+    let (kernel, modules, copy) = Kernel::find_on_disk(Rc::new(DriveMedium(drive.clone()))).ok()?;
+    let needed = [BASE_DRIVERS, DISK_DRIVERS].concat();
+    let reason = match drivers::first_missing(modules.as_ref(), &needed) {
+        Some((_, option)) => format!("was built without CONFIG_{option}"),
+        // Such a kernel may have all its drivers built in, but the host's is the safer choice.
+        None if modules.is_none() && Kernel::find(None).is_ok() => "has no modules there".into(),
+        None => return Some((kernel, modules, copy)),
+    };
+    log::warn!("{}: its kernel {reason}, so the host's is used", drive.path().display());
+    None
 }
 
 impl GuestBuilder {
-    /// Finds the kernel and its modules, and works out the list of shares.
+    /// Opens the root, finds the kernel and its modules, and works out the list of shares.
     pub(super) fn find_boot_files(&self) -> Result<BootFiles> {
-        let kernel = Kernel::find(self.kernel.as_deref()).map_err(boot_error)?;
-        let modules = kernel.modules().map_err(boot_error)?;
-
-        let mut shares = Vec::new();
-        let mut root_image = None;
-        let root = self.root.clone().unwrap_or("/".into());
-        if root.is_dir() {
-            shares.push(SharedDirectory { host: root, guest: "/".into(), read_only: true });
-        } else {
-            root_image = Some(root);
-        }
-        if let Some(modules) = &modules {
-            shares.extend(self.modules_share(&kernel, modules));
-        }
+        let root = self.root.as_deref().unwrap_or("/".as_ref());
+        let container = match &self.container {
+            Some(container) => Some(container.clone()),
+            None => ContainerRoot::open(root)?,
+        };
+        let root = match &container {
+            Some(container) => Root::Disk {
+                drive: Drive::options().snapshot(true).open(&container.disk)?,
+                partition: 0,
+            },
+            None => Root::open(root)?,
+        };
+        let own_kernel = match (&self.kernel, &root) {
+            (None, Root::Disk { drive, .. }) if container.is_none() => own_kernel(drive),
+            _ => None,
+        };
+        let (kernel, modules, kernel_copy) = match own_kernel {
+            Some((kernel, modules, copy)) => (kernel, modules, Some(copy)),
+            None => {
+                let kernel = Kernel::find(self.kernel.as_deref()).map_err(boot_error)?;
+                let modules = kernel.modules().map_err(boot_error)?;
+                (kernel, modules, None)
+            }
+        };
+        let mut shares = Vec::from_iter(
+            modules.as_ref().and_then(|modules| self.modules_share(&kernel, modules)),
+        );
         shares.extend(self.shares_in_mount_order()?);
-        Ok(BootFiles { kernel, modules, shares, root_image })
+        let has_own_kernel = kernel_copy.is_some();
+        let protocols = share_protocols(modules.as_ref(), shares.len());
+        Ok(BootFiles {
+            kernel,
+            has_own_kernel,
+            kernel_copy,
+            modules,
+            root,
+            container,
+            shares,
+            protocols,
+        })
     }
 
     /// Returns a share that puts the kernel's modules where `modprobe` looks for them. Returns
     /// `None` if the guest could not use the share, or sees the modules there anyway.
     fn modules_share(&self, kernel: &Kernel, modules: &Modules) -> Option<SharedDirectory> {
-        let mount_point = Path::new("/lib/modules").join(&kernel.release);
-        let is_usable = !modules.lacks("9p") && modules.directory.join("modules.dep").exists();
-        let is_visible = self.root.is_none() && modules.directory == mount_point;
-        if !is_usable || is_visible {
+        let host = modules.directory()?;
+        let guest = modules_directory(kernel);
+        let can_mount = !modules.lacks("virtiofs") || !modules.lacks("9p");
+        let is_visible = self.root.is_none() && host == guest;
+        if !can_mount || is_visible || !host.join("modules.dep").exists() {
             return None;
         }
-        Some(SharedDirectory {
-            host: modules.directory.clone(),
-            guest: mount_point,
-            read_only: true,
-        })
+        Some(SharedDirectory { host: host.into(), guest, read_only: true })
     }
 
     /// Returns the directory that a mount on `path` will cover in the guest. If the guest's root is
@@ -125,84 +258,24 @@ impl GuestBuilder {
         Ok(by_mount_point.into_values().collect())
     }
 
-    /// Returns the names of the modules that the guest needs, in load order. Fails if the kernel is
-    /// known to have one of them neither built in nor as a module.
-    fn required_modules(&self, files: &BootFiles) -> Result<Vec<&'static str>> {
-        let mut names = Vec::new();
-        let mut required = BASE_MODULES.to_vec();
-        if !files.shares.is_empty() {
-            required.extend(SHARE_MODULES);
-        }
-        if files.root_image.is_some() {
-            required.extend(ROOT_IMAGE_MODULES);
-            // This module is not a dependency of ext4, which requests it only at mount time.
-            names.push("crc32c_generic");
-        } else {
-            required.extend(ROOT_DIRECTORY_MODULES);
-        }
-        if self.network {
-            required.extend(NETWORK_MODULES);
-        }
-
-        for (name, option) in required {
-            if files.modules.as_ref().is_some_and(|modules| modules.lacks(name)) {
-                let alternative = if name.starts_with("9p") {
-                    ", or use a disk image as the root and no shares"
-                } else {
-                    ""
-                };
-                let kernel = files.kernel.path.display();
-                return Err(boot_error(format_args!(
-                    "kernel {kernel}: built without CONFIG_{option}; use another kernel{alternative}"
-                )));
-            }
-            names.push(name);
-        }
-        Ok(names)
-    }
-
-    /// Builds an initramfs with the agent as `/init`, and the modules as `/00`, `/01` and so on in
-    /// load order.
-    pub(super) fn build_initramfs(&self, files: &BootFiles) -> Result<File> {
-        let names = self.required_modules(files)?;
-        let mut archive = Archive::default();
-        archive.add("dev", 0o40_755, NO_DEVICE, &[]);
-        archive.add("dev/console", 0o20_600, CONSOLE_DEVICE, &[]);
-        archive.add("init", 0o100_755, NO_DEVICE, AGENT);
-        if let Some(modules) = &files.modules {
-            for (index, module) in modules.load(&names).map_err(boot_error)?.iter().enumerate() {
-                archive.add(&format!("{index:02}"), 0o100_600, NO_DEVICE, module);
-            }
-        }
-        archive.finish().map_err(boot_error)
-    }
-
-    /// Returns the path of this guest's snapshot in the warm-start cache, if there is a cache. The
-    /// path depends on all the settings and files that the snapshot depends on.
+    /// Returns the path of this guest's snapshot in the warm-start cache, if there is a cache and
+    /// the VM can start from one. The path depends on all that the snapshot depends on.
     pub(super) fn warm_start_path(
         &self,
         files: &BootFiles,
-        root_drive: Option<&Drive>,
+        builder: &VmBuilder,
+        spec: VmSpec,
+        module_names: &[&str],
     ) -> Option<PathBuf> {
         let cache = self.warm_start_cache.as_ref()?;
-        let configuration = (
-            AGENT,
-            &self.kernel_options,
-            files.shares.len(),
-            self.network,
-            self.memory,
-            self.cpus,
-            format!("{:?}", self.accel),
-        );
-        let mut inputs = Vec::new();
-        if let Some(modules) = &files.modules {
-            inputs.extend(ALL_MODULES.concat().iter().filter_map(|(name, _)| modules.file(name)));
-            inputs.push(modules.directory.join("modules.order"));
+        let (configuration, mut inputs) = warm_start::describe(spec, builder.registry())?;
+        inputs.extend(files.kernel_path());
+        if let Some(modules) = &files.modules
+            && let Some(directory) = modules.directory()
+        {
+            inputs.extend(module_names.iter().filter_map(|name| modules.file(name)));
+            inputs.push(directory.join("modules.order"));
         }
-        inputs.push(files.kernel.path.clone());
-        if let Some(drive) = root_drive {
-            inputs.extend(drive.chain().unwrap_or_default().into_iter().map(|image| image.path));
-        }
-        Some(warm_start::snapshot_path(cache, configuration, &inputs))
+        Some(warm_start::snapshot_path(cache, (AGENT, configuration), &inputs))
     }
 }

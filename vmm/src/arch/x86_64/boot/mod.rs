@@ -23,6 +23,15 @@ use crate::spec::BootSpec;
 /// The kernel's headers, and the GPA range of the initrd.
 type LoadPlan = (Kernel, Option<Range<u64>>);
 
+/// An initramfs that Quoll has built in memory.
+#[derive(Debug)]
+#[cfg_attr(not(feature = "run"), allow(dead_code))]
+pub(crate) struct Initramfs {
+    pub(crate) archive: std::fs::File,
+    /// The kernel that it was built for, if that has no path for the spec to name.
+    pub(crate) kernel: Option<std::fs::File>,
+}
+
 /// The kernel, initrd and command line that a VM boots, checked against its RAM. The files stay
 /// open, so that a reboot finds them even if they were deleted or replaced.
 pub(crate) struct BootImages {
@@ -39,9 +48,15 @@ impl BootImages {
     /// Opens the files that the spec names. Returns `None` if it names no kernel.
     pub(crate) fn open(
         boot: &BootSpec,
-        initramfs: Option<std::fs::File>,
+        initramfs: Option<Initramfs>,
         ram: &[Range<u64>],
     ) -> Result<Option<Self>> {
+        let (initramfs, kernel) = initramfs.map(|built| (built.archive, built.kernel)).unzip();
+        let initramfs = initramfs.map(|file| BootFile::from_file(file, "the initramfs"));
+        if let Some(kernel) = kernel.flatten().filter(|_| !ram.is_empty()) {
+            let kernel = BootFile::from_file(kernel, "the root disk's kernel");
+            return Self::new(kernel, initramfs, boot.cmdline.as_bytes().into(), ram).map(Some);
+        }
         let Some(kernel) = &boot.kernel else {
             if boot.initrd.is_some() {
                 return Err(ErrorKind::Config.error("an initrd needs a kernel to go with it"));
@@ -54,7 +69,7 @@ impl BootImages {
         let open = |role, path| BootFile::open(role, path, ram[0].end);
         let kernel = open("kernel", kernel)?;
         let initrd = boot.initrd.as_ref().map(|path| open("initrd", path)).transpose()?;
-        let initrd = initrd.or(initramfs.map(|file| BootFile::from_file(file, "the initramfs")));
+        let initrd = initrd.or(initramfs);
         Self::new(kernel, initrd, boot.cmdline.as_bytes().into(), ram).map(Some)
     }
 
