@@ -17,6 +17,9 @@
 //! reply starts with one word. A connection carries any number of requests, which the host may send
 //! ahead of the replies. A command is the last request on its connection, which then carries
 //! [`Message`]s for all the command's streams.
+//!
+//! A saved snapshot of a guest has its agent in its RAM. So a released request never changes, and a
+//! new one needs the next `AGENT_PROTOCOL` in `src/run/snapshot.rs`.
 
 /// The vsock port on which the agent listens.
 pub(crate) const AGENT_PORT: u32 = 1023;

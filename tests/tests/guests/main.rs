@@ -10,6 +10,7 @@ mod debian;
 mod debugger;
 mod devices;
 mod disks;
+mod forks;
 mod hotplug;
 mod lifecycle;
 mod load;

@@ -33,7 +33,7 @@ fn refresh_request() -> Result<Vec<u8>> {
 impl Guest {
     /// Fails if the guest is paused, so that a request would wait until somebody resumes it.
     fn check_not_paused(&self) -> Result<()> {
-        let reason = match self.vm.state() {
+        let reason = match self.vm.settled_state() {
             // A debugger resumes the guest by itself, and an ended VM has a better diagnosis.
             RunState::Running | RunState::Debug | RunState::Ended => return Ok(()),
             RunState::HandedOver => " after a snapshot or a migration",
@@ -110,7 +110,6 @@ impl Guest {
 
     /// Does what [`refresh_on`](Self::refresh_on) does on a new connection, which the next command
     /// then uses.
-    #[expect(dead_code, reason = "for forks")]
     pub(super) fn refresh(&self, deadline: Deadline) -> Result<()> {
         *self.spare_connection.lock() = None;
         let connection = self.connect(deadline)?;

@@ -114,7 +114,7 @@ impl Child {
             stdout,
             stderr,
             terminal,
-            diagnostics,
+            diagnostics: diagnostics.for_command(),
             remote: Remote(link),
             copier,
             status,

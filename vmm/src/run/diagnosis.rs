@@ -35,11 +35,22 @@ fn tail(text: &str) -> String {
 pub(super) struct Diagnostics {
     vm: VmHandle,
     console: Ring,
+    /// For a command, the number of times that the VM had been restored when it started.
+    restores_at_start: Option<u64>,
 }
 
 impl Diagnostics {
     pub(super) fn new(vm: VmHandle, console: Ring) -> Self {
-        Self { vm, console }
+        Self { vm, console, restores_at_start: None }
+    }
+
+    /// Makes these the diagnostics of a command that has just started.
+    pub(super) fn for_command(self) -> Self {
+        Self { restores_at_start: Some(self.vm.restore_count()), ..self }
+    }
+
+    fn has_been_restored(&self) -> bool {
+        self.restores_at_start.is_some_and(|count| count != self.vm.restore_count())
     }
 
     /// Returns all that is kept of the console.
@@ -79,6 +90,7 @@ impl Diagnostics {
     /// over. Returns false if `deadline` expires first.
     pub(super) fn wait_for_shutdown(&self, disconnected_at: Instant, deadline: Deadline) -> bool {
         while self.vm.state() != RunState::Ended
+            && !self.has_been_restored()
             && disconnected_at.elapsed() < SHUTDOWN_GRACE_PERIOD
         {
             if deadline.has_expired() {
@@ -92,6 +104,9 @@ impl Diagnostics {
     /// Returns the error that says why the agent has disconnected. The diagnosis is reliable only
     /// after [`wait_for_shutdown`](Self::wait_for_shutdown) has returned true.
     pub(super) fn disconnect_error(&self) -> Error {
+        if self.has_been_restored() {
+            return ErrorKind::State.error("the guest has been restored since the command started");
+        }
         let error = self.explain_disconnect();
         let console = self.console_text();
         if error.kind() == ErrorKind::Guest

@@ -45,6 +45,7 @@ mod scratch;
 mod settings;
 mod setup;
 mod shutdown;
+mod snapshot;
 mod stdio;
 mod syscalls;
 mod user;
@@ -63,6 +64,7 @@ pub use self::child::{Child, Remote};
 pub use self::command::Command;
 use self::diagnosis::Diagnostics;
 use self::settings::GuestSettings;
+pub use self::snapshot::GuestSnapshot;
 pub use self::stdio::Stdio;
 use crate::error::{Result, config_error};
 use crate::spec::NetworkBackend;
@@ -110,6 +112,8 @@ pub struct Guest {
     vsock: Vsock,
     diagnostics: Diagnostics,
     settings: GuestSettings,
+    /// A random number that a guest shares only with its snapshots and forks.
+    boot_id: u64,
     /// A connection to the agent that is open already, for the next request to use.
     spare_connection: Mutex<Option<UnixStream>>,
     /// The root's container image, which stays in its cache for as long as the guest exists.
@@ -136,6 +140,7 @@ impl Guest {
             vsock,
             diagnostics,
             settings,
+            boot_id: fastrand::u64(..),
             spare_connection: Mutex::default(),
             _container: None,
         })

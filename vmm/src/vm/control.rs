@@ -13,7 +13,7 @@
 //! the machine lock throughout, on the thread of its caller or on the control thread.
 
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use parking_lot::{Mutex, MutexGuard, RwLock};
 use quoll_base::confine::SandboxContext;
@@ -47,6 +47,8 @@ pub(crate) struct Control {
     pub(super) migrations: Migrations,
     /// The IDs of the internal snapshots that the guest descends from, newest first.
     pub(super) ancestry: Mutex<Vec<u64>>,
+    /// The number of times that a snapshot has replaced the guest.
+    pub(super) restore_count: AtomicU64,
     pub(super) actions: Mutex<ActionSpec>,
     pub(crate) notifier: Notifier,
     pub(super) state: Mutex<RunState>,
@@ -76,6 +78,7 @@ impl Control {
             scope: SandboxContext::current(),
             migrations: Migrations::default(),
             ancestry: Mutex::default(),
+            restore_count: AtomicU64::new(0),
             notifier,
             state: Mutex::new(if is_incoming { RunState::Incoming } else { RunState::Prelaunch }),
             is_quitting: AtomicBool::new(false),

@@ -1,5 +1,7 @@
 //! The run state around saving and restoring, which all kinds of snapshot and migration share.
 
+use std::sync::atomic::Ordering;
+
 use super::control::{Control, MachineSlot, ended};
 use crate::error::{Result, state_error};
 use crate::machine::Machine;
@@ -81,11 +83,31 @@ impl Control {
             log::warn!("{error}");
         }
         self.notifier.discard_guest_requests();
+        self.restore_count.fetch_add(1, Ordering::SeqCst);
         if let Err(error) = restore(machine) {
             *self.state.lock() = RunState::PoweredOff;
             return Err(error.with_hint("the VM needs a reset or another restore"));
         }
         self.enter_state(RunState::Paused, EventKind::Restored);
         if was_running { self.resume(machine) } else { Ok(()) }
+    }
+}
+
+#[cfg(feature = "run")]
+impl super::VmHandle {
+    /// Returns the run state, but waits out a pause that is only part of a snapshot or a restore.
+    pub(crate) fn settled_state(&self) -> RunState {
+        match self.state() {
+            RunState::Paused => {
+                let _idle = self.0.lock_machine();
+                self.state()
+            }
+            state => state,
+        }
+    }
+
+    /// Returns the number of times that a snapshot has replaced the guest.
+    pub(crate) fn restore_count(&self) -> u64 {
+        self.0.restore_count.load(Ordering::SeqCst)
     }
 }

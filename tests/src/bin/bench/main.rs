@@ -8,6 +8,7 @@ mod ceiling;
 mod commands;
 mod cpu;
 mod disk;
+mod forks;
 mod probe;
 mod report;
 mod round_trip;
@@ -28,7 +29,7 @@ use std::process::ExitCode;
 use quoll_tests::Guest;
 use scenario::Scenario;
 
-const USAGE: &str = "usage: scripts/bench [--only qmp|disk|img|nbd|share|tap|user|soft|scale|state|run|bzimage|elf|devices] \
+const USAGE: &str = "usage: scripts/bench [--only qmp|disk|img|nbd|share|tap|user|soft|scale|state|run|fork|bzimage|elf|devices] \
     [--runs N] [--quoll-only] [--kernel 6.1|6.12|6.12-cloud] [--filter WORD,...] [--ms N] [--folder DIR]";
 
 struct Options {
@@ -89,6 +90,7 @@ impl Options {
         Some(match self.only.as_deref() {
             Some("qmp") => round_trip::run,
             Some("disk") => disk::run,
+            Some("fork") => forks::run,
             Some("img") => tools::img,
             Some("nbd") => tools::nbd,
             Some("scale") => scale::run,

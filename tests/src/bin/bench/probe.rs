@@ -92,6 +92,14 @@ pub(crate) fn private_memory(pid: u32) -> f64 {
     text.lines().filter_map(size).sum::<f64>() / 1024.0
 }
 
+/// Returns this process's proportional set size and page tables, in MiB. Unlike its private memory,
+/// that includes the pages which the process has mapped more than once.
+pub(crate) fn proportional_memory() -> f64 {
+    let text = read("/proc/self/smaps_rollup") + &read("/proc/self/status");
+    let size = |line| ["Pss", "VmPTE"].iter().find_map(|name| field(line, name));
+    text.lines().filter_map(size).sum::<f64>() / 1024.0
+}
+
 /// Returns the size in MB of the program's file. The file is found among the process's mappings,
 /// because the path that started it may be a wrapper.
 pub(crate) fn binary_size(pid: u32, program: &Path) -> f64 {

@@ -14,7 +14,7 @@
 
 use std::fs;
 use std::os::unix::fs::symlink;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use quoll_tests::{Guest, Network, Scratch, quoll, target};
@@ -163,19 +163,34 @@ fn coming_from_qemu_or_firecracker() {
     Workspace::new().follow("from-qemu.md", &[]);
 }
 
-/// The guide puts its program in a new crate. This test runs it as the example `clones` instead.
-#[test]
-fn embedding_and_cloning() {
-    let blocks = read_blocks("embedding.md");
+/// Checks that a guide's code blocks are the example `name`, whose code is `source`. Returns the
+/// example's path, and the output that the guide shows.
+fn example_of(page: &str, name: &str, source: &str) -> (PathBuf, String) {
+    let blocks = read_blocks(page);
     let join = |language: &str| {
         let chosen = blocks.iter().filter(|block| block.language == language);
         Vec::from_iter(chosen.map(|block| block.code.as_str())).join("\n")
     };
-    let source = include_str!("../../../examples/clones.rs");
     let program = &source[source.find("\nuse ").unwrap() + 1..];
-    assert_eq!(join("rust"), program, "the guide and tests/examples/clones.rs differ");
+    assert_eq!(join("rust"), program, "the guide and tests/examples/{name}.rs differ");
+    (target().join("debug/examples").join(name), join("text"))
+}
 
-    let example = target().join("debug/examples/clones");
-    let output = Workspace::new().scratch.run(&format!("'{}'", example.display()));
-    assert_eq!(output, join("text").trim());
+/// The guide puts its program in a new crate. This test runs it as the example `clones` instead.
+#[test]
+fn embedding_and_cloning() {
+    let source = include_str!("../../../examples/clones.rs");
+    let (example, shown) = example_of("embedding.md", "clones", source);
+    assert_eq!(Workspace::new().scratch.run(&format!("'{}'", example.display())), shown.trim());
+}
+
+#[test]
+fn twenty_jobs_in_forks_of_one_guest() {
+    let source = include_str!("../../../examples/forks.rs");
+    let (example, shown) = example_of("forks.md", "forks", source);
+    let kernel = Guest::CLOUD.elf();
+    let output = Scratch::default().run(&format!("'{}' '{}'", example.display(), kernel.display()));
+    let expected = (1..=20).map(|job| format!("job {job}, request 1: {} lines", 1000 + job));
+    assert_eq!(output, Vec::from_iter(expected).join("\n"));
+    assert_shows(&output, &shown.replace("...\n", ""));
 }

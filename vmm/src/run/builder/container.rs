@@ -37,6 +37,11 @@ impl ContainerRoot {
         Self { disk: image.disk().into(), user, settings, _image: Arc::new(image) }
     }
 
+    /// Opens an image again by the path of its disk.
+    pub(in crate::run) fn from_disk(disk: &Path) -> Result<Option<Self>> {
+        Ok(Some(Self::new(crate::container::ContainerImage::from_disk(disk)?)))
+    }
+
     /// Opens the image that `root` refers to. Returns `None` for a directory or a disk image.
     pub(super) fn open(root: &Path) -> Result<Option<Self>> {
         use quoll_base::confine::SandboxContext;
@@ -56,6 +61,11 @@ impl ContainerRoot {
 
 #[cfg(not(feature = "container-images"))]
 impl ContainerRoot {
+    /// Without the cache, the disk is used like any other.
+    pub(in crate::run) fn from_disk(_: &Path) -> Result<Option<Self>> {
+        Ok(None)
+    }
+
     /// Returns `None`, because every root is a path without the Cargo feature `container-images`.
     pub(super) fn open(_: &Path) -> Result<Option<Self>> {
         Ok(None)
