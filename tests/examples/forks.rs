@@ -8,6 +8,7 @@
 use std::error::Error;
 
 use quoll_vmm::run::{Guest, GuestSnapshot};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 type Result<T> = std::result::Result<T, Box<dyn Error + Send + Sync>>;
 
@@ -41,6 +42,9 @@ fn job(snapshot: &GuestSnapshot, number: u32) -> Result<String> {
 }
 
 fn main() -> Result<()> {
+    // Each fork has about 40 file descriptors, and the usual soft limit is 1,024.
+    let limit = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit })?;
     let snapshot = &prepare()?;
     std::thread::scope(|scope| {
         let jobs =

@@ -6,6 +6,7 @@ use std::time::Duration;
 use quoll_tests::{Scratch, accel};
 use quoll_vmm::run::{Guest, GuestSnapshot};
 use quoll_vmm::{Accel, EventKind};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
 use crate::Options;
 use crate::probe::proportional_memory;
@@ -53,6 +54,9 @@ fn median_ms<T>(options: &Options, work: impl Fn() -> T) -> f64 {
 
 /// Measures the memory that each of many live forks adds to this process.
 fn live_forks(snapshot: &GuestSnapshot) {
+    let limit = getrlimit(Resource::Nofile);
+    setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit })
+        .expect("a higher limit");
     let before = proportional_memory();
     let forks = Vec::from_iter((0..FORKS).map(|_| fork_and_echo(snapshot)));
     sleep(SETTLING);

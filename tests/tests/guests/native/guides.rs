@@ -189,7 +189,11 @@ fn twenty_jobs_in_forks_of_one_guest() {
     let source = include_str!("../../../examples/forks.rs");
     let (example, shown) = example_of("forks.md", "forks", source);
     let kernel = Guest::CLOUD.elf();
-    let output = Scratch::default().run(&format!("'{}' '{}'", example.display(), kernel.display()));
+    let output = Scratch::default().run(&format!(
+        "ulimit -Sn 1024; '{}' '{}'",
+        example.display(),
+        kernel.display()
+    ));
     let expected = (1..=20).map(|job| format!("job {job}, request 1: {} lines", 1000 + job));
     assert_eq!(output, Vec::from_iter(expected).join("\n"));
     assert_shows(&output, &shown.replace("...\n", ""));
