@@ -39,7 +39,7 @@ SECTIONS {
 
     /* The subcommands. A number in a mangled name is the length of the identifier that follows. */
     *(.text.*quoll_vmm3run* .text.*quoll_vmm..run* .text.*5quoll3run*)
-    *(.text.*5quoll3img* .text.*5quoll3nbd*)
+    *(.text.*5quoll3img* .text.*5quoll3nbd* .text.*5quoll6kernel* .text.*shlex*)
 
     /* The human monitor and debuggers. */
     *(.text.*gdbstub* .text.*quoll_*debug* .text.*quoll_api*hmp* .text.*jiff*)

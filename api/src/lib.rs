@@ -78,6 +78,9 @@ mod topics;
 mod version;
 
 pub use cmdline::{Invocation, Plan};
+// Only `quoll run` uses these.
+#[doc(hidden)]
+pub use cmdline::{PendingServers, Servers};
 pub use error::Error;
 pub use instance::Instance;
 pub use notices::STDOUT_TARGET;

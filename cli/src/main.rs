@@ -7,6 +7,7 @@
 mod daemon;
 mod image;
 mod img;
+mod kernel;
 mod logger;
 mod manual;
 mod nbd;
@@ -31,6 +32,7 @@ const TOOLS: &[tool::Tool] = &[
     ("run", run::run),
     ("image", image::run),
     ("img", img::run),
+    ("kernel", kernel::run),
     ("nbd", nbd::run),
     ("snapshot", snapshot::run),
     ("man", manual::man),

@@ -12,13 +12,14 @@ fn tools() -> Vec<&'static str> {
 }
 
 /// Returns the help text of the main command line and of each subcommand.
-fn help_texts() -> Result<[(&'static str, String); 6]> {
+fn help_texts() -> Result<[(&'static str, String); 7]> {
     let Invocation::Print(own) = Invocation::parse(["-help"])? else { Err("there is no help")? };
     Ok([
         ("", own),
         ("run", crate::run::USAGE.into()),
         ("image", crate::image::USAGE.into()),
         ("img", crate::img::manual()),
+        ("kernel", crate::kernel::USAGE.into()),
         ("nbd", crate::nbd::HELP.into()),
         ("snapshot", crate::snapshot::HELP.into()),
     ])
@@ -61,6 +62,7 @@ fn words(tool: &str, help: &str) -> String {
         "" => tools(),
         "image" => crate::image::COMMANDS.into(),
         "img" => crate::img::commands(),
+        "kernel" => crate::kernel::COMMANDS.into(),
         "snapshot" => crate::snapshot::COMMANDS.into(),
         _ => Vec::new(),
     };

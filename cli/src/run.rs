@@ -1,17 +1,21 @@
 //! `quoll run`: runs a command in a fresh VM, and passes on its standard streams, signals and exit
 //! status.
 
+mod boot;
 mod settings;
 mod signals;
 mod terminal;
+mod values;
 
 use std::os::unix::process::ExitStatusExt;
+use std::path::{Component, PathBuf};
 use std::process::{ExitCode, ExitStatus};
 use std::time::{Duration, Instant};
 
 use quoll_base::confine::Role;
 use quoll_base::thread::Thread;
-use quoll_vmm::{Error, ErrorKind};
+use quoll_vmm::run::{Command, Guest};
+use quoll_vmm::{Error, ErrorKind, Sandbox};
 
 use self::settings::Settings;
 pub(crate) use self::settings::USAGE;
@@ -21,21 +25,26 @@ use crate::tool::Result;
 /// How long after the timeout the fallback timer fires. This leaves time for the normal timeout
 /// handling, which reports more detail.
 const TIMEOUT_GRACE: Duration = Duration::from_secs(10);
+/// How long a guest whose command has timed out gets to write its disks.
+const SHUTDOWN_GRACE: Duration = Duration::from_secs(5);
 
-/// The exit status if the guest has crashed.
+/// The exit status if the guest has crashed, or under `--fail-on-warn`.
 const EXIT_CRASHED: u8 = 123;
 // The following exit statuses are those of `timeout(1)` and of the shell.
 const EXIT_TIMED_OUT: u8 = 124;
 const EXIT_FAILED: u8 = 125;
 const EXIT_CANNOT_RUN: u8 = 126;
 const EXIT_NOT_FOUND: u8 = 127;
+/// The exit status after the escape key, which is that of an interrupted command.
+const EXIT_ESCAPED: u8 = 130;
 
 pub(crate) fn run(parser: lexopt::Parser) -> Result<ExitCode> {
     let status = Settings::parse(parser).and_then(|settings| match settings {
         Some(settings) if settings.is_confined => {
-            crate::sandbox::new().scope(|| execute(&settings))
+            let sandbox = crate::sandbox::new();
+            sandbox.scope(|| execute(&settings, Some(&sandbox)))
         }
-        Some(settings) => execute(&settings),
+        Some(settings) => execute(&settings, None),
         None => crate::tool::print(USAGE).map(|_| ExitStatus::default()),
     });
     let status = status.map(|status| match status.signal() {
@@ -79,33 +88,113 @@ fn start_fallback_timer(timeout: Duration) -> std::io::Result<()> {
     Thread::spawn("timeout", Role::Device, watch).map(std::mem::forget)
 }
 
-fn execute(settings: &Settings) -> Result<ExitStatus> {
+fn exit_status(code: u8) -> ExitStatus {
+    ExitStatus::from_raw(i32::from(code) << 8)
+}
+
+/// Returns the command that the settings ask for.
+fn command<'a>(settings: &Settings, guest: &'a Guest) -> Command<'a> {
+    let mut command = match &settings.entrypoint {
+        Some(entrypoint) => {
+            // As with Docker, an empty entrypoint only clears the image's.
+            let mut line = [entrypoint]
+                .into_iter()
+                .filter(|program| !program.is_empty())
+                .chain(&settings.arguments);
+            let mut command = guest.command(line.next().unwrap_or(entrypoint));
+            _ = command.args(line);
+            command
+        }
+        None => guest.default_command(&settings.arguments),
+    };
+    if settings.root.is_some() || settings.directory.is_some() {
+        let directory = settings.directory.clone().unwrap_or_default();
+        // Makefiles rely on `PWD`, so it gets the value that a shell's `cd` would give it.
+        let mut pwd = PathBuf::new();
+        for component in guest.working_directory().join(&directory).components() {
+            match component {
+                Component::ParentDir => _ = pwd.pop(),
+                _ => pwd.push(component),
+            }
+        }
+        _ = command.current_dir(directory).env("PWD", pwd);
+    }
+    command
+}
+
+/// Says so if the guest has run out of memory. Its VM must have ended, so that the console is whole.
+fn report_out_of_memory(guest: &Guest) {
+    let mut victims = guest.out_of_memory_kills();
+    victims.dedup();
+    if !victims.is_empty() {
+        let victims = victims.join(", ");
+        log::warn!(
+            "the guest ran out of memory, and its kernel killed {victims}; give it more with -m"
+        );
+    }
+}
+
+/// Ends the guest of a command that has exited with `status`, and returns Quoll's own status.
+fn finish(
+    settings: &Settings,
+    guest: &Guest,
+    status: ExitStatus,
+    timeout: Duration,
+) -> Result<ExitStatus> {
+    let warnings =
+        if settings.fails_on_warning { guest.kernel_warnings(timeout)? } else { Vec::new() };
+    guest.shut_down(timeout)?;
+    report_out_of_memory(guest);
+    if warnings.is_empty() {
+        return Ok(status);
+    }
+    log::error!(
+        "the guest's kernel has reported a warning or a bug, and the command ended with {status}"
+    );
+    for line in warnings.iter().flat_map(|report| report.lines()) {
+        log::error!("kernel: {line}");
+    }
+    Ok(exit_status(EXIT_CRASHED))
+}
+
+fn execute(settings: &Settings, sandbox: Option<&Sandbox>) -> Result<ExitStatus> {
     crate::raise_file_limit();
     crate::terminal::save();
     let start = Instant::now();
+    let time_left = || {
+        settings.timeout.map_or(Duration::MAX, |timeout| timeout.saturating_sub(start.elapsed()))
+    };
     let recipient = signals::start_forwarding()?;
     if let Some(timeout) = settings.timeout {
         start_fallback_timer(timeout)?;
     }
-    let guest = settings.guest.boot()?;
-    let mut command = guest.command(&settings.program);
-    command.args(&settings.arguments).current_dir(&settings.directory);
+    let booted = boot::boot(settings, sandbox)?;
+    let guest = &booted.guest;
+
+    let mut command = command(settings, guest);
     let on_terminal = terminal::prepare(&mut command);
-    let mut child = command.envs(settings.variables.clone()).spawn()?;
+    if let Some(key) = settings.escape.filter(|_| on_terminal[0] && settings.arguments.is_empty()) {
+        log::info!("Ctrl-{} x ends the VM", char::from(key + b'@'));
+    }
+    let mut child = command.envs(settings.variables.clone()).start_timeout(time_left()).spawn()?;
     recipient.get_or_init(|| child.remote());
-    let terminal =
-        child.terminal.take().map(|socket| Terminal::start(socket, on_terminal)).transpose()?;
-    let status = child.wait_timeout(
-        settings.timeout.map_or(Duration::MAX, |timeout| timeout.saturating_sub(start.elapsed())),
-    );
-    let Some(status) = status.transpose() else {
-        guest.vm().quit();
+    let start_terminal =
+        |socket| Terminal::start(socket, on_terminal, settings.escape, guest.vm().clone());
+    let terminal = child.terminal.take().map(start_terminal).transpose()?;
+    let Some(status) = child.wait_timeout(time_left()).transpose() else {
         crate::terminal::restore();
         log::error!("the command has not ended in time");
+        if let Err(error) = guest.shut_down(SHUTDOWN_GRACE) {
+            log::error!("{error}");
+        }
+        report_out_of_memory(guest);
         log_console(&guest.console());
         // Exit at once, without waiting for a terminal that accepts no output.
         crate::signals::exit(EXIT_TIMED_OUT.into());
     };
-    drop(terminal);
-    Ok(status?)
+    if terminal.is_some_and(|terminal| terminal.has_escaped()) {
+        return Ok(exit_status(EXIT_ESCAPED));
+    }
+    // The disks get their time even if the command has used nearly all of it.
+    finish(settings, guest, status?, time_left().max(SHUTDOWN_GRACE))
 }

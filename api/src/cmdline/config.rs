@@ -214,7 +214,7 @@ impl Plan {
 }
 
 /// Makes a spec's settings the starting point of the options that change them.
-fn adopt_spec(setup: &mut Setup, spec: VmSpec) -> Result<()> {
+pub(super) fn adopt_spec(setup: &mut Setup, spec: VmSpec) -> Result<()> {
     for name in fd_names(&spec) {
         setup.inventory.pass_fd(&name, true)?;
     }

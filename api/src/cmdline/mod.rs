@@ -5,6 +5,7 @@
 //! "Invocation" in QEMU's system emulation manual.
 
 mod config;
+mod extend;
 mod launch;
 
 use std::ffi::OsString;
@@ -13,6 +14,7 @@ use std::path::Path;
 
 use quoll_vmm::Sandbox;
 
+pub use self::extend::{PendingServers, Servers};
 use crate::broker_client::link::Broker;
 use crate::catalog::TOPICS;
 use crate::error::{Error, Result, bail, closest_match};

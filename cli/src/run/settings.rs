@@ -1,110 +1,80 @@
 //! Parses the command line of `quoll run`.
 
 use std::env;
-use std::ffi::{OsStr, OsString};
-use std::os::unix::ffi::OsStrExt;
-use std::path::{Component, Path, PathBuf};
+use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use lexopt::prelude::*;
-use quoll_vmm::Accel;
 use quoll_vmm::run::{Guest, GuestBuilder};
+use quoll_vmm::{Accel, PortForward};
 
+use super::values;
 use crate::tool::{self, Result};
 
 pub(crate) const USAGE: &str = "\
-usage: quoll run [OPTION...] [--] COMMAND [ARG...]
+usage: quoll run [OPTION...] [--] [COMMAND [ARG...]]
 
---kernel K          a kernel, a build tree or an unpacked package; by default the host's
+Without a command, it runs a container image's own, or else a shell.
+
+--kernel K          a kernel, a build tree or an unpacked package; by default a disk image's own,
+                    or the host's, or the one from `quoll kernel fetch`
 --append TEXT       more options for the kernel; can be repeated
---root DIR|IMAGE    the guest's root, which is not modified; by default the host's
+--root ROOT         the guest's root, which is not modified; by default the host's. A directory,
+                    a disk image, a tar file, docker://NAME, oci:DIR[:TAG], oci-archive:FILE or
+                    docker-archive:FILE
+--entrypoint PROGRAM
+                    run this in place of a container image's Entrypoint and Cmd
 --share HOST:GUEST[:ro]
                     share a host directory, which the guest can write unless it is ro
+--disk IMAGE[:ro|:snapshot]
+                    add a disk, which the guest writes in place unless it is ro or a snapshot
 --net               add a NIC with user-mode networking
+-p, --publish [ADDRESS:]HOST:GUEST[/udp]
+                    forward a port, by default of 127.0.0.1, to the guest; implies --net
 -m, --memory SIZE   the size of RAM, in MiB or with a suffix such as G; 1G by default
 --cpus N            the number of vCPUs; 1 by default
 --accel kvm|tcg     by default KVM where it works
+--vm OPTIONS        more options for the VM, from `quoll --help`, in one argument; can be repeated
 --timeout SECONDS   give up after this long, with status 124; a suffix m, h or d may follow
+-u, --user USER[:GROUP]
+                    run as this user of the guest, by name or number; by default as root
 -e, --env NAME[=VALUE]
                     set an environment variable, or pass on the host's
 -C, --cwd DIR       the working directory of the command
+--console FILE      write the kernel's console to a file
+--verbose           show the kernel's console on standard error
+--fail-on-warn      exit with status 123 if the kernel has reported a warning or a bug
+--gdb [PORT|unix:PATH]
+                    wait for gdb before the command starts, by default on port 1234
+--escape KEY|none   the key which, followed by x, ends the VM on a terminal; ctrl-] by default
 --warm              start from a cached snapshot, which the first such run makes
 --sandbox on|off    whether this process confines itself; on by default
 ";
 
+/// The default escape key, Ctrl-]. Shells and editors need Ctrl-a, which the serial console uses.
+const DEFAULT_ESCAPE: u8 = 0x1d;
+const DEFAULT_GDB_ADDRESS: &str = "127.0.0.1:1234";
+
+#[derive(Default)]
 pub(super) struct Settings {
     pub(super) guest: GuestBuilder,
+    pub(super) root: Option<PathBuf>,
+    pub(super) forwards: Vec<PortForward>,
+    pub(super) vm_options: Vec<OsString>,
+    pub(super) gdb: Option<OsString>,
+    pub(super) console: Option<PathBuf>,
+    pub(super) is_verbose: bool,
+    pub(super) fails_on_warning: bool,
     pub(super) is_confined: bool,
     pub(super) timeout: Option<Duration>,
+    pub(super) escape: Option<u8>,
     pub(super) variables: Vec<(OsString, OsString)>,
-    pub(super) directory: PathBuf,
-    pub(super) program: OsString,
+    pub(super) directory: Option<PathBuf>,
+    pub(super) entrypoint: Option<OsString>,
+    /// The command and its arguments, which may be empty.
     pub(super) arguments: Vec<OsString>,
-}
-
-/// Applies `--share HOST:GUEST[:ro]`.
-fn share(guest: GuestBuilder, text: &OsStr) -> GuestBuilder {
-    let bytes = text.as_bytes();
-    let paths = bytes.strip_suffix(b":ro").or(bytes.strip_suffix(b":rw")).unwrap_or(bytes);
-    // The host path may contain a colon too. A single path is used on both sides.
-    let is_directory = || Path::new(OsStr::from_bytes(paths)).is_dir();
-    let colon = paths.iter().rposition(|byte| *byte == b':');
-    let (host, inside) = match colon.filter(|at| paths[*at..].starts_with(b":/") || !is_directory())
-    {
-        Some(at) => {
-            (OsStr::from_bytes(&paths[..at]), PathBuf::from(OsStr::from_bytes(&paths[at + 1..])))
-        }
-        None => (
-            OsStr::from_bytes(paths),
-            std::path::absolute(OsStr::from_bytes(paths)).unwrap_or_default(),
-        ),
-    };
-    if bytes.ends_with(b":ro") {
-        guest.share_read_only(host, inside)
-    } else {
-        guest.share(host, inside)
-    }
-}
-
-/// Parses `NAME=VALUE`, or looks `NAME` up in this process's environment.
-fn variable(text: OsString) -> Option<(OsString, OsString)> {
-    let bytes = text.as_bytes();
-    match bytes.iter().position(|byte| *byte == b'=') {
-        Some(at) => Some((
-            OsStr::from_bytes(&bytes[..at]).into(),
-            OsStr::from_bytes(&bytes[at + 1..]).into(),
-        )),
-        None => env::var_os(&text).map(|value| (text, value)),
-    }
-}
-
-/// Parses a duration as `timeout(1)` does.
-fn duration(text: &str) -> Option<Duration> {
-    let units = [('s', 1.0), ('m', 60.0), ('h', 3600.0), ('d', 86_400.0)];
-    let counted = units.into_iter().find_map(|(unit, len)| Some((text.strip_suffix(unit)?, len)));
-    let (count, len) = counted.unwrap_or((text, 1.0));
-    Duration::try_from_secs_f64(count.parse::<f64>().ok()? * len).ok()
-}
-
-/// Returns the `PWD` that a shell's `cd` would set. Makefiles rely on that variable for the working
-/// directory.
-fn absolute_working_directory(has_root: bool, directory: &Path) -> Result<OsString> {
-    let start = if has_root || directory.is_absolute() {
-        PathBuf::from("/")
-    } else {
-        env::current_dir().map_err(|error| {
-            format!("the working directory: {error}; change to one that exists, or give -C /PATH")
-        })?
-    };
-    let step = |mut all: PathBuf, part| {
-        if part == Component::ParentDir {
-            _ = all.pop()
-        } else {
-            all.push(part)
-        }
-        all
-    };
-    Ok(start.join(directory).components().fold(PathBuf::new(), step).into())
 }
 
 /// Returns the directory in which `--warm` caches its snapshots.
@@ -114,88 +84,126 @@ fn cache() -> Result<PathBuf> {
     Ok(directory.ok_or("--warm needs HOME or XDG_CACHE_HOME")?.join("quoll/warm"))
 }
 
+/// Parses the value of an option with `parse`, and says what was `expected` if that fails.
+fn parsed<T>(
+    parser: &mut lexopt::Parser,
+    option: &str,
+    expected: &str,
+    parse: impl FnOnce(&str) -> Option<T>,
+) -> Result<T> {
+    let text = parser.value()?.string()?;
+    parse(&text).ok_or_else(|| format!("{option} {text}: {expected}").into())
+}
+
 impl Settings {
     /// Parses the arguments. Returns `None` if they ask for the help.
     pub(super) fn parse(mut parser: lexopt::Parser) -> Result<Option<Self>> {
-        let mut guest = Guest::builder().enter_sandbox(true);
-        let mut timeout = None;
-        let mut variables = Vec::new();
-        let mut directory = PathBuf::from(".");
-        let mut is_confined = true;
-        let mut has_root = false;
+        let mut settings =
+            Self { is_confined: true, escape: Some(DEFAULT_ESCAPE), ..Self::default() };
+        let mut guest = Guest::builder();
         let mut kernel_options = Vec::new();
-        let program = loop {
-            guest = match parser.next()?.ok_or("no command is given; see quoll run --help")? {
-                Value(program) => break program,
-                Long("kernel") => guest.kernel(parser.value()?),
-                Long("append") => {
-                    kernel_options.push(parser.value()?.string()?);
-                    guest.kernel_options(kernel_options.join(" "))
+        while let Some(argument) = parser.next()? {
+            match argument {
+                Value(program) => {
+                    settings.arguments.extend([program].into_iter().chain(parser.raw_args()?))
                 }
-                Long("root") => {
-                    has_root = true;
-                    guest.root(parser.value()?)
+                Long("kernel") => guest = guest.kernel(parser.value()?),
+                Long("append") => kernel_options.push(parser.value()?.string()?),
+                Long("root") => settings.root = Some(parser.value()?.into()),
+                Long("entrypoint") => settings.entrypoint = Some(parser.value()?),
+                Long("share") => guest = values::share(guest, &parser.value()?),
+                Long("disk") => guest = values::disk(guest, &parser.value()?),
+                Long("net") => guest = guest.network(true),
+                Short('p') | Long("publish") => {
+                    let expected = "expected [ADDRESS:]HOST:GUEST[/udp], such as 8080:80";
+                    let rule = parsed(&mut parser, "-p", expected, values::port_forward)?;
+                    settings.forwards.push(rule);
+                    guest = guest.forward(rule);
                 }
-                Long("share") => share(guest, &parser.value()?),
-                Long("net") => guest.network(true),
                 Short('m') | Long("memory") => {
                     let text = parser.value()?.string()?;
                     let unit = if text.ends_with(|c: char| c.is_ascii_digit()) { "M" } else { "" };
-                    guest.memory_bytes(tool::size(&(text + unit))?)
+                    guest = guest.memory_bytes(tool::size(&(text + unit))?);
                 }
                 Long("cpus") => {
-                    let text = parser.value()?.string()?;
-                    guest.cpus(
-                        text.parse().map_err(|_| format!("--cpus {text}: expected a number"))?,
-                    )
+                    guest =
+                        guest.cpus(parsed(&mut parser, "--cpus", "expected a number", |text| {
+                            text.parse().ok()
+                        })?);
                 }
-                Long("accel") => guest.accel(match &*parser.value()?.string()? {
-                    "kvm" => Accel::Kvm,
-                    "tcg" | "soft" => Accel::Software,
-                    other => Err(format!("--accel {other}: use kvm or tcg"))?,
-                }),
+                Long("accel") => {
+                    guest =
+                        guest.accel(parsed(&mut parser, "--accel", "use kvm or tcg", |text| {
+                            match text {
+                                "kvm" => Some(Accel::Kvm),
+                                "tcg" | "soft" => Some(Accel::Software),
+                                _ => None,
+                            }
+                        })?);
+                }
+                Long("vm") => {
+                    let text = parser.value()?;
+                    let words = shlex::bytes::split(text.as_bytes()).ok_or_else(|| {
+                        format!("--vm {}: a quotation is not closed", text.display())
+                    })?;
+                    settings.vm_options.extend(words.into_iter().map(OsString::from_vec));
+                }
                 Long("timeout") => {
-                    let text = parser.value()?.string()?;
-                    let wrong =
-                        || format!("--timeout {text}: expected seconds, or a time such as 5m");
-                    guest.boot_timeout(*timeout.insert(duration(&text).ok_or_else(wrong)?))
+                    let expected = "expected seconds, or a time such as 5m";
+                    let timeout = parsed(&mut parser, "--timeout", expected, values::duration)?;
+                    settings.timeout = Some(timeout);
+                    guest = guest.boot_timeout(timeout);
                 }
+                Short('u') | Long("user") => guest = guest.user(parser.value()?.string()?),
                 Short('e') | Long("env") => {
                     let text = parser.value()?;
                     if text.as_bytes().first().is_none_or(|byte| *byte == b'=') {
                         Err(format!("-e {}: the variable has no name", text.display()))?;
                     }
-                    variables.extend(variable(text));
-                    guest
+                    settings.variables.extend(values::variable(text));
                 }
-                Short('C') | Long("cwd") => {
-                    directory = parser.value()?.into();
-                    guest
+                Short('C') | Long("cwd") => settings.directory = Some(parser.value()?.into()),
+                Long("console") => settings.console = Some(parser.value()?.into()),
+                Long("verbose") => settings.is_verbose = true,
+                Long("fail-on-warn") => settings.fails_on_warning = true,
+                Long("gdb") => {
+                    let address = match parser.optional_value() {
+                        Some(address) => Some(address),
+                        None => parser.raw_args()?.next_if(values::is_gdb_address),
+                    };
+                    settings.gdb = Some(address.unwrap_or(DEFAULT_GDB_ADDRESS.into()));
+                    // The addresses in vmlinux are right only for a kernel that has not moved.
+                    kernel_options.insert(0, "nokaslr".into());
+                }
+                Long("escape") => {
+                    let expected = "expected a control key such as ctrl-a, or none";
+                    settings.escape =
+                        parsed(&mut parser, "--escape", expected, |text| match text {
+                            "none" => Some(None),
+                            _ => values::control_key(text).map(Some),
+                        })?;
                 }
                 Long("sandbox") => {
-                    is_confined = crate::tool::sandbox(&parser.value()?.string()?)?;
-                    guest
+                    settings.is_confined = tool::sandbox(&parser.value()?.string()?)?
                 }
-                Long("warm") => guest.warm_start(cache()?),
+                Long("warm") => guest = guest.warm_start(cache()?),
                 Short('h') | Long("help") => return Ok(None),
                 Short(letter) => Err(format!(
                     "invalid option '-{letter}'; long ones have two dashes here, see quoll run --help"
                 ))?,
                 other => Err(format!("{}; see quoll run --help", other.unexpected()))?,
-            };
-        };
-        let working_directory = absolute_working_directory(has_root, &directory)?;
-        if has_root || directory != Path::new(".") {
-            variables.insert(0, ("PWD".into(), working_directory));
+            }
         }
-        Ok(Some(Self {
-            guest,
-            is_confined,
-            timeout,
-            variables,
-            directory,
-            program,
-            arguments: parser.raw_args()?.collect(),
-        }))
+        let is_relative =
+            settings.directory.as_ref().is_none_or(|directory| directory.is_relative());
+        if settings.root.is_none()
+            && is_relative
+            && let Err(error) = env::current_dir()
+        {
+            Err(format!(
+                "the working directory: {error}; change to one that exists, or give -C /PATH"
+            ))?;
+        }
+        Ok(Some(Self { guest: guest.kernel_options(kernel_options.join(" ")), ..settings }))
     }
 }

@@ -5,8 +5,11 @@ use std::fs::File;
 use std::io::{self, Read, Write};
 use std::os::fd::BorrowedFd;
 use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, JoinHandle};
 
+use quoll_vmm::VmHandle;
 use quoll_vmm::run::{Command, Stdio};
 use rustix::stdio::{stderr, stdin, stdout};
 use rustix::termios::{OptionalActions, isatty, tcgetattr, tcgetpgrp, tcgetwinsize, tcsetattr};
@@ -43,7 +46,10 @@ pub(super) fn prepare(command: &mut Command<'_>) -> [bool; 2] {
 
 /// The relay between this terminal and the guest's. Dropping it waits for the last output, and
 /// restores the terminal's modes.
-pub(super) struct Terminal(Option<JoinHandle<io::Result<()>>>);
+pub(super) struct Terminal {
+    output_thread: Option<JoinHandle<io::Result<()>>>,
+    has_escaped: Arc<AtomicBool>,
+}
 
 fn copy(mut from: impl Read, mut to: impl Write) -> io::Result<()> {
     let mut buffer = [0; 4096];
@@ -53,8 +59,36 @@ fn copy(mut from: impl Read, mut to: impl Write) -> io::Result<()> {
     Ok(())
 }
 
+/// Copies keys to the guest. Returns true once the `escape` key is followed by `x`. Typed twice, the
+/// escape key is sent once, and before any other key it is sent as it is.
+fn copy_keys(mut keyboard: impl Read, mut guest: impl Write, escape: Option<u8>) -> bool {
+    let mut buffer = [0; 4096];
+    let mut follows_escape = false;
+    while let Ok(len @ 1..) = keyboard.read(&mut buffer) {
+        let mut keys = Vec::new();
+        for &key in &buffer[..len] {
+            match (std::mem::take(&mut follows_escape), Some(key) == escape) {
+                (true, false) if key == b'x' => return true,
+                (true, false) => keys.extend(escape.into_iter().chain([key])),
+                (false, true) => follows_escape = true,
+                _ => keys.push(key),
+            }
+        }
+        // The escape key must work even if the guest takes no more input.
+        _ = guest.write_all(&keys);
+    }
+    false
+}
+
 impl Terminal {
-    pub(super) fn start(socket: UnixStream, [input, output]: [bool; 2]) -> io::Result<Self> {
+    /// Starts the relay. The `escape` key ends `vm`.
+    pub(super) fn start(
+        socket: UnixStream,
+        [input, output]: [bool; 2],
+        escape: Option<u8>,
+        vm: VmHandle,
+    ) -> io::Result<Self> {
+        let has_escaped = Arc::new(AtomicBool::new(false));
         let file = |fd: BorrowedFd<'_>| fd.try_clone_to_owned().map(File::from);
         if input {
             let mut modes = tcgetattr(stdin())?;
@@ -62,16 +96,27 @@ impl Terminal {
             tcsetattr(stdin(), OptionalActions::Now, &modes)?;
             let keyboard = file(stdin())?;
             let socket = socket.try_clone()?;
-            thread::Builder::new().spawn(|| copy(keyboard, socket))?;
+            let has_escaped = Arc::clone(&has_escaped);
+            thread::Builder::new().spawn(move || {
+                if copy_keys(keyboard, socket, escape) {
+                    has_escaped.store(true, Ordering::Release);
+                    vm.quit();
+                }
+            })?;
         }
         let screen = file(if output { stdout() } else { stderr() })?;
-        Ok(Self(Some(thread::Builder::new().spawn(|| copy(socket, screen))?)))
+        let output_thread = Some(thread::Builder::new().spawn(|| copy(socket, screen))?);
+        Ok(Self { output_thread, has_escaped })
+    }
+
+    pub(super) fn has_escaped(&self) -> bool {
+        self.has_escaped.load(Ordering::Acquire)
     }
 }
 
 impl Drop for Terminal {
     fn drop(&mut self) {
-        if let Some(thread) = self.0.take() {
+        if let Some(thread) = self.output_thread.take() {
             _ = thread.join();
         }
         crate::terminal::restore();

@@ -6,4 +6,5 @@ mod containers;
 mod embedding;
 mod guest_api;
 mod guides;
+mod jobs;
 mod loaders;

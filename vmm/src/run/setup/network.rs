@@ -128,7 +128,6 @@ impl GuestSetup<'_> {
     /// Replaces `/etc/resolv.conf`, which may be a symbolic link, with a new file.
     fn replace_resolv_conf(&self, contents: &str) -> Result<()> {
         let path = "/etc/resolv.conf";
-        self.agent.create_dir_all("/etc".as_ref())?;
         _ = self.agent.call(libc::SYS_unlink, &[Arg::text(path)])?;
         let written = self.agent.write_file(path.as_ref(), libc::O_CREAT, contents.as_bytes())?;
         self.require(&format!("write {path}"), written)

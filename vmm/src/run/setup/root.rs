@@ -78,7 +78,7 @@ impl GuestSetup<'_> {
             // The kernel lacks a driver, so the guest's RAM has to do.
             self.mount("tmpfs", "tmpfs", "/scratch", 0, &["mode=755,size=90%"])?;
         }
-        self.create_placeholders(placeholders, "/scratch/upper".as_ref())?;
+        self.create_placeholders(placeholders, "", "/scratch/upper")?;
         // By default, a directory can be renamed only if its path has at most 256 bytes.
         self.set_parameter("/sys/module/overlay/parameters/redirect_max", "4096")?;
         self.mount_overlay("/lower", "/scratch", "/root")?;
@@ -91,6 +91,7 @@ impl GuestSetup<'_> {
         self.mount("devtmpfs", "dev", "/root/dev", 0, &[""])?;
         // The host's /dev/shm stays visible, because the working directory may be in there.
         self.mount("tmpfs", "shm", "/shm", 0, &[""])?;
+        self.create_placeholders(placeholders, "dev/shm", "/shm/upper")?;
         if self.mount_overlay("/lower/dev/shm", "/shm", "/root/dev/shm").is_err() {
             self.mount("tmpfs", "shm", "/root/dev/shm", 0, &[""])?;
         }

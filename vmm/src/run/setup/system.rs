@@ -79,7 +79,7 @@ impl GuestSetup<'_> {
         if !String::from_utf8_lossy(&hosts).contains("localhost") {
             entries += "127.0.0.1 localhost\n::1 localhost\n";
         }
-        // A root file system need not have `/etc`.
+        self.agent.create_dir_all("/etc".as_ref())?;
         self.agent.write_file(path, libc::O_CREAT | libc::O_APPEND, entries.as_bytes()).map(drop)
     }
 

@@ -124,18 +124,22 @@ impl Placeholders {
 }
 
 impl GuestSetup<'_> {
-    /// Creates the placeholders in the directory `upper`, with the owners, modes and times of the
-    /// host's files.
+    /// Creates the placeholders below the root's `directory` in `upper`, with the owners, modes and
+    /// times of the host's files.
     pub(super) fn create_placeholders(
         &self,
         placeholders: &Placeholders,
-        upper: &Path,
+        directory: &str,
+        upper: &str,
     ) -> Result<()> {
+        let upper = Path::new(upper);
         self.agent.create_dir_all(upper)?;
-        let files = Vec::from_iter(placeholders.0.iter().map(|(path, (content, metadata))| {
-            let times = [0, libc::UTIME_OMIT, metadata.mtime(), metadata.mtime_nsec()];
-            (upper.join(path), content, metadata, times.map(i64::to_le_bytes))
-        }));
+        let files =
+            Vec::from_iter(placeholders.0.iter().filter_map(|(path, (content, metadata))| {
+                let times = [0, libc::UTIME_OMIT, metadata.mtime(), metadata.mtime_nsec()];
+                let path = upper.join(path.strip_prefix(directory).ok()?);
+                Some((path, content, metadata, times.map(i64::to_le_bytes)))
+            }));
         let mut creations = Vec::new();
         let mut attributes = Vec::new();
         for (path, content, metadata, times) in &files {

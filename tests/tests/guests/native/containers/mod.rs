@@ -1,6 +1,7 @@
 //! Container images, judged by umoci, skopeo and Docker's registry.
 
 mod registry;
+mod run;
 
 use quoll_tests::{Guest, Scratch, quoll};
 
