@@ -30,7 +30,9 @@ SECTIONS {
     /* Container images, and the HTTPS client that pulls them. */
     *(.text.*quoll_vmm*container* .text.*5quoll5image* .text.*bz2* .text.*bzip2* .text.*flate2*)
     *(.text.*ureq* .text.*4http* .text.*http..* .text.*httparse* .text.*5bytes* .text.*percent_encoding*)
-    *(.text.*rustls* .text.*webpki* .text.*4ring* .text.*ring..* .text.*ring_core* .text.*untrusted*)
+    *(.text.*rustls* .text.*webpki* .text.*4ring* .text.*$ring..* .text.*untrusted*)
+    /* ring's C and assembly have plain names, so they are matched by their archive. */
+    *libring-*:*(.text .text.*)
 
     /* Networks, shares and the other devices. */
     *(.text.*quoll_net* .text.*smoltcp* .text.*quoll_api*topics*net* .text.*quoll_vmm*devices*network*)

@@ -1,10 +1,10 @@
-//! Helpers for the host's descriptor limit, private files, file locks and time zone.
+//! Helpers for the host's descriptor limit, cache directory, private files, file locks and time zone.
 
 use std::fs::File;
 use std::io;
 use std::mem::MaybeUninit;
 use std::os::fd::AsRawFd;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use rustix::fs::OFlags;
 use rustix::process::{Resource, getrlimit};
@@ -14,6 +14,12 @@ use rustix::process::{Resource, getrlimit};
 pub fn fd_budget(max: usize) -> usize {
     let allowed = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
     usize::try_from(allowed / 4).map_or(max, |share| share.clamp(1, max))
+}
+
+/// Returns the directory of Quoll's caches, which is `quoll` in `$XDG_CACHE_HOME` or `~/.cache`.
+pub fn cache_directory() -> Option<PathBuf> {
+    let own = std::env::var_os("XDG_CACHE_HOME").filter(|path| !path.is_empty()).map(PathBuf::from);
+    Some(own.or_else(|| Some(std::env::home_dir()?.join(".cache")))?.join("quoll"))
 }
 
 /// Opens or creates a file that only its owner can read.

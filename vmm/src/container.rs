@@ -19,7 +19,7 @@
 use std::ffi::{OsStr, OsString};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::{env, fmt, io};
+use std::{fmt, io};
 
 use quoll_boot::oci;
 pub use quoll_boot::oci::{CachedImage, Progress, PullPolicy, Stage};
@@ -163,10 +163,8 @@ pub struct ImageCache {
 impl ImageCache {
     /// Returns the user's cache, which is `quoll/images` in `$XDG_CACHE_HOME` or `~/.cache`.
     pub fn new() -> Result<Self, Error> {
-        let own = env::var_os("XDG_CACHE_HOME").filter(|path| !path.is_empty()).map(PathBuf::from);
-        let directory = own.or_else(|| Some(env::home_dir()?.join(".cache")));
         let missing = || config_error("the cache of container images needs HOME or XDG_CACHE_HOME");
-        Ok(Self::at(directory.ok_or_else(missing)?.join("quoll/images")))
+        Ok(Self::at(quoll_base::host::cache_directory().ok_or_else(missing)?.join("images")))
     }
 
     /// Returns the cache in `directory`, which is created when it is first needed.

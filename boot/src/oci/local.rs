@@ -113,7 +113,10 @@ fn select(names: &[Vec<&String>], selector: Option<&str>) -> io::Result<Vec<usiz
         Vec::from_iter((0..names.len()).filter(is_match))
     };
     let mut found = find(&|name| name == selector);
-    if let (true, Ok(wanted)) = (found.is_empty(), Name::parse(selector)) {
+    // `debian` is also `docker.io/library/debian:latest`.
+    if found.is_empty()
+        && let Ok(wanted) = Name::parse(selector)
+    {
         found = find(&|name| Name::parse(name).is_ok_and(|name| name == wanted));
     }
     if found.is_empty() {

@@ -11,8 +11,8 @@
 //! nothing half done anywhere else. Three kinds of lock order the users of a cache, and the kernel
 //! releases them if their process dies:
 //!
-//! - Whoever opens or adds an image shares the file `lock`. Whoever deletes has it exclusively.
-//! - Whoever unpacks an image or downloads a blob has the lock on that in `tmp`.
+//! - The file `lock` is held shared to open or add an image, and exclusively to remove any.
+//! - Each image that is being unpacked, and each blob that is being downloaded, has a lock in `tmp`.
 //! - An open [`Image`], and any VM that has its disk, holds a lock on the disk.
 
 mod removal;

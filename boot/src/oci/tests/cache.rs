@@ -5,6 +5,8 @@ use std::sync::{Arc, Barrier};
 use std::{fs, thread};
 
 use super::fixture::{Fixture, assert_fails, layer, listing};
+use crate::oci::digest::Digest;
+use crate::oci::limits::Limits;
 use crate::oci::{Options, Progress, PullPolicy, Stage, list, open, prune, remove, reopen};
 
 #[test]
@@ -94,4 +96,22 @@ fn a_lost_disk_is_unpacked_again_to_the_same_bytes() {
     fs::rename(&disk, fixture.path("first")).unwrap();
     assert_eq!(fixture.open("oci:./layout").unwrap().disk, disk);
     assert!(fs::read(disk).unwrap() == fs::read(fixture.path("first")).unwrap());
+}
+
+/// A saved guest has the file system's metadata in its page cache, so a later release must unpack
+/// its image to the same blocks. A writer that lays them out otherwise needs its own directory in
+/// the cache, beside `unpacked`.
+#[test]
+fn the_layout_of_a_disk_never_changes() {
+    let fixture = Fixture::new();
+    let many = String::from_iter((0..400).map(|index| format!("d/{index}={index} ")));
+    let layers = [layer(&many), layer(&format!("d/.wh.7 h=>d/8 s->{}", "t".repeat(60)))];
+    fixture.unpack_within(Limits::new(0, None), &layers).unwrap();
+    let disk = quoll_block::Image::open(fixture.path("disk")).unwrap();
+    let mut head = vec![0; 8 << 20];
+    disk.read_at(&mut head, 0).unwrap();
+    assert_eq!(
+        (disk.size(), &Digest::sha256(&head).hex()[..16]),
+        (69_927_436_288, "149773a5970089d1")
+    );
 }

@@ -7,6 +7,9 @@ use quoll_tests::{Guest, Scratch, quoll};
 
 use crate::run::run;
 
+const REF_NAME: &str = "org.opencontainers.image.ref.name";
+const INDEX: &str = "application/vnd.oci.image.index.v1+json";
+
 /// Returns a script that has none of the user's settings, and has a few functions. `add_tools`
 /// copies programs of the host and their libraries into the working directory.
 fn script(commands: &str) -> String {
@@ -60,9 +63,6 @@ fn create_layout(scratch: &Scratch) -> String {
     id.as_str().unwrap().into()
 }
 
-const REF_NAME: &str = "org.opencontainers.image.ref.name";
-const INDEX: &str = "application/vnd.oci.image.index.v1+json";
-
 /// Pulls `arguments` into an empty cache, and returns the image's ID and a checksum of its disk.
 #[track_caller]
 fn pull_afresh(scratch: &Scratch, arguments: &str) -> String {
@@ -99,6 +99,52 @@ fn every_transport_of_skopeo_gives_the_same_disk() {
     }
     let error = scratch.run(&script("! quoll image pull oci:layout:arm 2>&1"));
     assert!(error.contains("the image is for linux/arm64"), "{error}");
+}
+
+#[test]
+fn a_guest_can_fill_and_empty_the_file_system() {
+    let scratch = Scratch::default();
+    // The new names split the blocks of the hash tree, and the data reaches uninitialized groups.
+    let work = "mount /dev/vda /mnt; cd /mnt; seq -f many/new-%g 3000 | xargs touch; rm many/old-1*
+        seq -f directory-%g 100 | xargs mkdir; fallocate -l 60G large; echo more >>many/old-2
+        cd /; umount /mnt";
+    let report = scratch.run(&script(&format!(
+        "mkdir -p root/many root/lost+found; seq -f root/many/old-%g 3000 | xargs touch
+         tar -cf root.tar -C root .; quoll image pull root.tar
+         cat cache/quoll/images/unpacked/*/root.qcow2 >disk.qcow2
+         {} --fail-on-warn --disk disk.qcow2 -- sh -ec '{work}'
+         qemu-img convert -O raw disk.qcow2 disk.raw; e2fsck -fn disk.raw",
+        run(Guest::CLOUD)
+    )));
+    assert!(report.contains("disk.raw: 5002/"), "{report}");
+}
+
+#[test]
+fn a_saved_guest_finds_its_image_again() {
+    use quoll_vmm::container::ImageCache;
+    use quoll_vmm::run::{self, GuestSnapshot};
+
+    let scratch = Scratch::default();
+    create_layout(&scratch);
+    let cache = ImageCache::at(scratch.path("cache"));
+    let reference = format!("oci:{}:app", scratch.path("layout").display());
+    let builder = run::Guest::builder().accel(quoll_vmm::Accel::Software).memory_bytes(256 << 20);
+    let builder = builder.kernel(Guest::CLOUD.elf()).container(cache.open(&reference).unwrap());
+    let guest = builder.boot().unwrap();
+    drop(builder);
+    assert!(guest.command("/bin/sh").args(["-c", "echo own >/file"]).status().unwrap().success());
+    let snapshot = guest.snapshot_to(scratch.path("saved")).unwrap();
+    drop(guest);
+    assert_eq!(cache.prune_all().map(|_| cache.list().unwrap().len()), Ok(1));
+    drop(snapshot);
+
+    assert_eq!(cache.prune_all().map(|_| cache.list().unwrap().len()), Ok(0));
+    let error = GuestSnapshot::open(scratch.path("saved")).unwrap_err();
+    assert!(error.to_string().contains("pull it again"), "{error}");
+    cache.open(&reference).unwrap();
+    let fork = GuestSnapshot::open(scratch.path("saved")).unwrap().fork().unwrap();
+    let output = fork.command("/bin/cat").args(["/file", "/srv/greeting"]).output().unwrap();
+    assert_eq!(output.stdout, b"own\nhello\n");
 }
 
 mod as_root {
@@ -142,6 +188,33 @@ mod as_root {
         for name in plain capable acl usr sticky; do getfattr -h -d -m - -e hex $name; done"#;
 
     #[test]
+    fn an_ordinary_user_runs_an_image_with_its_configuration() {
+        let scratch = Scratch::default();
+        create_layout(&scratch);
+        // The user may not be able to reach the binary or the kernel where they are.
+        let [kernel, modules] = [Guest::CLOUD.elf(), Guest::CLOUD.file("lib")];
+        let (kernel, modules) = (kernel.display(), modules.display());
+        scratch.run(&format!(
+            r#"umoci config --image layout:app --config.user app --config.workingdir /srv \
+                 --config.env 'WHO=the image' --config.entrypoint /bin/sh --config.entrypoint -c \
+                 --config.cmd 'echo $(cat greeting) from $WHO as $(id -u):$(id -g) in $HOME'
+               skopeo --insecure-policy copy -q oci:layout:app docker-archive:app.tar
+               cp '{}' quoll; cp -RH '{kernel}' '{modules}' .; chown -R 65534 ."#,
+            quoll().display()
+        ));
+        let run = |arguments: &str| {
+            scratch.run(&format!(
+                "setpriv --reuid 65534 --regid 65534 --clear-groups env -i HOME=$PWD \
+                 ./quoll run --accel tcg -m 256 --kernel vmlinux {arguments}"
+            ))
+        };
+        assert_eq!(run("--root oci:layout:multi -- /bin/cat /srv/greeting"), "hello");
+        assert_eq!(run("--root oci:layout:app"), "hello from the image as 1234:5678 in /home/app");
+        let overrides = "--root app.tar --user root -e WHO=me -C /etc -- 'echo $WHO $(id -u) $PWD'";
+        assert_eq!(run(overrides), "me 0 /etc");
+    }
+
+    #[test]
     fn a_guest_sees_what_umoci_unpacks() {
         let scratch = Scratch::default();
         scratch.write("describe", DESCRIBE.as_bytes());
@@ -154,8 +227,7 @@ mod as_root {
             assert!(expected.contains(part), "the image lacks {part}");
         }
         scratch.run(&script(&format!(
-            "quoll image pull oci:layout:t
-             {} --root cache/quoll/images/unpacked/*/root.qcow2 -- /bin/sh -e <describe >seen",
+            "{} --root oci:layout:t -- /bin/sh -e <describe >seen",
             run(Guest::CLOUD)
         )));
         scratch.run("export LC_ALL=C; sort -o expected expected; sort seen | diff -a expected -");

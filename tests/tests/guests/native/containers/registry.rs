@@ -3,6 +3,7 @@
 use std::io::{BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
 use std::process::{Child, Command, Stdio};
+use std::sync::mpsc;
 
 use quoll_tests::{Network, Scratch, eventually};
 
@@ -54,13 +55,18 @@ impl Drop for Registry {
     }
 }
 
+/// Returns the lines of an HTTP request.
+fn read_head(stream: &TcpStream) -> Vec<String> {
+    let lines = BufReader::new(stream).lines().map_while(Result::ok);
+    lines.take_while(|line| !line.is_empty()).collect()
+}
+
 /// Serves `token` on port 5003, to a client that has the password and asks for the right scope.
 fn start_token_server(token: String) {
     let listener = TcpListener::bind("127.0.0.1:5003").unwrap();
     std::thread::spawn(move || {
         for mut stream in listener.incoming().flatten() {
-            let lines = BufReader::new(&stream).lines().map_while(Result::ok);
-            let request = String::from_iter(lines.take_while(|line| !line.is_empty()));
+            let request = read_head(&stream).concat();
             let wanted =
                 ["Basic dXNlcjpzZWNyZXQ=", "scope=repository%3Aapp%3Apull", "service=test"];
             let status = if wanted.iter().all(|part| request.contains(part)) { 200 } else { 401 };
@@ -72,6 +78,24 @@ fn start_token_server(token: String) {
             );
         }
     });
+}
+
+/// Starts a proxy on port 5004 that tunnels to port 5001, and returns the requests that it gets.
+fn start_proxy() -> mpsc::Receiver<String> {
+    let listener = TcpListener::bind("127.0.0.1:5004").unwrap();
+    let (sender, requests) = mpsc::channel();
+    std::thread::spawn(move || {
+        for mut client in listener.incoming().flatten() {
+            _ = sender.send(read_head(&client).remove(0));
+            client.write_all(b"HTTP/1.1 200 OK\r\n\r\n").unwrap();
+            let server = TcpStream::connect("127.0.0.1:5001").unwrap();
+            let clones = (server.try_clone().unwrap(), client.try_clone().unwrap());
+            for (mut from, mut to) in [(client, server), clones] {
+                std::thread::spawn(move || std::io::copy(&mut from, &mut to));
+            }
+        }
+    });
+    requests
 }
 
 #[test]
@@ -117,6 +141,11 @@ fn images_are_pulled_with_tls_passwords_and_tokens() {
          skopeo login --cert-dir $certs -u user -p secret {REMOTE}:5001"
     )));
     assert_pulls(&private);
+    let proxy = start_proxy();
+    scratch.run(&script(&format!(
+        "rm -r cache; HTTPS_PROXY=127.0.0.1:5004 quoll image pull {private}"
+    )));
+    assert_eq!(proxy.try_recv().unwrap(), format!("CONNECT {REMOTE}:5001 HTTP/1.1"));
 
     start_token_server(scratch.run(TOKEN));
     let auth = "auth: {token: {realm: 'http://127.0.0.1:5003/token', service: test, issuer: test, \
