@@ -105,4 +105,7 @@ fn run(daemon: &mut Option<Daemon>) -> tool::Result<ExitCode> {
 fn raise_file_limit() {
     let limit = getrlimit(Resource::Nofile);
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+    // Once a process has threads, each doubling of its descriptor table waits about 10 ms for a grace
+    // period in the kernel. So the table is grown now, by a descriptor that is closed at once.
+    let _ = rustix::io::fcntl_dupfd_cloexec(std::io::stderr(), 4095);
 }

@@ -17,6 +17,8 @@ pub use self::packed::PackedList;
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SavedState {
     version: u16,
+    /// The encoding is that of any list of bytes, but it is copied as a whole.
+    #[serde(with = "serde_bytes")]
     bytes: Vec<u8>,
 }
 
