@@ -25,6 +25,8 @@ impl Guest<'_> {
     /// vmtest, with a root directory that contains `qemu-guest-agent`, and a kernel and initramfs
     /// that boot from it.
     pub const VMTEST: Self = Self("vmtest");
+    /// The daemon `bin/virtiofsd`, which runs on the host beside QEMU.
+    pub const VIRTIOFSD: Self = Self("virtiofsd");
 
     /// Returns the path of the kernel as a bzImage.
     pub fn bzimage(self) -> PathBuf {

@@ -1,4 +1,4 @@
-//! Tests of 9p shares, with the polling guest as their client.
+//! Tests of shares, with the polling guest as their client.
 
 mod on_kvm;
 
@@ -23,12 +23,13 @@ fn dir_with(directories: &[&str]) -> TestDir {
 /// Runs the guest on a share with the options `share`, and returns what it reports about `work`.
 #[track_caller]
 fn run(dir: &TestDir, mut monitor: Command, share: &str, work: &str) -> Vec<String> {
+    let protocol = if work.contains("virtiofs=on") { "fs" } else { "9p" };
     monitor
         .current_dir(dir.path(""))
         .args("-m 64 -nodefaults -display none -serial stdio -no-reboot -kernel poller".split(' '))
         // QEMU's `-virtfs` drops `fmode` and `dmode`.
         .args(["-fsdev", &format!("local,id=f,{share}")])
-        .args(["-device", "virtio-9p-pci,fsdev=f,mount_tag=t"])
+        .args(["-device", &format!("virtio-{protocol}-pci,fsdev=f,mount_tag=t")])
         .args(["-append", &format!("job=share work={work}")]);
     let mut process =
         Process::spawn(monitor.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()));
@@ -43,9 +44,11 @@ fn run(dir: &TestDir, mut monitor: Command, share: &str, work: &str) -> Vec<Stri
 
 #[test]
 fn large_and_small_files_arrive_intact() {
-    for model in ["none,writeout=immediate", "mapped"] {
+    let models = ["none,writeout=immediate", "mapped"];
+    for (model, virtiofs) in models.into_iter().flat_map(|model| [(model, "off"), (model, "on")]) {
         let dir = dir_with(&["share"]);
-        let work = "write,read,create,stat,cat mib=3 files=200 verify=on";
+        let work =
+            &format!("write,read,create,stat,cat mib=3 files=200 verify=on virtiofs={virtiofs}");
         run(&dir, Command::new(QUOLL), &format!("path=share,security_model={model}"), work);
         let small = (1..=200).map(|number| (format!("{number:07}"), 4096));
         let files = small.chain([("large".to_owned(), 3 << 20)]).map(|(name, size)| {
@@ -78,9 +81,12 @@ fn a_guest_holds_far_more_files_than_the_process_has_descriptors() {
     let files = std::env::var("QUOLL_THOROUGH").map_or(5000, |_| 1_000_000);
     let dir = dir_with(&["share"]);
     for number in 1..=files {
-        dir.write(&format!("share/{number:07}"), "");
+        // The guest expects this size, and a hole takes no space.
+        fs::File::create(dir.path(&format!("share/{number:07}"))).unwrap().set_len(4096).unwrap();
     }
-    let mut limited = Command::new("sh");
-    limited.args(["-c", "ulimit -n 100 && exec \"$0\" \"$@\"", QUOLL]);
-    run(&dir, limited, "path=share,security_model=none", &format!("hold files={files}"));
+    for work in ["hold", "cat,stat virtiofs=on"] {
+        let mut limited = Command::new("sh");
+        limited.args(["-c", "ulimit -n 100 && exec \"$0\" \"$@\"", QUOLL]);
+        run(&dir, limited, "path=share,security_model=none", &format!("{work} files={files}"));
+    }
 }

@@ -14,6 +14,9 @@ use crate::machine::{allocate, inl, outl};
 
 const VIRTIO_F_VERSION_1: u64 = 1 << 32;
 const PCI_CAP_ID_VNDR: u8 = 9;
+/// The PCI device and vendor IDs of the two kinds of share.
+const VIRTIO_FS_IDS: u32 = 0x105a_1af4;
+const VIRTIO_9P_IDS: u32 = 0x1049_1af4;
 /// Offsets in `virtio_pci_common_cfg`.
 const VIRTIO_PCI_COMMON_Q_SELECT: usize = 22;
 const VIRTIO_PCI_COMMON_Q_NOFF: usize = 30;
@@ -62,7 +65,12 @@ impl PortCam {
 
 impl ConfigurationAccess for PortCam {
     fn read_word(&self, function: DeviceFunction, offset: u8) -> u32 {
-        inl(Self::select(function, offset))
+        match inl(Self::select(function, offset)) {
+            // `virtio-drivers` refuses a device type that it does not know, and has no use for the type
+            // otherwise. So a file system device is presented as the other kind of share.
+            VIRTIO_FS_IDS if offset == 0 => VIRTIO_9P_IDS,
+            word => word,
+        }
     }
 
     fn write_word(&mut self, function: DeviceFunction, offset: u8, value: u32) {

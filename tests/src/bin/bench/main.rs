@@ -9,6 +9,7 @@ mod commands;
 mod cpu;
 mod disk;
 mod forks;
+mod mounts;
 mod probe;
 mod report;
 mod round_trip;
@@ -29,7 +30,7 @@ use std::process::ExitCode;
 use quoll_tests::Guest;
 use scenario::Scenario;
 
-const USAGE: &str = "usage: scripts/bench [--only qmp|disk|img|nbd|share|tap|user|soft|scale|state|run|fork|bzimage|elf|devices] \
+const USAGE: &str = "usage: scripts/bench [--only qmp|disk|img|nbd|share|virtiofs|mounts|tap|user|soft|scale|state|run|fork|bzimage|elf|devices] \
     [--runs N] [--quoll-only] [--kernel 6.1|6.12|6.12-cloud] [--filter WORD,...] [--ms N] [--folder DIR]";
 
 struct Options {
@@ -94,7 +95,9 @@ impl Options {
             Some("img") => tools::img,
             Some("nbd") => tools::nbd,
             Some("scale") => scale::run,
-            Some("share") => share::run,
+            Some("share") => share::over_9p,
+            Some("virtiofs") => share::over_virtio_fs,
+            Some("mounts") => mounts::run,
             Some("soft") => software::run,
             Some("run") => commands::run,
             Some("state") => snapshots::run,

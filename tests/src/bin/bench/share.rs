@@ -1,9 +1,10 @@
-//! Benchmarks the whole path of a 9p share's requests, as the polling guest sends them.
+//! Benchmarks the whole path of a share's requests, as the polling guest sends them.
 
 use std::fs;
+use std::process::{Child, Command};
 
 use quoll_poller::field;
-use quoll_tests::{Launch, Scratch, qemu, quoll, testing_qemu};
+use quoll_tests::{Guest, Launch, Scratch, eventually, qemu, quoll, testing_qemu};
 
 use crate::report::{Cost, Target, cell, speed_up};
 use crate::workload::settle;
@@ -11,10 +12,11 @@ use crate::{Options, cpu};
 
 const FILES: u32 = 10_000;
 
-/// The name of each case, and the guest's work for it.
-///
+/// The name of each case and the guest's work for it, in groups of three that share their files.
+type Cases = [(&'static str, &'static str); 9];
+
 /// Without a cache, Linux 6.1 moves data in the largest messages, and Linux 6.12 a page at a time.
-const CASES: [(&str, &str); 9] = [
+const CASES_9P: Cases = [
     ("large write 500k", "write"),
     ("large overwrite 500k", "write"),
     ("large read 500k", "read"),
@@ -26,8 +28,55 @@ const CASES: [(&str, &str); 9] = [
     ("small read", "cat piece=4096"),
 ];
 
+/// Linux sends each `write` as it comes, and reads ahead by 128 KiB unless it is told otherwise.
+const CASES_VIRTIO_FS: Cases = [
+    ("large write 1m", "write"),
+    ("large overwrite 1m", "write"),
+    ("large read 1m", "read"),
+    ("large write 128k", "write piece=131072"),
+    ("large overwrite 128k", "write piece=131072"),
+    ("large read 128k", "read piece=131072"),
+    ("small create", "create"),
+    ("small stat", "stat"),
+    ("small read", "cat"),
+];
+
+/// A running virtiofsd, which is killed on drop.
+struct Virtiofsd(Child);
+
+impl Virtiofsd {
+    /// Serves the directory `share`. The daemon runs without its sandbox and keeps descriptors instead
+    /// of file handles, which can only make it faster.
+    fn start(scratch: &Scratch) -> Self {
+        let socket = scratch.path("fs.sock");
+        let _ = fs::remove_file(&socket);
+        let daemon = Command::new(Guest::VIRTIOFSD.file("bin/virtiofsd"))
+            .current_dir(scratch.root())
+            .args(["--socket-path=fs.sock", "--shared-dir=share", "--cache=auto", "--xattr"])
+            .args([
+                "--sandbox=none",
+                "--seccomp=none",
+                "--inode-file-handles=never",
+                "--log-level=error",
+            ])
+            .spawn();
+        let daemon = Self(daemon.expect("virtiofsd starts"));
+        eventually("virtiofsd's socket", || socket.exists().then_some(()));
+        daemon
+    }
+}
+
+impl Drop for Virtiofsd {
+    fn drop(&mut self) {
+        // These fail only if the process is already gone.
+        let _ = self.0.kill();
+        let _ = self.0.wait();
+    }
+}
+
 #[derive(Clone, Copy)]
 struct Case<'a> {
+    is_virtio_fs: bool,
     scratch: &'a Scratch,
     model: &'static str,
     name: &'static str,
@@ -71,42 +120,75 @@ impl Case<'_> {
             // A partial KVM interprets firmware, and qboot is short.
             launch = launch.flags("-M q35 -bios qboot.rom -name debug-threads=on");
         }
-        // QEMU has no iothread for a share. `warn` spares it the remapping of inode numbers.
+        let daemon = (self.is_virtio_fs && is_qemu).then(|| Virtiofsd::start(self.scratch));
+        let device = if self.is_virtio_fs { "virtio-fs-pci" } else { "virtio-9p-pci" };
+        let share = if daemon.is_some() {
+            "-object memory-backend-memfd,id=ram,size=64M,share=on -M memory-backend=ram
+             -chardev socket,id=f,path=fs.sock -device vhost-user-fs-pci,chardev=f,tag=t,queue-size=512"
+                .to_owned()
+        } else {
+            // QEMU has no iothread for a share. `warn` spares it the remapping of inode numbers.
+            format!(
+                "-fsdev local,id=f,path=share,security_model={model},multidevs=warn
+                 -device {device},fsdev=f,mount_tag=t"
+            )
+        };
+        let protocol = if self.is_virtio_fs { "virtiofs=on" } else { "" };
         let mut vm = launch
             .headless()
-            .flags("-m 64 -no-reboot -kernel poller -device virtio-9p-pci,fsdev=f,mount_tag=t")
-            .flags(&format!("-fsdev local,id=f,path=share,security_model={model},multidevs=warn"))
+            .flags("-m 64 -no-reboot -kernel poller")
+            .flags(&share)
             .option(
                 "-append",
-                format!("job=share work={work} mib={mebibytes} files={FILES} pause=on"),
+                format!("job=share work={work} mib={mebibytes} files={FILES} pause=on {protocol}"),
             )
             .spawn();
         vm.console.expect("ready\n");
-        let before = cpu::outside_vcpu(vm.id());
+        let pid = vm.id();
+        let spent = || {
+            cpu::outside_vcpu(pid)
+                + daemon.as_ref().map_or(0.0, |daemon| cpu::of_process(daemon.0.id()))
+        };
+        let before = spent();
         vm.console.send("\n");
         let report = vm.console.expect("\n");
         let units = f64::from(if self.is_large() { mebibytes } else { FILES });
         let wall = field(&report, "ns") as f64 / 1e9 / units;
-        let cpu = (cpu::outside_vcpu(vm.id()) - before) / units;
+        let cpu = (spent() - before) / units;
         vm.console.send("\n");
         vm.expect_exit();
         Cost { wall, cpu }
     }
 }
 
-pub(crate) fn run(options: &Options) {
+pub(crate) fn over_9p(options: &Options) {
+    println!("\n9p on this machine's KVM; medians of {} interleaved runs", options.runs);
+    println!("large: 256 MiB in the largest messages, or 32 MiB in pages, in MB/s");
+    let large = Target::new("Large reads and writes at least 1.5 times QEMU", 1.5);
+    let small = Target::new("Small files at least 2 times QEMU", 2.0);
+    compare(options, false, [large, small]);
+}
+
+pub(crate) fn over_virtio_fs(options: &Options) {
+    println!("\nvirtio-fs on this machine's KVM; medians of {} interleaved runs", options.runs);
+    println!("large: 256 MiB in messages of the given size, in MB/s");
+    let large = Target::new("Large reads and writes level with QEMU and virtiofsd", 1.0);
+    let small = Target::new("Small files at least 1.5 times QEMU and virtiofsd", 1.5);
+    compare(options, true, [large, small]);
+}
+
+fn compare(options: &Options, is_virtio_fs: bool, [mut large, mut small]: [Target; 2]) {
     let scratch = &Scratch::inside(&options.directory);
     scratch.write("poller", quoll_poller::ELF);
-    println!("\nShares on this machine's KVM; medians of {} interleaved runs", options.runs);
-    println!("large: 256 MiB in the largest messages, or 32 MiB in pages, in MB/s");
     println!("small: {FILES} files of 4 KiB, in files/s");
     println!("CPU: µs a MiB or a file, outside the vCPU");
     println!("  {:30}{:>9}{:>9}{:>9}{:>9}{:>9}", "", "Quoll", "QEMU", "ratio", "CPU", "QEMU's");
-    let mut large = Target::new("Large reads and writes at least 1.5 times QEMU", 1.5);
-    let mut small = Target::new("Small files at least 2 times QEMU", 2.0);
-    let sides = &[false, true][..=usize::from(options.with_qemu)];
+    let cases = if is_virtio_fs { CASES_VIRTIO_FS } else { CASES_9P };
     for model in ["none", "mapped"] {
-        let cases = CASES.map(|(name, work)| Case { scratch, model, name, work });
+        // virtiofsd has no counterpart of the mapped model.
+        let has_peer = options.with_qemu && !(is_virtio_fs && model == "mapped");
+        let sides = &[false, true][..=usize::from(has_peer)];
+        let cases = cases.map(|(name, work)| Case { is_virtio_fs, scratch, model, name, work });
         for group in cases.chunks(3) {
             let mut has_files = false;
             for case in group {

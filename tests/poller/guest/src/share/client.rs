@@ -5,8 +5,9 @@ use core::ops::Range;
 use virtio_drivers::transport::{DeviceType, Transport};
 
 use self::Field::{Str, U16, U32, U64};
+use super::buffer::{PAGE, ProgramBuffer, transfer};
+use super::{CREATE_FLAGS, Files};
 use crate::machine::allocate;
-use crate::pattern::{self, Random, SECTOR};
 use crate::virtio::{Device, Queue};
 // The message types of 9P2000.L, with the names of Linux's `include/net/9p/9p.h`.
 const P9_RLERROR: u8 = 7;
@@ -35,14 +36,8 @@ pub(super) const ENTRY_FID: u32 = 1;
 pub(super) const OPEN_FID: u32 = 2;
 pub(super) const XATTR_FID: u32 = 3;
 pub(super) const ENOENT: u32 = 2;
-pub(super) const O_LARGEFILE: u32 = 0o10_0000;
-/// `O_WRONLY | O_CREAT`.
-pub(super) const CREATE_FLAGS: u32 = O_LARGEFILE | 0o101;
-/// The size of the buffer of the simulated program that reads and writes.
-pub(super) const BUFFER_SIZE: usize = 1 << 20;
 
 const QUEUE_SIZE: usize = 128;
-const PAGE: usize = 4096;
 const MSIZE: u32 = 512_000;
 const MAX_DATA: usize = MSIZE as usize - 24;
 
@@ -71,17 +66,12 @@ pub(super) struct Client {
     queue: Queue<QUEUE_SIZE>,
     request: &'static mut [u8],
     reply: &'static mut [u8],
-    /// The program's buffer. Its pages are used last first, because a real process's pages are
-    /// scattered too.
-    pages: &'static mut [[u8; PAGE]],
-    /// Whether files are written with a pattern that depends on the offset, and reads are compared
-    /// with it.
-    verify: bool,
+    buffer: ProgramBuffer,
     /// The guest's limit on the data in one message. `iounit` is the effective limit for the open
     /// file, which the server may lower.
     piece: usize,
     iounit: usize,
-    pub(super) requests: u64,
+    requests: u64,
 }
 
 pub(super) fn number(bytes: &[u8]) -> u64 {
@@ -97,20 +87,14 @@ impl Client {
         let mut device = Device::find(DeviceType::_9P, 1);
         let queue = device.queue(0);
         device.transport.finish_init();
-        let data = allocate::<u8>(BUFFER_SIZE);
-        // The data is neither zeros nor compressible, so that no layer below can take a short cut.
-        let mut random = Random(1);
-        data.as_chunks_mut().0.fill_with(|| random.next().to_le_bytes());
         let request = allocate(PAGE);
         let reply = allocate(PAGE);
-        let pages = data.as_chunks_mut().0;
         let mut client = Self {
             _device: device,
             queue,
             request,
             reply,
-            pages,
-            verify,
+            buffer: ProgramBuffer::new(verify),
             piece,
             iounit: 0,
             requests: 0,
@@ -161,14 +145,14 @@ impl Client {
             Payload::None => transfer(queue, &[request], &mut [self.reply]),
             Payload::Out(range) => {
                 let mut pieces = [request; QUEUE_SIZE];
-                let slots = pieces[1..].iter_mut().zip(pieces_of(self.pages, range));
+                let slots = pieces[1..].iter_mut().zip(self.buffer.pieces(range));
                 let count = slots.map(|(slot, piece)| *slot = piece).count();
                 transfer(queue, &pieces[..=count], &mut [self.reply]);
             }
             Payload::In(range) => {
                 let mut pieces: [&mut [u8]; QUEUE_SIZE] = core::array::from_fn(|_| &mut [][..]);
                 pieces[0] = &mut self.reply[..11];
-                let slots = pieces[1..].iter_mut().zip(pieces_of(self.pages, range));
+                let slots = pieces[1..].iter_mut().zip(self.buffer.pieces(range));
                 let count = slots.map(|(slot, piece)| *slot = piece).count();
                 transfer(queue, &[request], &mut pieces[..=count]);
             }
@@ -205,9 +189,25 @@ impl Client {
         self.walk(directory, fid, name)?;
         self.call(P9_TGETATTR, &[U32(fid), U64(0x17ff)]).map(drop)
     }
+}
 
-    /// Sends the messages for `open(2)` of a file in the share's root.
-    pub(super) fn open(&mut self, name: &[u8], flags: u32) {
+impl Files for Client {
+    fn requests(&self) -> u64 {
+        self.requests
+    }
+
+    fn stat(&mut self, name: &[u8]) -> u64 {
+        self.look_up(ROOT_FID, ENTRY_FID, name).expect("the file");
+        let size = self.size(ENTRY_FID);
+        self.clunk(ENTRY_FID);
+        size
+    }
+
+    fn fstat(&mut self) -> u64 {
+        self.size(ENTRY_FID)
+    }
+
+    fn open(&mut self, name: &[u8], flags: u32) {
         let iounit = match self.look_up(ROOT_FID, ENTRY_FID, name) {
             Ok(()) => {
                 self.clone_fid(ENTRY_FID, OPEN_FID);
@@ -230,19 +230,13 @@ impl Client {
         self.iounit = iounit.unwrap_or(MAX_DATA).min(self.piece);
     }
 
-    pub(super) fn close(&mut self) {
+    fn close(&mut self) {
         self.clunk(OPEN_FID);
         self.clunk(ENTRY_FID);
     }
 
-    /// Sends the messages for a `pwrite(2)` of whole sectors, which hold the pattern with the tag
-    /// `tag`.
-    pub(super) fn write(&mut self, offset: usize, len: usize, tag: u32) {
-        if self.verify {
-            for (sector, data) in sectors_of(self.pages, offset, len) {
-                *data = pattern::contents(sector, tag);
-            }
-        }
+    fn write(&mut self, offset: usize, len: usize, tag: u32) {
+        self.buffer.prepare(offset, len, tag);
         // A write must drop a file's capabilities, so the kernel first asks whether it has any.
         let found = self
             .call(P9_TXATTRWALK, &[U32(ENTRY_FID), U32(XATTR_FID), Str(b"security.capability")]);
@@ -256,9 +250,7 @@ impl Client {
         }
     }
 
-    /// Sends the messages for a `pread(2)` of whole sectors, which should hold the pattern with the
-    /// tag `tag`.
-    pub(super) fn read(&mut self, offset: usize, len: usize, tag: u32) -> usize {
+    fn read(&mut self, offset: usize, len: usize, tag: u32) -> usize {
         let mut done = 0;
         while done < len {
             let range = done..len.min(done + self.iounit);
@@ -269,42 +261,7 @@ impl Client {
                 _ => break,
             }
         }
-        if self.verify {
-            for (sector, data) in sectors_of(self.pages, offset, done) {
-                assert!(
-                    *data == pattern::contents(sector, tag),
-                    "sector {sector} of {tag} is wrong"
-                );
-                data.fill(0);
-            }
-        }
+        self.buffer.check(offset, done, tag);
         done
-    }
-}
-
-/// Iterates over the buffer's bytes in `range`, page by page.
-fn pieces_of(pages: &mut [[u8; PAGE]], range: Range<usize>) -> impl Iterator<Item = &mut [u8]> {
-    let starts = (range.start / PAGE * PAGE..range.end).step_by(PAGE);
-    starts.zip(pages.iter_mut().rev().skip(range.start / PAGE)).map(move |(start, page)| {
-        &mut page[range.start.saturating_sub(start)..PAGE.min(range.end - start)]
-    })
-}
-
-/// Iterates over the buffer's first `len` bytes as sectors, numbered as in a file from `offset` on.
-fn sectors_of(
-    pages: &mut [[u8; PAGE]],
-    offset: usize,
-    len: usize,
-) -> impl Iterator<Item = (usize, &mut [u8; SECTOR])> {
-    (offset / SECTOR..).zip(pieces_of(pages, 0..len).flat_map(|piece| piece.as_chunks_mut().0))
-}
-
-fn transfer<'a>(queue: &mut Queue<QUEUE_SIZE>, out: &'a [&'a [u8]], back: &'a mut [&'a mut [u8]]) {
-    // SAFETY: the buffers are not touched until they are popped, and the same buffers are popped.
-    unsafe {
-        let token = queue.ring.add(out, back).expect("the queue is empty");
-        queue.kick();
-        while !queue.ring.can_pop() {}
-        queue.ring.pop_used(token, out, back).expect("the one request has ended");
     }
 }

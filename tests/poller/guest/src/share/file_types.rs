@@ -1,11 +1,12 @@
 //! Creates and describes one file of each type, to compare how two servers store them and how each
 //! reads the other's.
 
+use super::CREATE_FLAGS;
 use super::client::Field::{Raw, Str, U32, U64};
 use super::client::{
-    CREATE_FLAGS, Client, ENTRY_FID, OPEN_FID, P9_TCLUNK, P9_TGETATTR, P9_TLCREATE, P9_TLINK,
-    P9_TMKDIR, P9_TMKNOD, P9_TREAD, P9_TREADLINK, P9_TSETATTR, P9_TSYMLINK, P9_TWRITE,
-    P9_TXATTRCREATE, P9_TXATTRWALK, ROOT_FID, XATTR_FID, number,
+    Client, ENTRY_FID, OPEN_FID, P9_TCLUNK, P9_TGETATTR, P9_TLCREATE, P9_TLINK, P9_TMKDIR,
+    P9_TMKNOD, P9_TREAD, P9_TREADLINK, P9_TSETATTR, P9_TSYMLINK, P9_TWRITE, P9_TXATTRCREATE,
+    P9_TXATTRWALK, ROOT_FID, XATTR_FID, number,
 };
 use crate::machine::println;
 

@@ -1,12 +1,13 @@
 //! Writes and reads one large file, one MiB for each call.
 
-use super::client::{BUFFER_SIZE, CREATE_FLAGS, Client, O_LARGEFILE};
+use super::buffer::BUFFER_SIZE;
+use super::{CREATE_FLAGS, Files, O_LARGEFILE};
 
 const NAME: &[u8] = b"large";
 const TAG: u32 = 1;
 
 /// Creates the file, or overwrites the existing one.
-pub(super) fn write(client: &mut Client, mebibytes: usize) {
+pub(super) fn write(client: &mut impl Files, mebibytes: usize) {
     client.open(NAME, CREATE_FLAGS);
     for index in 0..mebibytes {
         client.write(index * BUFFER_SIZE, BUFFER_SIZE, TAG);
@@ -14,7 +15,7 @@ pub(super) fn write(client: &mut Client, mebibytes: usize) {
     client.close();
 }
 
-pub(super) fn read(client: &mut Client, mebibytes: usize) {
+pub(super) fn read(client: &mut impl Files, mebibytes: usize) {
     client.open(NAME, O_LARGEFILE);
     for index in 0..mebibytes {
         assert_eq!(

@@ -1,6 +1,7 @@
 //! Creates, stats and reads many small files, which are named by seven digits from `0000001` on.
 
-use super::client::{CREATE_FLAGS, Client, ENTRY_FID, O_LARGEFILE, ROOT_FID, XATTR_FID};
+use super::client::{Client, ROOT_FID, XATTR_FID};
+use super::{CREATE_FLAGS, Files, O_LARGEFILE};
 
 const SIZE: usize = 4096;
 /// The size of each read that `cat` makes.
@@ -15,7 +16,7 @@ fn name(mut number: u32) -> [u8; 7] {
     name
 }
 
-pub(super) fn create(client: &mut Client, files: u32) {
+pub(super) fn create(client: &mut impl Files, files: u32) {
     for number in 1..=files {
         client.open(&name(number), CREATE_FLAGS);
         client.write(0, SIZE, number);
@@ -23,18 +24,16 @@ pub(super) fn create(client: &mut Client, files: u32) {
     }
 }
 
-pub(super) fn stat(client: &mut Client, files: u32) {
+pub(super) fn stat(client: &mut impl Files, files: u32) {
     for number in 1..=files {
-        client.look_up(ROOT_FID, ENTRY_FID, &name(number)).expect("a small file");
-        assert_eq!(client.size(ENTRY_FID), SIZE as u64);
-        client.clunk(ENTRY_FID);
+        assert_eq!(client.stat(&name(number)), SIZE as u64);
     }
 }
 
-pub(super) fn cat(client: &mut Client, files: u32) {
+pub(super) fn cat(client: &mut impl Files, files: u32) {
     for number in 1..=files {
         client.open(&name(number), O_LARGEFILE);
-        assert_eq!(client.size(ENTRY_FID), SIZE as u64);
+        assert_eq!(client.fstat(), SIZE as u64);
         assert_eq!(client.read(0, BLOCK, number), SIZE);
         assert_eq!(client.read(SIZE, BLOCK, number), 0);
         client.close();
