@@ -307,7 +307,11 @@ impl HostDirectory {
         let mut children = directory.children.lock();
         let known = children.get(name).and_then(Weak::upgrade);
         let node = match &known {
-            Some(known) if known.is_same_file(stat) => Ok(Arc::clone(known)),
+            Some(known) if known.is_same_file(stat) => {
+                // On overlayfs, a change to a file also gives its ancestors new birth times.
+                known.birth.store(birth(stat), Ordering::Relaxed);
+                Ok(Arc::clone(known))
+            }
             _ => self.tree.node(stat, &self.descriptors).inspect(|node| {
                 *node.entry_ref.lock() =
                     Some(EntryRef { directory: Arc::clone(directory), name: name.clone() });

@@ -2,13 +2,12 @@
 //! messages.
 
 use std::fs;
-use std::os::unix::fs::{MetadataExt, fchown};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use rustix::io::{Errno, Result};
 use tempfile::TempDir;
 
-use super::{Body, Message, Transport, message};
+use super::{Body, Message, OnHost, Transport, guest_owner, message};
 use crate::{Limits, SecurityModel, ShareOptions};
 
 pub const ROOT: u32 = 0;
@@ -61,6 +60,12 @@ pub struct Client<T> {
     pub temp: TempDir,
 }
 
+impl<T> OnHost for Client<T> {
+    fn temp_dir(&self) -> &Path {
+        self.temp.path()
+    }
+}
+
 impl<T: Transport> Client<T> {
     #[allow(clippy::new_without_default, reason = "mounting a share is no default value")]
     pub fn new() -> Self {
@@ -83,14 +88,7 @@ impl<T: Transport> Client<T> {
     }
 
     pub fn on(temp: TempDir, options: ShareOptions, limits: Limits) -> Self {
-        let probe = tempfile::tempfile().unwrap();
-        let owner = match fchown(&probe, Some(UID), Some(GID)) {
-            // Without privileges, passthrough serves only a guest that has the host's user.
-            Err(_) if options.model == SecurityModel::Passthrough => {
-                probe.metadata().map(|own| (own.uid(), own.gid())).unwrap()
-            }
-            _ => (UID, GID),
-        };
+        let owner = guest_owner(options.model);
         let driver = T::start_server(ShareOptions { tag: "share".into(), ..options }, limits);
         let mut client = Self { driver, last_fid: ROOT, owner, temp };
         client.mount(1 << 20);
@@ -105,30 +103,6 @@ impl<T: Transport> Client<T> {
         self.send(&message(104).u32(ROOT).u32(!0).string("user").string("").u32(self.owner.0))
             .unwrap();
         granted
-    }
-
-    /// Returns the host's path of `name`.
-    pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
-        self.temp.path().join("share").join(name)
-    }
-
-    /// Creates a file on the host, and the directories above it.
-    pub fn put(&self, name: &str, contents: &str) {
-        fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
-        fs::write(self.path(name), contents).unwrap();
-    }
-
-    /// Reads a file on the host.
-    pub fn get(&self, name: &str) -> String {
-        fs::read_to_string(self.path(name)).unwrap()
-    }
-
-    /// Returns how many descriptors this process has of files in the share.
-    pub fn host_descriptors(&self) -> usize {
-        let inside = self.temp.path().canonicalize().unwrap();
-        let links = fs::read_dir("/proc/self/fd").unwrap();
-        let targets = links.filter_map(|link| fs::read_link(link.ok()?.path()).ok());
-        targets.filter(|target| target.starts_with(&inside)).count()
     }
 
     /// Makes a server with [`TIGHT_LIMITS`] close every descriptor that it can.

@@ -1,12 +1,12 @@
 //! Directories and requests that several tests share.
 
 use std::fs;
-use std::os::unix::fs::{MetadataExt, symlink};
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use rustix::io::Result;
 
-use super::{Client, TIGHT_LIMITS, Transport, message};
+use super::{Client, OnHost, TIGHT_LIMITS, Transport, message};
 use crate::{SecurityModel, ShareOptions};
 
 pub const READ: u8 = 0;
@@ -50,10 +50,7 @@ impl<T: Transport> Client<T> {
             ShareOptions { model, read_only, ..ShareOptions::default() },
             TIGHT_LIMITS,
         );
-        client.put("../outside/secret", "secret");
-        client.put("subdir/file", "inside");
-        symlink("../outside", client.path("to-subdir")).unwrap();
-        symlink(client.path("../outside/secret"), client.path("to-file")).unwrap();
+        client.add_links();
         client
     }
 }

@@ -1,14 +1,18 @@
-//! A 9P2000.L client and fixtures, for the tests of the server and of its transports.
+//! Clients and fixtures, for the tests of the servers and of their transports.
 
 #![allow(missing_docs, clippy::unwrap_used, reason = "only tests use this module")]
 
 mod client;
 mod fixtures;
+mod fuse_client;
 mod messages;
+mod on_host;
 
 pub use client::*;
 pub use fixtures::*;
+pub use fuse_client::*;
 pub use messages::*;
+pub use on_host::*;
 
 use crate::{Limits, ShareOptions};
 

@@ -24,10 +24,12 @@ utimensat = {}
 naptime = 0.02
 ";
 
-/// The configuration of fsx. The file sometimes grows beyond the largest 9P message.
+/// The configuration of fsx. The file sometimes grows beyond the largest 9P message. No operation is
+/// empty, because fsx fails on any file system when `posix_fallocate` refuses a length of zero.
 const FSX: &str = "
 flen = 700000
 [opsize]
+min = 1
 max = 6000
 [weights]
 close_open = 2

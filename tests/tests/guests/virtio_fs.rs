@@ -144,3 +144,30 @@ fn an_overlay_and_open_locked_files_survive_migrations() {
     assert_eq!(common.read("lower/a/b/1"), b"1\n");
     vm.power_off();
 }
+
+#[test]
+fn clones_of_one_snapshot_use_its_shares_side_by_side() {
+    let common = Scratch::default();
+    let sides = [0, 1, 2].map(|_| Scratch::default());
+    let work = share(&common, "work", "security_model=none");
+    let mut original = launch(&sides[0], &work).boot();
+    install_flock(&mut original);
+    original.console.start(
+        "mount -t virtiofs work /share; exec 3>>/share/log; ls -l /host/usr/bin >/dev/null
+         echo ready; read name; chroot /host /usr/bin/echo $name >&3",
+    );
+    original.console.expect("ready\n");
+    let uri = format!("file:{}", common.path("snapshot").display());
+    let mut qmp = original.qmp();
+    qmp.call("migrate", json!({"uri": uri}));
+    qmp.expect_migrated();
+
+    let mut clones =
+        [1, 2].map(|side| launch(&sides[side], &work).option("-incoming", &uri).spawn());
+    for (clone, name) in clones.iter_mut().zip(["first\n", "second\n"]) {
+        clone.qmp().expect_migrated();
+        clone.console.send(name);
+        clone.console.finish();
+    }
+    assert_eq!(common.read("work/log"), b"first\nsecond\n");
+}

@@ -80,8 +80,8 @@ impl Share {
     }
 
     /// Sets whether the guest gathers writes in its page cache, which needs virtio-fs. That speeds up
-    /// small writes, but the guest then ignores the host's changes to the size of a file that it has
-    /// cached.
+    /// very small writes but slows large ones, and the guest then ignores the host's changes to the size
+    /// and times of a file that it has cached.
     pub fn writeback(mut self, writeback: bool) -> Self {
         self.spec.writeback = writeback;
         self

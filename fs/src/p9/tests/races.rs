@@ -1,30 +1,6 @@
 //! Tests in which a hostile guest's requests race with the host's renames.
 
-use std::sync::atomic::{AtomicBool, Ordering};
-
-use rustix::fs::{CWD, RenameFlags, renameat_with};
-
 use super::*;
-
-/// Runs `attack` while the host keeps swapping two names of the share.
-fn while_swapping(client: &mut Client, names: [&str; 2], attack: impl FnOnce(&mut Client)) {
-    let [one, other] = names.map(|name| client.path(name));
-    let before = describe_tree(&client.path("../outside"));
-    let stop = AtomicBool::new(false);
-    std::thread::scope(|scope| {
-        scope.spawn(|| {
-            // The count ends this thread if the other one panics.
-            for _ in (0..1_000_000).take_while(|_| !stop.load(Ordering::Relaxed)) {
-                // The guest may have removed one of the two names.
-                let _ = renameat_with(CWD, &one, CWD, &other, RenameFlags::EXCHANGE);
-                std::thread::yield_now();
-            }
-        });
-        attack(client);
-        stop.store(true, Ordering::Relaxed);
-    });
-    assert_eq!(describe_tree(&client.path("../outside")), before);
-}
 
 #[test]
 fn a_directory_that_turns_into_a_link_leads_nowhere() {

@@ -3,6 +3,7 @@
 
 mod console;
 mod disk;
+mod file_system;
 mod nic;
 mod simple;
 mod vsock;
@@ -15,6 +16,7 @@ use quoll_fuzz::Rng;
 
 pub(super) use self::console::Console;
 pub(super) use self::disk::Disk;
+pub(super) use self::file_system::FileSystem;
 pub(super) use self::nic::Nic;
 pub(super) use self::simple::{Balloon, Entropy, Share};
 pub(super) use self::vsock::Vsock;
