@@ -170,6 +170,12 @@ fn execute(settings: &Settings, sandbox: Option<&Sandbox>) -> Result<ExitStatus>
     }
     let booted = boot::boot(settings, sandbox)?;
     let guest = &booted.guest;
+    if let Some(address) = settings.gdb.as_ref().filter(|_| !booted.has_waited)
+        && !boot::wait_for_debugger(guest, address, time_left())?
+    {
+        log::error!("gdb has not resumed the guest in time");
+        return Ok(exit_status(EXIT_TIMED_OUT));
+    }
 
     let mut command = command(settings, guest);
     let on_terminal = terminal::prepare(&mut command);

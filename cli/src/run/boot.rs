@@ -1,10 +1,11 @@
 //! Boots the guest of `quoll run`, with its container image, console log, monitors and debugger.
 
+use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, PipeWriter, Read, Write};
 use std::os::fd::AsRawFd;
 use std::path::Path;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use quoll_api::{Invocation, Plan, Servers};
 use quoll_base::confine::{Role, SandboxContext};
@@ -23,6 +24,8 @@ const POLL_INTERVAL: Duration = Duration::from_millis(10);
 /// see the VM end.
 pub(super) struct Booted {
     pub(super) guest: Guest,
+    /// Whether the VM has waited for a debugger or a monitor to start it.
+    pub(super) has_waited: bool,
     _servers: Option<Servers>,
     _tee: Option<Thread>,
 }
@@ -73,15 +76,19 @@ fn vm_plan(settings: &Settings) -> Result<Option<Plan>> {
     }
 }
 
-/// Pauses the guest until gdb resumes it.
-fn wait_for_debugger(guest: &Guest, address: &std::ffi::OsStr) -> Result<()> {
+/// Pauses the guest until gdb resumes it. Returns false if the `timeout` expires first.
+pub(super) fn wait_for_debugger(guest: &Guest, address: &OsStr, timeout: Duration) -> Result<bool> {
+    let start = Instant::now();
     guest.vm().pause()?;
     let address = address.display();
     log::info!("the guest has booted; attach gdb to {address}, and `continue` to run the command");
     while guest.vm().state() == RunState::Paused {
+        if start.elapsed() > timeout {
+            return Ok(false);
+        }
         std::thread::sleep(POLL_INTERVAL);
     }
-    Ok(())
+    Ok(true)
 }
 
 /// Boots the guest. This thread enters the `sandbox` before the guest's first instruction.
@@ -130,8 +137,5 @@ pub(super) fn boot(settings: &Settings, sandbox: Option<&Sandbox>) -> Result<Boo
             log::info!("{} is forwarded to the guest's port {}", rule.host, rule.guest.port());
         }
     }
-    if let Some(address) = settings.gdb.as_ref().filter(|_| !starts_paused) {
-        wait_for_debugger(&guest, address)?;
-    }
-    Ok(Booted { guest, _servers: servers, _tee: tee })
+    Ok(Booted { guest, has_waited: starts_paused, _servers: servers, _tee: tee })
 }

@@ -109,7 +109,13 @@ impl Settings {
                 }
                 Long("kernel") => guest = guest.kernel(parser.value()?),
                 Long("append") => kernel_options.push(parser.value()?.string()?),
-                Long("root") => settings.root = Some(parser.value()?.into()),
+                Long("root") => {
+                    let root = parser.value()?;
+                    if root.is_empty() {
+                        Err("--root: the value is empty; give a directory or an image")?;
+                    }
+                    settings.root = Some(root.into());
+                }
                 Long("entrypoint") => settings.entrypoint = Some(parser.value()?),
                 Long("share") => guest = values::share(guest, &parser.value()?),
                 Long("disk") => guest = values::disk(guest, &parser.value()?),

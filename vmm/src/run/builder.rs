@@ -1,5 +1,5 @@
-//! The builder for a [`Guest`], which takes it from a kernel and a root file system to an agent
-//! that is ready for commands.
+//! The builder for a guest, which takes it from a kernel and a root file system to an agent that is
+//! ready for commands.
 //!
 //! A boot has three steps. `boot_files` finds the root, the kernel and its modules. `boot` then
 //! clones the VM from the warm-start cache, or boots it cold from an initramfs that holds the agent
@@ -28,7 +28,8 @@ struct SharedDirectory {
     read_only: bool,
 }
 
-/// Configures and boots a [`Guest`]. Nothing is checked or opened until [`boot`](Self::boot).
+/// Configures and boots a [`Guest`](super::Guest). Nothing is checked or opened until
+/// [`boot`](Self::boot).
 #[derive(Clone, Debug)]
 #[must_use]
 pub struct GuestBuilder {

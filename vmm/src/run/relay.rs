@@ -4,6 +4,9 @@
 //! would cost the guest time. The thread gives each stream a socket of its own, and does the flow
 //! control that keeps the streams independent. `agent/protocol.rs` describes the messages.
 
+#[cfg(test)]
+mod tests;
+
 use std::collections::VecDeque;
 use std::io;
 use std::net::Shutdown;
@@ -306,23 +309,4 @@ pub(super) fn start(connection: UnixStream, modes: [isize; 3]) -> io::Result<Rel
     // The thread ends when the connection has, and its last output has been read or abandoned.
     std::thread::Builder::new().name("run-relay".into()).spawn(|| relay.run())?;
     Ok(RelayEnds { link, sockets, status })
-}
-
-#[cfg(test)]
-mod tests {
-    use std::io::{Read, Write};
-
-    use super::*;
-
-    #[test]
-    fn an_agent_that_exceeds_its_credit_is_disconnected() {
-        let (connection, mut agent) = UnixStream::pair().unwrap();
-        let RelayEnds { sockets, status, .. } = start(connection, [STDIO_PIPE; 3]).unwrap();
-        let message = [&encode(MESSAGE_DATA, CHANNEL_STDOUT, 4096)[..], &[7; 4096]].concat();
-        // Nobody reads stdout, so the host's buffers fill up.
-        let accepted = (0..10_000).take_while(|_| agent.write_all(&message).is_ok()).count();
-        assert!(accepted < 1000 && status.recv().is_err(), "{accepted}");
-        let mut stderr = Vec::new();
-        assert_eq!(sockets[2].as_ref().unwrap().read_to_end(&mut stderr).unwrap(), 0);
-    }
 }

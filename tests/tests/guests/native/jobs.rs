@@ -46,9 +46,13 @@ fn the_console_warnings_users_disks_and_vm_options_have_their_effects() {
     let scratch = Scratch::default();
     scratch.run("mke2fs -qt ext4 disk.img 16M; cp disk.img other.img");
     let run = format!("env XDG_CACHE_HOME=$PWD {} --warm", run(Guest::CLOUD));
+    let hang =
+        "sysctl kernel.hung_task_timeout_secs=1; fsfreeze -f /run/scratch; touch /run/scratch/x &
+        until dmesg | grep -q task.touch; do sleep 0.5; done";
     // This is what a warning leaves behind if its lines have been overwritten in the log.
     let taint = "echo 512 >/proc/sys/kernel/tainted";
     for (arguments, status, expected) in [
+        (&*format!("--fail-on-warn sh -ec '{hang}'"), "123", "kernel: INFO: task touch"),
         ("--fail-on-warn echo clean", "0", "clean"),
         ("sh -c 'echo BUG: drill >/dev/kmsg; echo passes'", "0", "passes"),
         (

@@ -32,6 +32,7 @@ const BASE_CMDLINE: &str = "console=ttyS0 panic=-1 rdinit=/init";
 const CONSOLE_RING_BYTES: usize = 64 << 10;
 /// The guest's vsock context ID.
 const GUEST_CID: u32 = 3;
+const MAX_PCI_DEVICES: usize = 31;
 /// The directories of the programs for root, which an ordinary user's `PATH` may lack.
 const SBIN_DIRECTORIES: [&str; 3] = ["/usr/local/sbin", "/usr/sbin", "/sbin"];
 
@@ -124,15 +125,16 @@ impl GuestBuilder {
         let mut snapshot_path = self.warm_start_path(&files, &builder, spec, &modules);
 
         let vm = 'vm: {
-            if let Some(snapshot) =
-                snapshot_path.as_ref().and_then(|path| Snapshot::open(path).ok())
+            if let Some(path) = &snapshot_path
+                && let Ok(snapshot) = Snapshot::open(path)
             {
                 if let Ok(vm) = builder.build_clone(&snapshot) {
                     snapshot_path = None;
                     break 'vm vm;
                 }
-                // A cold start replaces a snapshot that cannot be restored.
-                builder = describe(&files)?;
+                // A cold start replaces a snapshot that cannot be restored. If the attempt has used
+                // up a device, at least the next boot must not try the snapshot again.
+                builder = describe(&files).inspect_err(|_| _ = std::fs::remove_file(path))?;
             }
             let archive = drivers::build_initramfs(files.modules.as_ref(), &modules)?;
             builder.initramfs = Some(Initramfs { archive, kernel: files.kernel_copy.take() });
@@ -221,7 +223,11 @@ fn complete_vm(mut builder: VmBuilder, files: &BootFiles) -> Result<VmBuilder> {
     if !spec.devices.iter().any(|device| matches!(device.model, Model::VirtioVsock { .. })) {
         builder = builder.device(Device::from(Vsock::new(GUEST_CID)?).id(VSOCK_ID));
     }
-    if matches!(files.root, Root::Directory(_)) && drivers::can_use_disks(files.modules.as_ref()) {
+    let has_free_slot = builder.registry().devices().len() < MAX_PCI_DEVICES;
+    if matches!(files.root, Root::Directory(_))
+        && has_free_slot
+        && drivers::can_use_disks(files.modules.as_ref())
+    {
         match scratch::open_drive() {
             Ok(drive) => builder = builder.device(Device::from(Disk::on(&drive)).id(SCRATCH_ID)),
             Err(error) => log::warn!("{error}; the guest's writes will stay in its RAM"),
