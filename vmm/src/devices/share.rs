@@ -65,7 +65,7 @@ impl Share {
     /// #   .accel(quoll_vmm::Accel::Software)
     ///     .device(tools)
     ///     .build()?;
-    /// assert!(matches!(vm.spec()?.devices[0].model, quoll_vmm::spec::Model::VirtioFs(_)));
+    /// assert!(matches!(vm.spec().devices[0].model, quoll_vmm::spec::Model::VirtioFs(_)));
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn virtio_fs(self) -> Self {
