@@ -22,7 +22,7 @@ use super::tar;
 use super::unpack::Layer;
 use crate::error_message;
 
-/// The annotations that hold the name of an image in an index.
+/// The annotations that hold the name of an image in an index. The first may be only a tag.
 const NAME_ANNOTATIONS: [&str; 2] =
     ["org.opencontainers.image.ref.name", "io.containerd.image.name"];
 
@@ -129,7 +129,7 @@ fn select(names: &[Vec<&String>], selector: Option<&str>) -> io::Result<Vec<usiz
 }
 
 fn describe(names: &[Vec<&String>]) -> String {
-    let name = |(at, names): (usize, &Vec<&String>)| match names.first() {
+    let name = |(at, names): (usize, &Vec<&String>)| match names.last() {
         Some(name) => name.to_string(),
         None => format!("@{at}"),
     };
@@ -138,7 +138,9 @@ fn describe(names: &[Vec<&String>]) -> String {
 
 fn ambiguous(names: &[Vec<&String>]) -> io::Error {
     let known = describe(names);
-    error_message(format!("there is not exactly one image; add a colon and one of these: {known}"))
+    error_message(format!(
+        "there is not exactly one image; after a colon, give one of these: {known}"
+    ))
 }
 
 /// Opens an image in an OCI layout, whose files `open` finds by their names.
@@ -161,9 +163,13 @@ fn open_layout(
         Vec::from_iter(NAME_ANNOTATIONS.iter().filter_map(annotation))
     }));
     let found = select(&names, selector)?;
-    // Several entries are one image if they differ in their platform, and not in their name.
-    let is_variant = |at: &usize| entries[*at].platform.is_some() && names[*at] == names[found[0]];
-    if found.is_empty() || found.len() > 1 && selector.is_none() && !found.iter().all(is_variant) {
+    let Some(&first) = found.first() else { return Err(ambiguous(&names)) };
+    // Entries are one image if they are several names for it, or its variants for several platforms.
+    let is_same_image = |&at: &usize| {
+        let is_variant = entries[at].platform.is_some() || selector.is_some();
+        entries[at].digest == entries[first].digest || is_variant && names[at] == names[first]
+    };
+    if !found.iter().all(is_same_image) {
         return Err(ambiguous(&names));
     }
     let found = Vec::from_iter(found.into_iter().map(|at| entries[at].clone()));

@@ -3,6 +3,7 @@
 //! See containers-auth.json(5), which extends Docker's `config.json`, and "Credential helper
 //! protocol" in the manual of `docker login`.
 
+use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -108,9 +109,11 @@ fn specificity(key: &str, name: &Name) -> Option<usize> {
 }
 
 fn best_match<'a, T>(entries: &'a Option<BTreeMap<String, T>>, name: &Name) -> Option<&'a T> {
-    let matches = entries.iter().flatten();
-    let matches = matches.filter_map(|(key, entry)| Some((specificity(key, name)?, entry)));
-    matches.max_by_key(|(specificity, _)| *specificity).map(|(_, entry)| entry)
+    // Of two URLs, the shorter wins. `docker login` keeps OAuth tokens that are not for the registry
+    // under keys such as `https://index.docker.io/v1/refresh-token`.
+    let rank = |key: &str| Some((specificity(key, name)?, Reverse(key.len())));
+    let matches = entries.iter().flatten().filter_map(|(key, entry)| Some((rank(key)?, entry)));
+    matches.max_by_key(|(rank, _)| *rank).map(|(_, entry)| entry)
 }
 
 impl AuthFile {
@@ -202,6 +205,7 @@ mod tests {
         let file = AuthFile::parse(
             br#"{"auths": {
                 "https://index.docker.io/v1/": {"username": "hub", "password": "p"},
+                "https://index.docker.io/v1/refresh-token": {"username": "hub", "password": "t"},
                 "https://r.example/v2/": {"auth": "aG9zdDpwOnEK"},
                 "r.example/team": {"username": "team", "password": "p"},
                 "r.example:5000": {}}}"#,

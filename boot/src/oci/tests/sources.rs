@@ -36,6 +36,25 @@ fn an_image_is_selected_by_its_tag_or_position() {
 }
 
 #[test]
+fn a_tag_that_two_images_share_selects_neither() {
+    let fixture = Fixture::new();
+    // These are the annotations that `docker save` writes.
+    let named = |name: &str| {
+        json!({"annotations": {
+            "org.opencontainers.image.ref.name": "latest",
+            "io.containerd.image.name": format!("r.example/{name}:latest"),
+        }})
+    };
+    fixture.set_index(&[entry(&fixture, "a", named("a")), entry(&fixture, "b", named("b"))]);
+    assert_fails(fixture.open("oci:./layout:latest"), "r.example/a:latest, r.example/b:latest");
+    assert_eq!(listing(&fixture.open("oci:./layout:r.example/b").unwrap()), "b=");
+
+    // One image under two names is no choice.
+    fixture.set_index(&[entry(&fixture, "a", named("a")), entry(&fixture, "a", named("b"))]);
+    assert_eq!(listing(&fixture.open("oci:./layout").unwrap()), "a=");
+}
+
+#[test]
 fn the_best_platform_is_chosen() {
     let fixture = Fixture::new();
     let platforms = [
