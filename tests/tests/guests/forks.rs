@@ -2,11 +2,12 @@
 
 use std::collections::HashSet;
 use std::io::{BufRead, BufReader};
+use std::net::TcpStream;
 use std::time::{Duration, SystemTime};
 
-use quoll_tests::{Scratch, accel, eventually, is_emulated};
+use quoll_tests::{Network, Scratch, accel, eventually, is_emulated};
 use quoll_vmm::run::{Guest, GuestBuilder, GuestSnapshot, Stdio};
-use quoll_vmm::{Accel, Error, RunState};
+use quoll_vmm::{Accel, Disk, Drive, Error, NetProtocol, PortForward, RunState};
 
 fn builder(kernel: quoll_tests::Guest) -> GuestBuilder {
     Guest::builder()
@@ -146,4 +147,27 @@ fn commands_run_while_another_thread_takes_snapshots() {
             assert_eq!(shell(&snapshot.fork().unwrap(), "echo fork"), "fork");
         }
     });
+}
+
+#[test]
+fn forks_of_forks_keep_their_disk_and_get_their_own_forwarded_port() {
+    let scratch = Scratch::default();
+    let _network = Network::enter();
+    scratch.run("truncate -s 16M disk");
+    let drive = Drive::options().snapshot(true).open(scratch.path("disk")).unwrap();
+    let rule = PortForward::new(NetProtocol::Tcp, ([127, 0, 0, 1], 0).into(), ([0; 4], 80).into());
+    let builder = builder(quoll_tests::Guest::CLOUD).cpus(2).device(Disk::on(&drive));
+    let mut guest = builder.forward(rule).boot().unwrap();
+    shell(&guest, "socat TCP-LISTEN:80,fork 'EXEC:head -c 3 /dev/vda' >/dev/null 2>&1 &");
+    shell(&guest, "until grep -q :0050 /proc/net/tcp /proc/net/tcp6; do sleep 0.1; done");
+    for (offset, letter) in ["a", "b", "c"].into_iter().enumerate() {
+        shell(&guest, &format!("printf {letter} | dd of=/dev/vda bs=1 seek={offset} conv=fsync"));
+        guest = guest.snapshot().unwrap().fork().unwrap();
+        assert!(guest.forwarded_ports().is_empty());
+        shell(&guest, "echo 1 >/proc/sys/vm/drop_caches");
+    }
+    let forwarded = guest.forward(rule).unwrap();
+    assert_eq!(guest.forwarded_ports(), [forwarded]);
+    let reply = std::io::read_to_string(TcpStream::connect(forwarded.host).unwrap());
+    assert_eq!(reply.unwrap(), "abc");
 }

@@ -89,6 +89,15 @@ impl Machine {
         self.ram.check_intact()
     }
 
+    /// Fails if a snapshot at `path` would replace an image, or a file that a checkpoint needs.
+    pub(crate) fn check_can_replace(&self, path: &std::path::Path) -> Result<()> {
+        self.devices.check_not_an_image(path)?;
+        match &self.ram.baseline {
+            Some(baseline) => baseline.check_not_a_parent(path),
+            None => Ok(()),
+        }
+    }
+
     /// Saves the machine. Its devices are quiesced, so nothing changes the interrupt controllers
     /// after they have been read.
     pub(crate) fn save(&self, was_running: bool) -> Result<MachineState> {

@@ -15,8 +15,9 @@ use super::deadline::Deadline;
 use super::scratch::{self, SCRATCH_ID};
 use super::settings::GuestSettings;
 use super::{Guest, ROOT_DISK_ID};
-use crate::error::{Context, Error, ErrorKind, Result, state_error};
-use crate::{Snapshot, VmBuilder, VmSpec};
+use crate::error::{Context, Error, ErrorKind, Result, config_error, state_error};
+use crate::spec::NetworkBackend;
+use crate::{Network, PortForward, Snapshot, VmBuilder, VmSpec};
 
 /// The version of the agent's protocol. A snapshot has its agent in its RAM, so a later Quoll must
 /// still speak every version that it may find there.
@@ -105,6 +106,20 @@ impl Guest {
         self.continue_restored()
     }
 
+    /// Forwards a port of the host to the running guest's first user-mode network, and returns the
+    /// rule with the host's port filled in. This is how a fork gets a port of its own.
+    #[doc(alias = "hostfwd")]
+    pub fn forward(&self, rule: PortForward) -> Result<PortForward, Error> {
+        for network in self.vm.registry().list::<Network>() {
+            if let (NetworkBackend::User { .. }, Some(user)) =
+                (network.spec.backend, network.handle)
+            {
+                return user.add_forward(rule);
+            }
+        }
+        Err(config_error("the guest has no user-mode network; boot it with `network(true)`"))
+    }
+
     fn continue_restored(&self) -> Result<()> {
         self.vm.resume()?;
         self.refresh(
@@ -165,7 +180,7 @@ impl GuestSnapshot {
     /// seed. Its writes are its own, apart from those to writable shares.
     ///
     /// A fork lacks the host resources that it cannot share with its original, such as forwarded
-    /// ports. [`VmSpec::detach_for_clone`] lists them.
+    /// ports. [`VmSpec::detach_for_clone`] lists them, and [`Guest::forward`] gives it a new port.
     pub fn fork(&self) -> Result<Guest, Error> {
         self.fork_with(|vm| vm)
     }

@@ -18,14 +18,14 @@ use quoll_base::memory::Memory;
 use quoll_block::ExtentMap;
 use rustix::fs::OFlags;
 
-use super::file::{CANNOT_READ, ParentLink, RAM_START, for_each_ram_chunk};
+use super::file::{ParentLink, RAM_START, for_each_ram_chunk};
 use super::file_writer::{CANNOT_WRITE, FileWriter, RecordWriter, write_header};
-use super::{SnapshotFile, corrupt, create_in_memory, overlays, state_error};
+use super::{FileStamp, SnapshotFile, corrupt, create_in_memory, overlays, state_error};
 use crate::error::{Context, ErrorKind, Result};
 use crate::memory::{Backing, PageSet, RamFile, add_pages_at, overwrite_pages, ram_offset};
 
 /// The largest number of snapshots in a chain. Each keeps a file open.
-pub(crate) const MAX_CHAIN: usize = 64;
+const MAX_CHAIN: usize = 64;
 const CANNOT_RESTORE: &str = "cannot restore the RAM";
 
 /// What is worked out once from a snapshot's whole chain, and shared by all its clones.
@@ -47,6 +47,11 @@ impl Default for FlatRam {
     fn default() -> Self {
         Self::NotYet(0)
     }
+}
+
+/// Returns the space that a file takes on the host, which does not include its holes.
+fn allocated_bytes(file: &File) -> u64 {
+    file.metadata().map_or(0, |metadata| metadata.blocks() * 512)
 }
 
 /// Merges the RAM of consecutive snapshots, which are given newest first.
@@ -131,6 +136,15 @@ impl SnapshotFile {
         successors(Some(self), |snapshot| snapshot.parent.as_deref())
     }
 
+    fn ancestors(&self) -> impl Iterator<Item = &Arc<Self>> {
+        successors(self.parent.as_ref(), |snapshot| snapshot.parent.as_ref())
+    }
+
+    /// Returns the whole snapshot with which the chain starts.
+    fn base(&self) -> &Self {
+        self.chain().last().unwrap_or(self)
+    }
+
     fn has_incremental_overlay(&self, disk: usize) -> bool {
         self.link.as_ref().is_some_and(|link| link.incremental_overlays.contains(&disk))
     }
@@ -143,10 +157,66 @@ impl SnapshotFile {
         }
     }
 
+    /// Returns whether the snapshot's file is still where it was opened.
+    fn is_in_place(&self) -> bool {
+        self.path.as_ref().is_some_and(|path| self.is_at(path))
+    }
+
+    /// Returns whether no file of the chain has been written to since it was opened.
+    pub(crate) fn is_unmodified(&self) -> bool {
+        self.chain().all(|snapshot| {
+            let metadata = snapshot.file.metadata();
+            metadata.is_ok_and(|now| FileStamp::from_metadata(&now) == snapshot.stamp)
+        })
+    }
+
+    /// Fails if replacing the file at `path` would leave a file of this chain without its parent.
+    pub(crate) fn check_not_a_parent(&self, path: &Path) -> Result<()> {
+        let is_child = |child: &&Self| {
+            child.is_in_place() && child.parent.as_ref().is_some_and(|parent| parent.is_at(path))
+        };
+        let Some(child) = self.chain().find(is_child).and_then(|child| child.path.as_ref()) else {
+            return Ok(());
+        };
+        let error = state_error(format_args!(
+            "{} needs this file as its parent; choose another name, or first flatten or delete that",
+            child.display()
+        ));
+        Err(error.about(path.display()))
+    }
+
+    /// Returns whether the chain is too long, or keeps more in memory than a merged snapshot would.
+    ///
+    /// A merge costs about the size of the base, so the increments may grow to that size in any case.
+    pub(crate) fn needs_merging(&self) -> bool {
+        // A merge cannot free an ancestor that the program or another VM still holds.
+        let unshared = self.ancestors().filter(|ancestor| Arc::strong_count(ancestor) == 1);
+        let unshared_bytes: u64 = unshared.map(|ancestor| ancestor.extra_memory()).sum();
+        let limit = allocated_bytes(&self.base().file).max(self.description.ram);
+        self.chain().count() > MAX_CHAIN || self.extra_memory() + unshared_bytes > limit
+    }
+
+    /// Returns the bytes that an incremental snapshot keeps in memory, beyond those of its parent.
+    fn extra_memory(&self) -> u64 {
+        let is_increment_in_memory = self.parent.is_some() && self.path.is_none();
+        let own = if is_increment_in_memory { allocated_bytes(&self.file) } else { 0 };
+        match &*self.merged.flat_ram.lock() {
+            FlatRam::Ready(file) => own + allocated_bytes(file),
+            FlatRam::NotYet(_) => own,
+        }
+    }
+
+    /// Marks the files of the chain, so that Quoll's own dumps and captures do not overwrite them.
+    pub(crate) fn mark_in_use(&self) {
+        for snapshot in self.chain() {
+            mark_in_use(&snapshot.file);
+        }
+    }
+
     /// Verifies the checksum of the RAM in each file of the chain.
     pub(crate) fn verify(&self) -> Result<()> {
         self.verify_own_ram()?;
-        for ancestor in self.chain().skip(1) {
+        for ancestor in self.ancestors() {
             ancestor.verify_own_ram().map_err(|error| match &ancestor.path {
                 Some(path) => error.about(format_args!("parent snapshot {}", path.display())),
                 None => error,
@@ -176,11 +246,7 @@ impl SnapshotFile {
 
     /// Gives the RAM the snapshot's content, by mapping the base and copying the changed pages.
     pub(crate) fn restore_ram(&self, memory: &Memory, backing: &mut Backing) -> Result<()> {
-        let mut base = &self.file;
-        for snapshot in self.chain() {
-            mark_in_use(&snapshot.file);
-            base = &snapshot.file;
-        }
+        let base = &self.base().file;
         let mut changed = PageSet::default();
         for extent in self.ram().iter() {
             if extent.data.is_some_and(|(file, _)| !Arc::ptr_eq(file, base)) {
@@ -207,8 +273,7 @@ impl SnapshotFile {
             FlatRam::Ready(file) => return Ok(Some(Arc::clone(file))),
             FlatRam::NotYet(copied) => copied,
         };
-        let base_bytes = base.metadata().context(ErrorKind::State, CANNOT_READ)?.blocks() * 512;
-        if *copied == 0 || *copied < base_bytes {
+        if *copied == 0 || *copied < allocated_bytes(base) {
             *copied += changed_bytes;
             return Ok(None);
         }
@@ -224,13 +289,8 @@ impl SnapshotFile {
     /// Returns the nearest ancestor that a file at `path` can name as its parent: one whose own
     /// chain is still where it was opened, has room, and would not lose a file to `path`.
     pub(crate) fn parent_for(&self, path: &Path) -> Option<Arc<Self>> {
-        let is_in_file = |snapshot: &Self| snapshot.path.is_some();
-        let mut ancestors = successors(self.parent.as_ref(), |snapshot| snapshot.parent.as_ref());
-        let is_intact = |snapshot: &Self| {
-            snapshot.path.as_ref().is_some_and(|own| snapshot.is_at(own)) && !snapshot.is_at(path)
-        };
-        let parent =
-            ancestors.find(|ancestor| is_in_file(ancestor) && ancestor.chain().all(is_intact))?;
+        let stays = |snapshot: &Self| snapshot.is_in_place() && !snapshot.is_at(path);
+        let parent = self.ancestors().find(|ancestor| ancestor.chain().all(stays))?;
         (parent.chain().count() < MAX_CHAIN).then(|| Arc::clone(parent))
     }
 

@@ -21,8 +21,12 @@ pub(crate) struct FileStamp {
 impl FileStamp {
     /// Returns the stamp of a regular file, or `None` for a block device or an NBD export.
     pub(crate) fn of(path: &Path) -> Option<Self> {
-        let file = path.metadata().ok().filter(std::fs::Metadata::is_file)?;
-        Some(Self { inode: file.ino(), modified: (file.mtime(), file.mtime_nsec()) })
+        Self::from_metadata(&path.metadata().ok()?)
+    }
+
+    pub(super) fn from_metadata(file: &std::fs::Metadata) -> Option<Self> {
+        let stamp = Self { inode: file.ino(), modified: (file.mtime(), file.mtime_nsec()) };
+        file.is_file().then_some(stamp)
     }
 }
 

@@ -19,7 +19,9 @@ use zerocopy::little_endian::U64;
 
 use super::chain::MergedContent;
 use super::records::decode;
-use super::{Description, Kind, Layout, MachineState, Reader, corrupt, overlays, state_error};
+use super::{
+    Description, FileStamp, Kind, Layout, MachineState, Reader, corrupt, overlays, state_error,
+};
 use crate::accel::Translations;
 use crate::error::{Context, ErrorKind, Result};
 use crate::memory::{PAGE, PAGE_LEN, data_extents, is_zero};
@@ -32,7 +34,9 @@ pub(super) const RAM_START: u64 = 2 << 20;
 pub(super) const SPEC_START: u64 = 4096;
 pub(super) const LABEL_START: u64 = (1 << 20) + 8192;
 pub(super) const CHUNK: usize = 1 << 20;
-pub(super) const CANNOT_READ: &str = "cannot read the snapshot";
+/// The largest extent that is read without looking for its holes first.
+const MAX_SMALL_EXTENT: u64 = 128 << 10;
+const CANNOT_READ: &str = "cannot read the snapshot";
 
 /// The record by which a restore notices that the RAM in the file has changed.
 #[derive(Serialize, Deserialize)]
@@ -89,7 +93,7 @@ pub(super) fn checksum_pages(
     Ok(())
 }
 
-/// Calls `visit` with the bytes and the file offset of all RAM in `extents` that is not a hole.
+/// Calls `visit` with the bytes and the file offset of the RAM in `extents`, apart from large holes.
 pub(super) fn for_each_ram_chunk(
     extents: &ExtentMap,
     mut visit: impl FnMut(&[u8], u64) -> io::Result<()>,
@@ -97,7 +101,11 @@ pub(super) fn for_each_ram_chunk(
     let mut buffer = vec![0; CHUNK];
     for MappedExtent { bytes, data } in extents.iter() {
         let Some((file, start)) = data else { continue };
-        for data in data_extents(file, start..start + (bytes.end - bytes.start)) {
+        let in_file = start..start + (bytes.end - bytes.start);
+        // To find the next hole, tmpfs walks all pages up to it, even far beyond a small extent.
+        let is_small = in_file.end - in_file.start <= MAX_SMALL_EXTENT;
+        let parts = if is_small { vec![in_file] } else { data_extents(file, in_file).collect() };
+        for data in parts {
             for offset in data.clone().step_by(CHUNK) {
                 let len = usize::try_from(data.end - offset).map_or(CHUNK, |len| len.min(CHUNK));
                 file.read_exact_at(&mut buffer[..len], offset)?;
@@ -149,6 +157,8 @@ pub(crate) struct SnapshotFile {
     pub(super) file: Arc<File>,
     /// The canonical path at which the file was opened, unless it has none.
     pub(crate) path: Option<PathBuf>,
+    /// The file's stamp when it was opened.
+    pub(super) stamp: Option<FileStamp>,
     pub(crate) label: Label,
     pub(crate) description: Description,
     pub(crate) state: MachineState,
@@ -221,6 +231,7 @@ impl SnapshotFile {
         let this = Self {
             file,
             path: path.map(|path| path.canonicalize().unwrap_or_else(|_| path.to_owned())),
+            stamp: FileStamp::from_metadata(&metadata),
             label,
             description,
             state,

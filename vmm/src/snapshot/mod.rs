@@ -23,7 +23,6 @@ use rustix::fs::{MemfdFlags, memfd_create};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::atomic_file::AtomicFile;
-pub(crate) use self::chain::MAX_CHAIN;
 pub(crate) use self::description::{Description, DiskDescription, FileStamp, Origin};
 pub(crate) use self::file::{Label, SnapshotFile};
 pub(crate) use self::file_writer::{Changes, write_header, write_machine};

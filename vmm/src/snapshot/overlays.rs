@@ -103,19 +103,21 @@ pub(crate) fn write_overlays(writer: &mut Writer<impl Write>, drives: &[Drive]) 
 /// Checks that Overlay records ascend by disk and offset. Otherwise a small snapshot could have a
 /// whole disk zeroed over and over.
 #[derive(Default)]
-pub(super) struct OrderCheck((u64, u64));
+pub(super) struct OrderCheck {
+    /// The disk and the offset at which the previous record has ended.
+    previous_end: (u64, u64),
+}
 
 impl OrderCheck {
     pub(super) fn check(&mut self, record: &[u8]) -> Result<()> {
-        let mut follows = |(ExtentHeader { disk, offset, len }, _)| {
-            let end = (disk.get(), offset.get().saturating_add(len.get()));
-            std::mem::replace(&mut self.0, end) <= (disk.get(), offset.get())
-        };
-        if ExtentHeader::read_from_prefix(record).is_ok_and(&mut follows) {
-            Ok(())
-        } else {
-            Err(corrupt("an overlay record is out of order"))
+        let out_of_order = || corrupt("an overlay record is out of order");
+        let (header, _) = ExtentHeader::read_from_prefix(record).map_err(|_| out_of_order())?;
+        let (disk, offset) = (header.disk.get(), header.offset.get());
+        if (disk, offset) < self.previous_end {
+            return Err(out_of_order());
         }
+        self.previous_end = (disk, offset.saturating_add(header.len.get()));
+        Ok(())
     }
 }
 

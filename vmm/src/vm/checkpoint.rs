@@ -13,7 +13,7 @@ use super::snapshot::{Snapshot, write_log_name};
 use crate::Drive;
 use crate::error::{Error, Result, state_error};
 use crate::machine::Machine;
-use crate::snapshot::{self, AtomicFile, Changes, Label, MAX_CHAIN, Origin, SnapshotFile};
+use crate::snapshot::{self, AtomicFile, Changes, Label, Origin, SnapshotFile};
 
 /// Fails if the running guest would change an image that its checkpoint depends on.
 fn check_no_image_is_written(drives: &[Drive]) -> Result<()> {
@@ -42,7 +42,8 @@ fn capture(
     let description = machine.describe(Origin::Copy);
     let state = machine.save(was_running)?;
     // Reading the logs empties them. If a later step fails, the next checkpoint has to be whole.
-    let parent = machine.ram.baseline.take();
+    // So has this one, if somebody has overwritten a file that it would depend on.
+    let parent = machine.ram.baseline.take().filter(|parent| parent.is_unmodified());
     let mut changes = None;
     let pages = if let Some(parent) = &parent {
         let parent_id = parent.label.id;
@@ -71,7 +72,7 @@ impl Control {
         let machine = slot.as_ref().ok_or_else(ended)?;
         self.check_no_migration()?;
         let destination = path.map(|path| {
-            machine.devices.check_not_an_image(path)?;
+            machine.check_can_replace(path)?;
             AtomicFile::create(path)
         });
         let destination = destination.transpose()?;
@@ -88,13 +89,14 @@ impl Control {
         })?;
         let mut checkpoint = Snapshot(SnapshotFile::open_written(file, None, parent)?);
 
-        // The machine stays locked, so that each checkpoint finds its parent in its final place.
+        // The machine stays locked, so that each checkpoint finds its parent in its final place. After
+        // a failure it has no baseline, so that checkpoints that cannot be written do not pile up.
         let ram = &mut slot.as_mut().ok_or_else(ended)?.ram;
-        ram.baseline = Some(Arc::clone(&checkpoint.0));
         if let Some(destination) = destination {
             let parent = checkpoint.0.parent_for(destination.path());
             checkpoint = checkpoint.write_to(destination, parent)?;
-        } else if checkpoint.0.chain().count() > MAX_CHAIN {
+            checkpoint.0.mark_in_use();
+        } else if checkpoint.0.needs_merging() {
             let flat = snapshot::create_in_memory()?;
             checkpoint.0.write_merged(&flat, None)?;
             checkpoint = Snapshot(SnapshotFile::open_written(flat, None, None)?);
@@ -113,7 +115,8 @@ impl VmHandle {
     /// the VM's last checkpoint or [`restore`](Self::restore), and the guest is paused only while
     /// those are copied. The first checkpoint is whole, and so is the first after a reset, a
     /// migration or an internal snapshot's load. The VM keeps its last checkpoint and that one's
-    /// ancestors, up to 64 of them, which it then merges.
+    /// ancestors, and merges them once there are 64, or once those that the program has dropped take
+    /// more memory than the RAM.
     ///
     /// ```
     /// # let _files = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/files.rs"));
@@ -141,7 +144,7 @@ impl VmHandle {
     ///
     /// The file is incremental if an earlier checkpoint of the guest is still in its file. It then
     /// names that file as its parent, and cannot be opened without it. [`Snapshot::save`] flattens
-    /// such a chain.
+    /// such a chain. A `path` that an earlier checkpoint of the chain names as its parent is refused.
     pub fn checkpoint_to(&self, path: impl AsRef<Path>) -> Result<Snapshot, Error> {
         self.checkpoint_with(Some(path.as_ref()), None)
     }

@@ -110,7 +110,7 @@ impl Snapshot {
     /// Writes the snapshot to one file that needs no other, and so flattens an incremental one.
     ///
     /// An existing file at `path` is replaced once the new one is complete. That may be the
-    /// snapshot's own file, whose incremental descendants stay valid.
+    /// snapshot's own file, whose incremental descendants stay valid, but not an ancestor's.
     ///
     /// ```
     /// # let _files = include!(concat!(env!("CARGO_MANIFEST_DIR"), "/doc/files.rs"));
@@ -131,6 +131,7 @@ impl Snapshot {
             let message = "the snapshot uses this file as a disk image; choose another name";
             return Err(state_error(message).about(path.display()));
         }
+        self.0.check_not_a_parent(path)?;
         self.write_to(AtomicFile::create(path)?, None)
     }
 
@@ -200,6 +201,7 @@ impl Snapshot {
         let id = self.0.label.id;
         let is_baseline = machine.ram.baseline.take().is_some_and(|last| last.label.id == id);
         machine.discard_guest()?;
+        self.0.mark_in_use();
         let ram = &mut machine.ram;
         if is_baseline {
             self.0.load_pages(&ram.memory, &ram.take_dirty_pages(&*machine.accelerator)?)?;
@@ -315,7 +317,7 @@ impl Control {
                 Ok(file.clone())
             };
             let Some(path) = path else { return write(&snapshot::create_in_memory()?) };
-            machine.devices.check_not_an_image(path)?;
+            machine.check_can_replace(path)?;
             AtomicFile::create(path)?.fill(write)
         })?;
         SnapshotFile::open_written(file, path, None).map(Snapshot)

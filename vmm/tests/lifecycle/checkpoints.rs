@@ -228,3 +228,87 @@ fn an_image_is_neither_written_under_a_checkpoint_nor_replaced_by_one() {
     assert_refused(vm.checkpoint().unwrap().save(fixture.path("b")), "disk image");
     fixture.qemu_img("check -U b");
 }
+
+#[test]
+fn a_file_that_a_later_checkpoint_needs_is_not_replaced() {
+    let fixture = Fixture::new(ACCEL);
+    let (vm, mut console) = fixture.boot_tiny_guest(fixture.machine());
+    let first = fixture.path("first");
+    vm.checkpoint_to(&first).unwrap();
+    let second = vm.checkpoint_to(fixture.path("second")).unwrap();
+    let cause = "second needs this file as its parent";
+    assert_refused(vm.checkpoint_to(&first), cause);
+    assert_refused(vm.snapshot_to(&first), cause);
+    assert_refused(vm.migrate(Endpoint::file(&first)), cause);
+    assert_refused(second.save(&first), cause);
+    console.echo();
+
+    second.save(fixture.path("second")).unwrap();
+    vm.checkpoint_to(&first).unwrap();
+    Snapshot::open(fixture.path("second")).unwrap();
+}
+
+#[test]
+fn a_checkpoint_is_whole_after_its_parent_was_overwritten_in_place() {
+    let fixture = Fixture::new(ACCEL);
+    let (vm, _console) = fixture.boot_tiny_guest(fixture.machine());
+    set_mark(&vm, 1);
+    vm.checkpoint_to(fixture.path("first")).unwrap();
+    let file = fs::File::open(fixture.path("first")).unwrap();
+    assert!(quoll_base::host::is_in_use(&file), "Quoll's own dumps would overwrite it");
+    // This keeps the inode, as `cp` does.
+    fs::write(fixture.path("first"), "something else").unwrap();
+    vm.checkpoint_to(fixture.path("second")).unwrap();
+    assert_eq!(mark(&Snapshot::open(fixture.path("second")).unwrap().build_clone().unwrap()), 1);
+}
+
+#[test]
+fn a_chain_in_memory_is_merged_once_it_outgrows_the_ram() {
+    let fixture = Fixture::new(ACCEL);
+    let (vm, _console) = fixture.boot_tiny_guest(fixture.machine());
+    let dirty_and_save = |round| {
+        vm.write_memory(Address::Physical(16 << 20), &vec![round; 24 << 20]).unwrap();
+        let checkpoint = vm.checkpoint().unwrap();
+        assert_eq!(read(&checkpoint.build_clone().unwrap(), 39 << 20, 1), [round]);
+        checkpoint
+    };
+    assert_eq!([1, 2, 3, 4].map(|round| chain_len(&dirty_and_save(round))), [1, 2, 3, 1]);
+    // Merging would free nothing while the program holds the checkpoints.
+    assert_eq!([5, 6, 7].map(dirty_and_save).each_ref().map(chain_len), [2, 3, 4]);
+}
+
+#[test]
+fn the_checkpoint_after_one_that_could_not_be_written_starts_afresh() {
+    let fixture = Fixture::new(ACCEL);
+    let (vm, _console) = fixture.boot_tiny_guest(fixture.machine());
+    let path = fixture.path("latest");
+    vm.checkpoint_to(&path).unwrap();
+    // The damage leaves the modification time as it is, as that of a failing disk would.
+    let file = fs::File::options().write(true).open(&path).unwrap();
+    let modified = file.metadata().unwrap().modified().unwrap();
+    file.write_all_at(&[1], (2 + 32) << 20).unwrap();
+    file.set_modified(modified).unwrap();
+    assert_refused(vm.checkpoint_to(&path), "fails its checksum");
+    vm.checkpoint_to(&path).unwrap().verify().unwrap();
+}
+
+#[test]
+fn an_internal_snapshot_does_not_see_the_overlay_of_a_restored_checkpoint() {
+    let fixture = Fixture::new(ACCEL);
+    let (vm, mut console, drive) = start_verifier(&fixture);
+    wait_for_writes(&vm, &drive, 5);
+    vm.internal_snapshots().save("early").unwrap();
+    wait_for_writes(&vm, &drive, 100);
+    let late = vm.checkpoint().unwrap();
+    wait_for_writes(&vm, &drive, 5);
+    vm.restore(&late).unwrap();
+    vm.internal_snapshots().load("early").unwrap();
+    let after_load = vm.checkpoint().unwrap();
+    throttle(&drive, false);
+    let report = console.line();
+    finish_verifier(&fixture, &after_load);
+    drive.delete_snapshot("early").unwrap();
+    drive.commit().unwrap();
+    drop((vm, drive));
+    fixture.check_disk(&report);
+}

@@ -34,3 +34,22 @@ fn a_monitor_saves_a_chain_that_restores_and_flattens() {
     assert!(tool(&dir, "verify two").unwrap_err().contains("one: cannot open it"));
     assert!(tool(&dir, "flatten").unwrap_err().contains("--help"));
 }
+
+#[test]
+fn a_clone_from_the_config_of_a_chain_takes_checkpoints_of_its_own() {
+    let dir = TestDir::with_disks();
+    let mut vm = Vm::booted(&dir, &format!("{DISK} -snapshot"));
+    std::fs::create_dir(dir.path("later")).unwrap();
+    assert_eq!(vm.hmp("checkpoint one") + &vm.hmp("checkpoint later/two"), "");
+    assert!(vm.hmp("checkpoint one").contains("needs this file as its parent"));
+    let dump = json!({"paging": false, "protocol": "file:one"});
+    let refusal = vm.try_call("dump-guest-memory", dump);
+    assert!(refusal["error"]["desc"].to_string().contains("a VM is using it"), "{refusal}");
+    vm.quit();
+
+    let mut clone = Vm::start(&dir, "clone", "-config later/two");
+    clone.echo();
+    assert_eq!(clone.hmp("checkpoint three") + &clone.hmp("checkpoint four"), "");
+    clone.quit();
+    Vm::start(&dir, "last", "-config four").echo();
+}

@@ -69,7 +69,7 @@ fn to_file(control: &Control, migration: &Migration, path: &Path) -> Result<()> 
     let mut slot = control.machine.lock();
     let machine = slot.as_ref().ok_or_else(ended)?;
     control.check_can_save(machine)?;
-    machine.devices.check_not_an_image(path)?;
+    machine.check_can_replace(path)?;
     let new_file = AtomicFile::create(path)?;
     // A quit has to wait for the machine's lock anyway, so cancelling would only lose the guest.
     migration.delays_quit.store(true, Ordering::SeqCst);
