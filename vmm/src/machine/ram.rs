@@ -26,6 +26,8 @@ pub(crate) struct GuestRam {
     /// The snapshot that the machine was last restored from, or its last checkpoint. The RAM
     /// differs from it only in the dirty pages, which are all that a restore or a checkpoint copies.
     pub(crate) baseline: Option<Arc<SnapshotFile>>,
+    /// The snapshot that the machine was last restored from, if its file needs other files.
+    pub(crate) restored_chain: Option<Arc<SnapshotFile>>,
     pub(crate) backing: Backing,
     pub(crate) memory: Memory,
 }
@@ -46,7 +48,8 @@ impl GuestRam {
             Some((file, is_shared)) => Backing::new(file, is_shared),
             None => Backing::default(),
         };
-        Ok(Self { ranges, dirty_log: Arc::default(), baseline: None, backing, memory })
+        let dirty_log = Arc::default();
+        Ok(Self { ranges, dirty_log, baseline: None, restored_chain: None, backing, memory })
     }
 
     pub(crate) fn size(&self) -> u64 {

@@ -92,10 +92,10 @@ impl Machine {
     /// Fails if a snapshot at `path` would replace an image, or a file that a checkpoint needs.
     pub(crate) fn check_can_replace(&self, path: &std::path::Path) -> Result<()> {
         self.devices.check_not_an_image(path)?;
-        match &self.ram.baseline {
-            Some(baseline) => baseline.check_not_a_parent(path),
-            None => Ok(()),
+        for chain in [&self.ram.baseline, &self.ram.restored_chain].into_iter().flatten() {
+            chain.check_not_a_parent(path)?;
         }
+        Ok(())
     }
 
     /// Saves the machine. Its devices are quiesced, so nothing changes the interrupt controllers

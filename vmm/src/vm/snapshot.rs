@@ -203,6 +203,8 @@ impl Snapshot {
         machine.discard_guest()?;
         self.0.mark_in_use();
         let ram = &mut machine.ram;
+        let is_chain_of_files = self.0.path.is_some() && self.0.parent.is_some();
+        ram.restored_chain = is_chain_of_files.then(|| Arc::clone(&self.0));
         if is_baseline {
             self.0.load_pages(&ram.memory, &ram.take_dirty_pages(&*machine.accelerator)?)?;
         } else {

@@ -50,6 +50,7 @@ fn a_clone_from_the_config_of_a_chain_takes_checkpoints_of_its_own() {
     let mut clone = Vm::start(&dir, "clone", "-config later/two");
     clone.echo();
     assert_eq!(clone.hmp("checkpoint three") + &clone.hmp("checkpoint four"), "");
+    assert!(clone.hmp("migrate file:one").contains("needs this file as its parent"));
     clone.quit();
     Vm::start(&dir, "last", "-config four").echo();
 }
