@@ -195,6 +195,24 @@ impl Snapshot {
         check_images(&self.0.description, &machine.drives_in_snapshot_order(), has_run)
     }
 
+    /// Grows the temporary overlays of a new machine as the original's had been grown. The images
+    /// themselves still have their old sizes, so they must be the very files that the original had.
+    pub(super) fn grow_overlays(&self, machine: &Machine) -> Result<()> {
+        for (saved, drive) in
+            self.0.description.disks.iter().zip(machine.drives_in_snapshot_order())
+        {
+            let is_same_image = saved.file.is_some() && saved.file == FileStamp::of(&drive.path());
+            if is_same_image
+                && saved.is_temporary
+                && drive.is_temporary()
+                && saved.size > drive.size()
+            {
+                drive.grow(saved.size)?;
+            }
+        }
+        Ok(())
+    }
+
     /// Restores the snapshot in a paused machine. With `track_changes`, dirty pages and disk ranges
     /// are logged from then on, so that the next restore or checkpoint has only those to copy.
     pub(super) fn apply(&self, machine: &mut Machine, track_changes: bool) -> Result<()> {
@@ -382,6 +400,7 @@ impl VmBuilder {
         let vm = self.with_image_access(ImageAccess::Overlay).build()?;
         vm.0.with_machine(|machine| {
             machine.devices.use_normal_image_access();
+            snapshot.grow_overlays(machine)?;
             snapshot.check(machine, false)?;
             vm.0.replace_guest(machine, |machine| snapshot.apply(machine, track_changes))
         })?;

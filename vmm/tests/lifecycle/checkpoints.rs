@@ -312,3 +312,27 @@ fn an_internal_snapshot_does_not_see_the_overlay_of_a_restored_checkpoint() {
     drop((vm, drive));
     fixture.check_disk(&report);
 }
+
+#[test]
+fn a_checkpoint_of_a_grown_overlay_can_be_cloned_and_received() {
+    let fixture = Fixture::new(ACCEL);
+    let machine = |name| {
+        let drive = Drive::options().snapshot(true).open(fixture.path(name)).unwrap();
+        (fixture.machine().device(Disk::on(&drive)), drive)
+    };
+    let (builder, drive) = machine("a");
+    let (vm, _console) = fixture.boot_tiny_guest(builder);
+    vm.checkpoint_to(fixture.path("small")).unwrap();
+    drive.grow(32 << 20).unwrap();
+    let grown = vm.checkpoint_to(fixture.path("grown")).unwrap();
+    let clone = grown.build_clone().unwrap();
+    assert_eq!(clone.registry().list::<Drive>().remove(0).handle.unwrap().size(), 32 << 20);
+
+    let receive = |name| {
+        let target = Console::attach(machine(name).0).0.incoming().build().unwrap();
+        target.receive(Endpoint::file(fixture.path("grown")))?;
+        target.wait_for_migration()
+    };
+    receive("a").unwrap();
+    assert_refused(receive("b"), "32 MiB, and this one has 16 MiB");
+}

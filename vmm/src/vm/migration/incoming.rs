@@ -63,6 +63,7 @@ fn receive(
     let at_start = channel.kind.is_file() && rustix::fs::tell(&channel.file) == Ok(0);
     if at_start && let Some(snapshot) = Snapshot::from_file(channel.file.clone(), path)? {
         return control.with_machine(|machine| {
+            snapshot.grow_overlays(machine)?;
             snapshot.check(machine, false)?;
             machine.devices.activate()?;
             migration.confirm_start();
