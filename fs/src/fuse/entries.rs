@@ -152,7 +152,7 @@ impl Server {
         let displaced = entry_ref.directory.child(&entry_ref.name);
         change()?;
         if let Some(node) = displaced {
-            self.inodes.drop_removed_name(&node);
+            self.inodes.drop_removed_name(&self.host, &node);
         }
         Ok(())
     }

@@ -45,12 +45,22 @@ impl Key {
 
 struct Inode {
     lookups: u64,
-    /// The file's nodes, the most recently looked up first. There is at least one.
+    /// The file's nodes, of which there is at least one. Requests and snapshots use the first.
     names: Names,
     /// The open file that serves a guest which reads without opening.
     reader: Option<Arc<OpenFile>>,
     /// The file's change time in nanoseconds when the guest last opened it, or zero.
     opened_at_change: i64,
+}
+
+impl Inode {
+    /// Makes `node` the first of the names, and leaves out the others that have been removed.
+    /// Returns the old list, which must be dropped after the table is unlocked.
+    fn put_first(&mut self, node: &Arc<Node>) -> Names {
+        let others = self.names.iter().filter(|old| old.has_name() && !Arc::ptr_eq(old, node));
+        let names = std::iter::once(node).chain(others).take(MAX_NAMES).cloned().collect();
+        std::mem::replace(&mut self.names, names)
+    }
 }
 
 struct Inodes {
@@ -122,13 +132,22 @@ impl InodeTable {
             return Ok(id);
         };
         inode.lookups = inode.lookups.saturating_add(1);
-        if !Arc::ptr_eq(&inode.names[0], node) {
-            let others = inode.names.iter().filter(|old| old.has_name() && !Arc::ptr_eq(old, node));
-            let names = std::iter::once(node).chain(others).take(MAX_NAMES).cloned().collect();
-            let _dropped_after_unlocking = std::mem::replace(&mut inode.names, names);
-            drop(inodes);
+        if Arc::ptr_eq(&inode.names[0], node) {
+            return Ok(id);
+        }
+        let old_names = inode.put_first(node);
+        drop(inodes);
+        // An open file must not depend on another name, which the host may remove.
+        let previous = &old_names[0];
+        if previous.is_open() && host.locate(previous).is_ok() {
+            self.put_first(previous);
         }
         Ok(id)
+    }
+
+    fn put_first(&self, node: &Arc<Node>) {
+        let _dropped_after_unlocking =
+            self.0.lock().find(node).map(|(_, inode)| inode.put_first(node));
     }
 
     pub(super) fn forget(&self, id: u64, count: u64) {
@@ -148,15 +167,16 @@ impl InodeTable {
         }
     }
 
-    /// Lets go of a node that has lost its name, if its file has another. Otherwise each file that
-    /// is published by `link` and `unlink` would keep a descriptor pinned.
-    pub(super) fn drop_removed_name(&self, node: &Arc<Node>) {
-        // The caller's reference keeps the node alive until after the unlocking.
-        if let Some((_, inode)) = self.0.lock().find(node)
-            && inode.names.len() > 1
+    /// Lets go of a node that has lost its name, if its file has another on the host. Otherwise each
+    /// file that is published by `link` and `unlink` would keep a descriptor pinned.
+    pub(super) fn drop_removed_name(&self, host: &HostDirectory, node: &Arc<Node>) {
+        let names = self.0.lock().find(node).map(|(_, inode)| inode.names.clone());
+        if let Some(names) = names
+            && names.len() > 1
             && !node.has_name()
         {
-            inode.names.retain(|name| !Arc::ptr_eq(name, node));
+            let remaining = names.iter().find(|name| host.locate(name).is_ok());
+            self.put_first(remaining.unwrap_or(node));
         }
     }
 

@@ -126,7 +126,10 @@ impl Server {
             self.kill_suidgid(&file.node, Some(&file))?;
         }
         // Pages from the guest's cache belong at their offset, through whichever handle they come.
-        let appends = flags & OFlags::APPEND.bits() != 0
+        // So do the parts of a large direct write, which Linux sends all at once.
+        let flags = OFlags::from_bits_retain(flags);
+        let appends = flags.contains(OFlags::APPEND)
+            && !flags.contains(OFlags::DIRECT)
             && write_flags & FUSE_WRITE_CACHE == 0
             && !self.has_flag(FUSE_WRITEBACK_CACHE);
         let len = if appends {

@@ -60,6 +60,10 @@ impl Drop for OpenFile {
 }
 
 impl Node {
+    pub(crate) fn is_open(&self) -> bool {
+        !self.opens.lock().is_empty()
+    }
+
     pub(super) fn open_files(&self) -> Vec<Arc<OpenFile>> {
         self.opens.lock().values().filter_map(Weak::upgrade).collect()
     }

@@ -168,3 +168,27 @@ fn a_guest_of_an_unchanging_share_reads_without_opening() {
     client.forget(file, 1);
     assert_eq!(client.host_descriptors(), held - 2);
 }
+
+#[test]
+fn the_parts_of_a_direct_append_may_arrive_in_any_order() {
+    let mut client = Client::under(SecurityModel::None);
+    let (_, fh) = client.create(ROOT, "f", 0o644).unwrap();
+    let flags = (OFlags::WRONLY | OFlags::APPEND | OFlags::DIRECT).bits();
+    for (offset, part) in [(6, "second"), (0, "first ")] {
+        client.write_with(WriteIn { fh, offset, flags, ..WriteIn::default() }, part).unwrap();
+    }
+    assert_eq!(client.get("f"), "first second");
+}
+
+#[test]
+fn an_unlinked_open_file_has_attributes_although_the_host_has_renamed_it_before() {
+    let mut client = Client::under(SecurityModel::None);
+    client.put("download.part", "data");
+    let id = client.id("download.part");
+    fs::rename(client.path("download.part"), client.path("download")).unwrap();
+    assert_eq!(client.id("download"), id);
+    client.open(id, OFlags::RDONLY).unwrap();
+    client.unlink(ROOT, "download").unwrap();
+    // Linux sends no handle for `fstat`.
+    assert_eq!(client.getattr(id).map(|attr| (attr.size, attr.nlink)), Ok((4, 0)));
+}

@@ -114,3 +114,16 @@ fn the_first_format_of_a_session_is_restored() {
     client.driver.restore(saved.decode(1).unwrap());
     assert_eq!((client.id("subdir"), client.contents(9, 3).unwrap()), (7, "inside".into()));
 }
+
+#[test]
+fn an_open_file_survives_a_restore_although_the_host_has_removed_another_of_its_names() {
+    let mut client = Client::under(SecurityModel::None);
+    let (entry, fh) = client.create(ROOT, "f", 0o644).unwrap();
+    fs::hard_link(client.path("f"), client.path("twin")).unwrap();
+    assert_eq!(client.id("twin"), entry.nodeid);
+    fs::remove_file(client.path("twin")).unwrap();
+    assert_eq!(client.getattr(entry.nodeid).map(|attr| attr.nlink), Ok(1));
+    migrate(&mut client, |_| ());
+    client.write(fh, "kept").unwrap();
+    assert_eq!(client.get("f"), "kept");
+}
