@@ -3,6 +3,7 @@
 //! A guest may know many thousands of files, and a clone of it uses few of them. So a restore leaves
 //! the table as the snapshot has it: an array of records, each with its parent and its name. A
 //! record stays dormant until the guest uses its node ID, or until a lookup finds its inode number.
+//! It is then woken, which means that its file is looked up on the host and enters the inode table.
 //! The records are untrusted, and each is checked when it is used.
 
 use std::ops::Range;
@@ -36,7 +37,7 @@ struct Record {
     kind: U16,
 }
 
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub(super) struct SavedInodes {
     root: Fingerprint,
     pub(super) last_id: u64,
@@ -223,7 +224,12 @@ impl Dormant {
             };
             let name = Name::new(self.name(record)?).ok()?;
             steps.push(Step { number, name, saved, is_of_copy: self.is_of_copy });
-            number = Some(record.parent.get()).filter(|&up| up < number || up == ROOT)?;
+            let parent = record.parent.get();
+            // Parents come first, so the records of a damaged snapshot cannot form a cycle.
+            if parent >= number && parent != ROOT {
+                return None;
+            }
+            number = parent;
         }
         Some((None, steps))
     }

@@ -37,8 +37,10 @@ impl HandleTable {
 
     pub(super) fn add(&self, handle: Handle) -> Result<u64> {
         let mut handles = self.handles.lock();
-        let fh = handles.last.checked_add(1).filter(|_| handles.open.len() < self.limit);
-        let fh = fh.ok_or(Errno::NFILE)?;
+        if handles.open.len() >= self.limit {
+            return Err(Errno::NFILE);
+        }
+        let fh = handles.last.checked_add(1).ok_or(Errno::NFILE)?;
         handles.last = fh;
         handles.open.insert(fh, handle);
         Ok(fh)

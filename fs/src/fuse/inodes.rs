@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use foldhash::HashMap;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use rustix::fs::{FileType, OFlags};
 use rustix::io::{Errno, Result};
 use smallvec::SmallVec;
@@ -69,6 +69,14 @@ struct Inodes {
     last_id: u64,
     /// The inodes of a restored snapshot that the guest has not used since.
     dormant: Dormant,
+    /// The table as it was last saved, unless it has changed since.
+    last_save: Option<LastSave>,
+}
+
+struct LastSave {
+    inodes: Arc<SavedInodes>,
+    /// The [`HostDirectory::tree_version`] that the names and fingerprints are from.
+    tree_version: u64,
 }
 
 impl Default for Inodes {
@@ -78,6 +86,7 @@ impl Default for Inodes {
             by_key: HashMap::default(),
             last_id: FUSE_ROOT_ID,
             dormant: Dormant::default(),
+            last_save: None,
         }
     }
 }
@@ -103,6 +112,13 @@ impl Inodes {
 pub(super) struct InodeTable(Mutex<Inodes>);
 
 impl InodeTable {
+    /// Locks the table in order to change something that a snapshot stores.
+    fn lock_for_change(&self) -> MutexGuard<'_, Inodes> {
+        let mut inodes = self.0.lock();
+        inodes.last_save = None;
+        inodes
+    }
+
     /// Returns a node of the file with this ID.
     pub(super) fn node(&self, host: &HostDirectory, id: u64) -> Result<Arc<Node>> {
         if id == FUSE_ROOT_ID {
@@ -124,7 +140,7 @@ impl InodeTable {
     /// Counts one lookup of `node`, and returns its ID.
     pub(super) fn remember(&self, host: &HostDirectory, node: &Arc<Node>) -> Result<u64> {
         self.wake_links(host, node);
-        let mut inodes = self.0.lock();
+        let mut inodes = self.lock_for_change();
         let Some((id, inode)) = inodes.find(node) else {
             let id = inodes.last_id.checked_add(1).ok_or(Errno::NFILE)?;
             inodes.last_id = id;
@@ -147,11 +163,11 @@ impl InodeTable {
 
     fn put_first(&self, node: &Arc<Node>) {
         let _dropped_after_unlocking =
-            self.0.lock().find(node).map(|(_, inode)| inode.put_first(node));
+            self.lock_for_change().find(node).map(|(_, inode)| inode.put_first(node));
     }
 
     pub(super) fn forget(&self, id: u64, count: u64) {
-        let mut inodes = self.0.lock();
+        let mut inodes = self.lock_for_change();
         let Some(inode) = inodes.by_id.get_mut(&id) else {
             return inodes.dormant.forget(id, count);
         };
@@ -228,7 +244,7 @@ impl InodeTable {
             };
             // Another request may have woken this step meanwhile, and then renamed it.
             node = found.or_else(|error| self.0.lock().dormant.woken(step.number).ok_or(error))?;
-            let mut inodes = self.0.lock();
+            let mut inodes = self.lock_for_change();
             if let Some((id, lookups)) = inodes.dormant.take(step.number, &node)
                 && !inodes.by_id.contains_key(&id)
             {
@@ -242,27 +258,37 @@ impl InodeTable {
         let _dropped_after_unlocking = std::mem::take(&mut *self.0.lock());
     }
 
-    /// Returns the table as a snapshot stores it, without any call on the host.
-    pub(super) fn save(&self, host: &HostDirectory) -> SavedInodes {
-        let inodes = self.0.lock();
+    /// Returns the table as a snapshot stores it, without any call on the host. The guest is paused
+    /// meanwhile, so a table that has not changed is not encoded again.
+    pub(super) fn save(&self, host: &HostDirectory) -> Arc<SavedInodes> {
+        let mut inodes = self.0.lock();
+        let tree_version = host.tree_version();
+        if let Some(last) = &inodes.last_save
+            && last.tree_version == tree_version
+        {
+            return Arc::clone(&last.inodes);
+        }
         let mut saver = Saver::new(&host.root, inodes.last_id, inodes.by_id.len());
         for (&id, inode) in &inodes.by_id {
             saver.add(id, inode.lookups, &inode.names[0]);
         }
         inodes.dormant.save(&mut saver);
-        saver.finish()
+        let saved = Arc::new(saver.finish());
+        inodes.last_save = Some(LastSave { inodes: Arc::clone(&saved), tree_version });
+        saved
     }
 
     /// Replaces the table. Files are looked up only when the guest uses them.
     pub(super) fn restore(&self, host: &HostDirectory, saved: SavedInodes) {
         let last_id = saved.last_id.max(FUSE_ROOT_ID);
         let dormant = Dormant::new(saved, host.root.fingerprint());
+        let is_of_copy = dormant.is_of_copy();
+        let numbers = dormant.numbers();
+        *self.0.lock() = Inodes { last_id, dormant, ..Inodes::default() };
         // In a copy of the directory, the files have other inode numbers, so a lookup could not find
         // their records later.
-        let to_wake = if dormant.is_of_copy() { dormant.numbers() } else { 0..0 };
-        *self.0.lock() = Inodes { last_id, dormant, ..Inodes::default() };
-        if !to_wake.is_empty() {
-            for number in to_wake {
+        if is_of_copy {
+            for number in numbers {
                 if self.wake(host, number).is_err() {
                     self.0.lock().dormant.discard(number);
                 }

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering;
 use rustix::io::{Errno, Result};
 
 use super::Server;
+use super::locking::Waiters;
 use super::request::Request;
 use super::wire::*;
 use crate::ShareCache;
@@ -26,7 +27,7 @@ impl Server {
     /// Ends the session. This forgets all inodes, closes all files and releases all locks.
     pub fn end_session(&self) {
         self.has_session.store(false, Ordering::Relaxed);
-        std::mem::take(&mut *self.waiters.lock());
+        *self.waiters.lock() = Waiters::default();
         self.locks.clear();
         self.handles.clear();
         self.inodes.clear();
@@ -96,7 +97,7 @@ impl Server {
     pub(super) fn init(&self, request: &mut Request<'_>) -> Result<()> {
         let init: InitIn = request.argument()?;
         self.end_session();
-        let mut out = InitOut {
+        let out = InitOut {
             major: FUSE_KERNEL_VERSION,
             minor: FUSE_KERNEL_MINOR_VERSION,
             ..InitOut::default()
@@ -113,8 +114,9 @@ impl Server {
             offered |= u64::from(request.argument::<u32>()?) << 32;
         }
         let flags = offered & self.wanted_flags();
-        [out.flags, out.flags2] = [(flags & 0xffff_ffff) as u32, (flags >> 32) as u32];
         request.reply(&InitOut {
+            flags: (flags & 0xffff_ffff) as u32,
+            flags2: (flags >> 32) as u32,
             max_readahead: init.max_readahead,
             max_background: MAX_BACKGROUND,
             congestion_threshold: MAX_BACKGROUND / 4 * 3,

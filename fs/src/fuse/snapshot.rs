@@ -47,7 +47,7 @@ impl Server {
         };
         FuseSession {
             flags: self.has_session().then(|| self.flags.load(Ordering::Relaxed)),
-            inodes: self.inodes.save(&self.host),
+            inodes: SavedInodes::clone(&self.inodes.save(&self.host)),
             ranges: self.host.inodes.ranges().into_iter().collect(),
             last_handle,
             handles: handles.into_iter().map(describe).collect(),

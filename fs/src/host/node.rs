@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 use std::ffi::CStr;
 use std::os::fd::OwnedFd;
-use std::sync::atomic::{AtomicI64, Ordering};
+use std::sync::atomic::{AtomicI64, AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use parking_lot::{Mutex, RwLock};
@@ -33,6 +33,8 @@ pub(super) struct Tree {
     /// A lock that lets one node move at a time, so that two moves cannot form a cycle between
     /// them.
     moving: Mutex<()>,
+    /// The number of times that a node has moved or has got a new birth time.
+    version: Arc<AtomicU64>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -56,6 +58,7 @@ pub(crate) struct Node {
     pub(super) id: FileId,
     /// The birth time, which distinguishes this file from a later one with the same inode number.
     birth: AtomicI64,
+    tree_version: Arc<AtomicU64>,
     /// The node's directory and name, or `None` for the root and for a file that the guest has
     /// removed.
     entry_ref: Mutex<Option<EntryRef>>,
@@ -101,7 +104,12 @@ impl FileId {
 
 impl Tree {
     pub(super) fn new(nodes: usize) -> Self {
-        Self { nodes: Quota::new(nodes), changing: RwLock::new(()), moving: Mutex::new(()) }
+        Self {
+            nodes: Quota::new(nodes),
+            changing: RwLock::new(()),
+            moving: Mutex::new(()),
+            version: Arc::default(),
+        }
     }
 
     pub(super) fn root(&self, fd: OwnedFd, descriptors: &FdCaches) -> Result<Arc<Node>> {
@@ -114,6 +122,7 @@ impl Tree {
         Ok(Arc::new(Node {
             id: FileId::of(stat),
             birth: birth(stat).into(),
+            tree_version: Arc::clone(&self.version),
             entry_ref: Mutex::default(),
             children: Mutex::default(),
             opens: Mutex::default(),
@@ -126,6 +135,7 @@ impl Tree {
     /// Moves a node after a rename on the host. With no `entry_ref`, the node has lost its name.
     pub(super) fn relocate(&self, node: &Arc<Node>, entry_ref: Option<EntryRef>) {
         let moving = self.moving.lock();
+        self.version.fetch_add(1, Ordering::Relaxed);
         // The tree may be out of date with the host, which may then allow a move that would form a
         // cycle here.
         let entry_ref = entry_ref.filter(|entry_ref| {
@@ -198,8 +208,14 @@ impl Node {
     pub(super) fn stat(&self, fd: &OwnedFd) -> Result<Statx> {
         // On overlayfs, a file gets a new birth time when it is first changed.
         let stat = stat(fd)?;
-        self.birth.store(birth(&stat), Ordering::Relaxed);
+        self.update_birth(&stat);
         Ok(stat)
+    }
+
+    fn update_birth(&self, stat: &Statx) {
+        if self.birth.swap(birth(stat), Ordering::Relaxed) != birth(stat) {
+            self.tree_version.fetch_add(1, Ordering::Relaxed);
+        }
     }
 
     /// Keeps a descriptor of the file, which can no longer be found by name.
@@ -250,6 +266,11 @@ impl Drop for Node {
 }
 
 impl HostDirectory {
+    /// Returns a number that changes whenever the path or the fingerprint of a node does.
+    pub(crate) fn tree_version(&self) -> u64 {
+        self.tree.version.load(Ordering::Relaxed)
+    }
+
     /// Returns the `O_PATH` descriptor of `node`. The caller must not hold [`Tree::changing`].
     pub(super) fn path_fd(&self, node: &Arc<Node>) -> Result<SharedFd> {
         let by_name = node.resolve().or_else(|_| {
@@ -309,7 +330,7 @@ impl HostDirectory {
         let node = match &known {
             Some(known) if known.is_same_file(stat) => {
                 // On overlayfs, a change to a file also gives its ancestors new birth times.
-                known.birth.store(birth(stat), Ordering::Relaxed);
+                known.update_birth(stat);
                 Ok(Arc::clone(known))
             }
             _ => self.tree.node(stat, &self.descriptors).inspect(|node| {

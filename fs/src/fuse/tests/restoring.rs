@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::process::Command;
+use std::sync::Arc;
 
 use quoll_base::snapshot::SavedState;
 
@@ -126,4 +127,31 @@ fn an_open_file_survives_a_restore_although_the_host_has_removed_another_of_its_
     migrate(&mut client, |_| ());
     client.write(fh, "kept").unwrap();
     assert_eq!(client.get("f"), "kept");
+}
+
+#[test]
+fn the_inode_table_is_encoded_again_only_after_a_change() {
+    let mut client = Client::with_links(SecurityModel::None, false);
+    let id = client.id("subdir/file");
+    let save = |client: &Client| client.driver.inodes.save(&client.driver.host);
+    let first = save(&client);
+    let fh = client.open(id, OFlags::RDWR).unwrap().fh;
+    client.write(fh, "x").unwrap();
+    client.getattr(id).unwrap();
+    assert!(Arc::ptr_eq(&first, &save(&client)));
+
+    // Each change follows a save, and must be in the next one.
+    client.rename((ROOT, "subdir"), (ROOT, "moved"), 0).unwrap();
+    migrate(&mut client, |_| ());
+    client.write(fh, "y").unwrap();
+
+    save(&client);
+    let new = client.mkdir(ROOT, "new", 0o755).unwrap().nodeid;
+    migrate(&mut client, |_| ());
+    client.getattr(new).unwrap();
+
+    save(&client);
+    client.forget(new, 1);
+    migrate(&mut client, |_| ());
+    assert_eq!(client.getattr(new), Err(Errno::STALE));
 }
