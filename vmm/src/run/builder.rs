@@ -244,7 +244,8 @@ impl GuestBuilder {
 
     /// Sets whether a thread that calls [`boot`](Self::boot) within a
     /// [`Sandbox::scope`](crate::Sandbox::scope) enters that sandbox itself, before the guest
-    /// starts. The thread can then run commands, but cannot boot another guest.
+    /// starts. The thread can then run commands, but cannot boot another guest, and can copy only
+    /// those of the host's files that the sandbox grants.
     pub fn enter_sandbox(self, enters_sandbox: bool) -> Self {
         Self { enters_sandbox, ..self }
     }

@@ -4,14 +4,14 @@
 
 mod copy_in;
 mod copy_out;
+mod transfer;
 
 use std::io;
 use std::path::{Path, PathBuf};
 
+pub use self::transfer::Transfer;
 use super::Guest;
-use super::deadline::Deadline;
 use super::syscalls::Arg::{self, Number};
-use super::syscalls::{CWD, Syscalls};
 use crate::error::{Context, Error, ErrorKind, Result, config_error};
 
 /// The deepest nesting of directories that is copied. Each level holds a file descriptor.
@@ -65,8 +65,15 @@ impl Guest {
         self.settings.user.as_ref().map(|user| [user.uid, user.gid].map(|id| Number(id.into())))
     }
 
-    /// Returns the contents of a file in the guest, as [`std::fs::read`] does. As for
-    /// [`output`](super::Command::output), there is no limit on their size.
+    /// Returns the methods for files in a form that takes limits on size and time. Use it with a
+    /// guest that you do not trust.
+    #[doc(alias = "limit")]
+    pub fn transfer(&self) -> Transfer<'_> {
+        Transfer::unlimited(self)
+    }
+
+    /// Returns the contents of a file in the guest, as [`std::fs::read`] does. There is no limit on
+    /// their size or on the time, unless you use [`transfer`](Self::transfer).
     ///
     /// This and the other methods for files have root's rights. A relative path starts at the
     /// guest's default working directory.
@@ -85,22 +92,13 @@ impl Guest {
     /// # Ok::<(), Box<dyn std::error::Error>>(())
     /// ```
     pub fn read(&self, path: impl AsRef<Path>) -> Result<Vec<u8>, Error> {
-        let path = self.absolute_path(path.as_ref())?;
-        in_guest(&path, Syscalls::connect(self, Deadline::NEVER)?.read_file(&path, usize::MAX)?)
+        self.transfer().read(path)
     }
 
     /// Replaces the contents of a file in the guest, as [`std::fs::write`] does. A new file belongs
     /// to the guest's default user, and has the mode 0644.
     pub fn write(&self, path: impl AsRef<Path>, contents: impl AsRef<[u8]>) -> Result<(), Error> {
-        let path = self.absolute_path(path.as_ref())?;
-        let agent = Syscalls::connect(self, Deadline::NEVER)?;
-        if let Some([uid, gid]) = self.file_owner()
-            && let Ok(new_file) = agent.open(CWD, &path, libc::O_CREAT | libc::O_EXCL)?
-        {
-            // A share may not support owners.
-            _ = agent.call(libc::SYS_fchown, &[new_file, uid, gid])?;
-        }
-        in_guest(&path, agent.write_file(&path, libc::O_CREAT | libc::O_TRUNC, contents.as_ref())?)
+        self.transfer().write(path, contents)
     }
 
     /// Copies the host's file or directory `host` to the path `guest`, whose missing parents are
@@ -111,8 +109,7 @@ impl Guest {
     /// with a warning, and hard links become separate files. [`read`](Self::read) has an example.
     #[doc(alias = "upload", alias = "push")]
     pub fn copy_in(&self, host: impl AsRef<Path>, guest: impl AsRef<Path>) -> Result<(), Error> {
-        let target = self.absolute_path(guest.as_ref())?;
-        copy_in::copy(&Syscalls::connect(self, Deadline::NEVER)?, host.as_ref(), &target)
+        self.transfer().copy_in(host, guest)
     }
 
     /// Copies the file or directory `guest` to the host's path `host`, as
@@ -120,10 +117,10 @@ impl Guest {
     ///
     /// Whatever the guest does, nothing outside `host` is changed: no symbolic link at or below
     /// that path is followed, and no copy is set-user-ID or set-group-ID. The links themselves may
-    /// point anywhere, so do not follow them if you do not trust the guest.
+    /// point anywhere, so do not follow them if you do not trust the guest, and limit the copy
+    /// with [`transfer`](Self::transfer).
     #[doc(alias = "download", alias = "pull")]
     pub fn copy_out(&self, guest: impl AsRef<Path>, host: impl AsRef<Path>) -> Result<(), Error> {
-        let source = self.absolute_path(guest.as_ref())?;
-        copy_out::copy(&Syscalls::connect(self, Deadline::NEVER)?, &source, host.as_ref())
+        self.transfer().copy_out(guest, host)
     }
 }

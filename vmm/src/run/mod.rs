@@ -63,6 +63,7 @@ pub use self::builder::{BootingGuest, GuestBuilder};
 pub use self::child::{Child, Remote};
 pub use self::command::Command;
 use self::diagnosis::Diagnostics;
+pub use self::files::Transfer;
 use self::settings::GuestSettings;
 pub use self::snapshot::GuestSnapshot;
 pub use self::stdio::Stdio;

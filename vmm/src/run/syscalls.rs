@@ -124,6 +124,12 @@ impl<'a> Syscalls<'a> {
     /// Makes several calls in one round trip. Each is made even if an earlier one has failed.
     /// Either the requests or the replies must be small enough to fit into a socket's buffer.
     pub(super) fn batch(&self, calls: &[Call<'_>]) -> Result<Vec<io::Result<Reply>>> {
+        // A guest that sends its replies ahead never makes the host wait, and must still time out.
+        if self.deadline.has_expired() {
+            return Err(self
+                .guest
+                .connection_error(&io::ErrorKind::TimedOut.into(), self.deadline));
+        }
         let requests: Option<Vec<_>> = calls.iter().copied().map(encode_call).collect();
         let requests =
             requests.ok_or_else(|| ErrorKind::Config.error("a path in the guest is too long"))?;
@@ -198,7 +204,7 @@ impl<'a> Syscalls<'a> {
             match self.read(fd)? {
                 Ok(piece) if piece.is_empty() => break Ok(contents),
                 Ok(piece) if piece.len() > limit - contents.len() => {
-                    break Err(io::ErrorKind::FileTooLarge.into());
+                    break Err(io::Error::from_raw_os_error(libc::EFBIG));
                 }
                 Ok(piece) => contents.extend(piece),
                 Err(error) => break Err(error),

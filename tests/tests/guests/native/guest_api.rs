@@ -80,6 +80,32 @@ fn trees_are_copied_both_ways_and_a_copy_stays_inside_its_target() {
 }
 
 #[test]
+fn a_transfer_keeps_to_its_limits() {
+    let scratch = Scratch::default();
+    let guest = builder().boot().unwrap();
+    sh(&guest, "mkdir /many; cd /many; touch $(seq 50); truncate -s 1T /sparse; echo 1234 >/small");
+    scratch.write("old", b"kept");
+
+    let limited = guest.transfer().max_bytes(5);
+    assert_eq!(limited.read("/small").unwrap(), b"1234\n");
+    limited.copy_out("/small", scratch.path("small")).unwrap();
+    for error in [
+        limited.max_bytes(4).read("/small").unwrap_err(),
+        limited.copy_out("/sparse", scratch.path("old")).unwrap_err(),
+        limited.max_bytes(10 * 4096).copy_out("/many", scratch.path("many")).unwrap_err(),
+    ] {
+        assert_eq!(error.raw_os_error(), Some(libc::EFBIG), "{error}");
+    }
+
+    let brief = guest.transfer().timeout(Duration::from_millis(200));
+    let endless = brief.copy_out("/sparse", scratch.path("old")).unwrap_err();
+    sh(&guest, "fsfreeze -f /run/scratch");
+    let blocked = brief.write("/run/scratch/file", "").unwrap_err();
+    assert_eq!([endless.kind(), blocked.kind()], [ErrorKind::Timeout; 2]);
+    assert_eq!(scratch.run("ls many | wc -l; find . -name '.quoll*'; cat old"), "10\nkept");
+}
+
+#[test]
 fn commands_have_users_and_streams_that_do_not_block_each_other() {
     let guest = builder().boot().unwrap();
     sh(

@@ -4,6 +4,7 @@
 //! only single names from the guest, resolves each against the descriptor of its directory, and
 //! never follows a symbolic link or opens a file that exists.
 
+use std::cell::Cell;
 use std::ffi::OsStr;
 use std::fs::File;
 use std::io::{self, Write};
@@ -27,6 +28,8 @@ const ST_MTIME_NSEC: usize = 96;
 
 /// The bits of a mode that are copied: all but set-user-ID and set-group-ID.
 const COPIED_MODE_BITS: u32 = 0o1777;
+/// What a directory entry counts as against the size limit, which is about what it takes on a disk.
+const ENTRY_BYTES: usize = 4096;
 
 /// One file of a copy.
 struct Item<'a> {
@@ -37,6 +40,8 @@ struct Item<'a> {
     /// The path of the copy, for messages.
     target: &'a Path,
     depth: usize,
+    /// The number of bytes that the whole copy may still take from the guest.
+    bytes_left: &'a Cell<u64>,
 }
 
 /// What is copied of a file's `struct stat`.
@@ -73,6 +78,15 @@ fn is_single_name(name: &[u8]) -> bool {
 }
 
 impl Item<'_> {
+    /// Counts `len` bytes against the size limit, and fails if they exceed it.
+    fn count_bytes(&self, len: usize) -> Result<()> {
+        let left = self.bytes_left.get().checked_sub(len as u64);
+        let left = in_guest(self.source, left.ok_or_else(|| Errno::FBIG.into()))
+            .map_err(|error| error.with_hint("the copy exceeds its size limit"))?;
+        self.bytes_left.set(left);
+        Ok(())
+    }
+
     /// Has `create` make the copy under a temporary name, and then moves it to its place. So a copy
     /// that fails does not destroy an older one.
     fn replace(&self, create: impl FnOnce(&str) -> Result<()>) -> Result<()> {
@@ -103,6 +117,7 @@ impl Item<'_> {
                 if piece.is_empty() {
                     return on_host(self.target, attributes.apply(file));
                 }
+                self.count_bytes(piece.len())?;
                 on_host(self.target, file.write_all(&piece))?;
             }
         })?;
@@ -147,7 +162,9 @@ impl Item<'_> {
                     name,
                     target: &self.target.join(name),
                     depth: self.depth + 1,
+                    bytes_left: self.bytes_left,
                 };
+                item.count_bytes(ENTRY_BYTES)?;
                 item.copy(agent)?;
             }
         }
@@ -171,8 +188,14 @@ impl Item<'_> {
     }
 }
 
-/// Copies the absolute path `source` in the guest to `target` on the host.
-pub(super) fn copy(agent: &Syscalls<'_>, source: &Path, target: &Path) -> Result<()> {
+/// Copies the absolute path `source` in the guest to `target` on the host, and takes at most
+/// `max_bytes` from the guest.
+pub(super) fn copy(
+    agent: &Syscalls<'_>,
+    source: &Path,
+    target: &Path,
+    max_bytes: u64,
+) -> Result<()> {
     // A missing source must not leave new directories behind.
     in_guest(source, agent.call(libc::SYS_access, &[Arg::path(source)])?)?;
     let (parent, name) = match (target.parent(), target.file_name()) {
@@ -183,7 +206,8 @@ pub(super) fn copy(agent: &Syscalls<'_>, source: &Path, target: &Path) -> Result
     on_host(&parent, std::fs::create_dir_all(&parent))?;
     let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
     let directory = on_host(&parent, fs::open(&parent, flags, Mode::empty()))?;
-    Item { source, directory: directory.as_fd(), name, target, depth: 0 }.copy(agent)
+    let bytes_left = &Cell::new(max_bytes);
+    Item { source, directory: directory.as_fd(), name, target, depth: 0, bytes_left }.copy(agent)
 }
 
 #[cfg(test)]
