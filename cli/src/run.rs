@@ -7,6 +7,7 @@ mod signals;
 mod terminal;
 mod values;
 
+use std::ffi::{OsStr, OsString};
 use std::os::unix::process::ExitStatusExt;
 use std::path::{Component, PathBuf};
 use std::process::{ExitCode, ExitStatus};
@@ -27,6 +28,8 @@ use crate::tool::Result;
 const TIMEOUT_GRACE: Duration = Duration::from_secs(10);
 /// How long a guest whose command has timed out gets to write its disks.
 const SHUTDOWN_GRACE: Duration = Duration::from_secs(5);
+/// How long such a guest gets to hand over its kernel's log.
+const KERNEL_LOG_GRACE: Duration = Duration::from_secs(3);
 
 /// The exit status if the guest has crashed, or under `--fail-on-warn`.
 const EXIT_CRASHED: u8 = 123;
@@ -92,19 +95,21 @@ fn exit_status(code: u8) -> ExitStatus {
     ExitStatus::from_raw(i32::from(code) << 8)
 }
 
+fn command_with<'a>(guest: &'a Guest, program: &OsStr, arguments: &[OsString]) -> Command<'a> {
+    let mut command = guest.command(program);
+    _ = command.args(arguments);
+    command
+}
+
 /// Returns the command that the settings ask for.
 fn command<'a>(settings: &Settings, guest: &'a Guest) -> Command<'a> {
     let mut command = match &settings.entrypoint {
-        Some(entrypoint) => {
-            // As with Docker, an empty entrypoint only clears the image's.
-            let mut line = [entrypoint]
-                .into_iter()
-                .filter(|program| !program.is_empty())
-                .chain(&settings.arguments);
-            let mut command = guest.command(line.next().unwrap_or(entrypoint));
-            _ = command.args(line);
-            command
-        }
+        // As with Docker, an empty entrypoint only clears the image's.
+        Some(entrypoint) if entrypoint.is_empty() => match settings.arguments.split_first() {
+            Some((program, arguments)) => command_with(guest, program, arguments),
+            None => guest.command("/bin/sh"),
+        },
+        Some(entrypoint) => command_with(guest, entrypoint, &settings.arguments),
         None => guest.default_command(&settings.arguments),
     };
     if settings.root.is_some() || settings.directory.is_some() {
@@ -134,6 +139,20 @@ fn report_out_of_memory(guest: &Guest) {
     }
 }
 
+/// Returns the reports of the guest's kernel if `--fail-on-warn` asks for them, and otherwise none.
+fn kernel_warnings(settings: &Settings, guest: &Guest, timeout: Duration) -> Result<Vec<String>> {
+    if !settings.fails_on_warning {
+        return Ok(Vec::new());
+    }
+    Ok(guest.kernel_warnings(timeout)?)
+}
+
+fn log_warnings(warnings: &[String]) {
+    for line in warnings.iter().flat_map(|report| report.lines()) {
+        log::error!("kernel: {line}");
+    }
+}
+
 /// Ends the guest of a command that has exited with `status`, and returns Quoll's own status.
 fn finish(
     settings: &Settings,
@@ -141,20 +160,35 @@ fn finish(
     status: ExitStatus,
     timeout: Duration,
 ) -> Result<ExitStatus> {
-    let warnings =
-        if settings.fails_on_warning { guest.kernel_warnings(timeout)? } else { Vec::new() };
-    guest.shut_down(timeout)?;
+    let warnings = kernel_warnings(settings, guest, timeout);
+    // The disks are written even if the kernel's log cannot be read.
+    let shutdown = guest.shut_down(timeout);
     report_out_of_memory(guest);
-    if warnings.is_empty() {
+    log_warnings(warnings.as_deref().unwrap_or_default());
+    shutdown?;
+    if warnings?.is_empty() {
         return Ok(status);
     }
     log::error!(
         "the guest's kernel has reported a warning or a bug, and the command ended with {status}"
     );
-    for line in warnings.iter().flat_map(|report| report.lines()) {
-        log::error!("kernel: {line}");
-    }
     Ok(exit_status(EXIT_CRASHED))
+}
+
+/// Ends the guest of a command that has timed out, says what is known of the cause, and exits.
+fn exit_after_timeout(settings: &Settings, guest: &Guest) -> ! {
+    crate::terminal::restore();
+    log::error!("the command has not ended in time");
+    // A guest that hangs may not answer, and then its console has to do.
+    let warnings = kernel_warnings(settings, guest, KERNEL_LOG_GRACE).unwrap_or_default();
+    if let Err(error) = guest.shut_down(SHUTDOWN_GRACE) {
+        log::error!("{error}");
+    }
+    report_out_of_memory(guest);
+    log_warnings(&warnings);
+    log_console(&guest.console());
+    // Exit at once, without waiting for a terminal that accepts no output.
+    crate::signals::exit(EXIT_TIMED_OUT.into())
 }
 
 fn execute(settings: &Settings, sandbox: Option<&Sandbox>) -> Result<ExitStatus> {
@@ -188,15 +222,7 @@ fn execute(settings: &Settings, sandbox: Option<&Sandbox>) -> Result<ExitStatus>
         |socket| Terminal::start(socket, on_terminal, settings.escape, guest.vm().clone());
     let terminal = child.terminal.take().map(start_terminal).transpose()?;
     let Some(status) = child.wait_timeout(time_left()).transpose() else {
-        crate::terminal::restore();
-        log::error!("the command has not ended in time");
-        if let Err(error) = guest.shut_down(SHUTDOWN_GRACE) {
-            log::error!("{error}");
-        }
-        report_out_of_memory(guest);
-        log_console(&guest.console());
-        // Exit at once, without waiting for a terminal that accepts no output.
-        crate::signals::exit(EXIT_TIMED_OUT.into());
+        exit_after_timeout(settings, guest);
     };
     if terminal.is_some_and(|terminal| terminal.has_escaped()) {
         return Ok(exit_status(EXIT_ESCAPED));

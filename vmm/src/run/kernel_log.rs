@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::Guest;
 use super::deadline::Deadline;
-use super::syscalls::Arg::{Number, Output};
+use super::syscalls::Arg::{self, Output};
 use super::syscalls::{CWD, Call, Syscalls};
 use crate::error::{Context, Error, ErrorKind, Result};
 
@@ -33,7 +33,7 @@ const REPORT_GAP_MICROSECONDS: u64 = 500_000;
 /// The most records that are read, since a kernel may add them as fast as they are read.
 const MAX_RECORDS: usize = 1 << 20;
 /// The size of a buffer that holds any record of `/dev/kmsg`.
-const RECORD_BYTES: i64 = 8192;
+const RECORD_BYTES: usize = 8192;
 
 /// The taint flags that a fault sets: `M` for a machine check, `B` for a bad page, `D` for an oops,
 /// `W` for a warning and `L` for a soft lockup.
@@ -44,6 +44,13 @@ const OOM_KILL_MARKER: &str = "Out of memory: Killed process ";
 /// The text with which the kernel panics if it finds no process to kill.
 pub(super) const OOM_PANIC_MARKER: &str = "Out of memory and no killable processes";
 
+/// Returns the time in microseconds and the text of a record of `/dev/kmsg`, which has the form
+/// `PRIORITY,SEQUENCE,MICROSECONDS,FLAGS;TEXT`.
+fn parse_record(record: &str) -> Option<(u64, &str)> {
+    let (header, text) = record.lines().next()?.split_once(';')?;
+    Some((header.split(',').nth(2)?.parse().ok()?, text))
+}
+
 /// Groups the records of `/dev/kmsg` into reports.
 #[derive(Default)]
 struct Reports {
@@ -53,23 +60,26 @@ struct Reports {
 }
 
 impl Reports {
-    /// Adds a record, which has the form `PRIORITY,SEQUENCE,MICROSECONDS,FLAGS;TEXT`.
-    fn add(&mut self, record: &str) -> Option<()> {
-        let (header, text) = record.lines().next()?.split_once(';')?;
-        let time: u64 = header.split(',').nth(2)?.parse().ok()?;
+    fn add(&mut self, record: &[u8]) {
+        // A hostile guest can send more than it was asked for.
+        let record = String::from_utf8_lossy(&record[..record.len().min(RECORD_BYTES)]);
+        let Some((time, text)) = parse_record(&record) else { return };
         if REPORT_STARTS.iter().any(|start| text.starts_with(start))
             && self.list.len() < MAX_REPORTS
         {
             self.list.push(text.into());
             self.open = Some((time, 1));
-            return None;
+        } else if let Some((last_time, lines)) = self.open.take()
+            && let Some(report) = self.list.last_mut()
+            && time.saturating_sub(last_time) < REPORT_GAP_MICROSECONDS
+            && lines < MAX_REPORT_LINES
+        {
+            report.push('\n');
+            report.push_str(text);
+            if !text.starts_with("---[ end") {
+                self.open = Some((time, lines + 1));
+            }
         }
-        let (last_time, lines) = self.open.take()?;
-        if time.saturating_sub(last_time) < REPORT_GAP_MICROSECONDS && lines < MAX_REPORT_LINES {
-            *self.list.last_mut()? += &format!("\n{text}");
-            self.open = Some((time, lines + 1)).filter(|_| !text.starts_with("---[ end"));
-        }
-        None
     }
 }
 
@@ -87,7 +97,7 @@ fn read_reports(agent: &Syscalls<'_>) -> Result<Vec<String>> {
     let kmsg =
         agent.open(CWD, "/dev/kmsg".as_ref(), libc::O_RDONLY)?.context(ErrorKind::File, what)?;
     // Each read returns one record.
-    let read: Call<'_> = (libc::SYS_read, &[kmsg, Output, Number(RECORD_BYTES)]);
+    let read: Call<'_> = (libc::SYS_read, &[kmsg, Output, Arg::len(RECORD_BYTES)]);
     let reads = [read; 128];
     let mut reports = Reports::default();
     for _ in 0..MAX_RECORDS / reads.len() {
@@ -97,11 +107,7 @@ fn read_reports(agent: &Syscalls<'_>) -> Result<Vec<String>> {
                 Err(Some(libc::EAGAIN)) => is_at_end = true,
                 // The kernel has overwritten some records meanwhile.
                 Err(Some(libc::EPIPE)) => {}
-                _ => {
-                    _ = reports.add(&String::from_utf8_lossy(
-                        &reply.context(ErrorKind::File, what)?.output,
-                    ))
-                }
+                _ => reports.add(&reply.context(ErrorKind::File, what)?.output),
             }
         }
         if is_at_end {
@@ -162,9 +168,16 @@ mod tests {
             "3,6,60,-;BUG: sleeping function\n",
             "6,7,9000000,-;later\n",
         ] {
-            reports.add(record);
+            reports.add(record.as_bytes());
         }
         let warning = "WARNING: CPU: 0 PID: 1\nCall Trace:\n---[ end trace 0 ]---";
         assert_eq!(reports.list, [warning, "BUG: sleeping function"]);
+    }
+
+    #[test]
+    fn an_oversized_record_is_cut() {
+        let mut reports = Reports::default();
+        reports.add(format!("4,1,10,-;BUG: {}", "x".repeat(200_000)).as_bytes());
+        assert!(reports.list[0].len() <= RECORD_BYTES);
     }
 }
