@@ -324,5 +324,6 @@ const _: () = {
     {
         assert_send_sync::<(run::Guest, run::GuestBuilder, run::Command<'_>, run::Remote)>();
         assert_send::<run::Child>();
+        assert_unwind_safe::<(run::GuestBuilder, run::Remote, run::Stdio)>();
     }
 };

@@ -91,8 +91,7 @@ fn release(file: &File) -> io::Result<Option<String>> {
 /// Returns the directory into which `quoll kernel fetch` unpacks a kernel package, which is
 /// `quoll/kernel` in `$XDG_CACHE_HOME` or `~/.cache`.
 pub fn cache_directory() -> Option<PathBuf> {
-    let own = std::env::var_os("XDG_CACHE_HOME").filter(|path| !path.is_empty()).map(PathBuf::from);
-    Some(own.or_else(|| Some(std::env::home_dir()?.join(".cache")))?.join("quoll/kernel"))
+    Some(quoll_base::host::cache_directory()?.join("kernel"))
 }
 
 /// Returns the kernel in a build tree, an unpacked package or a root file system.

@@ -7,8 +7,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use lexopt::prelude::*;
+use quoll_vmm::PortForward;
 use quoll_vmm::run::{Guest, GuestBuilder};
-use quoll_vmm::{Accel, PortForward};
 
 use super::values;
 use crate::tool::{self, Result};
@@ -79,9 +79,8 @@ pub(super) struct Settings {
 
 /// Returns the directory in which `--warm` caches its snapshots.
 fn cache() -> Result<PathBuf> {
-    let own = env::var_os("XDG_CACHE_HOME").filter(|path| !path.is_empty()).map(PathBuf::from);
-    let directory = own.or_else(|| Some(env::home_dir()?.join(".cache")));
-    Ok(directory.ok_or("--warm needs HOME or XDG_CACHE_HOME")?.join("quoll/warm"))
+    let directory = quoll_base::host::cache_directory();
+    Ok(directory.ok_or("--warm needs HOME or XDG_CACHE_HOME")?.join("warm"))
 }
 
 /// Parses the value of an option with `parse`, and says what was `expected` if that fails.
@@ -132,20 +131,12 @@ impl Settings {
                     guest = guest.memory_bytes(tool::size(&(text + unit))?);
                 }
                 Long("cpus") => {
-                    guest =
-                        guest.cpus(parsed(&mut parser, "--cpus", "expected a number", |text| {
-                            text.parse().ok()
-                        })?);
+                    let count = |text: &str| text.parse().ok();
+                    guest = guest.cpus(parsed(&mut parser, "--cpus", "expected a number", count)?);
                 }
                 Long("accel") => {
-                    guest =
-                        guest.accel(parsed(&mut parser, "--accel", "use kvm or tcg", |text| {
-                            match text {
-                                "kvm" => Some(Accel::Kvm),
-                                "tcg" | "soft" => Some(Accel::Software),
-                                _ => None,
-                            }
-                        })?);
+                    let accel = parsed(&mut parser, "--accel", "use kvm or tcg", values::accel)?;
+                    guest = guest.accel(accel);
                 }
                 Long("vm") => {
                     let text = parser.value()?;

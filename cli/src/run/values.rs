@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use quoll_vmm::run::GuestBuilder;
-use quoll_vmm::{Disk, Drive, NetProtocol, PortForward};
+use quoll_vmm::{Accel, Disk, Drive, NetProtocol, PortForward};
 
 /// Applies `--share HOST:GUEST[:ro]`.
 pub(super) fn share(guest: GuestBuilder, text: &OsStr) -> GuestBuilder {
@@ -43,6 +43,15 @@ pub(super) fn variable(text: OsString) -> Option<(OsString, OsString)> {
             OsStr::from_bytes(&bytes[at + 1..]).into(),
         )),
         None => env::var_os(&text).map(|value| (text, value)),
+    }
+}
+
+/// Parses the name of an accelerator.
+pub(super) fn accel(text: &str) -> Option<Accel> {
+    match text {
+        "kvm" => Some(Accel::Kvm),
+        "tcg" | "soft" => Some(Accel::Software),
+        _ => None,
     }
 }
 

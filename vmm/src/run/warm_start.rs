@@ -49,22 +49,9 @@ pub(super) fn describe(mut spec: VmSpec, registry: &Registry) -> Option<(String,
             _ => {}
         }
     }
-    Some((
-        format!(
-            "{:?}",
-            (
-                spec.accel,
-                spec.cpu,
-                spec.memory,
-                spec.boot.cmdline,
-                spec.smbios,
-                spec.rtc_offset,
-                spec.serial_ports.len(),
-                spec.devices
-            )
-        ),
-        images,
-    ))
+    let VmSpec { accel, cpu, memory, boot, smbios, rtc_offset, serial_ports, devices, .. } = spec;
+    let state = (accel, cpu, memory, boot.cmdline, smbios, rtc_offset, serial_ports.len(), devices);
+    Some((format!("{state:?}"), images))
 }
 
 /// Returns the path in `cache` of the snapshot for a guest with this `configuration`, which boots
