@@ -99,7 +99,7 @@ impl Settings {
     pub(super) fn parse(mut parser: lexopt::Parser) -> Result<Option<Self>> {
         let mut settings =
             Self { is_confined: true, escape: Some(DEFAULT_ESCAPE), ..Self::default() };
-        let mut guest = Guest::builder();
+        let mut guest = Guest::builder().scratch_disk(true);
         let mut kernel_options = Vec::new();
         while let Some(argument) = parser.next()? {
             match argument {

@@ -94,7 +94,7 @@ fn a_fork_has_the_processes_and_files_and_its_own_writes_seed_and_time() {
 #[test]
 fn snapshot_files_are_incremental_and_hold_what_has_spilled_to_disk() {
     let scratch = Scratch::default();
-    let guest = builder(quoll_tests::Guest::CLOUD).boot().unwrap();
+    let guest = builder(quoll_tests::Guest::CLOUD).scratch_disk(true).boot().unwrap();
     // The emulated host would take minutes to write more than the guest's RAM.
     let mib = if is_emulated() { 8 } else { 300 };
     let fill =

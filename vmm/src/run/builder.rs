@@ -39,6 +39,7 @@ pub struct GuestBuilder {
     /// The image whose disk is the `root`, if the program has opened one.
     container: Option<ContainerRoot>,
     shares: Vec<SharedDirectory>,
+    scratch_disk: bool,
     network: bool,
     forwards: Vec<PortForward>,
     customizations: Vec<Customization>,
@@ -61,6 +62,7 @@ impl Default for GuestBuilder {
             root: None,
             container: None,
             shares: Vec::new(),
+            scratch_disk: false,
             network: false,
             forwards: Vec::new(),
             customizations: Vec::new(),
@@ -198,7 +200,16 @@ impl GuestBuilder {
         Self { console_log: Some(path.into()), ..self }
     }
 
-    /// Sets the size of the guest's RAM.
+    /// Sets whether the guest's writes to a root that is a directory go to a temporary disk of 64
+    /// GiB, as they do under `quoll run`. By default they stay in its RAM. The disk comes after all
+    /// others, so it changes the names that hot-plugged disks get.
+    #[doc(alias = "spill")]
+    pub fn scratch_disk(self, scratch_disk: bool) -> Self {
+        Self { scratch_disk, ..self }
+    }
+
+    /// Sets the size of the guest's RAM. Without a [`scratch_disk`](Self::scratch_disk), that also
+    /// holds everything that the guest writes to a root that is a directory.
     pub fn memory_bytes(self, memory: u64) -> Self {
         Self { memory, ..self }
     }

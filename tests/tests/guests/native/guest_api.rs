@@ -82,7 +82,7 @@ fn trees_are_copied_both_ways_and_a_copy_stays_inside_its_target() {
 #[test]
 fn a_transfer_keeps_to_its_limits() {
     let scratch = Scratch::default();
-    let guest = builder().boot().unwrap();
+    let guest = builder().scratch_disk(true).boot().unwrap();
     sh(&guest, "mkdir /many; cd /many; touch $(seq 50); truncate -s 1T /sparse; echo 1234 >/small");
     scratch.write("old", b"kept");
 
@@ -205,4 +205,16 @@ fn a_builder_takes_devices_networks_and_ports_and_boots_again() {
     assert!(once.boot().unwrap_err().to_string().contains("in an earlier guest"));
     let error = self::builder().configure(|vm| Ok(vm.cmdline("quiet"))).boot().unwrap_err();
     assert_eq!(error.kind(), ErrorKind::Config);
+}
+
+#[test]
+fn by_default_the_first_hot_plugged_disk_is_vda_and_directories_can_be_renamed() {
+    let scratch = Scratch::default();
+    scratch.run("mkdir -p old/inner; printf plugged >disk.img; truncate -s 1M disk.img");
+    let guest = builder().boot().unwrap();
+    guest.vm().plug(Disk::new(scratch.path("disk.img"))).unwrap();
+    let read = "modprobe virtio_blk; until [ -b /dev/vda ]; do sleep 0.1; done; head -c 7 /dev/vda";
+    assert_eq!(sh(&guest, read), "plugged");
+    let rename = r#"perl -e 'rename("old", "new") or die $!'; ls new"#;
+    assert_eq!(sh(&guest, &format!("cd '{}'; {rename}", scratch.root().display())), "inner");
 }

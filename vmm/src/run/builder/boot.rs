@@ -117,7 +117,7 @@ impl GuestBuilder {
         let mut files = self.find_boot_files()?;
         let deadline = self.boot_timeout.map_or(Deadline::NEVER, Deadline::after);
         let mut describe = |files: &BootFiles| {
-            Ok::<_, E>(complete_vm(configure(self.describe_vm(files)?)?, files)?)
+            Ok::<_, E>(complete_vm(configure(self.describe_vm(files)?)?, files, self.scratch_disk)?)
         };
         let mut builder = describe(&files)?;
         let spec = builder.spec()?;
@@ -210,7 +210,11 @@ impl GuestBuilder {
 }
 
 /// Checks what the program has made of the VM, and adds the devices that come after the program's.
-fn complete_vm(mut builder: VmBuilder, files: &BootFiles) -> Result<VmBuilder> {
+fn complete_vm(
+    mut builder: VmBuilder,
+    files: &BootFiles,
+    wants_scratch_disk: bool,
+) -> Result<VmBuilder> {
     let spec = builder.spec()?;
     let has_base_cmdline = spec.boot.cmdline.as_bytes().starts_with(BASE_CMDLINE.as_bytes());
     if spec.boot.kernel != files.kernel_path() || spec.boot.initrd.is_some() || !has_base_cmdline {
@@ -224,7 +228,8 @@ fn complete_vm(mut builder: VmBuilder, files: &BootFiles) -> Result<VmBuilder> {
         builder = builder.device(Device::from(Vsock::new(GUEST_CID)?).id(VSOCK_ID));
     }
     let has_free_slot = builder.registry().devices().len() < MAX_PCI_DEVICES;
-    if matches!(files.root, Root::Directory(_))
+    if wants_scratch_disk
+        && matches!(files.root, Root::Directory(_))
         && has_free_slot
         && drivers::can_use_disks(files.modules.as_ref())
     {

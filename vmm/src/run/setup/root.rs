@@ -1,7 +1,8 @@
 //! Mounts a guest's root file system, and switches to it.
 //!
 //! A disk image is mounted as it is. A directory of the host is the lower layer of an overlayfs,
-//! whose upper layer is on the scratch disk; see Linux's `Documentation/filesystems/overlayfs.rst`.
+//! whose upper layer is on the scratch disk or a tmpfs; see Linux's
+//! `Documentation/filesystems/overlayfs.rst`.
 
 use super::{GuestSetup, Placeholders, ShareMount};
 use crate::VmSpec;
@@ -75,7 +76,7 @@ impl GuestSetup<'_> {
             None => false,
         };
         if !is_on_disk {
-            // The kernel lacks a driver, so the guest's RAM has to do.
+            // There is no scratch disk, or the kernel lacks a driver, so the RAM has to do.
             self.mount("tmpfs", "tmpfs", "/scratch", 0, &["mode=755,size=90%"])?;
         }
         self.create_placeholders(placeholders, "", "/scratch/upper")?;
