@@ -35,6 +35,16 @@ fn finish_verifier(fixture: &Fixture, snapshot: &Snapshot) -> (Vm, String) {
     (clone, report)
 }
 
+/// Lets a verifier make `writes` more writes. It then crawls, so that it cannot finish while a slow
+/// host writes a checkpoint.
+fn advance(vm: &Vm, drive: &Drive, writes: u64) {
+    throttle(drive, true);
+    wait_for_writes(vm, drive, writes);
+    let mut limits = drive.limits();
+    limits.requests.rate = 2;
+    drive.set_limits(limits).unwrap();
+}
+
 /// Starts a verifier on a temporary overlay, slowly enough to be interrupted.
 fn start_verifier(fixture: &Fixture) -> (Vm, Console, Drive) {
     let drive = Drive::options().snapshot(true).open(fixture.path("a")).unwrap();
@@ -98,7 +108,7 @@ fn checkpoints_during_io_keep_disk_and_memory_consistent() {
     let (vm, mut console, drive) = start_verifier(&fixture);
     let mut snapshots = Vec::new();
     for round in 0..6 {
-        wait_for_writes(&vm, &drive, if round == 0 { 150 } else { 5 });
+        advance(&vm, &drive, if round == 0 { 150 } else { 5 });
         // A change of the image's structure makes the next checkpoint save the whole overlay.
         if round == 3 {
             drive.create_snapshot("disk only").unwrap();
@@ -125,11 +135,11 @@ fn checkpoints_during_io_keep_disk_and_memory_consistent() {
 fn a_restored_overlay_can_be_saved_again_and_committed() {
     let fixture = Fixture::new(ACCEL);
     let (vm, _console, drive) = start_verifier(&fixture);
-    wait_for_writes(&vm, &drive, 50);
+    advance(&vm, &drive, 50);
     let first = vm.checkpoint().unwrap();
-    wait_for_writes(&vm, &drive, 5);
+    advance(&vm, &drive, 5);
     vm.restore(&first).unwrap();
-    wait_for_writes(&vm, &drive, 5);
+    advance(&vm, &drive, 5);
     let incremental = vm.checkpoint().unwrap();
     assert_eq!(chain_len(&incremental), 2);
     let whole = vm.snapshot().unwrap();
@@ -296,11 +306,11 @@ fn the_checkpoint_after_one_that_could_not_be_written_starts_afresh() {
 fn an_internal_snapshot_does_not_see_the_overlay_of_a_restored_checkpoint() {
     let fixture = Fixture::new(ACCEL);
     let (vm, mut console, drive) = start_verifier(&fixture);
-    wait_for_writes(&vm, &drive, 5);
+    advance(&vm, &drive, 5);
     vm.internal_snapshots().save("early").unwrap();
-    wait_for_writes(&vm, &drive, 100);
+    advance(&vm, &drive, 100);
     let late = vm.checkpoint().unwrap();
-    wait_for_writes(&vm, &drive, 5);
+    advance(&vm, &drive, 5);
     vm.restore(&late).unwrap();
     vm.internal_snapshots().load("early").unwrap();
     let after_load = vm.checkpoint().unwrap();
