@@ -17,7 +17,8 @@ SECTIONS {
     /* VM specs as JSON, snapshots and migration. */
     *(.text.*JsonSchema* .text.*schemars*)
     *(.text.*serde* .text.*postcard*)
-    *(.text.*migration* .text.*snapshot* .text.*quoll_vmm*vm*internal*)
+    *(.text.*migration* .text.*snapshot* .text.*checkpoint*)
+    *(.text.*quoll_vmm*vm*internal* .text.*quoll_vmm*machine4save*)
 
     /* The software CPU. */
     *(.text.*quoll_softcpu* .text.*iced_x86* .text.*quoll_vmm*accel*soft*)
@@ -30,23 +31,36 @@ SECTIONS {
     /* Container images, and the HTTPS client that pulls them. */
     *(.text.*quoll_vmm*container* .text.*5quoll5image* .text.*bz2* .text.*bzip2* .text.*flate2*)
     *(.text.*ureq* .text.*4http* .text.*http..* .text.*httparse* .text.*5bytes* .text.*percent_encoding*)
-    *(.text.*rustls* .text.*webpki* .text.*4ring* .text.*$ring..* .text.*untrusted*)
+    *(.text.*rustls* .text.*webpki* .text.*4ring* .text.*$ring..* .text.*9untrusted* .text.*untrusted..*)
     /* ring's C and assembly have plain names, so they are matched by their archive. */
     *libring-*:*(.text .text.*)
 
     /* Networks, shares and the other devices. */
     *(.text.*quoll_net* .text.*smoltcp* .text.*quoll_api*topics*net* .text.*quoll_vmm*devices*network*)
-    *(.text.*quoll_fs*)
-    *(.text.*quoll_virtio* .text.*quoll_vmm*custom*)
+    *(.text.*quoll_fs* .text.*quoll_api*fsdev*)
+    *(.text.*quoll_virtio* .text.*quoll_vmm*custom* .text.*quoll_vmm*virtio_serial* .text.*quoll_vmm7devices4open*)
 
     /* The subcommands. A number in a mangled name is the length of the identifier that follows. */
     *(.text.*quoll_vmm3run* .text.*quoll_vmm..run* .text.*5quoll3run*)
     *(.text.*5quoll3img* .text.*5quoll3nbd* .text.*5quoll6kernel* .text.*shlex*)
+    *(.text.*5quoll6manual* .text.*sys7process*)
 
     /* The human monitor and debuggers. */
     *(.text.*gdbstub* .text.*quoll_*debug* .text.*quoll_api*hmp* .text.*jiff*)
 
     /* Generic code that mostly serves QMP commands and the features above. */
     *(.text.*core3ops8function* .text.*core5slice4sort* .text.*sync4mpmc*)
+    *(.text.*collections*btree* .text.*flt2dec* .text.*qdev3qom*)
   }
 } INSERT AFTER .text;
+
+/* The large tables of the same features. */
+SECTIONS {
+  .rodata.optional : {
+    *libring-*:*(.rodata .rodata.*)
+    *libzstd_sys-*:*(.rodata .rodata.*)
+    *(.rodata.*iced_x86* .rodata.*quoll_softcpu* .rodata.*quoll_boot* .rodata.*quoll_block*)
+    *(.rodata.*rustls* .rodata.*4ring* .rodata.*ureq* .rodata.*4http* .rodata.*bz2* .rodata.*zlib_rs*)
+    *(.rodata.*crc* .rodata.*jiff* .rodata.*serde* .rodata.*quoll_fs* .rodata.*quoll_net* .rodata.*quoll_virtio*)
+  }
+} INSERT AFTER .rodata;
