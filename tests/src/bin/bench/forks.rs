@@ -52,11 +52,17 @@ fn median_ms<T>(options: &Options, work: impl Fn() -> T) -> f64 {
     median((0..REPEATS * options.runs).map(|_| timed(&work).wall * 1e3).collect())
 }
 
+/// Makes room for the descriptors of all forks. The emulated host's hard limit is too low for them,
+/// but the benchmark is root there.
+fn raise_file_limit() {
+    let needed = 60 * u64::from(FORKS);
+    let maximum = getrlimit(Resource::Nofile).maximum.map(|hard| hard.max(needed));
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).expect("a higher hard limit");
+}
+
 /// Measures the memory that each of many live forks adds to this process.
 fn live_forks(snapshot: &GuestSnapshot) {
-    let limit = getrlimit(Resource::Nofile);
-    setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit })
-        .expect("a higher limit");
+    raise_file_limit();
     let before = proportional_memory();
     let forks = Vec::from_iter((0..FORKS).map(|_| fork_and_echo(snapshot)));
     sleep(SETTLING);
