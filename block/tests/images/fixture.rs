@@ -2,10 +2,12 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
 use std::process::{Command, Output};
 
 use quoll_block::{Error, Image, OpenOptions};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tempfile::TempDir;
 
 pub(crate) const KIB: usize = 1 << 10;
@@ -26,6 +28,12 @@ impl Fixture {
     pub(crate) fn command(&self, tool: &str) -> Command {
         let mut command = Command::new(tool);
         command.current_dir(&self.0);
+        // A test's memory cap is meant for Quoll. The stacks of QEMU's thread pool can exceed it.
+        let hard = getrlimit(Resource::Data).maximum;
+        let lift_cap =
+            move || Ok(setrlimit(Resource::Data, Rlimit { current: hard, maximum: hard })?);
+        // SAFETY: the closure only makes a system call.
+        unsafe { command.pre_exec(lift_cap) };
         command
     }
 

@@ -10,9 +10,11 @@ const LIMIT_VARIABLE: &str = "QUOLL_TEST_CAPPED";
 
 /// Reruns this binary's tests that match `filters`, with their memory limited to `mib` MiB. The
 /// calling test's name must contain `capped`, which keeps it from rerunning itself.
+///
+/// The limit is a soft one, so that a test can lift it for the outside tools that it runs.
 #[track_caller]
 pub fn rerun_capped(filters: &[&str], mib: u32) {
-    rerun(&format!("-d {}", mib << 10), &[&["--skip", "capped"], filters].concat());
+    rerun(&format!("-S -d {}", mib << 10), &[&["--skip", "capped"], filters].concat());
 }
 
 /// Runs the body of a test in its own process, with limited CPU time and with the `ulimit`
