@@ -302,7 +302,7 @@ const _: () = {
     const fn assert_send_sync<T: Send + Sync>() {}
     const fn assert_send<T: Send>() {}
     const fn assert_unwind_safe<T: std::panic::UnwindSafe + std::panic::RefUnwindSafe>() {}
-    assert_unwind_safe::<(Error, Share, custom::Request<'_>)>();
+    assert_unwind_safe::<(Error, Share, Snapshot, custom::Request<'_>)>();
     assert_send_sync::<(Vm, VmHandle, Events, Event, Error, Sandbox, Tracer)>();
     assert_send_sync::<(Snapshot, InternalSnapshots, Endpoint)>();
     assert_send_sync::<(Drive, DriveOptions, Network, Hub, HubLink, Capture)>();

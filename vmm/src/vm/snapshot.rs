@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::fs::File;
+use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -43,6 +44,10 @@ use crate::{Drive, Error, RunState, VmBuilder, VmSpec};
 /// ```
 #[derive(Clone)]
 pub struct Snapshot(pub(crate) Arc<SnapshotFile>);
+
+// A snapshot never changes. Its caches are filled in one step, so a panic cannot leave one half done.
+impl UnwindSafe for Snapshot {}
+impl RefUnwindSafe for Snapshot {}
 
 /// Returns the name under which the drive at index `disk` logs its changes since a snapshot. If
 /// hot-plug moves the drive to another index, its log no longer matches.
