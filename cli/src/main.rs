@@ -1,6 +1,6 @@
 //! The `quoll` binary.
 //!
-//! The binary runs a subcommand such as `run` or `image`, `img`, acts as the broker
+//! The binary runs a subcommand such as `run`, `image` or `img`, acts as the broker
 //! process, or launches a VM from a QEMU command line. It owns what the libraries leave alone:
 //! logging, signals, the terminal, daemonizing and the exit status.
 

@@ -46,7 +46,7 @@ fn words(line: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
     line.split(|byte| *byte == b' ').filter(|word| !word.is_empty())
 }
 
-/// Loads the file that `modules.dep` names by `path`. A module that is loaded already is no error.
+/// Loads the file that `modules.dep` names by `path`. Succeeds if it is loaded already.
 fn load_file(path: &[u8]) -> Option<()> {
     let path = path.strip_suffix(b":").unwrap_or(path);
     let mut buffer = [0; 512];

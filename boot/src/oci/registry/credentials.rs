@@ -82,7 +82,7 @@ pub(super) fn find(name: &Name) -> io::Result<Credentials> {
         let found = match std::fs::read(&path) {
             Ok(text) => AuthFile::parse(&text).and_then(|file| file.find(name)),
             Err(error) => {
-                // A public image needs none, so a file that belongs to another user is no obstacle.
+                // A public image needs no credentials, so an unreadable file is only a warning.
                 if error.kind() != io::ErrorKind::NotFound {
                     log::warn!("cannot read the credentials in {}: {error}", path.display());
                 }

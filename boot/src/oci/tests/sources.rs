@@ -49,7 +49,7 @@ fn a_tag_that_two_images_share_selects_neither() {
     assert_fails(fixture.open("oci:./layout:latest"), "r.example/a:latest, r.example/b:latest");
     assert_eq!(listing(&fixture.open("oci:./layout:r.example/b").unwrap()), "b=");
 
-    // One image under two names is no choice.
+    // A layout with only one image needs no tag, even if that image has two names.
     fixture.set_index(&[entry(&fixture, "a", named("a")), entry(&fixture, "a", named("b"))]);
     assert_eq!(listing(&fixture.open("oci:./layout").unwrap()), "a=");
 }

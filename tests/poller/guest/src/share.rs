@@ -48,14 +48,14 @@ pub(crate) fn run(arguments: &Arguments, clock: &Clock) {
     let piece = arguments.number("piece", usize::MAX);
     if arguments.is_on("virtiofs") {
         return perform(arguments, clock, FuseClient::mount(verify, piece), |_, work, _| {
-            panic!("there is no work called {work} for virtio-fs")
+            panic!("unknown step '{work}' for virtio-fs")
         });
     }
     perform(arguments, clock, Client::mount(verify, piece), |client, work, files| match work {
         "hold" => small::hold(client, files),
         "furnish" => file_types::create_all(client),
         "describe" => file_types::describe(client),
-        _ => panic!("there is no work called {work}"),
+        _ => panic!("unknown step '{work}'"),
     });
 }
 
