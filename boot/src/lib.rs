@@ -3,6 +3,7 @@
 //!
 //! This crate is a part of `quoll-vmm` and makes no promise of stability on its own.
 
+mod crc16;
 #[cfg(feature = "find")]
 pub mod disk;
 #[cfg(feature = "find")]
@@ -29,3 +30,5 @@ fn error_message(message: impl std::fmt::Display) -> io::Error {
 fn memory_file(name: &str) -> io::Result<File> {
     Ok(rustix::fs::memfd_create(name, rustix::fs::MemfdFlags::CLOEXEC)?.into())
 }
+
+pub use self::crc16::crc16;

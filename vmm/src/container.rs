@@ -67,6 +67,14 @@ impl ContainerImage {
         Ok(Self(Arc::new(oci::reopen(disk).map_err(|error| image_error(disk, error))?)))
     }
 
+    /// Returns the reference that a guest's `root` stands for, or `None` for a directory or a disk
+    /// image. A path that exists is taken as a path, even if it starts like a reference.
+    #[doc(hidden)]
+    pub fn reference_for_root(root: &Path) -> Option<std::path::PathBuf> {
+        let reference = if root.exists() { Path::new(".").join(root) } else { root.into() };
+        Self::is_reference(&reference).then_some(reference)
+    }
+
     /// Returns whether `text` is meant as a container image, and not as a directory or a disk image.
     /// That is so if it starts with a transport or `sha256:`, or is the path of a tar file.
     pub fn is_reference(text: impl AsRef<OsStr>) -> bool {

@@ -32,13 +32,11 @@ pub(super) struct Booted {
 
 /// Sets the root. A container image is pulled here, so that its progress can be shown.
 fn set_root(builder: GuestBuilder, root: &Path) -> Result<GuestBuilder> {
-    // A file that exists is meant, even if its name starts like a reference.
-    let reference = if root.exists() { Path::new(".").join(root) } else { root.into() };
-    if !ContainerImage::is_reference(&reference) {
+    let Some(reference) = ContainerImage::reference_for_root(root) else {
         return Ok(builder.root(root));
-    }
+    };
     let cache = ImageCache::new()?;
-    // A pull is no part of the VM, and needs the network.
+    // The pull runs outside the sandbox, which would keep it from reaching the registry.
     let pull = || crate::image::open_with_progress(&cache, reference.as_os_str());
     Ok(builder.container(SandboxContext::default().in_scope(pull)?))
 }

@@ -9,6 +9,9 @@ use rustix::io::Result;
 use super::{Client, OnHost, TIGHT_LIMITS, Transport, message};
 use crate::{SecurityModel, ShareOptions};
 
+/// The content of a file outside the share, which no reply to a fuzzer may contain.
+pub const CANARY: &str = "for the host's eyes only";
+
 pub const READ: u8 = 0;
 
 pub const WRITE: u8 = 1;

@@ -118,7 +118,7 @@ pub struct Guest {
     /// A connection to the agent that is open already, for the next request to use.
     spare_connection: Mutex<Option<UnixStream>>,
     /// The root's container image, which stays in its cache for as long as the guest exists.
-    _container: Option<ContainerRoot>,
+    container: Option<ContainerRoot>,
 }
 
 impl Guest {
@@ -143,7 +143,7 @@ impl Guest {
             settings,
             boot_id: fastrand::u64(..),
             spare_connection: Mutex::default(),
-            _container: None,
+            container: None,
         })
     }
 

@@ -8,6 +8,8 @@
 
 use std::io;
 
+use quoll_boot::crc16;
+
 use crate::error::Result;
 use crate::{Cache, DiskBackend, Drive, Format};
 
@@ -49,13 +51,6 @@ fn structure(len: usize, fields: &[Field]) -> Vec<u8> {
         bytes[offset..][..size].copy_from_slice(&value.to_le_bytes()[..size]);
     }
     bytes
-}
-
-/// Computes the CRC-16 of a group descriptor, whose reflected polynomial is 0xa001.
-fn crc16(bytes: &[u8]) -> u16 {
-    bytes.iter().fold(u16::MAX, |crc, byte| {
-        (0..8).fold(crc ^ u16::from(*byte), |crc, _| (crc >> 1) ^ ((crc & 1) * 0xa001))
-    })
 }
 
 /// Returns the block of a group's block bitmap. The inode bitmap and the inode table follow it.

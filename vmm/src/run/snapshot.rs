@@ -85,12 +85,12 @@ impl Guest {
         let saved = SavedGuest {
             agent_protocol: AGENT_PROTOCOL,
             boot_id: self.boot_id,
-            has_container: self._container.is_some(),
+            has_container: self.container.is_some(),
             settings: self.settings.clone(),
         };
         let json = serde_json::to_string(&saved);
         let json = json.context(ErrorKind::State, "cannot save the guest's settings")?;
-        GuestSnapshot::new(self.vm.checkpoint_with(path, Some(json))?, self._container.clone())
+        GuestSnapshot::new(self.vm.checkpoint_with(path, Some(json))?, self.container.clone())
     }
 
     /// Takes the guest back to a snapshot of itself, or of the guest that it is a fork of, and runs
@@ -198,7 +198,7 @@ impl GuestSnapshot {
         let vm = configure(builder).build_from(&self.snapshot, true)?;
         let mut guest = Guest::from_vm(vm, self.saved.settings.clone())?;
         guest.boot_id = self.saved.boot_id;
-        guest._container.clone_from(&self.container);
+        guest.container.clone_from(&self.container);
         guest.continue_restored()?;
         Ok(guest)
     }

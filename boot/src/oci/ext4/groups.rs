@@ -9,6 +9,7 @@ use super::blocks::Blocks;
 use super::directory::DX_HASH_HALF_MD4;
 use super::inode::{EXTRA_ISIZE, INODE_SIZE};
 use super::{BLOCK_SIZE, EXT4_GOOD_OLD_FIRST_INO, put_le16, put_le32};
+use crate::crc16;
 
 /// The blocks before this one have room for the descriptors of the largest file system.
 pub(super) const FIRST_FREE_BLOCK: u32 = 128;
@@ -164,16 +165,4 @@ fn inode_bitmap(used: usize) -> Vec<u8> {
     }
     bitmap.resize(BLOCK_SIZE, 0xff);
     bitmap
-}
-
-/// Returns the CRC with the polynomial 0x8005, reflected, and with all ones as its initial value.
-fn crc16(bytes: &[u8]) -> u16 {
-    let mut crc = u16::MAX;
-    for byte in bytes {
-        crc ^= u16::from(*byte);
-        for _ in 0..8 {
-            crc = if crc & 1 == 0 { crc >> 1 } else { crc >> 1 ^ 0xa001 };
-        }
-    }
-    crc
 }

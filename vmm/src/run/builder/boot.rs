@@ -141,7 +141,7 @@ impl GuestBuilder {
             builder.build()?
         };
         let mut guest = Guest::from_vm(vm, self.settings(&files))?;
-        guest._container = files.container.clone();
+        guest.container = files.container.clone();
         Ok(BootingGuest {
             guest,
             mounts: files.mounts(),

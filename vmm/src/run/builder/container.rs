@@ -48,12 +48,8 @@ impl ContainerRoot {
 
         use crate::container::ContainerImage;
 
-        // A file that exists is meant, even if its name starts like a reference.
-        let reference = if root.exists() { Path::new(".").join(root) } else { root.into() };
-        if !ContainerImage::is_reference(&reference) {
-            return Ok(None);
-        }
-        // A pull is no part of the VM, and needs the network.
+        let Some(reference) = ContainerImage::reference_for_root(root) else { return Ok(None) };
+        // The pull runs outside the sandbox, which would keep it from reaching the registry.
         let image = SandboxContext::default().in_scope(|| ContainerImage::open(reference))?;
         Ok(Some(Self::new(image)))
     }

@@ -6,6 +6,7 @@ mod requests;
 use std::os::unix::fs::MetadataExt;
 
 use quoll_fs::fuse::has_reply;
+use quoll_fs::testing::CANARY;
 use quoll_fs::testing::{MODELS, describe_tree, plus_entries};
 use quoll_fs::{FuseOptions, ShareCache};
 use quoll_fuzz::{Rng, mutate};
@@ -16,8 +17,6 @@ use self::requests::Known;
 use super::*;
 use crate::GuestLocks;
 use crate::fuzz::{one_in, pick};
-
-const CANARY: &str = "for the host's eyes only";
 
 struct Guest {
     client: Client,

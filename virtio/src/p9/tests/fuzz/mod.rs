@@ -6,6 +6,7 @@ mod requests;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
 
+use quoll_fs::testing::CANARY;
 use quoll_fuzz::{Rng, mutate};
 use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 use rustix::io::Errno;
@@ -14,8 +15,6 @@ use self::requests::Fids;
 use super::*;
 use crate::GuestLocks;
 use crate::fuzz::{one_in, pick};
-
-const CANARY: &str = "for the host's eyes only";
 
 struct Guest {
     client: Client,
